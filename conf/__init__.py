@@ -1,0 +1,1 @@
+"""The YAML configuration, shipped as `fedpd.conf`."""

@@ -1,0 +1,111 @@
+"""What an algorithm is: frozen hyperparameters, a list of needs, and `init` and `step` over an explicit state."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Generic, TypeVar
+
+from torch import Tensor
+
+from fedpd.errors import FedpdError
+from fedpd.network.network import Network
+from fedpd.options import checked, options_of
+from fedpd.problems.base import Problem
+from fedpd.registry import Choice, Registry, split_choice
+
+P = TypeVar("P", bound=Problem)
+State = TypeVar("State")
+
+algorithms: Registry["Algorithm[Any, Any]"] = Registry("algorithm")
+register = algorithms.register
+
+PREFERRED = ("optra", "hippo", "amt_pdhg", "mt_pdhg", "id2a")
+"""`algorithm=auto` takes the first of these that fits."""
+
+
+@dataclass(frozen=True)
+class Requires:
+    """What an algorithm can be run on. The runner refuses the rest, and the conformance suite tests all of it."""
+
+    form: type[Problem] | tuple[type[Problem], ...]
+    smooth: bool = True
+    """It needs Lipschitz gradients."""
+    prox: bool = False
+    """It handles a proximable term g."""
+    ridge: bool = False
+    """It needs an l2 term."""
+    participation: bool = False
+    """It lets clients sleep."""
+    exact: bool = True
+    """It reaches the optimum itself, and not only a neighbourhood of it."""
+
+    def objection(self, problem: Problem, network: Network) -> str | None:
+        """Why the algorithm does not fit, if it does not."""
+        forms = self.form if isinstance(self.form, tuple) else (self.form,)
+        if not isinstance(problem, forms):
+            return f"it needs {' or '.join(form.form for form in forms)}, and this is {problem.form}"
+        if self.smooth and not problem.smooth:
+            return "it needs a smooth loss"
+        if problem.composite and not self.prox:
+            return "it cannot handle an l1 term or a bound on the weights"
+        if self.ridge and not problem.ridge:
+            return "it needs strong convexity (problem.l2 above 0)"
+        if network.participation != 1 and not self.participation:
+            return "it needs every client in every round (participation=1)"
+        return None
+
+
+@dataclass(frozen=True)
+class Algorithm(ABC, Generic[P, State]):
+    """Subclass it as a frozen dataclass, whose fields are the hyperparameters.
+
+    The state is a dataclass of tensors, NumPy arrays, numbers, text, and tuples or dataclasses of those. A tensor of two
+    or more dimensions has one row for each hosted client. Everything else must be the same in every process.
+    """
+
+    requires: ClassVar[Requires]
+    rounds: ClassVar[int] = 100_000
+    """The default limit on the calls of `step`."""
+
+    def __post_init__(self) -> None:
+        for name, option in options_of(type(self)).items():
+            object.__setattr__(self, name, checked(f"algorithm.{name}", getattr(self, name), option.hint))
+
+    @abstractmethod
+    def init(self, problem: P, network: Network) -> State: ...
+
+    @abstractmethod
+    def step(self, state: State, problem: P, network: Network) -> State: ...
+
+    def solution(self, state: Any) -> Tensor:
+        """Each hosted client's answer so far."""
+        return state.x
+
+    def multiplier(self, state: State) -> Tensor | None:
+        """Each hosted client's multiplier, for the forms that have one."""
+        return None
+
+    def hyperparameters(self, state: State) -> dict[str, Any]:
+        """The fields, each replaced by the state's attribute of the same name if there is one."""
+        values = {field.name: getattr(state, field.name, getattr(self, field.name)) for field in fields(self)}
+        return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}
+
+
+def choose(choice: Choice | Algorithm[Any, Any], problem: Problem, network: Network) -> Algorithm[Any, Any]:
+    """The algorithm that was asked for, if it fits. The error names those that do."""
+    needs = {name: algorithms[name].requires for name in algorithms}  # type: ignore[attr-defined]
+    fitting = [name for name in needs if needs[name].objection(problem, network) is None]
+    if not isinstance(choice, Algorithm) and split_choice(choice) == ("auto", {}):
+        if not fitting:
+            reasons = (f"{name}: {needs[name].objection(problem, network)}" for name in PREFERRED)
+            raise FedpdError(f"no algorithm fits this problem ({'; '.join(reasons)}).")
+        choice = next((name for name in PREFERRED if name in fitting), fitting[0])
+    algorithm = choice if isinstance(choice, Algorithm) else algorithms.build(choice)
+    if objection := algorithm.requires.objection(problem, network):
+        others = f"These fit: {', '.join(fitting)}." if fitting else "No other algorithm fits either."
+        raise FedpdError(f"{algorithms.name_of(type(algorithm))} does not fit this problem: {objection}. {others}")
+    return algorithm
+
+
+def largest_smoothness(problem: Any, network: Network) -> float:
+    """L = max L_i, by one network-wide maximum. A problem without any curvature gets 1."""
+    return network.max(problem.smoothness) or 1.0

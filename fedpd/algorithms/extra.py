@@ -1,0 +1,41 @@
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.network.network import Network
+from fedpd.options import Positive
+from fedpd.problems.consensus import Consensus
+
+
+@dataclass
+class ExtraState:
+    x: Tensor
+    correction: Tensor
+    step_size: float
+
+
+@register("extra")
+@dataclass(frozen=True)
+class Extra(Algorithm[Consensus, ExtraState]):
+    """EXTRA: gossip plus a running correction that removes the bias of decentralized gradient descent.
+
+        x⁺ = prox(W x − α ∇f(x) − s)        s⁺ = s + (x − W x) / 2
+
+    Converges for α < (1 + λ_min(W)) / L; the default is half of that. One exchange and one gradient a round.
+    Shi, Ling, Wu and Yin, SIAM Journal on Optimization 25 (2015); with the prox, IEEE TSP 63 (2015).
+    """
+
+    requires = Requires(Consensus, prox=True)
+    step_size: Positive | None = None
+
+    def init(self, problem: Consensus, network: Network) -> ExtraState:
+        alpha = self.step_size or (2 - network.spectrum.high) / (2 * largest_smoothness(problem, network))
+        return ExtraState(problem.start(), problem.zeros(), alpha)
+
+    def step(self, state: ExtraState, problem: Consensus, network: Network) -> ExtraState:
+        x, alpha = state.x, state.step_size
+        mixed = network.mix(x)
+        correction = state.correction.add(x - mixed, alpha=0.5)
+        descent = mixed.sub_(problem.gradient(x), alpha=alpha).sub_(state.correction)
+        return ExtraState(problem.prox(descent, alpha), correction, alpha)

@@ -1,0 +1,207 @@
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.algorithms.base import Algorithm, Requires, register
+from fedpd.functions.linalg import dot
+from fedpd.limits import require_memory
+from fedpd.network.network import Network
+from fedpd.options import Count, Positive, Share
+from fedpd.problems.consensus import Consensus
+
+NEWTON_UP_TO = 1000
+import os
+M0 = float(os.environ.get("M0", 1))
+BAL = float(os.environ.get("BAL", 1))
+GR = float(os.environ.get("GR", 1.3))
+LIM = float(os.environ.get("LIM", 4))
+
+
+@dataclass
+class Curvature:
+    """What Newton agents keep between rounds."""
+
+    inverse: Tensor
+    """Of the matrix on the left of (13)."""
+    age: Tensor
+    """The steps taken with it; infinite if it is out of date."""
+    damping: Tensor
+    """Δ_ii."""
+
+
+@dataclass
+class Epoch:
+    """The rounds since μ_z was last set."""
+
+    end: int
+    x: Tensor
+    phi: Tensor
+    x_sum: Tensor
+
+
+@dataclass
+class HippoState:
+    x: Tensor
+    gradient: Tensor
+    spread: Tensor
+    """Σ_j (x_i − x_j), from the agent's buffer."""
+    phi: Tensor
+    theta: Tensor
+    lam: Tensor
+    holder: Tensor
+    """True for agent l, which holds θ and λ."""
+    curvature: Curvature | None
+    epoch: Epoch
+    t: int
+    mu_z: float
+    newton_share: float
+    hessian_every: int
+
+
+@register("hippo")
+@dataclass(frozen=True)
+class Hippo(Algorithm[Consensus, HippoState]):
+    """HIPPO: an inexact ADMM in which each agent that is awake takes one gradient step or one Newton step.
+
+    Algorithm 1 of the paper, with μ_θ = μ_z / 2, J_i = ∇²f_i(x_i) for a Newton agent, and J_i = 0, Δ_i = L_i otherwise:
+
+        (J_i + μ_z|N_i| + δ_il μ_θ + Δ_i) u_i = ∇f_i(x_i) + φ_i + (μ_z/2) Σ_j (x_i − x_j) + δ_il (λ + μ_θ(x_l − θ))
+        x_i⁺ = x_i − u_i        φ_i⁺ = φ_i + (μ_z/2) Σ_j (x_i⁺ − x_j⁺)
+        θ⁺ = prox_{g/μ_θ}(x_l⁺ + λ/μ_θ)        λ⁺ = λ + μ_θ (x_l⁺ − θ⁺)
+
+    As printed, line 12 updates φ_i at active agents alone. Then Σφ_i leaves zero, and the method converges to a wrong
+    point. Here φ changes at both ends of every link that has an active end, as the paper's analysis assumes.
+
+    Unless `mu_z` is given, it is rebalanced at ever longer intervals, so that the primal and the dual variables move
+    alike in the norm of Theorem 1. A Newton agent whose step overshoots raises its own Δ_i, which otherwise decays to 0.
+    """
+
+    requires = Requires(Consensus, prox=True, participation=True)
+    mu_z: Positive | None = None
+    newton_share: Share | None = None
+    newton_choice: Literal["fixed", "each_round"] = "fixed"
+    hessian_every: Count | None = None
+
+    def init(self, problem: Consensus, network: Network) -> HippoState:
+        x, zeros, width = problem.start(), problem.zeros(), problem.width
+        share = self.newton_share
+        if share is None:
+            share = float(width <= NEWTON_UP_TO and network.size * width**2 <= 2**26)
+        curvature = None
+        if share:
+            require_memory(4 * len(x) * width**2, "the Newton agents' matrices", "Set algorithm.newton_share=0.")
+            curvature = Curvature(problem.zeros(width, width), problem.zeros(1) + math.inf, problem.zeros(1))
+        holder = network.own(np.arange(network.size) == network.graph.center, x) & problem.composite
+        return HippoState(
+            x=x,
+            gradient=problem.gradient(x),
+            spread=network.laplacian(x),
+            phi=zeros,
+            theta=x,
+            lam=zeros,
+            holder=holder,
+            curvature=curvature,
+            epoch=Epoch(10, x, zeros, zeros),
+            t=0,
+            mu_z=self.mu_z or self._first_mu_z(problem, network),
+            newton_share=share,
+            hessian_every=self.hessian_every or 1 + width // 8,
+        )
+
+    def _first_mu_z(self, problem: Consensus, network: Network) -> float:
+        """The best penalty for exact ADMM on losses with a condition number of 1,000."""
+        spectrum = network.graph.laplacian_spectrum
+        mean_smoothness = network.totals(problem.smoothness)[0] / network.size or 1.0
+        return M0 * 2 * mean_smoothness / math.sqrt(1000 * spectrum.low * spectrum.high)
+
+    def step(self, state: HippoState, problem: Consensus, network: Network) -> HippoState:
+        mu_z, mu_theta = state.mu_z, state.mu_z / 2
+        everyone_awake = network.awake(state.t)
+        awake = network.own(everyone_awake, state.x)
+
+        slope = (state.gradient + state.phi).add_(state.spread, alpha=mu_z / 2)
+        penalty = mu_z * network.degrees(state.x)
+        if problem.composite:
+            slope += state.holder * state.lam.add(state.x - state.theta, alpha=mu_theta)
+            penalty = penalty + state.holder.to(penalty) * mu_theta
+        u = slope / (penalty + problem.smoothness)
+        if state.curvature:
+            newton = awake & network.own(self._newton_agents(state, network), u)
+            u = torch.where(newton, self._newton_step(state, slope, penalty, newton, problem), u)
+        x = torch.where(awake, state.x - u, state.x)
+
+        spread, live_spread = network.broadcast(x, everyone_awake)
+        phi = state.phi.add(live_spread, alpha=mu_z / 2)
+        theta, lam = state.theta, state.lam
+        if problem.composite:
+            due = state.holder & awake
+            theta = torch.where(due, problem.prox(x + lam / mu_theta, network.size / mu_theta, due), theta)
+            lam = torch.where(due, lam.add(x - theta, alpha=mu_theta), lam)
+
+        gradient = torch.where(awake, problem.gradient(x, awake), state.gradient)
+        if state.curvature and not problem.quadratic:
+            _damp_overshoots(state.curvature, u, slope, state.gradient - gradient, newton)
+        state = replace(state, x=x, gradient=gradient, spread=spread, phi=phi, theta=theta, lam=lam, t=state.t + 1)
+        return state if self.mu_z else self._balanced(state, network)
+
+    def _newton_agents(self, state: HippoState, network: Network) -> np.ndarray:
+        count = round(state.newton_share * network.size)
+        if self.newton_choice == "each_round":
+            return network.sample(count, "newton", state.t)
+        return network.keep(("newton", count), lambda: network.sample(count, "newton"))
+
+    def _newton_step(
+        self, state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor, problem: Consensus
+    ) -> Tensor:
+        """Solve (13). An agent keeps its inverse for `hessian_every` steps, or for good if its Hessian is constant."""
+        kept = state.curvature
+        assert kept is not None
+        stale = newton & (kept.age >= (math.inf if problem.quadratic else state.hessian_every))
+        if stale.any():
+            rows = stale[:, 0]
+            kept.damping = torch.where(stale, kept.damping / 2, kept.damping)
+            matrices = problem.hessian(state.x, stale)
+            diagonals = matrices.diagonal(dim1=1, dim2=2)
+            rounding = problem.width * torch.finfo(problem.dtype).eps
+            diagonals += (penalty + kept.damping)[rows] + rounding * (diagonals + rounding * problem.smoothness[rows])
+            kept.inverse[rows] = problem.invert(matrices)
+            kept.age = torch.where(stale, 0, kept.age)
+        kept.age = kept.age + newton
+        problem.count("solve", newton)
+        return torch.bmm(slope.unsqueeze(1), kept.inverse).squeeze(1)
+
+    def _balanced(self, state: HippoState, network: Network) -> HippoState:
+        """At the end of an epoch, move μ_z towards ‖Δα‖ / ‖Δz‖: the way of the links' duals over that of their means."""
+        epoch = state.epoch
+        epoch.x_sum = epoch.x_sum + (state.x - epoch.x)
+        if state.t < epoch.end:
+            return state
+        way, turn = state.x - epoch.x, state.phi - epoch.phi
+        degrees = network.degrees(way)
+        dual, primal, size = network.totals(
+            dot(epoch.x_sum + (state.t - epoch.end / GR) * epoch.x, turn) * state.mu_z / 2, degrees * dot(way, way) / 2, degrees * dot(state.x, state.x)
+        )
+        mu_z = state.mu_z
+        if primal > torch.finfo(way.dtype).eps ** 1.5 * size and dual > 0:
+            ratio = BAL * math.sqrt(dual / primal) / mu_z
+            mu_z *= min(max(math.sqrt(ratio), 1 / LIM), LIM)
+            if state.curvature:
+                state.curvature.age = torch.full_like(state.curvature.age, math.inf)
+        epoch = Epoch(math.ceil(GR * state.t), state.x, state.phi, torch.zeros_like(way))
+        return replace(state, mu_z=mu_z, epoch=epoch)
+
+    def solution(self, state: HippoState) -> Tensor:
+        """Agent l answers θ, which has the exact zeros of an l1 term."""
+        return torch.where(state.holder, state.theta, state.x)
+
+
+def _damp_overshoots(kept: Curvature, u: Tensor, slope: Tensor, change: Tensor, newton: Tensor) -> None:
+    """Where f_i bent more along the step than the whole of (13) allowed for, add twice the excess to Δ_i."""
+    excess = (dot(change, u) - 1.5 * dot(slope, u)) / dot(u, u)
+    overshot = newton & (excess > 0)
+    kept.damping = torch.where(overshot, 2 * (kept.damping + excess), kept.damping)
+    kept.age = torch.where(overshot, math.inf, kept.age)

@@ -1,0 +1,113 @@
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.functions.linalg import dot
+from fedpd.network.chebyshev import accelerated_spectrum
+from fedpd.network.network import Network
+from fedpd.options import Count, Positive
+from fedpd.problems.consensus import Consensus
+
+import os
+FIRST_HORIZON = int(os.environ.get("H0", 10))
+C = float(os.environ.get("C", 3.5))
+NU = float(os.environ.get("NU", 10))
+REF = int(os.environ.get("REF", 2))
+GROW = float(os.environ.get("GROW", 4))
+
+
+@dataclass
+class OptraState:
+    x: Tensor
+    u: Tensor
+    y: Tensor
+    y_hat: Tensor
+    k: int
+    theta: float
+    horizon: int
+    nu: float
+    smoothness: float
+    gossip_rounds: int
+    origin: Tensor
+    """u at the last restart."""
+    origin_gradient: Tensor | None
+
+
+@register("optra")
+@dataclass(frozen=True)
+class Optra(Algorithm[Consensus, OptraState]):
+    """OPTRA: a primal-dual method with Nesterov's momentum on the gradients and Chebyshev's on the gossip.
+
+    Algorithm 2 of Xu, Tian, Sun and Scutari (AISTATS 2020), with P = P_K(I − W) and c = 1 / λ_max(P):
+
+        u⁺ = (I − cP)(x − γ(∇f(x) + ŷ))          x⁺ = u⁺ + (θ⁺/θ − θ⁺)(u⁺ − u)
+        x̂  = x⁺/θ⁺ + (1 − 1/θ⁺) u⁺                y⁺ = y + (τ/θ) P x̂          ŷ⁺ = y⁺ + (θ/θ⁺)(y⁺ − y)
+
+    with γ = ν/(νL + T) and τ = c/(νT) for a horizon T. A round costs one gradient and 2K exchanges.
+
+    The paper runs T rounds once, which `restart=false` does. By default the method starts again from (u, y) after each
+    T rounds, which makes its rate linear, and sets the next T from the curvature along the way it has just come.
+    """
+
+    requires = Requires(Consensus)
+    horizon: Count | None = None
+    nu: Positive | None = None
+    gossip_rounds: Count | None = None
+    restart: bool = True
+
+    def degree(self, network: Network) -> int:
+        return self.gossip_rounds or math.ceil(1 / math.sqrt(network.spectrum.eigengap) - 1e-9)
+
+    def gossip(self, x: Tensor, degree: int, network: Network) -> Tensor:
+        """cP x, whose eigenvalues lie in [0, 1]."""
+        return network.chebyshev(x, degree).div_(accelerated_spectrum(network.spectrum, degree).high)
+
+    def init(self, problem: Consensus, network: Network) -> OptraState:
+        u, smoothness = problem.start(), largest_smoothness(problem, network)
+        horizon = self.horizon or (FIRST_HORIZON if self.restart else 1000)
+        gradient = problem.gradient(u) if self.restart else None
+        y = problem.zeros() if gradient is None else self._recentred(problem.zeros(), gradient, network)
+        return self._begin(u, y, gradient, horizon, smoothness, network)
+
+    def _begin(
+        self, u: Tensor, y: Tensor, gradient: Tensor | None, horizon: int, smoothness: float, network: Network
+    ) -> OptraState:
+        """Line 1."""
+        nu, degree = self.nu or NU * horizon / smoothness, self.degree(network)
+        y_hat = y + self.gossip(u, degree, network) / (nu * horizon)
+        return OptraState(u, u, y, y_hat, 0, 1.0, horizon, nu, smoothness, degree, u, gradient)
+
+    def step(self, state: OptraState, problem: Consensus, network: Network) -> OptraState:
+        if state.k == state.horizon and self.restart:
+            state = self._restart(state, problem, network)
+        gamma = state.nu / (state.nu * state.smoothness + state.horizon)
+        tau = 1 / (state.nu * state.horizon)
+        theta = 2 / (1 + math.sqrt(1 + 4 / state.theta**2))
+
+        half = state.x.sub(problem.gradient(state.x).add_(state.y_hat), alpha=gamma)
+        u = half.sub_(self.gossip(half, state.gossip_rounds, network))
+        x = u.lerp(state.u, theta - theta / state.theta)
+        x_hat = u.lerp(x, 1 / theta)
+        y = state.y.add(self.gossip(x_hat, state.gossip_rounds, network), alpha=tau / state.theta)
+        y_hat = y.lerp(state.y, -state.theta / theta)
+        return replace(state, x=x, u=u, y=y, y_hat=y_hat, k=state.k + 1, theta=theta)
+
+    def _restart(self, state: OptraState, problem: Consensus, network: Network) -> OptraState:
+        u, gradient, horizon = state.u, problem.gradient(state.u), state.horizon
+        if self.horizon is None and state.origin_gradient is not None:
+            way = u - state.origin
+            bend, length = network.totals(dot(gradient - state.origin_gradient, way), dot(way, way))
+            wanted = C * math.sqrt(state.smoothness * length / bend) if bend > 0 else math.inf
+            horizon = math.ceil(min(max(wanted, horizon / 2), GROW * horizon))
+        return self._begin(u, self._recentred(state.y, gradient, network), gradient, horizon, state.smoothness, network)
+
+    def _recentred(self, y: Tensor, gradient: Tensor, network: Network) -> Tensor:
+        """y moved towards mean(∇f) − ∇f, which is its value at the optimum. Its sum stays zero."""
+        for _ in range(REF):
+            y = y - self.gossip(y + gradient, self.degree(network), network)
+        return y
+
+    def solution(self, state: OptraState) -> Tensor:
+        return state.u

@@ -1,0 +1,84 @@
+"""Rows of features with a target."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from fedpd.errors import FedpdError
+from fedpd.functions.linalg import Matrix
+from fedpd.limits import MAX_FEATURES
+
+Scale = Literal["none", "standard", "minmax", "unit_rows"]
+
+Share = Callable[[Any], list[Any]]
+"""Gives every process's value, for data that no one process holds whole."""
+
+
+def alone(value: Any) -> list[Any]:
+    return [value]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    features: Matrix
+    target: np.ndarray
+    columns: tuple[str, ...] | None = None
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    @property
+    def width(self) -> int:
+        return self.features.shape[1]
+
+    def take(self, rows: np.ndarray | slice) -> "Dataset":
+        return replace(self, features=self.features[rows], target=self.target[rows])
+
+
+@dataclass(frozen=True)
+class Data:
+    """What a data source returns."""
+
+    train: Dataset
+    test: Dataset | None = None
+    scale: Scale = "standard"
+    """The scaling that suits it, unless the user names another."""
+    sizes: tuple[int, ...] | None = None
+    """Set if `train` holds only the rows of the hosted clients, one after the other: how many each has."""
+
+
+def as_dataset(features: Any, target: Any) -> Dataset:
+    """Check arrays, sparse matrices, tensors or data frames from a caller."""
+    columns = tuple(map(str, features.columns)) if hasattr(features, "columns") else None
+    features, target = _array(features), np.asarray(_array(target))
+    try:
+        features = sp.csr_array(features, dtype=float) if sp.issparse(features) else np.asarray(features, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise FedpdError(f"the features must be numbers: {error}.") from None
+    if target.ndim == 2 and target.shape[1] == 1:
+        target = target[:, 0]
+    if features.ndim != 2 or target.shape != features.shape[:1] or 0 in features.shape:
+        raise FedpdError(
+            f"expected a matrix of features and one target for each row, not shapes {features.shape} and {target.shape}."
+        )
+    if features.shape[1] > MAX_FEATURES:
+        raise FedpdError(f"{features.shape[1]:,} features are over the limit of {MAX_FEATURES:,}.")
+    bad = ~np.isfinite(features @ np.zeros(features.shape[1]))
+    if target.dtype.kind == "f":
+        bad |= ~np.isfinite(target)
+    if bad.any():
+        raise FedpdError(f"row {bad.argmax()} (counted from 0) holds NaN or infinity. Remove or fill in such values.")
+    return Dataset(features, target, columns)
+
+
+def _array(value: Any) -> Any:
+    if not hasattr(value, "detach"):
+        return value
+    value = value.detach().cpu()
+    if value.is_sparse or value.is_sparse_csr:
+        value = value.to_sparse_coo().coalesce()
+        return sp.csr_array((value.values().numpy(), tuple(value.indices().numpy())), shape=tuple(value.shape))
+    return value.numpy()

@@ -1,0 +1,47 @@
+"""The user's class labels, and the numbers that a loss wants for them."""
+
+from typing import Any
+
+import numpy as np
+
+from fedpd.data.dataset import Share, alone
+from fedpd.errors import FedpdError
+
+MAX_CLASSES = 1000
+
+
+def find_classes(target: np.ndarray, share: Share = alone) -> list[Any]:
+    """The labels of all clients, sorted."""
+    own = np.unique(target.astype(str) if target.dtype == object else target)[: MAX_CLASSES + 1].tolist()
+    found = {label for labels in share(own) for label in labels}
+    if len({isinstance(label, str) for label in found}) > 1:
+        raise FedpdError("the labels are text at some clients and numbers at others. Write them alike.")
+    classes = sorted(found)
+    fractional = any(isinstance(label, float) and not label.is_integer() for label in classes)
+    if len(classes) > MAX_CLASSES or (fractional and len(classes) > 2):
+        raise FedpdError(
+            f"the target takes values such as {classes[:3]}, too many or too fine to be classes (the limit is "
+            f"{MAX_CLASSES}). To predict a number, use problem=least_squares."
+        )
+    if len(classes) < 2:
+        raise FedpdError(f"every row has the label {classes[0]!r}, and a classifier needs at least two classes.")
+    return [int(label) if isinstance(label, float) and not fractional else label for label in classes]
+
+
+def encode(target: np.ndarray, classes: list[Any] | None) -> np.ndarray:
+    """Numbers for a regression; −1 and +1 for two classes, the one that sorts last being +1; or else 0, 1, 2, …"""
+    if classes is None:
+        try:
+            return target.astype(float)
+        except ValueError:
+            raise FedpdError(
+                f"the target holds text such as {str(target[0])!r}, and this problem predicts a number. "
+                "For classes use problem=logistic or problem=svm."
+            ) from None
+    labels, places = np.unique(target.astype(str) if target.dtype == object else target, return_inverse=True)
+    index = {label: place for place, label in enumerate(classes)}
+    for label in labels.tolist():
+        if label not in index:
+            raise FedpdError(f"the test rows have the label {label!r}, which is not among the training rows' {classes}.")
+    codes = np.array([index[label] for label in labels.tolist()], dtype=float)[places]
+    return 2 * codes - 1 if len(classes) == 2 else codes

@@ -1,0 +1,65 @@
+"""Scaling of features, with statistics from the training rows of all clients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from fedpd.data.dataset import Scale, Share, alone
+from fedpd.functions.linalg import Matrix, dense
+from fedpd.limits import require_memory
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """Either (a − shift) / spread for each column, or each row to unit length, or nothing."""
+
+    kind: Scale = "none"
+    shift: np.ndarray | None = None
+    spread: np.ndarray | None = None
+
+    def apply(self, features: Matrix) -> Matrix:
+        if self.kind == "unit_rows":
+            lengths = np.sqrt((features * features).sum(axis=1))
+            factors = 1 / np.where(lengths > 0, lengths, 1)  # a row without features stays zero
+            return sp.diags_array(factors) @ features
+        if self.shift is None or self.spread is None:
+            return features
+        if sp.issparse(features) and not self.shift.any():
+            return features @ sp.diags_array(1 / self.spread)
+        return (_densified(features, self.kind) - self.shift) / self.spread
+
+    def fold(self, weight: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weights (one row for each output) and biases that give the same predictions from unscaled columns."""
+        if self.shift is None or self.spread is None:
+            return weight, bias
+        weight = weight / self.spread
+        return weight, bias - weight @ self.shift
+
+
+def fit_scaler(kind: Scale, features: Matrix, share: Share = alone) -> Scaler:
+    if kind in ("none", "unit_rows"):
+        return Scaler(kind)
+
+    def gathered(part: Matrix) -> np.ndarray:
+        return np.array(share(dense(part).ravel().tolist()))
+
+    low, high = gathered(features.min(axis=0)).min(axis=0), gathered(features.max(axis=0)).max(axis=0)
+    constant = high - low <= 8 * np.finfo(float).eps * np.maximum(abs(low), abs(high))
+    if kind == "minmax":
+        return Scaler(kind, low, np.where(constant, 1, high - low))
+    features = _densified(features, kind)
+    rows = sum(share(len(features)))
+    mean = np.where(constant, low, gathered(features.sum(axis=0)).sum(axis=0) / rows)
+    deviation = np.sqrt(gathered(np.square(features - mean).sum(axis=0)).sum(axis=0) / rows)
+    return Scaler(kind, mean, np.where(constant, 1, deviation))
+
+
+def _densified(features: Matrix, kind: Scale) -> np.ndarray:
+    if sp.issparse(features):
+        require_memory(
+            4 * features.shape[0] * features.shape[1],
+            f"data.scale={kind} fills in the zeros of sparse data, which",
+            "Use data.scale=none or data.scale=unit_rows.",
+        )
+    return dense(features)

@@ -1,0 +1,72 @@
+"""From a path to bytes and text, however the file was compressed or encoded."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+from fedpd.errors import FedpdError
+from fedpd.limits import MAX_FILE_BYTES, memory_limit
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzip, bzip2, xz, or a zip of one file."""
+    limit = int(min(MAX_FILE_BYTES, memory_limit() / 8))
+    try:
+        with _open(path) as file:
+            chunks, size = [], 0
+            while size <= limit and (chunk := file.read(2**24)):
+                chunks.append(chunk)
+                size += len(chunk)
+    except FileNotFoundError:
+        raise FedpdError(f"there is no file {path}. Check the path.") from None
+    except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
+        raise FedpdError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+    if size > limit:
+        raise FedpdError(f"{path} holds more than the limit of {limit / 2**30:.2g} GB. Split it among sites.")
+    return b"".join(chunks)
+
+
+def _open(path: Path) -> IO[bytes] | Any:
+    with path.open("rb") as file:
+        magic = file.read(10)
+    if magic.startswith(b"\x1f\x8b"):
+        return gzip.open(path)
+    if magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
+        return bz2.open(path)
+    if magic.startswith(b"\xfd7zXZ"):
+        return lzma.open(path)
+    if magic.startswith(b"PK\x03\x04") and path.suffix.lower() == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+            if len(names) != 1:
+                raise FedpdError(f"{path} holds {len(names)} files. Unpack it, and name the one to read.")
+            return archive.open(names[0])
+    return path.open("rb")
+
+
+def decode(content: bytes, path: Path) -> str:
+    """Text with \\n line ends. A byte-order mark names the encoding; otherwise it is UTF-16, UTF-8 or Windows-1252."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
+        try:
+            text = content.decode(candidate)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    raise FedpdError(f"{path} is not text in a known encoding. Save it as UTF-8.")

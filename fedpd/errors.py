@@ -1,0 +1,17 @@
+"""The one error that users are meant to see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class FedpdError(Exception):
+    """Something that cannot work. The message names the cause and the way out."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> FedpdError:
+    """The error for a name that is not among `known`, with the nearest spelling."""
+    choices = sorted(known)
+    near = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    listed = ", ".join(choices[:40]) + (", ..." if len(choices) > 40 else "")
+    return FedpdError(f"unknown {kind} {name!r}.{hint} " + (f"Choose from: {listed}." if choices else "There are none."))

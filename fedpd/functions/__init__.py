@@ -1,0 +1,1 @@
+"""Losses, proximable terms and the linear algebra under the oracles."""

@@ -1,0 +1,158 @@
+"""Every client's matrix A_i as one block-diagonal operator, so that a product for all clients is one call."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from fedpd.functions.linalg import Matrix, dense, to_torch
+
+SPARSE_BELOW = 0.2
+"""The share of non-zeros under which sparse products are the faster."""
+KERNELS_FROM = 100_000
+"""The number of non-zeros from which compiled kernels repay the time to load them."""
+
+
+class Blocks(ABC):
+    """diag(A_1, …, A_n), with x given as one row for each client.
+
+    The rows of all blocks lie in *slots*, in an order that suits the storage; a slot may be padding.
+    With K outputs, a row of x is a flattened `width` × K matrix, and a slot has K values.
+    """
+
+    clients: int
+    width: int
+    slots: np.ndarray
+    """The slot of each row."""
+    owners: Tensor
+    """The client of each slot."""
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """A_i x_i, in slots."""
+
+    @abstractmethod
+    def adjoint(self, r: Tensor) -> Tensor:
+        """A_iᵀ r_i, from slots."""
+
+    @abstractmethod
+    def gram(self, weights: Tensor, among: Tensor) -> Tensor:
+        """A_iᵀ diag(weights) A_i for the clients that the boolean vector `among` picks."""
+
+    @abstractmethod
+    def stacked(self) -> sp.csr_array:
+        """The rows as they were given."""
+
+    def spread(self, values: np.ndarray, like: Tensor) -> Tensor:
+        """One value for each row, laid out in slots, with 0 for padding."""
+        laid = np.zeros(len(self.owners))
+        laid[self.slots] = values
+        return torch.as_tensor(laid).to(like)
+
+    def client_sums(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.clients).index_add_(0, self.owners, values)
+
+
+def block_diagonal(stacked: Matrix, sizes: np.ndarray, like: Tensor, keep_order: bool = False) -> Blocks:
+    """Blocks of `sizes` rows, cut from `stacked`. With `keep_order` and equal sizes, the slots are the rows."""
+    filled = stacked.nnz if sp.issparse(stacked) else np.count_nonzero(stacked)  # type: ignore[union-attr]
+    if filled < SPARSE_BELOW * stacked.shape[0] * stacked.shape[1]:
+        return SparseBlocks(sp.csr_array(stacked), sizes, like, keep_order)
+    return DenseBlocks(dense(stacked), sizes, like)
+
+
+class DenseBlocks(Blocks):
+    """Rows in tiles of one height, each tile with one owner, so that padding at most doubles the memory."""
+
+    def __init__(self, stacked: np.ndarray, sizes: np.ndarray, like: Tensor) -> None:
+        self.clients, self.width = len(sizes), stacked.shape[1]
+        height = max(1, int(sizes.max() if sizes.max() <= 1.5 * sizes.mean() else np.ceil(sizes.mean() / 2)))
+        tiles = np.maximum(1, -(-sizes // height))
+        shifts = (np.cumsum(tiles) - tiles) * height - (np.cumsum(sizes) - sizes)
+        self.slots = np.arange(len(stacked)) + np.repeat(shifts, sizes)
+        self._tile_owners = torch.as_tensor(np.repeat(np.arange(self.clients), tiles), device=like.device)
+        self._one_each = tiles.max() == 1
+        self.owners = self._tile_owners.repeat_interleave(height)
+        # Transposed tiles: a row vector times a matrix is by far the faster form of batched product.
+        laid = np.zeros((tiles.sum(), self.width, height))
+        laid[self.slots // height, :, self.slots % height] = stacked
+        self._tiles = torch.as_tensor(laid).to(like)
+        self._flipped = self._tiles.mT
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self._one_each:
+            x = x[self._tile_owners]
+        if x.shape[1] == self.width:
+            return torch.bmm(x.unsqueeze(1), self._tiles).view(-1)
+        return torch.bmm(self._flipped, x.reshape(x.shape[0], self.width, -1)).flatten(0, 1)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        tiles, _, height = self._tiles.shape
+        if r.ndim == 1:
+            return self._by_client(torch.bmm(r.view(tiles, 1, height), self._flipped).view(tiles, -1))
+        return self._by_client(torch.bmm(self._tiles, r.reshape(tiles, height, -1)).flatten(1))
+
+    def stacked(self) -> sp.csr_array:
+        return sp.csr_array(self._flipped.flatten(0, 1).cpu().numpy()[self.slots])
+
+    def _by_client(self, parts: Tensor) -> Tensor:
+        if self._one_each:
+            return parts
+        return parts.new_zeros(self.clients, parts.shape[1]).index_add_(0, self._tile_owners, parts)
+
+    def gram(self, weights: Tensor, among: Tensor) -> Tensor:
+        picked = among[self._tile_owners]
+        tiles = self._tiles[picked]
+        parts = torch.bmm(tiles * weights.view(len(picked), 1, -1)[picked], tiles.mT)
+        if self._one_each:
+            return parts
+        places = (among.cumsum(0) - 1)[self._tile_owners[picked]]
+        return parts.new_zeros(int(among.sum()), self.width, self.width).index_add_(0, places, parts)
+
+
+class SparseBlocks(Blocks):
+    """One CSR matrix. Each client's rows are sorted by length, which spares the processor most wrong guesses."""
+
+    def __init__(self, stacked: sp.csr_array, sizes: np.ndarray, like: Tensor, keep_order: bool = False) -> None:
+        self.clients, self.width = len(sizes), stacked.shape[1]
+        owners = np.repeat(np.arange(self.clients), sizes)
+        order = np.arange(len(owners)) if keep_order else np.lexsort((np.diff(stacked.indptr), owners))
+        self.slots = np.argsort(order)
+        self.owners = torch.as_tensor(owners, device=like.device)
+        self._rows = rows = stacked[order]
+        columns = rows.indices + np.repeat(owners, np.diff(rows.indptr)) * self.width
+        self._diagonal = sp.csr_array((rows.data, columns, rows.indptr), shape=(len(owners), self.clients * self.width))
+        self._like = like
+        self._torch: tuple[Tensor, Tensor] | None = None
+        self._kernels = None
+        if like.device.type == "cpu" and rows.nnz >= KERNELS_FROM:
+            from fedpd.functions.kernels import CompiledRows
+
+            self._kernels = CompiledRows(rows, sizes, like)
+
+    def stacked(self) -> sp.csr_array:
+        return self._rows[self.slots]
+
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        if self._torch is None:
+            self._torch = to_torch(self._diagonal, self._like), to_torch(self._diagonal.T, self._like)
+        return self._torch
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[1] != self.width:
+            return self._matrices()[0] @ x.reshape(self.clients * self.width, -1)
+        return self._kernels.forward(x) if self._kernels else self._matrices()[0] @ x.reshape(-1)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        if self._kernels and r.ndim == 1:
+            return self._kernels.adjoint(r)
+        return (self._matrices()[1] @ r).view(self.clients, -1)
+
+    def gram(self, weights: Tensor, among: Tensor) -> Tensor:
+        picked = among[self.owners].cpu().numpy()
+        weighted = sp.diags_array(weights.cpu().numpy()[picked]) @ self._rows[picked]
+        stacked = self._diagonal[picked].T.tocsr() @ weighted
+        kept = stacked[np.repeat(among.cpu().numpy(), self.width)]
+        return torch.as_tensor(kept.toarray()).to(weights).view(-1, self.width, self.width)

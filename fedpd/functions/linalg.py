@@ -1,0 +1,73 @@
+"""Small pieces of linear algebra that several layers share."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+Matrix = np.ndarray | sp.csr_array
+
+LANCZOS_STEPS = 40
+
+
+def dense(matrix: Matrix) -> np.ndarray:
+    return matrix.toarray() if sp.issparse(matrix) else matrix  # type: ignore[union-attr]
+
+
+def stack_rows(blocks: list[Matrix]) -> Matrix:
+    if any(sp.issparse(block) for block in blocks):
+        return sp.csr_array(sp.vstack([sp.csr_array(block) for block in blocks], format="csr"))
+    return np.concatenate(blocks)
+
+
+def with_ones(matrix: Matrix) -> Matrix:
+    """The matrix with a last column of ones, for an intercept."""
+    ones = np.ones((matrix.shape[0], 1))
+    return sp.csr_array(sp.hstack([matrix, ones], format="csr")) if sp.issparse(matrix) else np.hstack([matrix, ones])
+
+
+def to_torch(matrix: sp.csr_array, like: Tensor) -> Tensor:
+    """A SciPy CSR matrix as a torch one, with the 32-bit indices that the fast kernels want."""
+    matrix = sp.csr_array(matrix).sorted_indices()
+    index = torch.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else torch.int64
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            torch.as_tensor(matrix.indptr, dtype=index),
+            torch.as_tensor(matrix.indices, dtype=index),
+            torch.as_tensor(matrix.data, dtype=like.dtype),
+            matrix.shape,
+            device=like.device,
+            check_invariants=False,
+        )
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Row by row inner products, as a column."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+def largest_eigenvalues(operator: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """The top eigenvalue of each row's own symmetric operator, as a column, by Lanczos from a fixed start."""
+    rows, width = like.shape
+    q = torch.as_tensor(np.random.default_rng(0).uniform(0.5, 1.5, width) * np.cos(np.arange(width))).to(like)
+    q = (q / q.norm()).repeat(rows, 1)
+    previous, beta = torch.zeros_like(q), like.new_zeros(rows, 1)
+    alphas, betas = [], []
+    for _ in range(min(width, LANCZOS_STEPS)):
+        image = operator(q)
+        alpha = dot(image, q)
+        rest = image - alpha * q - beta * previous
+        beta = rest.norm(dim=1, keepdim=True)
+        beta *= beta > torch.finfo(like.dtype).eps ** 0.5 * image.norm(dim=1, keepdim=True)  # an invariant subspace
+        previous, q = q, torch.where(beta > 0, rest / beta, 0)
+        alphas.append(alpha)
+        betas.append(beta)
+        if not beta.any():
+            break
+    diagonals, below = torch.cat(alphas, 1).split(1024), torch.cat(betas, 1)[:, :-1].split(1024)
+    tridiagonals = (torch.diag_embed(a) + torch.diag_embed(b, -1) for a, b in zip(diagonals, below, strict=True))
+    return torch.cat([torch.linalg.eigvalsh(chunk)[:, -1:] for chunk in tridiagonals])

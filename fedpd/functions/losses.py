@@ -1,0 +1,156 @@
+"""Losses ℓ(z, y) of a prediction z and a target y, row by row."""
+
+import math
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from fedpd.registry import Registry
+
+losses: Registry["Loss"] = Registry("loss")
+
+
+class Loss:
+    """A convex loss. A subclass needs only `value`: autograd supplies the rest, and closed forms are faster."""
+
+    target: ClassVar[Literal["number", "sign", "class"]] = "number"
+    """What y is: any number, ±1, or the index of a class."""
+    smooth: ClassVar[bool] = True
+    quadratic: ClassVar[bool] = False
+    outputs: int = 1
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        """∂ℓ/∂z, or a subgradient, in a new tensor."""
+        return torch.func.grad(lambda z: self.value(z, y).sum())(z)
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        """∂²ℓ/∂z²."""
+        return torch.func.grad(lambda z: self.derivative(z, y).sum())(z)
+
+    def curvature_bound(self) -> float:
+        """The largest ∂²ℓ/∂z². By default it is sought on a grid of z in [−20, 20], at y = ±1."""
+        z = torch.linspace(-20, 20, 4001, dtype=torch.float64)
+        return max(float(self.curvature(z, torch.full_like(z, y)).max()) for y in (-1, 1))
+
+    def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
+        """argmin_z step·ℓ(z, y) + ½(z − v)². By default, bisection on the derivative."""
+        far = v - step * self.derivative(v, y.expand_as(v))
+        low, high = torch.minimum(v, far), torch.maximum(v, far)
+        for _ in range(64):
+            z = (low + high) / 2
+            above = z - v + step * self.derivative(z, y.expand_as(v)) > 0
+            low, high = torch.where(above, low, z), torch.where(above, z, high)
+        return (low + high) / 2
+
+    def expression(self, z: Any, y: Any) -> Any:
+        """The loss in CVXPY. The reference optimum needs it only if the loss is not smooth."""
+        raise NotImplementedError
+
+
+@losses.register("squared")
+class Squared(Loss):
+    """½(z − y)²."""
+
+    quadratic = True
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return (z - y).square() / 2
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return z - y
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        return torch.ones_like(z)
+
+    def curvature_bound(self) -> float:
+        return 1.0
+
+    def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
+        return (v + step * y).div_(1 + step)
+
+
+@losses.register("logistic")
+class Logistic(Loss):
+    """log(1 + exp(−yz))."""
+
+    target = "sign"
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return -torch.nn.functional.logsigmoid(y * z)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return (y * z).neg_().sigmoid_().mul_(y).neg_()
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        return z.sigmoid() * (-z).sigmoid()
+
+    def curvature_bound(self) -> float:
+        return 0.25
+
+    def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
+        # The margin m solves m − u = step·σ(−m), with u = yv. Mirroring u → −u − step makes m ≥ 0, where the equation
+        # is concave; so Newton's method rises to the root from any point on its left, such as this start.
+        u = y * v
+        mirrored = u < -step / 2
+        u = torch.where(mirrored, -u - step, u)
+        reach = (step / (-u).clamp(min=1)).log1p()
+        m = torch.maximum((step / (reach - u).clamp(min=1) - 1).clamp(min=1).log(), u)
+        for _ in range(30):
+            tail = (-m).sigmoid()
+            move = (u - m + step * tail) / (1 + step * tail * (1 - tail))
+            m += move
+            if float(move.abs().max()) < math.sqrt(torch.finfo(m.dtype).eps):
+                break
+        return y * torch.where(mirrored, -m, m)
+
+
+@losses.register("hinge")
+class Hinge(Loss):
+    """max(0, 1 − yz)."""
+
+    target = "sign"
+    smooth = False
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return (1 - y * z).clamp(min=0)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return (y * z).lt_(1).mul_(y).neg_()
+
+    def curvature_bound(self) -> float:
+        return math.inf
+
+    def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
+        return v + y * (1 - y * v).clamp(min=0).clamp(max=torch.as_tensor(step, dtype=v.dtype, device=v.device))
+
+    def expression(self, z: Any, y: Any) -> Any:
+        import cvxpy
+
+        return cvxpy.pos(1 - cvxpy.multiply(y, z))
+
+
+class Softmax(Loss):
+    """log Σ_k exp(z_k) − z_y: what `logistic` becomes with more than two classes. z has a column for each class."""
+
+    target = "class"
+
+    def __init__(self, classes: int) -> None:
+        self.outputs = classes
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return z.logsumexp(1) - z.gather(1, y.long()[:, None])[:, 0]
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return z.softmax(1) - one_hot(y.long(), self.outputs)
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        p = z.softmax(1)
+        return torch.diag_embed(p) - p[:, :, None] * p[:, None, :]
+
+    def curvature_bound(self) -> float:
+        return 0.5

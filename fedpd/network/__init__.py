@@ -1,0 +1,1 @@
+"""Topologies, gossip, the transports and the traffic meter."""

@@ -1,0 +1,31 @@
+"""Chebyshev acceleration: K exchanges that act as one exchange on a well-connected graph."""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from fedpd.network.graph import Spectrum
+
+
+def accelerated(x: Tensor, laplacian: Callable[[Tensor], Tensor], spectrum: Spectrum, degree: int) -> Tensor:
+    """P_K(L) x = x − T_K(c(I − L̃)) x / T_K(c), with L̃ = 2L / (λ₂ + λₙ) and c = (λₙ + λ₂) / (λₙ − λ₂).
+
+    The recurrence runs on the ratios T_k(c(I − L̃)) x / T_k(c) and on 1/c. The papers' form divides by zero on a
+    complete graph, where λ₂ = λₙ, and overflows for large K.
+    """
+    scale = 2 / (spectrum.low + spectrum.high)
+    inverse_c = (spectrum.high - spectrum.low) / (spectrum.high + spectrum.low)
+    before, now, omega = x, x.sub(laplacian(x), alpha=scale), 2.0
+    for _ in range(degree - 1):
+        omega = 1 / (1 - inverse_c**2 * omega / 4)
+        before, now = now, before.lerp(now.sub(laplacian(now), alpha=scale), omega)
+    return x - now
+
+
+def accelerated_spectrum(spectrum: Spectrum, degree: int) -> Spectrum:
+    """Bounds on the positive eigenvalues of P_K(L): 1 ± 2c^K / (1 + c^2K), with c = (1 − √η) / (1 + √η)."""
+    root = math.sqrt(spectrum.eigengap)
+    power = ((1 - root) / (1 + root)) ** degree
+    spread = 2 * power / (1 + power**2)
+    return Spectrum(1 - spread, 1 + spread)

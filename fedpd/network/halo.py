@@ -1,0 +1,50 @@
+"""Products with a graph's matrices, for one block of clients. Only boundary rows cross between processes."""
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from fedpd.functions.linalg import to_torch
+from fedpd.network.transport import Transport
+
+
+class Halo:
+    """The hosted clients and their neighbours on other ranks."""
+
+    def __init__(self, adjacency: sp.csr_array, transport: Transport) -> None:
+        size = adjacency.shape[0]
+        self._transport = transport
+        self._hosted = hosted = transport.block(size)
+        own = adjacency[hosted.start : hosted.stop]
+        self.visible = np.union1d(own.indices, np.arange(hosted.start, hosted.stop))
+        """The clients whose rows `gather` returns, in order."""
+        self._sends: dict[int, Tensor] = {}
+        self._receives: dict[int, slice] = {}
+        for rank in range(transport.size):
+            block = transport.block(size, rank)
+            place = slice(*np.searchsorted(self.visible, [block.start, block.stop]).tolist())
+            if rank == transport.rank:
+                self._own = place
+            elif place.stop > place.start:
+                self._receives[rank] = place
+                self._sends[rank] = torch.as_tensor(np.flatnonzero(np.diff(own[:, block.start : block.stop].indptr)))
+
+    def gather(self, x: Tensor) -> Tensor:
+        """The rows of the visible clients, given those of the hosted ones."""
+        if not self._receives:
+            return x
+        seen = x.new_empty(len(self.visible), x.shape[1])
+        seen[self._own] = x
+        self._transport.swap(
+            {rank: x[rows] for rank, rows in self._sends.items()},
+            {rank: seen[place] for rank, place in self._receives.items()},
+        )
+        return seen
+
+    def restrict(self, matrix: sp.csr_array, like: Tensor) -> Tensor:
+        """The part of an n × n matrix that maps visible rows to hosted ones, stored as suits its size."""
+        part = matrix[self._hosted.start : self._hosted.stop][:, self.visible]
+        if part.shape[0] * part.shape[1] <= 8 * part.nnz:
+            return torch.as_tensor(part.toarray()).to(like)
+        return to_torch(part, like)

@@ -1,0 +1,126 @@
+"""Named graphs. A topology takes the number of clients and a random generator, and returns a networkx graph."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Annotated, Any
+
+import numpy as np
+
+from fedpd.errors import FedpdError
+from fedpd.functions.draws import generator
+from fedpd.limits import MAX_EDGES
+from fedpd.network.graph import Graph
+from fedpd.options import Bound, PositiveShare, Share
+from fedpd.registry import Choice, Registry
+
+topologies: Registry[Any] = Registry("topology")
+
+AtLeastTwo = Annotated[int, Bound("a whole number of 2 or more", lambda v: v >= 2)]
+Rng = np.random.Generator
+REDRAWS = 20
+
+
+def build_graph(topology: Choice | Any, clients: int, seed: int) -> Graph:
+    """The graph for a topology's name (with options), or for a networkx graph."""
+    if isinstance(topology, str | dict):
+        topology = topologies.build(topology, clients, generator(seed, "topology"))
+    graph = Graph(topology)
+    if graph.size != clients:
+        raise FedpdError(f"the graph has {graph.size} nodes but there are {clients} clients. Make them equal.")
+    return graph
+
+
+def _networkx() -> Any:
+    import networkx
+
+    return networkx
+
+
+def _require_edges(edges: float) -> None:
+    if edges > MAX_EDGES:
+        raise FedpdError(f"the graph would have {edges:,.0f} links, over the limit of {MAX_EDGES:,}. Use a sparser one.")
+
+
+def _joined(graph: Any, rng: Rng) -> Any:
+    """The graph, with a chain of random links through its parts."""
+    members = [int(rng.choice(sorted(part))) for part in _networkx().connected_components(graph)]
+    graph.add_edges_from(pairwise(rng.permutation(members).tolist()))
+    return graph
+
+
+@topologies.register("ring")
+def ring(clients: int, rng: Rng) -> Any:
+    """A cycle."""
+    return _networkx().cycle_graph(clients)
+
+
+@topologies.register("path")
+def path(clients: int, rng: Rng) -> Any:
+    """A line."""
+    return _networkx().path_graph(clients)
+
+
+@topologies.register("star")
+def star(clients: int, rng: Rng) -> Any:
+    """Client 0 in the middle."""
+    return _networkx().star_graph(clients - 1)
+
+
+@topologies.register("grid")
+def grid(clients: int, rng: Rng) -> Any:
+    """A square lattice, whose last row may be short."""
+    side = math.ceil(math.sqrt(clients))
+    graph = _networkx().empty_graph(clients)
+    graph.add_edges_from((i, i + 1) for i in range(clients - 1) if (i + 1) % side)
+    graph.add_edges_from((i, i + side) for i in range(clients - side))
+    return graph
+
+
+@topologies.register("complete")
+def complete(clients: int, rng: Rng) -> Any:
+    """A link between every pair."""
+    _require_edges(clients * (clients - 1) / 2)
+    return _networkx().complete_graph(clients)
+
+
+@topologies.register("erdos_renyi")
+def erdos_renyi(clients: int, rng: Rng, p: PositiveShare | None = None) -> Any:
+    """Each link with probability p (by default 2 ln(n) / n); redrawn up to 20 times, then joined up, if disconnected."""
+    p = p or min(1.0, 2 * math.log(clients) / clients)
+    _require_edges(p * clients * (clients - 1) / 2)
+    for _ in range(REDRAWS):
+        graph = _networkx().fast_gnp_random_graph(clients, p, seed=int(rng.integers(2**32)))
+        if _networkx().is_connected(graph):
+            break
+    return _joined(graph, rng)
+
+
+@topologies.register("small_world")
+def small_world(clients: int, rng: Rng, degree: AtLeastTwo = 6, rewire: Share = 0.3) -> Any:
+    """A Watts–Strogatz graph: a ring of `degree` nearest neighbours, with a share of its links rewired at random."""
+    if degree >= clients - 1:
+        return complete(clients, rng)
+    if degree % 2:
+        raise FedpdError(f"topology.degree must be even, since a client has as many neighbours on each side: {degree}.")
+    _require_edges(clients * degree / 2)
+    return _joined(_networkx().watts_strogatz_graph(clients, degree, rewire, seed=int(rng.integers(2**32))), rng)
+
+
+@topologies.register("tree")
+def tree(clients: int, rng: Rng, branching: AtLeastTwo = 5, groups: Sequence[Any] | None = None) -> Any:
+    """A tree. MT-PDHG puts relays above the clients: an even tree, or the nested lists of `groups`."""
+    graph = _networkx().full_rary_tree(branching, clients)
+    graph.graph["groups"] = list(groups) if groups is not None else even_groups(list(range(clients)), branching)
+    return graph
+
+
+def even_groups(members: list[int], branching: int) -> list[Any]:
+    """Nested lists with at most `branching` entries each, as even as the number of members allows."""
+    if len(members) <= branching:
+        return list(members)
+    capacity = branching
+    while capacity * branching < len(members):
+        capacity *= branching
+    parts = np.array_split(members, math.ceil(len(members) / capacity))
+    return [even_groups(part.tolist(), branching) if len(part) > 1 else int(part[0]) for part in parts]

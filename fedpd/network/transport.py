@@ -1,0 +1,29 @@
+"""How processes reach each other. This one is the simulator's: a single process that hosts every client."""
+
+from typing import Any
+
+from torch import Tensor
+
+
+class Transport:
+    rank: int = 0
+    size: int = 1
+
+    def block(self, clients: int, rank: int | None = None) -> range:
+        """The clients that a rank hosts; by default this one."""
+        rank = self.rank if rank is None else rank
+        return range(clients * rank // self.size, clients * (rank + 1) // self.size)
+
+    def sum(self, part: Tensor) -> Tensor:
+        """The sum of every rank's tensor."""
+        return part
+
+    def max(self, part: Tensor) -> Tensor:
+        return part
+
+    def share(self, value: Any) -> list[Any]:
+        """Every rank's value, in order. Values travel as JSON."""
+        return [value]
+
+    def swap(self, sends: dict[int, Tensor], receives: dict[int, Tensor]) -> None:
+        """Send tensors to some ranks, and fill others with what those ranks send."""

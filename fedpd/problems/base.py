@@ -1,0 +1,90 @@
+"""What the problem forms have in common."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from fedpd.network.network import Network
+from fedpd.network.transport import Transport
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """How good the clients' current answer is. None stands for a measure that does not apply."""
+
+    model: Tensor
+    objective: float
+    consensus_error: float | None = None
+    constraint_violation: float | None = None
+
+
+class Problem(ABC):
+    """The oracles of the clients that one process hosts. Tensors have one row for each of them."""
+
+    form: ClassVar[str]
+    smooth: bool = True
+    """Whether the losses have Lipschitz gradients."""
+    composite: bool = False
+    """Whether there is a proximable term."""
+    ridge: bool = False
+    """Whether every client is known to be strongly convex, but for a free intercept."""
+    strongly_convex: bool = False
+    reports_residual: bool = False
+    """Whether the residual is worth logging even where a reference optimum decides."""
+
+    def __init__(self, size: int, like: Tensor, transport: Transport) -> None:
+        self.size = size
+        self.transport = transport
+        self.hosted = transport.block(size)
+        self.dtype, self.device = like.dtype, like.device
+        self.oracles: Counter[str] = Counter()
+        """Calls by kind, added up over the hosted clients."""
+        self._callers = len(self.hosted)
+
+    def count(self, oracle: str, among: Tensor | None = None, times: int = 1) -> None:
+        self.oracles[oracle] += times * (self._callers if among is None else int(among.sum()))
+
+    @contextmanager
+    def counting(self, among: Tensor) -> Iterator[None]:
+        """Count calls only for the clients in a boolean column. The caller discards the rows of the rest."""
+        self._callers = int(among.sum())
+        try:
+            yield
+        finally:
+            self._callers = len(self.hosted)
+
+    def zeros(self, *shape: int) -> Tensor:
+        """Zeros with a row for each hosted client: of the given shape, or else like the variable."""
+        shape = shape or (self.width,)
+        return torch.zeros(len(self.hosted), *shape, dtype=self.dtype, device=self.device)
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The length of a client's variable."""
+
+    @abstractmethod
+    def start(self) -> Tensor:
+        """The first iterate."""
+
+    # The runner's side. Its network is the monitoring one, and these oracle calls are not counted.
+
+    @abstractmethod
+    def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment: ...
+
+    @abstractmethod
+    def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
+        """A measure that is zero at an optimum and nowhere else, or None if the problem has none."""
+
+
+def disagreement(x: Tensor, network: Network) -> tuple[Tensor, float]:
+    """The mean of the rows, and their root-mean-square distance from it over max(1, ‖mean‖)."""
+    mean = network.sum(x) / network.size
+    (squares,) = network.totals((x - mean).square().sum(1, keepdim=True))
+    return mean, (squares / network.size) ** 0.5 / max(1.0, float(mean.norm()))

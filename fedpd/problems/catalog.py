@@ -1,0 +1,79 @@
+"""The registry of named problems, and the setting that each is built in."""
+
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+import torch
+from torch import Tensor
+
+from fedpd.data.dataset import Data
+from fedpd.data.partition import Parts, split
+from fedpd.data.sources import Request, load_data
+from fedpd.errors import FedpdError
+from fedpd.limits import MAX_CLIENTS
+from fedpd.network.transport import Transport
+from fedpd.problems.task import Task
+from fedpd.registry import Choice, Registry, split_choice
+
+DType = Literal["float64", "float32"]
+
+DEFAULT_CLIENTS = 10
+
+
+@dataclass(frozen=True)
+class Setting:
+    data: Choice | Data = "breast_cancer"
+    partition: Choice = "iid"
+    clients: int | None = None
+    seed: int = 0
+    dtype: DType | None = None
+    device: str = "cpu"
+    transport: Transport = field(default_factory=Transport)
+
+    def __post_init__(self) -> None:
+        if self.clients is not None:
+            self.count(self.clients)
+
+    @property
+    def like(self) -> Tensor:
+        """An empty tensor of the run's type, on its device."""
+        return empty_like_run(self.dtype, self.device)
+
+    def count(self, default: int = DEFAULT_CLIENTS) -> int:
+        """The number of clients."""
+        clients = self.clients or default
+        if clients > MAX_CLIENTS:
+            raise FedpdError(f"clients={clients:,} is over the limit of {MAX_CLIENTS:,}.")
+        if clients < self.transport.size:
+            raise FedpdError(f"there are more workers ({self.transport.size}) than clients ({clients}). Use fewer.")
+        return clients
+
+    def load(self) -> Data:
+        if isinstance(self.data, Data):
+            return self.data
+        transport = self.transport
+        data = load_data(self.data, Request(self.seed, self.clients, transport.rank, transport.size, transport.share))
+        if data.sizes is not None and split_choice(self.partition)[0] not in ("iid", "contiguous"):
+            raise FedpdError("with one file for each client the rows are dealt already. Leave partition unset.")
+        return data
+
+    def split(self, data: Data) -> Parts:
+        most = data.train.width if split_choice(self.partition)[0] == "vertical" else len(data.train)
+        return split(self.partition, data.train, self.count(min(DEFAULT_CLIENTS, most)), self.seed)
+
+
+def empty_like_run(dtype: DType | None, device: str) -> Tensor:
+    try:
+        like = torch.empty(0, dtype=getattr(torch, dtype or "float64"), device=device)
+        like.cpu()
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise FedpdError(f"device={device} cannot be used: {cause}. Use device=cpu.") from None
+    return like
+
+
+class ProblemKind(Protocol):
+    def build(self, setting: Setting) -> Task: ...
+
+
+problems: Registry[ProblemKind] = Registry("problem")

@@ -1,0 +1,116 @@
+"""The coupled form: min Σ f_i(x_i) + g_i(x_i) + h(Σ A_i x_i)."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.functions.blocks import Blocks
+from fedpd.functions.couplings import Coupling
+from fedpd.functions.linalg import dot, largest_eigenvalues
+from fedpd.functions.regularizer import Regularizer
+from fedpd.network.network import Network
+from fedpd.network.transport import Transport
+from fedpd.problems.base import Assessment, Problem, disagreement
+from fedpd.problems.local import LocalLosses
+
+
+class Coupled(Problem):
+    """Client i knows f_i, g_i and A_i. Everyone knows h.
+
+    A row of x is one client's block, padded with zeros to the widest. A row of a multiplier λ is one client's copy.
+    """
+
+    form = "a coupled problem (such as partition=vertical)"
+
+    def __init__(
+        self,
+        losses: LocalLosses,
+        regularizer: Regularizer,
+        blocks: Blocks,
+        coupling: Coupling,
+        widths: np.ndarray,
+        transport: Transport,
+    ) -> None:
+        super().__init__(len(widths), losses.like, transport)
+        self.losses, self.regularizer, self.blocks, self.coupling = losses, regularizer, blocks, coupling
+        self.rows = len(blocks.slots) // blocks.clients
+        self.composite = True
+        self.ridge = self.strongly_convex = all(transport.share(bool(losses.strong_convexity.min() > 0)))
+        self._used = torch.as_tensor(np.arange(losses.width) < widths[:, None], device=self.device)
+
+    @property
+    def width(self) -> int:
+        return self.losses.width
+
+    @property
+    def smoothness(self) -> Tensor:
+        """L_i, as a column."""
+        return self.losses.smoothness
+
+    @property
+    def strong_convexity(self) -> Tensor:
+        """μ_i, as a column."""
+        return self.losses.strong_convexity
+
+    @cached_property
+    def squared_norms(self) -> Tensor:
+        """‖A_i‖², as a column."""
+        return largest_eigenvalues(lambda v: self.blocks.adjoint(self.blocks.forward(v)), self.zeros())
+
+    def start(self) -> Tensor:
+        return self.zeros()
+
+    def gradient(self, x: Tensor) -> Tensor:
+        self.count("gradient")
+        return self.losses.gradient(x)
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        """The prox of step · g_i."""
+        self.count("prox")
+        return self.regularizer.prox(x, step)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """A_i x_i."""
+        self.count("matrix")
+        return self.blocks.forward(x).view(-1, self.rows)
+
+    def adjoint(self, multiplier: Tensor) -> Tensor:
+        """A_iᵀ λ_i."""
+        self.count("matrix")
+        return self.blocks.adjoint(multiplier.reshape(-1))
+
+    def prox_conjugate(self, v: Tensor, step: float) -> Tensor:
+        """The prox of step · h* / n."""
+        self.count("conjugate")
+        return self.coupling.prox_conjugate(v, step / self.size)
+
+    def _coupled(self, x: Tensor, network: Network) -> Tensor:
+        return network.sum(self.blocks.forward(x).view(-1, self.rows))
+
+    def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
+        coupled = self._coupled(x, network)
+        (local,) = network.totals(self.losses.value(x) + self.regularizer.value(x)[:, None])
+        everyone = x.new_zeros(self.size, self.width)
+        everyone[self.hosted.start : self.hosted.stop] = x
+        return Assessment(
+            model=self.transport.sum(everyone)[self._used],
+            objective=local + self.coupling.value(coupled),
+            consensus_error=None if multiplier is None else disagreement(multiplier, network)[1],
+            constraint_violation=self.coupling.violation(coupled),
+        )
+
+    def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
+        """The length of a proximal gradient step on the Lagrangian, at the clients' mean multiplier."""
+        x = model.new_zeros(self._used.shape).masked_scatter_(self._used, model)[self.hosted.start : self.hosted.stop]
+        coupled = self._coupled(x, network)
+        mean = torch.zeros_like(coupled) if multiplier is None else network.sum(multiplier) / self.size
+        pull = self.losses.gradient(x) + self.blocks.adjoint(mean.repeat(len(x)))
+        primal = x - self.regularizer.prox(x - pull / self.smoothness, 1 / self.smoothness)
+        primal_squares, curvature = network.totals(
+            dot(primal, primal) * self.smoothness, self.squared_norms / self.smoothness
+        )
+        step = 1 / (curvature or 1)
+        dual = mean - self.coupling.prox_conjugate(mean + step * coupled, step)
+        return (primal_squares + float(dual.square().sum()) / step) ** 0.5

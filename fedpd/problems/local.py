@@ -1,0 +1,170 @@
+"""The local losses f_i of the hosted clients, evaluated together."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.functions.blocks import block_diagonal
+from fedpd.functions.linalg import Matrix, largest_eigenvalues
+from fedpd.functions.losses import Hinge, Loss
+from fedpd.functions.regularizer import Regularizer
+
+if TYPE_CHECKING:
+    from fedpd.functions.sliding import HingeSliding
+
+EXACT_CONVEXITY_UP_TO = 200
+
+
+class LocalLosses(ABC):
+    clients: int
+    width: int
+    like: Tensor
+    smooth: bool = True
+    quadratic: bool = False
+    ridge: float = 0.0
+    """The weight of ½‖w‖² in each f_i."""
+
+    def start(self) -> Tensor:
+        return self.like.new_zeros(self.clients, self.width)
+
+    @abstractmethod
+    def value(self, x: Tensor) -> Tensor:
+        """f_i(x_i), as a column."""
+
+    @abstractmethod
+    def gradient(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def hessian(self, x: Tensor, among: Tensor) -> Tensor:
+        """The Hessians of the clients that the boolean vector `among` picks."""
+
+    @property
+    @abstractmethod
+    def smoothness(self) -> Tensor:
+        """L_i, as a column."""
+
+    @property
+    def strong_convexity(self) -> Tensor:
+        """A lower bound on μ_i, as a column."""
+        return self.like.new_full((self.clients, 1), self.ridge)
+
+    def slide(
+        self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray, g: Regularizer
+    ) -> tuple[Tensor, Tensor]:
+        """The steps of `Consensus.slide`."""
+        mean = torch.zeros_like(u)
+        for p, weight in zip(inertia.tolist(), weights.tolist(), strict=True):
+            u = g.prox(pull.add(u, alpha=p).sub_(self.gradient(u)).div_(p + eta), 1 / (p + eta))
+            mean.add_(u, alpha=weight)
+        return u, mean
+
+
+class LinearLosses(LocalLosses):
+    """f_i(x) = Σ_j c_j ℓ(a_j·x, y_j) + (ridge/2)‖w‖² over client i's rows j, in closed form.
+
+    w is x without its last `free` entries. `stacked` holds the clients' rows one after the other, `sizes` of each.
+    """
+
+    def __init__(
+        self,
+        stacked: Matrix,
+        target: np.ndarray,
+        weights: np.ndarray,
+        sizes: np.ndarray,
+        loss: Loss,
+        ridge: float,
+        free: int,
+        like: Tensor,
+    ) -> None:
+        self.loss, self.ridge, self.free, self.like, self.sizes = loss, ridge, free, like, sizes
+        self.clients, self.width = len(sizes), stacked.shape[1] * loss.outputs
+        self.smooth, self.quadratic = loss.smooth, loss.quadratic
+        self.blocks = block_diagonal(stacked, sizes, like)
+        self.target = self.blocks.spread(target, like)
+        self.target[self.blocks.spread(np.ones(len(target)), like) == 0] = float(target[0])  # padding: any valid label
+        self.weights = self.blocks.spread(weights, like)
+        self._ridges = like.new_full((self.width,), ridge)
+        self._ridges[self.width - free :] = 0
+
+    def value(self, x: Tensor) -> Tensor:
+        values = self.blocks.client_sums(self.loss.value(self.blocks.forward(x), self.target) * self.weights)
+        return (values + x.square() @ self._ridges / 2 if self.ridge else values)[:, None]
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.weighted_gradient(x, self.weights)
+
+    def weighted_gradient(self, x: Tensor, weights: Tensor) -> Tensor:
+        slopes = self.loss.derivative(self.blocks.forward(x), self.target)
+        gradient = self.blocks.adjoint(slopes.mul_(weights if slopes.ndim == 1 else weights[:, None]))
+        return gradient.addcmul_(x, self._ridges) if self.ridge else gradient
+
+    def hessian(self, x: Tensor, among: Tensor) -> Tensor:
+        curvature = self.loss.curvature(self.blocks.forward(x), self.target)
+        if curvature.ndim == 1:
+            hessian = self.blocks.gram(curvature * self.weights, among)
+        else:
+            outputs, columns = self.loss.outputs, self.blocks.width
+            hessian = x.new_empty(int(among.sum()), columns, outputs, columns, outputs)
+            for k in range(outputs):
+                for m in range(k + 1):
+                    block = self.blocks.gram(curvature[:, k, m] * self.weights, among)
+                    hessian[:, :, k, :, m] = hessian[:, :, m, :, k] = block
+            hessian = hessian.view(-1, self.width, self.width)
+        hessian.diagonal(dim1=1, dim2=2).add_(self._ridges)
+        return hessian
+
+    def slide(
+        self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray, g: Regularizer
+    ) -> tuple[Tensor, Tensor]:
+        if type(self.loss) is not Hinge or u.device.type != "cpu":
+            return super().slide(u, pull, eta, inertia, weights, g)
+        return self._hinge_kernel.slide(u, pull, eta, inertia, weights, self._ridges, g)
+
+    @cached_property
+    def _hinge_kernel(self) -> "HingeSliding":
+        from fedpd.functions.sliding import HingeSliding
+
+        slots = self.blocks.slots
+        return HingeSliding(self.blocks.stacked(), self.target[slots], self.weights[slots], self.sizes)
+
+    @cached_property
+    def smoothness(self) -> Tensor:
+        like = self.like.new_empty(self.clients, self.blocks.width)
+        top = largest_eigenvalues(lambda v: self.blocks.adjoint(self.blocks.forward(v) * self.weights), like)
+        return self.loss.curvature_bound() * top + self.ridge
+
+    @cached_property
+    def strong_convexity(self) -> Tensor:
+        known = self.like.new_full((self.clients, 1), 0.0 if self.free else self.ridge)
+        if not self.quadratic or self.width > EXACT_CONVEXITY_UP_TO:
+            return known
+        everyone = torch.ones(self.clients, dtype=torch.bool, device=self.like.device)
+        eigenvalues = torch.linalg.eigvalsh(self.hessian(self.start(), everyone))
+        rounding = 100 * self.width * torch.finfo(self.like.dtype).eps * eigenvalues[:, -1:]
+        return torch.maximum(known, eigenvalues[:, :1] - rounding)
+
+
+class Ridge(LocalLosses):
+    """f_i(x) = (ridge/2)‖x‖²."""
+
+    quadratic = True
+
+    def __init__(self, ridge: float, clients: int, width: int, like: Tensor) -> None:
+        self.ridge, self.clients, self.width, self.like = ridge, clients, width, like
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.ridge / 2 * x.square().sum(1, keepdim=True)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.ridge * x
+
+    def hessian(self, x: Tensor, among: Tensor) -> Tensor:
+        return torch.diag_embed(torch.full_like(x[among], self.ridge))
+
+    @property
+    def smoothness(self) -> Tensor:
+        return self.strong_convexity

@@ -1,0 +1,164 @@
+"""Oracles for any torch modules, through `torch.func`, and the task that a list of them makes."""
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, grad, jacrev, vjp, vmap
+
+from fedpd.errors import FedpdError
+from fedpd.functions.linalg import largest_eigenvalues, stack_rows, with_ones
+from fedpd.functions.regularizer import Regularizer
+from fedpd.network.transport import Transport
+from fedpd.problems.clients import Client, LinearClient
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.local import LinearLosses, LocalLosses
+from fedpd.problems.reference import Pooled
+from fedpd.problems.task import Task, digest
+
+Function = Callable[[Tensor], Tensor]
+
+
+class ModuleLosses(LocalLosses):
+    """A row of x is a client's trainable parameters, flattened.
+
+    Clients that differ only in the values of their buffers run as one `vmap`; any others run in a loop. Modules are
+    copied and put in evaluation mode, so that each loss is a fixed function.
+    """
+
+    def __init__(self, modules: Sequence[nn.Module], like: Tensor) -> None:
+        self._modules = [copy.deepcopy(module).to(like.device, like.dtype).eval() for module in modules]
+        shapes = [{k: p.shape for k, p in module.named_parameters() if p.requires_grad} for module in self._modules]
+        for client, own in enumerate(shapes):
+            if not own or own != shapes[0]:
+                raise FedpdError(f"every client needs the same trainable parameters, and client {client} has {own}.")
+        self.shapes, self.like, self.clients = shapes[0], like, len(modules)
+        self.width = sum(shape.numel() for shape in self.shapes.values())
+        self.first = torch.cat([self._modules[0].get_parameter(name).detach().flatten() for name in self.shapes])
+        for module in self._modules:
+            module.requires_grad_(False)
+        self.smooth = all(getattr(module, "smooth", True) for module in modules)
+        self.ridge = min(module.l2 if type(module) is Client else 0.0 for module in self._modules)
+        self._stacked: dict[str, Tensor] | None = None
+        self._try_batching()
+
+    def unflatten(self, row: Tensor) -> dict[str, Tensor]:
+        pieces = row.split([shape.numel() for shape in self.shapes.values()])
+        return {name: piece.view(shape) for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)}
+
+    def _loss(self, module: nn.Module, buffers: dict[str, Tensor]) -> Function:
+        return lambda row: functional_call(module, self.unflatten(row) | buffers, ()).reshape(())
+
+    def _each(self, operation: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+        """`operation(f_i, *rows_i)` for every client i."""
+        if self._stacked is None:
+            pairs = zip(self._modules, *rows, strict=True)
+            return torch.stack([operation(self._loss(module, {}), *own) for module, *own in pairs])
+        return vmap(lambda buffers, *own: operation(self._loss(self._modules[0], buffers), *own))(self._stacked, *rows)
+
+    def _try_batching(self) -> None:
+        """Batch if that gives what the loop gives: a plain attribute could differ between clients unseen."""
+        probe = self.start() + torch.randn(self.width, generator=torch.Generator().manual_seed(0)).to(self.like) / 8
+        try:
+            expected = self.value(probe), self.gradient(probe)
+        except (RuntimeError, TypeError, ValueError) as error:
+            raise FedpdError(f"a client's forward() must take no argument and return one number: {error}") from error
+        buffers = [dict(module.named_buffers()) for module in self._modules]
+        if len({_attributes(module) for module in self._modules}) > 1:
+            return
+        try:
+            self._stacked = {name: torch.stack([own[name] for own in buffers]) for name in buffers[0]}
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                torch.testing.assert_close((self.value(probe), self.gradient(probe)), expected)
+        except (RuntimeError, KeyError, AssertionError):
+            self._stacked = None
+
+    def start(self) -> Tensor:
+        return self.first.repeat(self.clients, 1)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._each(lambda f, row: f(row), x)[:, None]
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._each(lambda f, row: grad(f)(row), x)
+
+    def hessian(self, x: Tensor, among: Tensor) -> Tensor:
+        return self._each(lambda f, row: jacrev(grad(f))(row), x)[among]
+
+    @cached_property
+    def smoothness(self) -> Tensor:
+        """A module's own `smoothness` attribute; or else its larger curvature, at the start or at zero."""
+        given = [getattr(module, "smoothness", None) for module in self._modules]
+        if None not in given:
+            return self.like.new_tensor(given)[:, None]
+
+        def top(x: Tensor) -> Tensor:
+            return largest_eigenvalues(lambda v: self._each(lambda f, at, v: vjp(grad(f), at)[1](v)[0], x, v), x)
+
+        return torch.maximum(top(self.start()), top(torch.zeros_like(self.start())))
+
+
+def _attributes(module: nn.Module) -> str:
+    """The kinds of a module's parts, and their plain settings."""
+    return repr(
+        [
+            (type(part), [item for item in vars(part).items() if isinstance(item[1], int | float | str)])
+            for part in module.modules()
+        ]
+    )
+
+
+def module_task(
+    modules: Sequence[nn.Module], l1: float, radius: float | None, like: Tensor, transport: Transport
+) -> Task:
+    """The task min Σ_i modules[i]() + g, for the hosted clients' modules."""
+    counts = transport.share(len(modules))
+    size = sum(counts)
+    if not all(counts) or not all(isinstance(module, nn.Module) for module in modules):
+        raise FedpdError("the clients must be a list of one or more torch modules.")
+    if counts != (wanted := [len(transport.block(size, rank)) for rank in range(transport.size)]):
+        raise FedpdError(f"the ranks must host {wanted} of the {size} clients, not {counts}.")
+    linear = [module for module in modules if type(module) is LinearClient]
+    kinds = {(m.loss_name, m.l2, m.bias is None, m.data.width) for m in linear}
+    if all(transport.share(len(linear) == len(modules) and len(kinds) == 1)):
+        return _linear_task(linear, l1, radius, like, size, transport)
+    local = ModuleLosses(modules, like)
+    local.first = transport.sum(local.first * (transport.rank == 0))
+    first = modules[0]
+    prefix = "model." if isinstance(first, Client) else ""
+
+    def export(model: Tensor) -> dict[str, Tensor]:
+        state = first.state_dict() | local.unflatten(model)
+        return {k.removeprefix(prefix): v.detach().cpu().clone() for k, v in state.items() if k.startswith(prefix)}
+
+    return Task(Consensus(local, Regularizer(l1, radius), size, transport), export)
+
+
+def _linear_task(
+    clients: list[LinearClient], l1: float, radius: float | None, like: Tensor, size: int, transport: Transport
+) -> Task:
+    first, sizes = clients[0], np.array([len(client.data) for client in clients])
+    features, free = stack_rows([client.data.features for client in clients]), int(first.bias is not None)
+    design = with_ones(features) if free else features
+    target = np.concatenate([client.data.target for client in clients]).astype(float)
+    weights = np.repeat([client.row_weight for client in clients], sizes)
+    regularizer = Regularizer(l1, radius, free)
+    local = LinearLosses(design, target, weights, sizes, first.loss, first.l2, free, like)
+
+    def export(model: Tensor) -> dict[str, Any]:
+        weight, bias = model.cpu().split([first.data.width, free])
+        return {"weight": weight[None].clone()} | ({"bias": bias.clone()} if free else {})
+
+    pooled = Pooled(design, target, weights, first.loss, first.l2 * size, regularizer)
+    return Task(
+        Consensus(local, regularizer, size, transport),
+        export,
+        reference=pooled.optimum if transport.size == 1 else None,
+        fingerprint=digest(design, target),
+    )

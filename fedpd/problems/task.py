@@ -1,0 +1,44 @@
+"""A problem, together with what only the runner may see."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from torch import Tensor
+
+from fedpd.problems.base import Problem
+
+
+@dataclass(frozen=True)
+class Task:
+    """What `solve` takes. An algorithm is handed `problem` alone."""
+
+    problem: Problem
+    export: Callable[[Tensor], dict[str, Tensor]]
+    """The state dict for a model."""
+    reference: Callable[[], float] | None = None
+    """F* from an independent solver, if the data can be pooled."""
+    scores: Callable[[Tensor], dict[str, float]] | None = None
+    """A model's scores on the test rows."""
+    fingerprint: str = ""
+    """Changes if the data do."""
+    about: dict[str, Any] = field(default_factory=dict)
+    """What a user of the model needs beside its weights, such as the names of the columns and classes."""
+
+
+def digest(*parts: Any) -> str:
+    """A hash of arrays, sparse matrices and plain values."""
+    state = hashlib.sha256()
+    for part in parts:
+        if sp.issparse(part):
+            part = sp.csr_array(part).sorted_indices()
+            part = digest(part.data, part.indices.astype(np.int64), part.indptr.astype(np.int64), part.shape)
+        if isinstance(part, np.ndarray) and part.dtype.kind not in "OU":
+            state.update(f"{part.dtype}{part.shape}".encode())
+            state.update(np.ascontiguousarray(part).data if part.size else b"")
+        else:
+            state.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
+    return state.hexdigest()

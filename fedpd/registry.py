@@ -1,0 +1,78 @@
+"""Tables from names to plugins: one for each kind."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Generic, TypeVar
+
+from fedpd.errors import FedpdError, unknown
+from fedpd.options import Option, checked, options_of
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+Choice = str | Mapping[str, Any]
+"""A plugin's name, or a mapping of `name` and some of its options."""
+
+
+def split_choice(choice: Choice) -> tuple[str, dict[str, Any]]:
+    if isinstance(choice, str):
+        return choice, {}
+    if not isinstance(choice, Mapping) or "name" not in choice:
+        raise FedpdError(f"expected a name, or a mapping with a 'name' and options, not {choice!r}.")
+    return choice["name"], {key: value for key, value in choice.items() if key != "name"}
+
+
+class Registry(Generic[T]):
+    """Named classes or functions that make a `T`. Their parameters with defaults are their options.
+
+    The parameters of `common` are options of every entry, which the caller of `build` acts on.
+    """
+
+    def __init__(self, kind: str, common: Callable[..., Any] | None = None) -> None:
+        self.kind = kind
+        self.common = options_of(common) if common else {}
+        self._factories: dict[str, Callable[..., T]] = {}
+
+    def register(self, name: str) -> Callable[[F], F]:
+        def add(factory: F) -> F:
+            if not name.isidentifier():
+                raise FedpdError(f"the {self.kind} name {name!r} must consist of letters, digits and underscores.")
+            if name in self._factories:
+                raise FedpdError(f"the {self.kind} name {name!r} is taken by {self[name].__module__}.")
+            if "name" in options_of(factory):
+                raise FedpdError(f"the {self.kind} {name!r} cannot have an option called 'name'.")
+            self._factories[name] = factory
+            return factory
+
+        return add
+
+    def remove(self, name: str) -> None:
+        del self._factories[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._factories)
+
+    def __getitem__(self, name: str) -> Callable[..., T]:
+        if name not in self._factories:
+            raise unknown(self.kind, name, self)
+        return self._factories[name]
+
+    def name_of(self, factory: Callable[..., T]) -> str:
+        return next((name for name in self if self[name] is factory), factory.__name__)
+
+    def options(self, name: str) -> dict[str, Option]:
+        return options_of(self[name]) | self.common
+
+    def resolve(self, choice: Choice) -> tuple[str, dict[str, Any]]:
+        """The name and the value of every option, checked, with defaults filled in."""
+        name, given = split_choice(choice)
+        options = self.options(name)
+        for key in given.keys() - options.keys():
+            raise unknown(f"option of {self.kind}={name}:", key, options)
+        return name, {
+            key: checked(f"{self.kind}.{key}", given.get(key, option.default), option.hint)
+            for key, option in options.items()
+        }
+
+    def build(self, choice: Choice, *arguments: Any) -> T:
+        name, options = self.resolve(choice)
+        return self[name](*arguments, **{key: options[key] for key in options_of(self[name])})

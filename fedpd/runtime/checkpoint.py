@@ -1,0 +1,118 @@
+"""A state as plain arrays and JSON, with the rows of all clients, whichever processes host them."""
+
+import io
+import json
+import zipfile
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.errors import FedpdError
+from fedpd.network.transport import Transport
+from fedpd.problems.base import Problem
+from fedpd.runtime.result import FORMAT
+from fedpd.storage import atomic_write
+
+
+@dataclass
+class Checkpoint:
+    header: dict[str, Any]
+    """The runner's counters, and under `state` the tree of the algorithm's state."""
+    arrays: dict[str, np.ndarray]
+
+    def save(self, path: Path) -> None:
+        header = np.frombuffer(json.dumps({"format": FORMAT} | self.header).encode(), dtype=np.uint8)
+        with atomic_write(path) as file:
+            np.savez(file, header=header, **self.arrays)  # type: ignore[arg-type]
+
+    @classmethod
+    def load(cls, path: Path) -> "Checkpoint":
+        try:
+            with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
+                arrays = dict(stored)
+            header = json.loads(arrays.pop("header").tobytes())
+        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+            cause = "it is not an archive of plain arrays" if "pickle" in str(error) else error
+            raise FedpdError(f"{path} is damaged: {cause}. Delete it to resume from round 0.") from None
+        require_format(header.get("format"), path)
+        return cls(header, arrays)
+
+
+def require_format(version: Any, path: Path) -> None:
+    if version != FORMAT:
+        raise FedpdError(f"{path} has format {version!r}, and this fedpd reads format {FORMAT}. Upgrade fedpd.")
+
+
+def pack(state: Any, problem: Problem) -> Checkpoint:
+    """Every rank calls this; the arrays are whole on rank 0."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def encode(value: Any, name: str) -> Any:
+        if isinstance(value, Tensor) and value.ndim >= 2:
+            if len(value) != len(problem.hosted):
+                raise FedpdError(f"{name} has shape {tuple(value.shape)}, but needs one row for each hosted client.")
+            arrays[name] = _gather(value.detach().cpu(), problem.size, problem.transport).numpy()
+            return {"rows": name}
+        if isinstance(value, Tensor | np.ndarray):
+            arrays[name] = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
+            return {"tensor" if isinstance(value, Tensor) else "array": name}
+        if is_dataclass(value):
+            return {"fields": {f.name: encode(getattr(value, f.name), f"{name}.{f.name}") for f in fields(value)}}
+        if isinstance(value, tuple | list):
+            kind = "list" if isinstance(value, list) else "tuple"
+            return {kind: [encode(entry, f"{name}.{place}") for place, entry in enumerate(value)]}
+        if value is None or isinstance(value, bool | int | float | str | np.generic):
+            return {"value": value.item() if isinstance(value, np.generic) else value}
+        raise FedpdError(f"{name} is a {type(value).__name__}, which a checkpoint cannot hold.")
+
+    return Checkpoint({"state": encode(state, "state")}, arrays)
+
+
+def unpack(tree: Any, arrays: dict[str, np.ndarray], fresh: Any, problem: Problem) -> Any:
+    """The hosted part of a packed state. `arrays` is read on rank 0, and `fresh` from `init` supplies the classes."""
+    transport = problem.transport
+    forms = transport.share({name: [array.shape, array.dtype.name] for name, array in arrays.items()})[0]
+
+    def receive(name: str, rows: bool) -> Tensor:
+        shape, dtype = forms[name]
+        if transport.rank == 0:
+            whole = torch.from_numpy(arrays[name])
+            blocks = [transport.block(problem.size, rank) for rank in range(transport.size)]
+            parts = [whole[block.start : block.stop] if rows else whole for block in blocks]
+            transport.swap(dict(list(enumerate(parts))[1:]), {})
+            return parts[0].clone()
+        part = torch.from_numpy(np.empty([len(problem.hosted), *shape[1:]] if rows else shape, dtype))
+        transport.swap({}, {0: part})
+        return part
+
+    def decode(node: dict[str, Any], like: Any) -> Any:
+        ((kind, content),) = node.items()
+        if kind in ("rows", "tensor"):
+            return receive(content, kind == "rows").to(problem.device)
+        if kind == "array":
+            return receive(content, False).numpy()
+        if kind == "fields":
+            if not is_dataclass(like) or content.keys() != {f.name for f in fields(like)}:
+                raise FedpdError("the checkpoint does not match this version of the algorithm's state.")
+            return type(like)(**{key: decode(entry, getattr(like, key)) for key, entry in content.items()})  # type: ignore[misc]
+        if kind in ("tuple", "list"):
+            likes = list(like) if isinstance(like, tuple | list) and like else [None]
+            entries = [decode(entry, likes[min(place, len(likes) - 1)]) for place, entry in enumerate(content)]
+            return entries if kind == "list" else getattr(like, "_make", tuple)(entries)
+        return content
+
+    return decode(tree, fresh)
+
+
+def _gather(rows: Tensor, clients: int, transport: Transport) -> Tensor:
+    if transport.rank:
+        transport.swap({0: rows}, {})
+    if transport.rank or transport.size == 1:
+        return rows
+    parts = {r: rows.new_empty(len(transport.block(clients, r)), *rows.shape[1:]) for r in range(1, transport.size)}
+    transport.swap({}, parts)
+    return torch.cat([rows, *parts.values()])

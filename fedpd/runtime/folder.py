@@ -1,0 +1,139 @@
+"""The run folder. One process writes it, and never over an earlier run."""
+
+import csv
+import io
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+import torch
+import yaml
+from filelock import FileLock, Timeout
+
+from fedpd.errors import FedpdError
+from fedpd.runtime.checkpoint import Checkpoint, require_format
+from fedpd.runtime.result import FORMAT, Result, Row, strict_json
+from fedpd.storage import atomic_write, write_text
+
+LOCK_SECONDS = 10
+"""How long `resume` waits for the processes of a run that was just killed to let go of its folder."""
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config_file, self.metrics_file = path / "config.yaml", path / "metrics.csv"
+        self.result_file, self.checkpoint_file = path / "result.json", path / "checkpoint.npz"
+        self.model_file, self.about_file = path / "model.pt", path / "model.json"
+
+    def require_free(self) -> None:
+        files = self.config_file, self.metrics_file, self.result_file, self.checkpoint_file, self.model_file
+        try:
+            taken = [file.name for file in (*files, self.about_file) if file.exists()]
+            blocked = next((part for part in (self.path, *self.path.parents) if part.is_file()), None)
+        except OSError as error:
+            raise FedpdError(f"cannot use the folder {self.path}: {error.strerror}. Choose another out=.") from None
+        if taken:
+            raise FedpdError(
+                f"{self.path} already holds a run ({taken[0]}). Choose another out=, or go on with `fedpd resume`."
+            )
+        if blocked:
+            raise FedpdError(f"{blocked} is a file, so {self.path} cannot be a run folder. Choose another out=.")
+
+    @contextmanager
+    def held(self, resume: bool) -> Iterator[None]:
+        """Keep other runs out, and turn a failure to write into a message."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            with FileLock(self.path / ".lock", timeout=LOCK_SECONDS if resume else 0):
+                if not resume:
+                    self.require_free()
+                for leftover in self.path.glob(".*.partial"):
+                    leftover.unlink()
+                yield
+        except Timeout:
+            raise FedpdError(f"{self.path} is in use by a run that is still going. Choose another out=.") from None
+        except OSError as error:
+            way_out = "Choose another out=."
+            if self.checkpoint_file.is_file():
+                way_out = "The last checkpoint is intact: mend that, then go on with `fedpd resume`."
+            raise FedpdError(f"cannot write to {self.path}: {error.strerror or error}. {way_out}") from None
+
+    # Writing
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        packages = ("fedpd", "torch", "numpy", "scipy", "scikit-learn", "networkx")
+        versions = {"python": python_version()} | {name: _version(name) for name in packages}
+        plain = json.loads(strict_json({"format": FORMAT} | config | {"versions": versions}))
+        write_text(self.config_file, yaml.safe_dump(plain, sort_keys=False, allow_unicode=True))
+
+    def write_metrics(self, rows: list[Row]) -> None:
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list({key: None for row in rows for key in row}), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        write_text(self.metrics_file, text.getvalue())
+
+    def append_metrics(self, row: Row) -> None:
+        with self.metrics_file.open("a", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerow(row.values())
+
+    def write_result(self, result: Result, about: dict[str, Any]) -> None:
+        """result.json comes last, so that the rest is whole if it is there."""
+        buffer = io.BytesIO()
+        torch.save(result.model, buffer)
+        with atomic_write(self.model_file) as file:
+            file.write(buffer.getbuffer())
+        write_text(self.about_file, strict_json({"format": FORMAT} | about))
+        write_text(self.result_file, strict_json(result.record()))
+
+    # Reading
+
+    def read_config(self) -> dict[str, Any]:
+        return self._read(self.config_file, yaml.safe_load)
+
+    def read_result(self) -> dict[str, Any]:
+        return self._read(self.result_file, json.loads)
+
+    def read_about(self) -> dict[str, Any]:
+        return self._read(self.about_file, json.loads)
+
+    def _read(self, file: Path, parse: Any) -> dict[str, Any]:
+        try:
+            content = parse(file.read_text(encoding="utf-8"))
+        except (FileNotFoundError, NotADirectoryError):
+            raise FedpdError(f"{self.path} has no {file.name}. Name the folder of one run.") from None
+        except (OSError, ValueError, yaml.YAMLError) as error:
+            raise FedpdError(f"cannot read {file}: {' '.join(str(error).split())}.") from None
+        if not isinstance(content, dict) or "format" not in content:
+            raise FedpdError(f"{file} was not written by fedpd.")
+        require_format(content["format"], file)
+        return content
+
+    def read_metrics(self) -> list[Row]:
+        """The whole lines. A run that was killed may have left half of one."""
+        try:
+            lines = self.metrics_file.read_text(encoding="utf-8").split("\n")[:-1]
+            return [{key: _number(text) for key, text in row.items()} for row in csv.DictReader(lines)]
+        except FileNotFoundError:
+            return []
+        except (OSError, ValueError, AttributeError, csv.Error) as error:
+            raise FedpdError(f"cannot read {self.metrics_file}: {error}.") from None
+
+    def read_checkpoint(self) -> Checkpoint | None:
+        return Checkpoint.load(self.checkpoint_file) if self.checkpoint_file.exists() else None
+
+
+def _number(text: str) -> float | int | None:
+    return None if not text else int(text) if text.isdigit() else float(text)
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None

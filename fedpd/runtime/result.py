@@ -1,0 +1,59 @@
+"""What a run returns, and its form in result.json."""
+
+import json
+import math
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+FORMAT = 1
+"""The version of every file in a run folder."""
+
+Row = dict[str, float | int | None]
+"""One line of metrics.csv."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """None stands for a measure that does not apply."""
+
+    status: str
+    """converged, round_limit, diverged or interrupted."""
+    algorithm: str
+    rounds: int
+    objective: float
+    reference_objective: float | None
+    gap: float | None
+    residual: float | None
+    consensus_error: float | None
+    constraint_violation: float | None
+    tol: float
+    test: dict[str, float] | None
+    communication: dict[str, int]
+    monitoring: dict[str, int]
+    oracles: dict[str, float]
+    seconds: float
+    clients: int
+    hyperparameters: dict[str, Any]
+    model: dict[str, Tensor] = field(repr=False)
+    history: list[Row] = field(repr=False)
+    out: Path | None = None
+
+    def record(self) -> dict[str, Any]:
+        left_out = ("model", "history", "out")
+        return {"format": FORMAT} | {f.name: getattr(self, f.name) for f in fields(self) if f.name not in left_out}
+
+
+def strict_json(value: Any) -> str:
+    """JSON without NaN or Infinity, which become null."""
+
+    def finite(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: finite(entry) for key, entry in item.items()}
+        if isinstance(item, list | tuple):
+            return [finite(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(finite(value), indent=2, allow_nan=False, default=repr) + "\n"

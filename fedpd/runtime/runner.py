@@ -1,0 +1,213 @@
+"""The loop: it steps an algorithm, measures it, logs, saves and stops."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+
+from fedpd.algorithms.base import Algorithm, algorithms, choose
+from fedpd.errors import FedpdError
+from fedpd.network.graph import Graph
+from fedpd.network.meter import Traffic
+from fedpd.network.network import Network
+from fedpd.options import Count, Natural, NonNegative, PositiveShare, checked, options_of
+from fedpd.problems.task import Task
+from fedpd.registry import Choice
+from fedpd.runtime.checkpoint import Checkpoint, pack, unpack
+from fedpd.runtime.folder import RunFolder
+from fedpd.runtime.loggers import MEASURES, CsvLogger, Logger, ProgressBar, TensorBoardLogger
+from fedpd.runtime.monitor import Measures, Monitor, next_look
+from fedpd.runtime.result import Result, Row
+from fedpd.runtime.signals import StopRequest, stop_requests
+
+CHECKPOINT_SECONDS = 10.0
+"""Without `checkpoint_every`, the least time between saves. It grows to 20 times the last save's duration."""
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    rounds: Natural | None = None
+    tol: NonNegative | None = None
+    reference: Literal["auto", "none"] | float | None = "auto"
+    participation: PositiveShare | Sequence[PositiveShare] = 1.0
+    seed: Natural = 0
+    out: str | None = None
+    checkpoint_every: Natural | None = None
+    log_every: Count | None = None
+    tensorboard: bool = True
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        for name, option in options_of(RunOptions).items():
+            object.__setattr__(self, name, checked(name, getattr(self, name), option.hint))
+
+
+class Runner:
+    """Every rank runs one, in step with the others. Rank 0 alone logs and writes."""
+
+    def __init__(self, task: Task, graph: Graph, algorithm: Choice | Algorithm[Any, Any], options: RunOptions) -> None:
+        self.task, self.problem, self.transport, self.options = task, task.problem, task.problem.transport, options
+        self.network = Network(graph, self.transport, options.seed, options.participation)
+        self.algorithm = choose(algorithm, self.problem, self.network)
+        self.name = algorithms.name_of(type(self.algorithm))
+        self.rounds = self.algorithm.rounds if options.rounds is None else options.rounds
+        self.folder = RunFolder(Path(options.out).expanduser()) if options.out and self.transport.rank == 0 else None
+        self.round, self.seconds = 0, 0.0
+        self.history: list[Row] = []
+        self._loggers: list[Logger] = []
+
+    def run(self, config: dict[str, Any], resume: bool = False) -> Result:
+        """`config` is stored with the run."""
+        if self.folder and not resume:
+            self.folder.require_free()
+        with torch.no_grad(), ExitStack() as stack:
+            self.problem.oracles.clear()
+            self.state = self.algorithm.init(self.problem, self.network)
+            self.monitor = self._monitor()
+            stop = stack.enter_context(stop_requests())
+            if self.folder:
+                stack.enter_context(self.folder.held(resume))
+            if resume:
+                self._restore()
+            self._open(config, stack)
+            result = self._loop(stop)
+            for logger in self._loggers:
+                logger.finish(result)
+            if self.folder:
+                self.folder.write_result(result, self.task.about)
+        return result
+
+    def _monitor(self) -> Monitor:
+        options, reference = self.options, None
+        if isinstance(options.reference, float):
+            reference = options.reference
+        elif options.reference == "auto" and self.task.reference:
+            reference = self.transport.share(self.task.reference())[0]
+        rough = self.problem.dtype != torch.float64 or not self.problem.smooth
+        tol = options.tol if options.tol is not None else 1e-4 if rough else 1e-6
+        return Monitor(self.task, Network(self.network.graph, self.transport), reference, tol)
+
+    def _open(self, config: dict[str, Any], stack: ExitStack) -> None:
+        def add(logger: Logger) -> None:
+            stack.callback(logger.close)
+            self._loggers.append(logger)
+
+        if self.folder:
+            self.folder.write_config(config | {"fingerprint": self.task.fingerprint})
+            self.folder.result_file.unlink(missing_ok=True)
+            add(CsvLogger(self.folder, self.history))
+            if self.options.tensorboard:
+                add(TensorBoardLogger(self.folder.path, self.history, config))
+        if self.options.progress and self.transport.rank == 0:
+            add(ProgressBar(self.name, self.rounds, self.monitor.tol))
+
+    def _loop(self, stop: StopRequest) -> Result:
+        """Each pass stands at a round where something is due, does it, and steps to the next such round."""
+        options, look, every = self.options, 0, self.options.checkpoint_every
+        saving = bool(options.out) and every != 0
+        save_at = time.monotonic() + CHECKPOINT_SECONDS
+        while look < self.round:
+            look = next_look(look, options.log_every)
+        while True:
+            stopping, late = (any(flags) for flags in zip(*self._agree(bool(stop), time.monotonic() > save_at), strict=True))
+            last, status = self.round >= self.rounds, None
+            counters = self._counters()  # before measuring, which a resumed run does again
+            if self.round == look or last or stopping:
+                measures = self._measure()
+                if self.round == look or last:
+                    self._log(measures, counters["oracles"])
+                    status = self.monitor.verdict(measures)
+                    look = next_look(self.round, options.log_every)
+                status = status or ("round_limit" if last else "interrupted" if stopping else None)
+            due = self.round % every == 0 if every else late
+            if saving and status != "diverged" and (due or status):
+                began = time.monotonic()
+                self._save(counters)
+                save_at = time.monotonic() + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
+            if status:
+                return self._result(status, measures, counters["oracles"])
+            self._advance(min(look, self.rounds, self.round + every - self.round % every if every else look), stop)
+
+    def _agree(self, *flags: bool) -> list[tuple[bool, ...]]:
+        return self.transport.share(flags)
+
+    def _advance(self, until: int, stop: StopRequest) -> None:
+        alone, began = self.transport.size == 1, time.perf_counter()
+        while self.round < until:
+            self.state = self.algorithm.step(self.state, self.problem, self.network)
+            self.round += 1
+            if alone and stop:  # several ranks stop together, at the next measured round
+                break
+        self.seconds += time.perf_counter() - began
+
+    def _measure(self) -> Measures:
+        answer = self.algorithm.solution(self.state), self.algorithm.multiplier(self.state)
+        return self.monitor.measure(self.round, *answer)
+
+    def _counters(self) -> dict[str, Any]:
+        oracles: Counter[str] = Counter()
+        for part in self.transport.share(self.problem.oracles):
+            oracles.update(part)
+        return {
+            "round": self.round,
+            "seconds": self.seconds,
+            "communication": asdict(self.network.traffic),
+            "monitoring": asdict(self.monitor.network.traffic),
+            "oracles": dict(sorted(oracles.items())),
+            "recent": list(self.monitor.recent),
+        }
+
+    def _log(self, measures: Measures, oracles: dict[str, float]) -> None:
+        row: Row = {"round": self.round} | {name: getattr(measures, name) for name in MEASURES}
+        row |= {f"test_{name}": value for name, value in measures.test.items()}
+        row |= asdict(self.network.traffic) | {"seconds": self.seconds}
+        row |= {f"{name}_calls": count for name, count in oracles.items()}
+        self.history.append(row)
+        for logger in self._loggers:
+            logger.log(row)
+
+    def _save(self, counters: dict[str, Any]) -> None:
+        checkpoint = pack(self.state, self.problem)
+        if self.folder:
+            replace(checkpoint, header=checkpoint.header | counters).save(self.folder.checkpoint_file)
+
+    def _restore(self) -> None:
+        stored = (self.folder.read_checkpoint() if self.folder else None) or Checkpoint({}, {})
+        header = self.transport.share(stored.header)[0]
+        if not header:  # killed before its first save
+            return
+        if header["round"] > self.rounds:
+            raise FedpdError(f"the run is at round {header['round']} already. Give a larger rounds=.")
+        self.state = unpack(header["state"], stored.arrays, self.state, self.problem)
+        self.round, self.seconds = header["round"], header["seconds"]
+        self.network.traffic = Traffic(**header["communication"])
+        self.monitor.network.traffic = Traffic(**header["monitoring"])
+        self.monitor.recent = header["recent"]
+        self.problem.oracles = Counter(header["oracles"] if self.transport.rank == 0 else {})
+        if self.folder:
+            self.history = [row for row in self.folder.read_metrics() if (row["round"] or 0) < self.round]
+
+    def _result(self, status: str, measures: Measures, oracles: dict[str, float]) -> Result:
+        return Result(
+            status=status,
+            algorithm=self.name,
+            rounds=self.round,
+            reference_objective=self.monitor.reference,
+            **{name: getattr(measures, name) for name in MEASURES},
+            tol=self.monitor.tol,
+            test=measures.test or None,
+            communication=asdict(self.network.traffic),
+            monitoring=asdict(self.monitor.network.traffic),
+            oracles=oracles,
+            seconds=self.seconds,
+            clients=self.network.size,
+            hyperparameters=self.algorithm.hyperparameters(self.state),
+            model=self.task.export(measures.model),
+            history=self.history,
+            out=self.folder and self.folder.path,
+        )

@@ -1,0 +1,37 @@
+"""Ctrl-C and SIGTERM as a request to stop at the end of a round."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+ECHO_SECONDS = 1.0
+"""Signals this close together are one request: a launcher passes on what the terminal has already sent."""
+
+
+class StopRequest:
+    def __init__(self) -> None:
+        self._since: float | None = None
+
+    def __bool__(self) -> bool:
+        return self._since is not None
+
+    def _handle(self, number: int, frame: Any) -> None:
+        if self._since is None:
+            self._since = time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() - self._since > ECHO_SECONDS:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+
+
+@contextmanager
+def stop_requests() -> Iterator[StopRequest]:
+    request = StopRequest()
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, request._handle) for number in numbers}
+    try:
+        yield request
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
