@@ -1,4 +1,4 @@
-"""The one error that users are meant to see."""
+"""The errors that users are meant to see."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,14 @@ from collections.abc import Iterable
 
 class FedpdError(Exception):
     """Something that cannot work. The message names the cause and the way out."""
+
+
+class Misfit(FedpdError):
+    """The algorithm cannot be used on this problem or graph."""
+
+
+class Unsolvable(Exception):
+    """Raised by an algorithm that finds the problem to have no solution. The run ends as `diverged`."""
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> FedpdError:

@@ -37,7 +37,7 @@ class Option:
 
 
 @cache
-def options_of(factory: Callable[..., Any]) -> dict[str, Option]:
+def options_of(factory: Any) -> dict[str, Option]:
     """The parameters of a class or function that have defaults."""
     found = {}
     for name, parameter in inspect.signature(factory).parameters.items():
@@ -56,6 +56,12 @@ def checked(key: str, value: Any, hint: Any) -> Any:
         return _convert(value, hint)
     except (ValueError, OverflowError):
         raise FedpdError(f"{key} must be {describe(hint)}, not {value!r}.") from None
+
+
+def check_fields(frozen: Any, prefix: str = "") -> None:
+    """Check and convert the options of a frozen dataclass, in place."""
+    for name, option in options_of(type(frozen)).items():
+        object.__setattr__(frozen, name, checked(prefix + name, getattr(frozen, name), option.hint))
 
 
 def describe(hint: Any) -> str:

@@ -1,22 +1,24 @@
 """What an algorithm is: frozen hyperparameters, a list of needs, and `init` and `step` over an explicit state."""
 
+import inspect
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import MISSING, dataclass, fields
 from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
-from fedpd.errors import FedpdError
+from fedpd.errors import FedpdError, Misfit
 from fedpd.network.network import Network
-from fedpd.options import checked, options_of
+from fedpd.options import check_fields
 from fedpd.problems.base import Problem
 from fedpd.registry import Choice, Registry, split_choice
 
 P = TypeVar("P", bound=Problem)
 State = TypeVar("State")
+A = TypeVar("A", bound=type)
 
 algorithms: Registry["Algorithm[Any, Any]"] = Registry("algorithm")
-register = algorithms.register
 
 PREFERRED = ("optra", "hippo", "amt_pdhg", "mt_pdhg", "id2a")
 """`algorithm=auto` takes the first of these that fits."""
@@ -67,8 +69,7 @@ class Algorithm(ABC, Generic[P, State]):
     """The default limit on the calls of `step`."""
 
     def __post_init__(self) -> None:
-        for name, option in options_of(type(self)).items():
-            object.__setattr__(self, name, checked(f"algorithm.{name}", getattr(self, name), option.hint))
+        check_fields(self, "algorithm.")
 
     @abstractmethod
     def init(self, problem: P, network: Network) -> State: ...
@@ -90,6 +91,22 @@ class Algorithm(ABC, Generic[P, State]):
         return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}
 
 
+def register(name: str) -> Callable[[A], A]:
+    """Make an algorithm available by name."""
+
+    def add(kind: A) -> A:
+        if not (isinstance(kind, type) and issubclass(kind, Algorithm)) or "__dataclass_fields__" not in vars(kind):
+            raise FedpdError(f"the algorithm {name!r} must subclass Algorithm, under @dataclass(frozen=True).")
+        if not isinstance(getattr(kind, "requires", None), Requires) or inspect.isabstract(kind):
+            raise FedpdError(f"the algorithm {name!r} needs `requires = Requires(...)`, `init` and `step`.")
+        if bare := [field.name for field in fields(kind) if field.default is MISSING]:
+            raise FedpdError(f"the algorithm {name!r} needs a default for {bare[0]}. Use None, and derive it in init.")
+        algorithms.register(name)(kind)
+        return kind
+
+    return add
+
+
 def choose(choice: Choice | Algorithm[Any, Any], problem: Problem, network: Network) -> Algorithm[Any, Any]:
     """The algorithm that was asked for, if it fits. The error names those that do."""
     needs = {name: algorithms[name].requires for name in algorithms}  # type: ignore[attr-defined]
@@ -97,12 +114,12 @@ def choose(choice: Choice | Algorithm[Any, Any], problem: Problem, network: Netw
     if not isinstance(choice, Algorithm) and split_choice(choice) == ("auto", {}):
         if not fitting:
             reasons = (f"{name}: {needs[name].objection(problem, network)}" for name in PREFERRED)
-            raise FedpdError(f"no algorithm fits this problem ({'; '.join(reasons)}).")
+            raise Misfit(f"no algorithm fits this problem ({'; '.join(reasons)}).")
         choice = next((name for name in PREFERRED if name in fitting), fitting[0])
     algorithm = choice if isinstance(choice, Algorithm) else algorithms.build(choice)
     if objection := algorithm.requires.objection(problem, network):
         others = f"These fit: {', '.join(fitting)}." if fitting else "No other algorithm fits either."
-        raise FedpdError(f"{algorithms.name_of(type(algorithm))} does not fit this problem: {objection}. {others}")
+        raise Misfit(f"{algorithms.name_of(type(algorithm))} does not fit this problem: {objection}. {others}")
     return algorithm
 
 

@@ -31,6 +31,11 @@ def build_graph(topology: Choice | Any, clients: int, seed: int) -> Graph:
     return graph
 
 
+def fixed_size(topology: Choice | Any) -> int | None:
+    """The number of clients, if the topology settles it."""
+    return None if isinstance(topology, str | dict) else Graph(topology).size
+
+
 def _networkx() -> Any:
     import networkx
 

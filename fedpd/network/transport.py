@@ -1,5 +1,6 @@
 """How processes reach each other. This one is the simulator's: a single process that hosts every client."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -27,3 +28,7 @@ class Transport:
 
     def swap(self, sends: dict[int, Tensor], receives: dict[int, Tensor]) -> None:
         """Send tensors to some ranks, and fill others with what those ranks send."""
+
+    def from_first(self, compute: Callable[[], Any]) -> Any:
+        """What `compute` gives on rank 0, however long it takes."""
+        return compute()

@@ -22,7 +22,7 @@ DEFAULT_CLIENTS = 10
 
 @dataclass(frozen=True)
 class Setting:
-    data: Choice | Data = "breast_cancer"
+    data: Choice | Data = "auto"
     partition: Choice = "iid"
     clients: int | None = None
     seed: int = 0
@@ -48,11 +48,13 @@ class Setting:
             raise FedpdError(f"there are more workers ({self.transport.size}) than clients ({clients}). Use fewer.")
         return clients
 
-    def load(self) -> Data:
+    def load(self, default: str) -> Data:
+        """`default` is what data=auto stands for."""
         if isinstance(self.data, Data):
             return self.data
-        transport = self.transport
-        data = load_data(self.data, Request(self.seed, self.clients, transport.rank, transport.size, transport.share))
+        transport, (name, options) = self.transport, split_choice(self.data)
+        request = Request(self.seed, self.clients, transport.rank, transport.size, transport.share)
+        data = load_data({"name": default if name == "auto" else name} | options, request)
         if data.sizes is not None and split_choice(self.partition)[0] not in ("iid", "contiguous"):
             raise FedpdError("with one file for each client the rows are dealt already. Leave partition unset.")
         return data

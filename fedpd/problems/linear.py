@@ -44,7 +44,7 @@ class LinearModel:
     reduction: Literal["mean", "sum", "client_mean"] = "mean"
 
     def build(self, setting: Setting) -> Task:
-        data = setting.load()
+        data = setting.load("diabetes" if losses.build(self.loss).target == "number" else "breast_cancer")
         parts = setting.split(data) if data.sizes is None else None
         share = setting.transport.share if parts is None else alone
         loss, classes = self._loss(data.train, share)

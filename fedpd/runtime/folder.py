@@ -33,7 +33,7 @@ class RunFolder:
     def require_free(self) -> None:
         files = self.config_file, self.metrics_file, self.result_file, self.checkpoint_file, self.model_file
         try:
-            taken = [file.name for file in (*files, self.about_file) if file.exists()]
+            taken = [file.name for file in (*files, self.about_file, self.path / "sweep.json") if file.exists()]
             blocked = next((part for part in (self.path, *self.path.parents) if part.is_file()), None)
         except OSError as error:
             raise FedpdError(f"cannot use the folder {self.path}: {error.strerror}. Choose another out=.") from None
@@ -82,13 +82,13 @@ class RunFolder:
         with self.metrics_file.open("a", newline="") as file:
             csv.writer(file, lineterminator="\n").writerow(row.values())
 
-    def write_result(self, result: Result, about: dict[str, Any]) -> None:
+    def write_result(self, result: Result) -> None:
         """result.json comes last, so that the rest is whole if it is there."""
         buffer = io.BytesIO()
         torch.save(result.model, buffer)
         with atomic_write(self.model_file) as file:
             file.write(buffer.getbuffer())
-        write_text(self.about_file, strict_json({"format": FORMAT} | about))
+        write_text(self.about_file, strict_json({"format": FORMAT} | result.about))
         write_text(self.result_file, strict_json(result.record()))
 
     # Reading

@@ -39,10 +39,13 @@ class Result:
     hyperparameters: dict[str, Any]
     model: dict[str, Tensor] = field(repr=False)
     history: list[Row] = field(repr=False)
+    about: dict[str, Any] = field(repr=False)
+    """What model.json holds, such as the names of the columns and classes."""
+    message: str | None = None
     out: Path | None = None
 
     def record(self) -> dict[str, Any]:
-        left_out = ("model", "history", "out")
+        left_out = ("model", "history", "about", "out")
         return {"format": FORMAT} | {f.name: getattr(self, f.name) for f in fields(self) if f.name not in left_out}
 
 

@@ -11,11 +11,11 @@ from typing import Any, Literal
 import torch
 
 from fedpd.algorithms.base import Algorithm, algorithms, choose
-from fedpd.errors import FedpdError
+from fedpd.errors import FedpdError, Unsolvable
 from fedpd.network.graph import Graph
 from fedpd.network.meter import Traffic
 from fedpd.network.network import Network
-from fedpd.options import Count, Natural, NonNegative, PositiveShare, checked, options_of
+from fedpd.options import Count, Natural, NonNegative, PositiveShare, check_fields, options_of
 from fedpd.problems.task import Task
 from fedpd.registry import Choice
 from fedpd.runtime.checkpoint import Checkpoint, pack, unpack
@@ -23,7 +23,7 @@ from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.loggers import MEASURES, CsvLogger, Logger, ProgressBar, TensorBoardLogger
 from fedpd.runtime.monitor import Measures, Monitor, next_look
 from fedpd.runtime.result import Result, Row
-from fedpd.runtime.signals import StopRequest, stop_requests
+from fedpd.runtime.signals import StopRequest, handling
 
 CHECKPOINT_SECONDS = 10.0
 """Without `checkpoint_every`, the least time between saves. It grows to 20 times the last save's duration."""
@@ -38,38 +38,50 @@ class RunOptions:
     seed: Natural = 0
     out: str | None = None
     checkpoint_every: Natural | None = None
-    log_every: Count | None = None
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+
+@dataclass(frozen=True)
+class Logging:
+    every: Count | None = None
     tensorboard: bool = True
     progress: bool = False
 
     def __post_init__(self) -> None:
-        for name, option in options_of(RunOptions).items():
-            object.__setattr__(self, name, checked(name, getattr(self, name), option.hint))
+        check_fields(self, "logger.")
 
 
 class Runner:
     """Every rank runs one, in step with the others. Rank 0 alone logs and writes."""
 
-    def __init__(self, task: Task, graph: Graph, algorithm: Choice | Algorithm[Any, Any], options: RunOptions) -> None:
+    def __init__(self, task: Task, graph: Graph, algorithm: Choice | Algorithm[Any, Any], options: RunOptions, logging: Logging) -> None:
         self.task, self.problem, self.transport, self.options = task, task.problem, task.problem.transport, options
         self.network = Network(graph, self.transport, options.seed, options.participation)
         self.algorithm = choose(algorithm, self.problem, self.network)
         self.name = algorithms.name_of(type(self.algorithm))
+        self.choice = {"name": self.name} | {key: getattr(self.algorithm, key) for key in options_of(type(self.algorithm))}
+        self.logging = logging
         self.rounds = self.algorithm.rounds if options.rounds is None else options.rounds
         self.folder = RunFolder(Path(options.out).expanduser()) if options.out and self.transport.rank == 0 else None
         self.round, self.seconds = 0, 0.0
         self.history: list[Row] = []
+        self.message: str | None = None
         self._loggers: list[Logger] = []
 
     def run(self, config: dict[str, Any], resume: bool = False) -> Result:
         """`config` is stored with the run."""
         if self.folder and not resume:
             self.folder.require_free()
+        if self.folder and resume and self.folder.read_config().get("fingerprint") != self.task.fingerprint:
+            raise FedpdError(f"the data have changed since {self.folder.path} began. Restore them, or start a new run.")
         with torch.no_grad(), ExitStack() as stack:
             self.problem.oracles.clear()
             self.state = self.algorithm.init(self.problem, self.network)
             self.monitor = self._monitor()
-            stop = stack.enter_context(stop_requests())
+            stop = StopRequest()
+            stack.enter_context(handling(stop.handle))
             if self.folder:
                 stack.enter_context(self.folder.held(resume))
             if resume:
@@ -79,7 +91,7 @@ class Runner:
             for logger in self._loggers:
                 logger.finish(result)
             if self.folder:
-                self.folder.write_result(result, self.task.about)
+                self.folder.write_result(result)
         return result
 
     def _monitor(self) -> Monitor:
@@ -87,7 +99,7 @@ class Runner:
         if isinstance(options.reference, float):
             reference = options.reference
         elif options.reference == "auto" and self.task.reference:
-            reference = self.transport.share(self.task.reference())[0]
+            reference = self.transport.from_first(self.task.reference)
         rough = self.problem.dtype != torch.float64 or not self.problem.smooth
         tol = options.tol if options.tol is not None else 1e-4 if rough else 1e-6
         return Monitor(self.task, Network(self.network.graph, self.transport), reference, tol)
@@ -101,28 +113,28 @@ class Runner:
             self.folder.write_config(config | {"fingerprint": self.task.fingerprint})
             self.folder.result_file.unlink(missing_ok=True)
             add(CsvLogger(self.folder, self.history))
-            if self.options.tensorboard:
+            if self.logging.tensorboard:
                 add(TensorBoardLogger(self.folder.path, self.history, config))
-        if self.options.progress and self.transport.rank == 0:
+        if self.logging.progress and self.transport.rank == 0:
             add(ProgressBar(self.name, self.rounds, self.monitor.tol))
 
     def _loop(self, stop: StopRequest) -> Result:
         """Each pass stands at a round where something is due, does it, and steps to the next such round."""
-        options, look, every = self.options, 0, self.options.checkpoint_every
-        saving = bool(options.out) and every != 0
+        look, every = 0, self.options.checkpoint_every
+        saving = self.transport.share(bool(self.folder))[0] and every != 0
         save_at = time.monotonic() + CHECKPOINT_SECONDS
         while look < self.round:
-            look = next_look(look, options.log_every)
+            look = next_look(look, self.logging.every)
         while True:
-            stopping, late = (any(flags) for flags in zip(*self._agree(bool(stop), time.monotonic() > save_at), strict=True))
-            last, status = self.round >= self.rounds, None
+            stopping, late = self._agree(bool(stop), time.monotonic() > save_at)
+            last, status = self.round >= self.rounds or self.message is not None, None
             counters = self._counters()  # before measuring, which a resumed run does again
             if self.round == look or last or stopping:
                 measures = self._measure()
                 if self.round == look or last:
                     self._log(measures, counters["oracles"])
-                    status = self.monitor.verdict(measures)
-                    look = next_look(self.round, options.log_every)
+                    status = "diverged" if self.message else self.monitor.verdict(measures)
+                    look = next_look(self.round, self.logging.every)
                 status = status or ("round_limit" if last else "interrupted" if stopping else None)
             due = self.round % every == 0 if every else late
             if saving and status != "diverged" and (due or status):
@@ -133,15 +145,19 @@ class Runner:
                 return self._result(status, measures, counters["oracles"])
             self._advance(min(look, self.rounds, self.round + every - self.round % every if every else look), stop)
 
-    def _agree(self, *flags: bool) -> list[tuple[bool, ...]]:
-        return self.transport.share(flags)
+    def _agree(self, *flags: bool) -> list[bool]:
+        """Whether any rank raises each flag."""
+        return [any(votes) for votes in zip(*self.transport.share(flags), strict=True)]
 
     def _advance(self, until: int, stop: StopRequest) -> None:
         alone, began = self.transport.size == 1, time.perf_counter()
         while self.round < until:
-            self.state = self.algorithm.step(self.state, self.problem, self.network)
+            try:
+                self.state = self.algorithm.step(self.state, self.problem, self.network)
+            except Unsolvable as finding:
+                self.message = str(finding)
             self.round += 1
-            if alone and stop:  # several ranks stop together, at the next measured round
+            if self.message or (alone and stop):  # several ranks stop together, at the next measured round
                 break
         self.seconds += time.perf_counter() - began
 
@@ -209,5 +225,7 @@ class Runner:
             hyperparameters=self.algorithm.hyperparameters(self.state),
             model=self.task.export(measures.model),
             history=self.history,
-            out=self.folder and self.folder.path,
+            about=self.task.about,
+            message=self.message,
+            out=self.folder.path if self.folder else None,
         )

@@ -1,0 +1,3 @@
+tensorboard: false
+progress: true
+every: null

@@ -1,0 +1,3 @@
+tensorboard: true
+progress: true
+every: null

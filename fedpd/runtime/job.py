@@ -1,0 +1,137 @@
+"""A job is a plain mapping with the command line's keys. This module checks one, and runs it on one rank."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from fedpd.errors import FedpdError, unknown
+from fedpd.network.distributed import TIMEOUT_SECONDS
+from fedpd.network.topologies import build_graph, fixed_size
+from fedpd.network.transport import Transport
+from fedpd.options import Count, Option, Positive, checked, options_of
+from fedpd.problems.catalog import DType, Setting, problems
+from fedpd.registry import Choice, split_choice
+from fedpd.runtime.discovery import GROUPS, load_plugins, located
+from fedpd.runtime.folder import RunFolder
+from fedpd.runtime.result import Result
+from fedpd.runtime.runner import Logging, Runner, RunOptions
+
+Config = dict[str, Any]
+
+DEFAULT_CHOICES = {
+    "algorithm": "auto",
+    "problem": "logistic",
+    "data": "auto",
+    "partition": "iid",
+    "topology": "small_world",
+}
+STAMPS = ("format", "fingerprint", "versions")
+"""Keys of a stored configuration that are not settings."""
+FREE_ON_RESUME = ("rounds", "tol", "workers", "device", "timeout", "checkpoint_every", "logger", "plugins", "out")
+
+
+@dataclass(frozen=True)
+class Hosting:
+    clients: Count | None = None
+    workers: Count = 1
+    device: str = "cpu"
+    dtype: DType | None = None
+    timeout: Positive = TIMEOUT_SECONDS
+    plugins: Sequence[str] | str = ()
+
+
+KEYS: dict[str, Option] = options_of(Hosting) | options_of(RunOptions)
+
+
+def group_options(group: str, name: str) -> dict[str, Option]:
+    automatic = name == "auto" == DEFAULT_CHOICES[group]
+    return GROUPS[group].common if automatic else GROUPS[group].options(name)
+
+
+def resolve(given: Mapping[str, Any]) -> Config:
+    """Every key with its checked value, and defaults filled in."""
+    for key in given.keys() - {*GROUPS, *KEYS, *STAMPS, "logger"}:
+        raise unknown("key", key, [*GROUPS, *KEYS, "logger"])
+    values = {key: checked(key, given.get(key, option.default), option.hint) for key, option in KEYS.items()}
+    named = [values["plugins"]] if isinstance(values["plugins"], str) else values["plugins"]
+    values["plugins"] = [located(name) for name in named]
+    load_plugins(values["plugins"])
+    groups = {group: _choice(group, given.get(group, default)) for group, default in DEFAULT_CHOICES.items()}
+    logger = given.get("logger") or {}
+    for key in logger.keys() - options_of(Logging).keys():
+        raise unknown("option of logger:", key, options_of(Logging))
+    return groups | values | {"logger": asdict(Logging(**logger))}
+
+
+def _choice(group: str, choice: Choice) -> dict[str, Any]:
+    name, given = split_choice(choice)
+    if name != "auto" or DEFAULT_CHOICES[group] != "auto":
+        return {"name": name} | GROUPS[group].resolve(choice)[1]
+    options = group_options(group, name)
+    for key in given.keys() - options.keys():
+        raise FedpdError(f"{group}.{key} needs a choice of {group}, as in {group}=NAME. `fedpd list` shows them.")
+    return {"name": name} | {k: checked(f"{group}.{k}", given.get(k, o.default), o.hint) for k, o in options.items()}
+
+
+def with_absolute_paths(config: Config) -> Config:
+    """So that the stored configuration holds from any working folder."""
+
+    def anchored(key: str, value: Any) -> Any:
+        return str(Path(value).expanduser().absolute()) if key.endswith("path") and isinstance(value, str) and value else value
+
+    return config | {group: {key: anchored(key, value) for key, value in config[group].items()} for group in GROUPS}
+
+
+def stored_job(folder: Path, changes: Mapping[str, Any]) -> Config:
+    """The job of a run folder, to be resumed. `changes` may hold dotted keys."""
+    stored = RunFolder(folder).read_config()
+    if "problem" not in stored:
+        raise FedpdError(f"{folder} was started from Python. Call solve(..., resume=True) with the same task.")
+    for key, value in changes.items():
+        group, _, option = key.partition(".")
+        if group not in FREE_ON_RESUME[:-1] and not option.endswith("path"):
+            free = ", ".join(FREE_ON_RESUME[:-1])
+            raise FedpdError(f"{key} cannot change in a run. These can: {free}, and the paths of files that moved.")
+        stored[group] = stored[group] | {option: value} if option else value
+    return stored | {"out": str(folder)}
+
+
+def left_unfinished(config: Config) -> bool:
+    """Whether `out` holds this very job, cut short."""
+    folder = RunFolder(Path(config["out"]).expanduser())
+    if not folder.config_file.is_file():
+        return False
+    if folder.result_file.is_file() and folder.read_result()["status"] != "interrupted":
+        return False
+    stored = resolve(folder.read_config())
+    if config["algorithm"]["name"] == "auto":
+        stored["algorithm"] = config["algorithm"]
+    return all(stored[key] == config[key] for key in config if key not in FREE_ON_RESUME)
+
+
+def run_rank(config: Config, transport: Transport, resume: bool = False) -> Result:
+    config = resolve(config)
+    _require_agreement(config, transport)
+    options = RunOptions(**{key: config[key] for key in options_of(RunOptions)})
+    if options.out and transport.rank == 0 and not resume:
+        RunFolder(Path(options.out).expanduser()).require_free()
+    clients = config["clients"] or fixed_size(config["topology"])
+    setting = Setting(config["data"], config["partition"], clients, options.seed, config["dtype"], config["device"], transport)
+    task = problems.build(config["problem"]).build(setting)
+    graph = build_graph(config["topology"], task.problem.size, options.seed)
+    runner = Runner(task, graph, config["algorithm"], options, Logging(**config["logger"]))
+    return runner.run(config | {"algorithm": runner.choice}, resume)
+
+
+def _require_agreement(config: Config, transport: Transport) -> None:
+    """Ranks that differ would wait on each other, or mix up messages. Their paths and devices may differ."""
+    own = {key: config[key] for key in KEYS if key not in ("out", "device", "plugins", "timeout")}
+    own |= {f"{g}.{key}": value for g in GROUPS for key, value in config[g].items() if not key.endswith("path")}
+    first, *others = transport.share(own | {"logger.every": config["logger"]["every"]})
+    for rank, other in enumerate(others, 1):
+        for key in first:
+            if other.get(key) != first[key]:
+                raise FedpdError(
+                    f"rank 0 has {key}={first[key]} but rank {rank} has {other.get(key)}. Give all the same command."
+                )
