@@ -14,11 +14,9 @@ from fedpd.options import Count, Positive, Share
 from fedpd.problems.consensus import Consensus
 
 NEWTON_UP_TO = 1000
-import os
-M0 = float(os.environ.get("M0", 1))
-BAL = float(os.environ.get("BAL", 1))
-GR = float(os.environ.get("GR", 1.3))
-LIM = float(os.environ.get("LIM", 4))
+"""The most weights for which agents take Newton steps by default."""
+FIRST_EPOCH = 10
+EPOCH_GROWTH = 1.3
 
 
 @dataclass
@@ -41,6 +39,7 @@ class Epoch:
     x: Tensor
     phi: Tensor
     x_sum: Tensor
+    """Over the rounds of the epoch. The links' duals have moved by μ_z/2 times its differences."""
 
 
 @dataclass
@@ -105,7 +104,7 @@ class Hippo(Algorithm[Consensus, HippoState]):
             lam=zeros,
             holder=holder,
             curvature=curvature,
-            epoch=Epoch(10, x, zeros, zeros),
+            epoch=Epoch(FIRST_EPOCH, x, zeros, zeros),
             t=0,
             mu_z=self.mu_z or self._first_mu_z(problem, network),
             newton_share=share,
@@ -116,7 +115,7 @@ class Hippo(Algorithm[Consensus, HippoState]):
         """The best penalty for exact ADMM on losses with a condition number of 1,000."""
         spectrum = network.graph.laplacian_spectrum
         mean_smoothness = network.totals(problem.smoothness)[0] / network.size or 1.0
-        return M0 * 2 * mean_smoothness / math.sqrt(1000 * spectrum.low * spectrum.high)
+        return 2 * mean_smoothness / math.sqrt(1000 * spectrum.low * spectrum.high)
 
     def step(self, state: HippoState, problem: Consensus, network: Network) -> HippoState:
         mu_z, mu_theta = state.mu_z, state.mu_z / 2
@@ -177,21 +176,19 @@ class Hippo(Algorithm[Consensus, HippoState]):
     def _balanced(self, state: HippoState, network: Network) -> HippoState:
         """At the end of an epoch, move μ_z towards ‖Δα‖ / ‖Δz‖: the way of the links' duals over that of their means."""
         epoch = state.epoch
-        epoch.x_sum = epoch.x_sum + (state.x - epoch.x)
+        epoch.x_sum = epoch.x_sum + state.x
         if state.t < epoch.end:
             return state
-        way, turn = state.x - epoch.x, state.phi - epoch.phi
-        degrees = network.degrees(way)
+        way, turn, degrees = state.x - epoch.x, state.phi - epoch.phi, network.degrees(state.x)
         dual, primal, size = network.totals(
-            dot(epoch.x_sum + (state.t - epoch.end / GR) * epoch.x, turn) * state.mu_z / 2, degrees * dot(way, way) / 2, degrees * dot(state.x, state.x)
+            dot(epoch.x_sum, turn) * state.mu_z / 2, degrees * dot(way, way) / 2, degrees * dot(state.x, state.x)
         )
         mu_z = state.mu_z
-        if primal > torch.finfo(way.dtype).eps ** 1.5 * size and dual > 0:
-            ratio = BAL * math.sqrt(dual / primal) / mu_z
-            mu_z *= min(max(math.sqrt(ratio), 1 / LIM), LIM)
+        if primal > torch.finfo(way.dtype).eps ** 0.7 * size and dual > 0:  # any smaller, and rounding would decide
+            mu_z *= min(max(math.sqrt(math.sqrt(dual / primal) / mu_z), 1 / 4), 4)
             if state.curvature:
                 state.curvature.age = torch.full_like(state.curvature.age, math.inf)
-        epoch = Epoch(math.ceil(GR * state.t), state.x, state.phi, torch.zeros_like(way))
+        epoch = Epoch(math.ceil(EPOCH_GROWTH * state.t), state.x, state.phi, torch.zeros_like(way))
         return replace(state, mu_z=mu_z, epoch=epoch)
 
     def solution(self, state: HippoState) -> Tensor:

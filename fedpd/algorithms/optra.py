@@ -10,12 +10,10 @@ from fedpd.network.network import Network
 from fedpd.options import Count, Positive
 from fedpd.problems.consensus import Consensus
 
-import os
-FIRST_HORIZON = int(os.environ.get("H0", 10))
-C = float(os.environ.get("C", 3.5))
-NU = float(os.environ.get("NU", 10))
-REF = int(os.environ.get("REF", 2))
-GROW = float(os.environ.get("GROW", 4))
+FIRST_HORIZON = 10
+HORIZON_FACTOR = 7.0
+"""An epoch lasts this many times √(L / curvature), and at most `GROWTH` times as long as the one before."""
+GROWTH = 4
 
 
 @dataclass
@@ -48,7 +46,8 @@ class Optra(Algorithm[Consensus, OptraState]):
     with γ = ν/(νL + T) and τ = c/(νT) for a horizon T. A round costs one gradient and 2K exchanges.
 
     The paper runs T rounds once, which `restart=false` does. By default the method starts again from (u, y) after each
-    T rounds, which makes its rate linear, and sets the next T from the curvature along the way it has just come.
+    T rounds, which makes its rate linear, and sets the next T from the curvature along the way it has just come. A restart
+    also moves y towards the value it has at the optimum, for one more gradient, 3K exchanges and one network-wide sum.
     """
 
     requires = Requires(Consensus)
@@ -75,7 +74,7 @@ class Optra(Algorithm[Consensus, OptraState]):
         self, u: Tensor, y: Tensor, gradient: Tensor | None, horizon: int, smoothness: float, network: Network
     ) -> OptraState:
         """Line 1."""
-        nu, degree = self.nu or NU * horizon / smoothness, self.degree(network)
+        nu, degree = self.nu or (100 if self.restart else 4) * horizon / smoothness, self.degree(network)
         y_hat = y + self.gossip(u, degree, network) / (nu * horizon)
         return OptraState(u, u, y, y_hat, 0, 1.0, horizon, nu, smoothness, degree, u, gradient)
 
@@ -99,13 +98,13 @@ class Optra(Algorithm[Consensus, OptraState]):
         if self.horizon is None and state.origin_gradient is not None:
             way = u - state.origin
             bend, length = network.totals(dot(gradient - state.origin_gradient, way), dot(way, way))
-            wanted = C * math.sqrt(state.smoothness * length / bend) if bend > 0 else math.inf
-            horizon = math.ceil(min(max(wanted, horizon / 2), GROW * horizon))
+            wanted = HORIZON_FACTOR * math.sqrt(state.smoothness * length / bend) if bend > 0 else math.inf
+            horizon = math.ceil(min(max(wanted, horizon / 2), GROWTH * horizon))
         return self._begin(u, self._recentred(state.y, gradient, network), gradient, horizon, state.smoothness, network)
 
     def _recentred(self, y: Tensor, gradient: Tensor, network: Network) -> Tensor:
         """y moved towards mean(∇f) − ∇f, which is its value at the optimum. Its sum stays zero."""
-        for _ in range(REF):
+        for _ in range(2):
             y = y - self.gossip(y + gradient, self.degree(network), network)
         return y
 

@@ -16,6 +16,10 @@ from fedpd.network.hierarchy import Hierarchy
 from fedpd.network.network import Network
 from fedpd.problems.consensus import Consensus
 
+EXACT_UP_TO = 500
+EVEN_SHARE = 0.2
+"""The part of a client's mass that does not depend on its data."""
+
 
 @dataclass(frozen=True)
 class Sliding:
@@ -28,6 +32,34 @@ class Sliding:
 class Saddle(ABC):
     levels: np.ndarray
     """The level of each block."""
+    gain: float = 1.0
+    """1 / σ⁺_min(K_s), which turns a_s into a bound on ‖y_s‖."""
+    smoothness: float = 0.0
+    convexity: float = 0.0
+    ridge: float = 0.0
+    """L and μ of F, or 0; and the weight of its l2 term, which may spare an intercept."""
+    exact: bool = False
+    """Whether `descend` needs no inner steps."""
+
+    @abstractmethod
+    def start(self) -> Tensor:
+        """The first X."""
+
+    @abstractmethod
+    def survey(self, x: Tensor) -> tuple[np.ndarray | None, float]:
+        """Estimates of each a_s, if the problem has them, and of the η that balances X and Y."""
+
+    def norms(self, y: Tensor) -> np.ndarray:
+        """Each ‖y_s‖, which its own agent knows. Only problems with a_s need it."""
+        raise NotImplementedError
+
+    def error(self, x: Tensor, y: Tensor, eta: float) -> float | None:
+        """How far a pair is from optimal, if that is cheap to tell."""
+        return None
+
+    def rows(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The answer and the multiplier, in the problem's terms."""
+        return x, None
 
     @abstractmethod
     def zeros(self) -> Tensor:
@@ -38,8 +70,8 @@ class Saddle(ABC):
         """A bound on κ² for the blocks of a mask, stacked."""
 
     @abstractmethod
-    def ascend(self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray) -> Tensor:
-        """(5b) for the blocks that are due."""
+    def ascend(self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float) -> Tensor:
+        """(5b) for the blocks that are due. x is X̃, and `weight` is the Σθ that it is to be divided by."""
 
     @abstractmethod
     def adjoint(self, y: Tensor, due: np.ndarray) -> Tensor:
@@ -57,10 +89,30 @@ class Saddle(ABC):
 
 
 class Lifted(Saddle):
-    """A consensus problem in the lifted space of section 4.1: a copy of x for each client, and K X = 0 at consensus."""
+    """A consensus problem in the lifted space of section 4.1: a copy of x for each client, and K X = 0 at consensus.
 
-    def __init__(self, problem: Consensus, network: Network) -> None:
-        self.problem, self.network = problem, network
+    The norm weighs each client by its `mass`. With `entropy`, D is the Kullback-Leibler divergence on the simplex.
+    """
+
+    def __init__(self, problem: Consensus, network: Network, mass: Tensor, entropy: bool, exact: bool) -> None:
+        self.problem, self.network, self.mass, self.entropy = problem, network, mass, entropy
+        self.exact = exact and problem.quadratic and not problem.composite and problem.width <= EXACT_UP_TO
+        self.smoothness = network.max(problem.smoothness) if problem.smooth else 0.0
+        self.ridge = problem.losses.ridge
+        self.convexity = self.ridge if problem.strongly_convex and not entropy else 0.0
+
+    def start(self) -> Tensor:
+        return self.problem.start()
+
+    def survey(self, x: Tensor) -> tuple[np.ndarray, float]:
+        """η ≈ ‖Y*‖ / ‖X*‖, with ‖x*‖ guessed from how far the first subgradients would have to go to cancel f."""
+        gradient, size = self.problem.gradient(x), self.network.size
+        value, squares = self.network.totals(self.mass * self.problem.value(x), self.mass * dot(gradient, gradient))
+        floor = 1e-2 * math.sqrt(squares / len(self.levels)) or 1.0
+        similarity = np.maximum(self.dissimilarity(gradient), floor)
+        guess = 10 * abs(value) / math.sqrt(size * squares) if value and squares else 1.0
+        distance = min(guess, self.problem.regularizer.radius or math.inf)
+        return similarity, float(np.linalg.norm(similarity)) / (distance * math.sqrt(size))
 
     @abstractmethod
     def apply(self, x: Tensor, due: np.ndarray) -> Tensor:
@@ -71,32 +123,39 @@ class Lifted(Saddle):
         """One value for each block, in a shape that multiplies Y."""
 
     @abstractmethod
-    def norms(self, y: Tensor) -> np.ndarray:
-        """Each ‖y_s‖, which its own agent knows."""
-
-    @abstractmethod
     def dissimilarity(self, gradient: Tensor) -> np.ndarray:
         """An estimate of a_s, from the clients' subgradients at one point."""
 
-    gain: float = 1.0
-    """1 / σ⁺_min(K_s), which turns a_s into a bound on ‖y_s‖."""
-
-    def ascend(self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray) -> Tensor:
+    def ascend(self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float) -> Tensor:
         y = y.addcmul(self.spread(steps, x), self.apply(x, due))
-        if np.isinf(radii).all():
+        if radii is None:
             return y
         return y * self.spread(radii / np.maximum(self.norms(y), radii), x)
 
     def descend(
         self, x: Tensor, anchors: list[tuple[float, Tensor]], pull: Tensor, sliding: Sliding
     ) -> tuple[Tensor, Tensor]:
-        pull = -pull
-        for eta, anchor in anchors:
-            pull.add_(anchor, alpha=eta)
-        return self.problem.slide(x, pull, sum(eta for eta, _ in anchors), sliding.inertia, sliding.weights)
+        pull, eta = -pull, sum(eta for eta, _ in anchors)
+        for share, anchor in anchors:
+            pull.add_(_log(anchor) if self.entropy else anchor, alpha=share)
+        if self.exact:
+            x = self.problem.minimize(pull, eta)
+            return x, x
+        if not self.entropy:
+            return self.problem.slide(x, pull, eta, sliding.inertia, sliding.weights)
+        mean = torch.zeros_like(x)
+        for p, weight in zip(sliding.inertia, sliding.weights / sliding.weights.sum(), strict=True):
+            x = ((pull + p * _log(x) - self.problem.gradient(x)) / (p + eta)).softmax(1)
+            mean += weight * x
+        return x, mean
 
     def distances(self, x: Tensor, y: Tensor) -> list[float]:
-        return [math.sqrt(squares) for squares in self.network.totals(dot(x, x), dot(y.flatten(1), y.flatten(1)))]
+        squares = self.network.totals(self.mass * dot(x, x), self.mass * dot(y.flatten(1), y.flatten(1)))
+        return [math.sqrt(each) for each in squares]
+
+
+def _log(x: Tensor) -> Tensor:
+    return x.clamp(min=torch.finfo(x.dtype).tiny).log()
 
 
 class Hierarchical(Lifted):
@@ -106,9 +165,11 @@ class Hierarchical(Lifted):
     tree the iterates are the paper's. The projections are orthogonal to each other, so any stack of them has norm 1.
     """
 
-    def __init__(self, problem: Consensus, network: Network) -> None:
-        super().__init__(problem, network)
-        self.tree: Hierarchy = network.keep("hierarchy", lambda: Hierarchy(network))
+    def __init__(self, problem: Consensus, network: Network, entropy: bool = False, exact: bool = False) -> None:
+        mass = problem.losses.mass  # so that a client with a hundred times the rows does not need far more inner steps
+        mass = (mass * network.size / network.totals(mass)[0]).lerp(torch.ones_like(mass), EVEN_SHARE)
+        super().__init__(problem.divided(mass), network, mass, entropy, exact)
+        self.tree = Hierarchy(network, mass)
         self.levels = self.tree.levels
 
     def zeros(self) -> Tensor:
@@ -136,8 +197,8 @@ class Hierarchical(Lifted):
 class Decentralized(Lifted):
     """K = I − W. Client s keeps y_s, for the row s."""
 
-    def __init__(self, problem: Consensus, network: Network) -> None:
-        super().__init__(problem, network)
+    def __init__(self, problem: Consensus, network: Network, entropy: bool = False, exact: bool = False) -> None:
+        super().__init__(problem, network, problem.zeros(1) + 1, entropy, exact)
         self.levels = np.zeros(network.size, dtype=int)
         self.gain = 1 / network.spectrum.low
 

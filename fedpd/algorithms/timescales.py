@@ -1,6 +1,8 @@
 """MT-PDHG's Algorithm 1: dual blocks that update at their own rates, on any `Saddle`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from torch import Tensor
@@ -16,6 +18,12 @@ class Plan:
     rates: np.ndarray
     rho: np.ndarray
     factors: np.ndarray
+
+    @cached_property
+    def groups(self) -> list[tuple[int, np.ndarray, float]]:
+        """For each distinct rate: the rate, the mask of its blocks, and their joint weight."""
+        masks = {int(rate): self.rates == rate for rate in np.unique(self.rates)}
+        return [(rate, mask, float(self.rho[mask].sum())) for rate, mask in masks.items()]
 
     def moment(self, power: int) -> float:
         """Σ ρ_s r_s^power. The paper writes r̄, r̄² and r̄³ for these."""
@@ -37,7 +45,25 @@ def make_plan(saddle: Saddle, rates: np.ndarray, sizes: np.ndarray | None, merge
     return Plan(rates, rho / rho.sum(), factors / rho.sum())
 
 
-def per_block(key: str, values: float | tuple[float, ...], levels: np.ndarray) -> np.ndarray:
+def cheapest_rates(saddle: Saddle, costs: np.ndarray, sizes: np.ndarray | None, merge: bool) -> np.ndarray:
+    """r_s ∝ √(c_s / ρ_s), in powers of two. With `merge`, blocks gain from sharing a rate, so milder spreads compete."""
+    ones = np.ones(len(costs), dtype=int)
+    rho = make_plan(saddle, ones, sizes, merge=False).rho
+    if all(np.ptp(costs[saddle.levels == level]) == 0 for level in np.unique(saddle.levels)):
+        rho = (np.bincount(saddle.levels, rho) / np.bincount(saddle.levels))[saddle.levels]
+    exponents = np.log2(costs / rho) / 2
+
+    def bound(rates: np.ndarray) -> float:
+        """Corollary 3.3's count of rounds, times the amortized cost."""
+        plan = make_plan(saddle, rates, sizes, merge)
+        dual = (np.square(ones if sizes is None else sizes) / plan.factors).sum()
+        return float(np.sqrt(plan.moment(1) * dual) * (costs / rates).sum())
+
+    spreads = [np.round(part * (exponents - exponents.min())).clip(max=8).astype(int) for part in (1, 0.75, 0.5, 0)]
+    return min((2**spread for spread in spreads), key=bound)
+
+
+def per_block(key: str, values: float | Sequence[float], levels: np.ndarray) -> np.ndarray:
     """One value for each block, from one for all, one for each level, or one for each block."""
     given = np.atleast_1d(values)
     if len(given) == len(levels):
@@ -60,7 +86,7 @@ class Round:
     dual_step: float
     sliding: Sliding
 
-    def weight(self, k: int) -> float:
+    def weight(self, k: float) -> float:
         return self.theta + self.slope * k
 
 
@@ -83,25 +109,26 @@ class Iterates:
 
 
 def begin(x: Tensor, y: Tensor, pull: Tensor, plan: Plan) -> Iterates:
-    sums = (x * 0,) * len(np.unique(plan.rates))
+    sums = (x * 0,) * len(plan.groups)
     return Iterates(0, (x,) * int(plan.rates.max()), sums, sums, y, pull, x, y, 0.0)
 
 
-def advance(now: Iterates, saddle: Saddle, plan: Plan, radii: np.ndarray, this: Round) -> Iterates:
-    """One pass of Algorithm 1's loop."""
-    k, y, pull, rates = now.k, now.y, now.pull, np.unique(plan.rates).tolist()
+def advance(now: Iterates, saddle: Saddle, plan: Plan, radii: np.ndarray | None, this: Round, awake: np.ndarray | bool = True) -> Iterates:
+    """One pass of Algorithm 1's loop. A block that is not `awake` skips its turn."""
+    k, y, pull, rates = now.k, now.y, now.pull, [rate for rate, _, _ in plan.groups]
     behind, ahead = list(now.behind), list(now.ahead)
-    for place, rate in enumerate(rates):
+    for place, (rate, members, _) in enumerate(plan.groups):
         if k % rate:
             continue
+        coming = rate * this.weight(k + (rate - 1) / 2)  # Σθ until the block's next turn
         if k == 0:
-            ahead[place] = now.past[0] * sum(this.weight(later) for later in range(rate))
-        due, extrapolated = plan.rates == rate, behind[place] + ahead[place]  # (5a)
-        before, y = y, saddle.ascend(y, extrapolated, due, this.dual_step * plan.factors, radii)  # (5b)
+            ahead[place] = now.past[0] * coming
+        due, extrapolated = members & awake, behind[place] + ahead[place]  # (5a)
+        before, y = y, saddle.ascend(y, extrapolated, due, this.dual_step * plan.factors, radii, coming)  # (5b)
         pull = pull + saddle.adjoint(y - before, due)
         behind[place], ahead[place] = -ahead[place], ahead[place] * 0
 
-    anchors = [(this.eta * float(plan.rho[plan.rates == rate].sum()), now.past[rate - 1]) for rate in rates]
+    anchors = [(this.eta * rho, now.past[rate - 1]) for rate, _, rho in plan.groups]
     x, x_hat = saddle.descend(now.past[0], anchors, pull, this.sliding)  # (6) to (8)
 
     weight = now.weight + this.weight(k)

@@ -1,14 +1,17 @@
 """The proximable term g."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+Domain = Literal["all", "nonnegative", "simplex"]
+
 
 @dataclass(frozen=True)
 class Regularizer:
-    """g(x) = l1·‖w‖₁, subject to ‖w‖ ≤ radius. It acts on each row of x.
+    """g(x) = l1·‖w‖₁, subject to ‖w‖ ≤ radius and w in `domain`. It acts on each row of x.
 
     w is x without its last `free` entries, which hold an intercept that goes unpenalized.
     """
@@ -16,9 +19,10 @@ class Regularizer:
     l1: float = 0.0
     radius: float | None = None
     free: int = 0
+    domain: Domain = "all"
 
     def __bool__(self) -> bool:
-        return self.l1 > 0 or self.radius is not None
+        return self.l1 > 0 or self.radius is not None or self.domain != "all"
 
     def shared(self, clients: int) -> "Regularizer":
         """g / n."""
@@ -37,7 +41,12 @@ class Regularizer:
             return x
         x = x.clone()
         w = self._weights(x)
-        if self.l1:
+        if self.domain == "simplex":  # where the l1 norm is constant
+            ranked = w.sort(descending=True).values.cumsum(-1) - 1
+            w -= (ranked / torch.arange(1, w.shape[-1] + 1, device=x.device)).amax(-1, keepdim=True)
+        if self.domain != "all":
+            w.clamp_(min=0)
+        if self.l1 and self.domain != "simplex":
             threshold = torch.as_tensor(step * self.l1, dtype=x.dtype, device=x.device)
             w -= w.clamp(-threshold, threshold)
         if self.radius is not None:

@@ -101,6 +101,26 @@ class Graph:
         """The height of the breadth-first tree from `center`, along which network-wide sums travel."""
         return int(self.distances(self.center).max())
 
+    @cached_property
+    def _tree(self) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.sparse.csgraph import breadth_first_order
+
+        parents = breadth_first_order(self.adjacency, self.center)[1]
+        parents[self.center] = self.center
+        return parents, self.distances(self.center)
+
+    def reach(self, among: np.ndarray) -> tuple[int, int]:
+        """The links and the height of the part of that tree which joins the clients of a mask to `center`."""
+        if among.all():
+            return self.size - 1, self.depth
+        parents, heights = self._tree
+        joined, front = among.copy(), np.flatnonzero(among)
+        while len(front):
+            front = parents[front]
+            front = front[~joined[front]]
+            joined[front] = True
+        return max(0, int(joined.sum()) - 1), int(heights[among].max(initial=0))
+
 
 def _laplacian(weights: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(sp.diags_array(weights.sum(axis=1)) - weights)

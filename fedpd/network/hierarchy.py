@@ -22,13 +22,13 @@ class _Node:
 
 
 class Hierarchy:
-    """Agents are numbered from the root, level by level.
+    """Agents are numbered from the root, level by level. Means and norms weigh each client by its `mass`.
 
     On `topology=tree` they are relays of their own, one link from their children. On any other graph each agent sits
     with one of its clients, groups follow a depth-first walk, and messages are metered along shortest paths.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, mass: Tensor) -> None:
         import networkx as nx
 
         self._network = network
@@ -47,7 +47,6 @@ class Hierarchy:
             levels += [levels[agent] + 1] * len(inner)
         self.agents = len(nodes)
         self.levels = np.array(levels)
-        self.sizes = np.array([len(node.members) for node in nodes])
         self._parents = np.array([node.parent for node in nodes])
 
         above = np.full((network.size, levels[-1] + 1), self.agents)
@@ -65,6 +64,8 @@ class Hierarchy:
         blocks = [network.transport.block(network.size, rank).stop for rank in range(network.transport.size)]
         ranks = [np.searchsorted(blocks, [min(node.members), max(node.members)], side="right") for node in nodes]
         self._split = torch.as_tensor([agent for agent, (first, last) in enumerate(ranks) if first != last])
+        self._mass, self._masses = mass, self._sums(mass)
+        self._meter(self.levels >= 0, row_bytes(mass))
 
     def _sums(self, x: Tensor) -> Tensor:
         """For each agent, the sum of its clients' rows; and a last row to ignore."""
@@ -93,13 +94,13 @@ class Hierarchy:
     def contrasts(self, x: Tensor, due: np.ndarray) -> Tensor:
         """Π_s x for the agents s that are due, as clients × levels × width: a child's mean less its parent's."""
         self._meter(due, row_bytes(x))
-        means = (self._sums(x) / torch.as_tensor(np.append(self.sizes, 1)).to(x)[:, None])[self.above]
+        means = (self._sums(x * self._mass) / self._masses)[self.above]
         means = torch.where((self.above == self.agents).to(x.device)[:, :, None], x[:, None], means)
         return means.diff(dim=1, append=x[:, None]) * self.spread(due, x)
 
     def norms(self, y: Tensor) -> np.ndarray:
         """The norm of each agent's part of y. The agent holds that part, so this is no traffic between clients."""
-        squares = np.bincount(self.above.ravel(), y.square().sum(2).cpu().ravel(), self.agents + 1)[:-1]
+        squares = np.bincount(self.above.ravel(), (y.square().sum(2) * self._mass).cpu().ravel(), self.agents + 1)[:-1]
         return self._network.transport.sum(torch.as_tensor(squares)).sqrt().numpy()
 
 

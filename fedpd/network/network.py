@@ -51,7 +51,7 @@ class Network:
         return self.graph.gossip_spectrum
 
     def keep(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """Something derived from the graph alone, made once."""
+        """Something that stays fixed for the run, made once. Ask for it in `init`, if making it costs traffic."""
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]
@@ -142,6 +142,22 @@ class Network:
 
     def min(self, column: Tensor) -> float:
         return -self.max(-column)
+
+    # A server, which sits with the client at the centre. Relays add up what they pass on.
+
+    def _meter_server(self, among: np.ndarray, bytes_each: int) -> None:
+        links, hops = self.graph.reach(among)
+        self.traffic.add(hops, links, bytes_each)
+
+    def upload(self, total: Tensor, among: np.ndarray, largest: bool = False) -> Tensor:
+        """The sum (or the entrywise maximum) of one vector from each client in a mask over all clients, given that of the hosted ones."""
+        self._meter_server(among, total.numel() * total.element_size())
+        return self.transport.max(total) if largest else self.transport.sum(total)
+
+    def download(self, vector: Tensor, among: np.ndarray) -> Tensor:
+        """The server's vector, at the clients in a mask over all clients."""
+        self._meter_server(among, vector.numel() * vector.element_size())
+        return vector
 
     # Chance: every process draws the same, without traffic
 

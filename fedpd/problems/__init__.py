@@ -1,5 +1,5 @@
 """Clients, the problem forms and their reference optima."""
 
-from fedpd.problems import linear
+from fedpd.problems import linear, lp
 
-__all__ = ["linear"]
+__all__ = ["linear", "lp"]

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import torch
@@ -22,6 +22,7 @@ class Assessment:
     objective: float
     consensus_error: float | None = None
     constraint_violation: float | None = None
+    extras: dict[str, float] = field(default_factory=dict)
 
 
 class Problem(ABC):
@@ -36,7 +37,7 @@ class Problem(ABC):
     """Whether every client is known to be strongly convex, but for a free intercept."""
     strongly_convex: bool = False
     reports_residual: bool = False
-    """Whether the residual is worth logging even where a reference optimum decides."""
+    """Whether the residual is relative already, and worth logging even where a reference optimum decides."""
 
     def __init__(self, size: int, like: Tensor, transport: Transport) -> None:
         self.size = size

@@ -1,6 +1,7 @@
 """The registry of named problems, and the setting that each is built in."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal, Protocol
 
 import torch
@@ -58,6 +59,15 @@ class Setting:
         if data.sizes is not None and split_choice(self.partition)[0] not in ("iid", "contiguous"):
             raise FedpdError("with one file for each client the rows are dealt already. Leave partition unset.")
         return data
+
+    def path(self, problem: str) -> Path | None:
+        """For a problem that is not made of rows with a target: the file that holds it, or None for its generator."""
+        name, options = ("arrays", {}) if isinstance(self.data, Data) else split_choice(self.data)
+        if name == "file" and options.get("path"):
+            return Path(options["path"]).expanduser()
+        if name != "auto":
+            raise FedpdError(f"{problem} cannot use data={name}. Leave data unset, or give data=file data.path=FILE.")
+        return None
 
     def split(self, data: Data) -> Parts:
         most = data.train.width if split_choice(self.partition)[0] == "vertical" else len(data.train)

@@ -1,5 +1,7 @@
 """The consensus form: min Σ f_i(x) + g(x)."""
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -42,7 +44,7 @@ class Consensus(Problem):
         return self.losses.strong_convexity
 
     def start(self) -> Tensor:
-        return self.losses.start()
+        return self.regularizer.project(self.losses.start())
 
     def value(self, x: Tensor) -> Tensor:
         """f_i(x_i), as a column."""
@@ -75,6 +77,17 @@ class Consensus(Problem):
         if self.composite:
             self.count("prox", times=len(inertia))
         return self.losses.slide(u, pull, eta, inertia, weights / weights.sum(), self.regularizer.shared(self.size))
+
+    def minimize(self, pull: Tensor, eta: float) -> Tensor:
+        """argmin f_i − ⟨pull, ·⟩ + (η/2)‖·‖², exactly. The losses must be quadratic."""
+        self.count("solve")
+        return self.losses.minimize(pull, eta)
+
+    def divided(self, mass: Tensor) -> "Consensus":
+        """The same problem as Σ mass_i f_i, for masses that average 1. Its calls are counted here."""
+        other = copy.copy(self)
+        other.losses = self.losses.divided(mass)
+        return other
 
     def prox(self, x: Tensor, step: float | Tensor, among: Tensor | None = None) -> Tensor:
         """The prox of step · g / n."""

@@ -17,7 +17,7 @@ from fedpd.functions.blocks import block_diagonal
 from fedpd.functions.couplings import LossCoupling
 from fedpd.functions.linalg import Matrix, with_ones
 from fedpd.functions.losses import Logistic, Loss, Softmax, losses
-from fedpd.functions.regularizer import Regularizer
+from fedpd.functions.regularizer import Domain, Regularizer
 from fedpd.limits import require_memory
 from fedpd.options import NonNegative, Positive
 from fedpd.problems.catalog import Setting, problems
@@ -41,9 +41,12 @@ class LinearModel:
     l2: NonNegative = 0.0
     intercept: Literal["free", "penalized", "none"] | None = None
     radius: Positive | None = None
+    domain: Domain = "all"
     reduction: Literal["mean", "sum", "client_mean"] = "mean"
 
     def build(self, setting: Setting) -> Task:
+        if self.domain == "simplex" and self.radius:
+            raise FedpdError("problem.domain=simplex cannot be combined with problem.radius. Leave one out.")
         data = setting.load("diabetes" if losses.build(self.loss).target == "number" else "breast_cancer")
         parts = setting.split(data) if data.sizes is None else None
         share = setting.transport.share if parts is None else alone
@@ -56,7 +59,7 @@ class LinearModel:
             return features if intercept == "none" else with_ones(features), encode(rows.target, classes)
 
         design, target = prepared(data.train)
-        regularizer = Regularizer(self.l1, self.radius, free=loss.outputs * (intercept == "free"))
+        regularizer = Regularizer(self.l1, self.radius, loss.outputs * (intercept == "free"), self.domain)
         pooled = Pooled(design, target, np.full(len(target), 1.0), loss, self.l2, regularizer)
         problem: Consensus | Coupled
         if isinstance(parts, Columns):
@@ -135,7 +138,7 @@ class LinearModel:
         rows, columns = pooled.design.shape
         for refused, way_out in (
             (pooled.regularizer.free, "problem.intercept=penalized or none, so that every weight has the l2 term"),
-            (self.radius is not None, "problem.radius=null, since the ball would tie the clients' blocks together"),
+            (self.radius or self.domain == "simplex", "weights without a radius or simplex, which would tie the blocks"),
             (pooled.loss.outputs > 1, "a target with two classes; split by rows for more"),
         ):
             if refused:

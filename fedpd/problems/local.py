@@ -1,5 +1,6 @@
 """The local losses f_i of the hosted clients, evaluated together."""
 
+import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -52,6 +53,26 @@ class LocalLosses(ABC):
         """A lower bound on μ_i, as a column."""
         return self.like.new_full((self.clients, 1), self.ridge)
 
+    @property
+    def mass(self) -> Tensor:
+        """How much data each client has, as a column in any one unit."""
+        return self.like.new_ones(self.clients, 1)
+
+    def divided(self, mass: Tensor) -> "LocalLosses":
+        """Each f_i over its mass, but with the same ridge. If the masses average 1, their weighted sum is Σ f_i."""
+        return self
+
+    def minimize(self, pull: Tensor, eta: float) -> Tensor:
+        """argmin f_i − ⟨pull, ·⟩ + (η/2)‖·‖², for quadratic losses."""
+        values, vectors, slope = self._eigensystem
+        return torch.bmm(torch.bmm((pull - slope)[:, None], vectors) / (values + eta)[:, None], vectors.mT)[:, 0]
+
+    @cached_property
+    def _eigensystem(self) -> tuple[Tensor, Tensor, Tensor]:
+        origin = self.like.new_zeros(self.clients, self.width)
+        values, vectors = torch.linalg.eigh(self.hessian(origin, origin[:, 0] == 0))
+        return values.clamp(min=0), vectors, self.gradient(origin)
+
     def slide(
         self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray, g: Regularizer
     ) -> tuple[Tensor, Tensor]:
@@ -90,6 +111,17 @@ class LinearLosses(LocalLosses):
         self._ridges = like.new_full((self.width,), ridge)
         self._ridges[self.width - free :] = 0
 
+    @property
+    def mass(self) -> Tensor:
+        return self.blocks.client_sums(self.weights)[:, None]
+
+    def divided(self, mass: Tensor) -> "LinearLosses":
+        other = copy.copy(self)
+        other.weights = self.weights / mass[self.blocks.owners, 0]
+        for derived in ("smoothness", "strong_convexity", "_eigensystem", "_hinge_kernel"):
+            vars(other).pop(derived, None)
+        return other
+
     def value(self, x: Tensor) -> Tensor:
         values = self.blocks.client_sums(self.loss.value(self.blocks.forward(x), self.target) * self.weights)
         return (values + x.square() @ self._ridges / 2 if self.ridge else values)[:, None]
@@ -120,7 +152,7 @@ class LinearLosses(LocalLosses):
     def slide(
         self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray, g: Regularizer
     ) -> tuple[Tensor, Tensor]:
-        if type(self.loss) is not Hinge or u.device.type != "cpu":
+        if type(self.loss) is not Hinge or u.device.type != "cpu" or g.domain != "all":
             return super().slide(u, pull, eta, inertia, weights, g)
         return self._hinge_kernel.slide(u, pull, eta, inertia, weights, self._ridges, g)
 

@@ -116,7 +116,8 @@ class Pooled:
         import cvxpy
 
         w, g = x[: self._width - self.regularizer.free], self.regularizer
-        return g.l1 * cvxpy.norm1(w) if g.l1 else 0, [] if g.radius is None else [cvxpy.norm2(w) <= g.radius]
+        limits = {"all": [], "nonnegative": [w >= 0], "simplex": [w >= 0, cvxpy.sum(w) == 1]}[g.domain]
+        return g.l1 * cvxpy.norm1(w) if g.l1 else 0, limits + ([cvxpy.norm2(w) <= g.radius] if g.radius else [])
 
     def _conic(self) -> np.ndarray:
         import cvxpy
@@ -131,7 +132,7 @@ class Pooled:
 
     def _newton(self) -> np.ndarray:
         """Damped Newton steps, each a linear system or, with g, a quadratic program."""
-        x = np.zeros(self._width)
+        x = self.regularizer.project(torch.zeros(self._width, dtype=torch.float64)).numpy()
         first = value = self._objective(x)
         for _ in range(200):
             direction = self._newton_direction(x, abs(first) or 1)
@@ -165,8 +166,8 @@ class Pooled:
         """L-BFGS-B, with x split into its positive and negative parts for the l1 term."""
         from scipy.optimize import Bounds, minimize
 
-        if self.regularizer.radius is not None:
-            raise _failure(f"problem.radius is supported for up to {NEWTON_UP_TO} weights")
+        if self.regularizer.radius is not None or self.regularizer.domain != "all":
+            raise _failure(f"problem.radius and problem.domain are supported for up to {NEWTON_UP_TO} weights")
         l1, width = self.regularizer.l1 * self._penalized, self._width
 
         def split(parts: np.ndarray) -> tuple[float, np.ndarray]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fedpd.runtime.folder import RunFolder
-from fedpd.runtime.result import Result, Row
+from fedpd.runtime.result import Result, Row, is_cost
 
 MEASURES = ("objective", "gap", "residual", "consensus_error", "constraint_violation")
 TRAFFIC = ("exchanges", "bytes")
@@ -68,8 +68,8 @@ class TensorBoardLogger(Logger):
         self._write(step, summary={"value": kept})
 
     def log(self, row: Row) -> None:
-        curves = {key: value for key, value in row.items() if key in MEASURES or key.startswith("test_")}
-        costs = {f"cost/{key}": value for key, value in row.items() if key not in curves and key != "round"}
+        curves = {key: value for key, value in row.items() if not is_cost(key)}
+        costs = {f"cost/{key}": value for key, value in row.items() if is_cost(key) and key != "round"}
         self._scalars(int(row["round"] or 0), {f"by_round/{key}": value for key, value in curves.items()} | costs)
         for axis in TRAFFIC:
             if (step := int(row[axis] or 0)) > self._steps[axis]:

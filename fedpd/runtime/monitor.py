@@ -23,6 +23,7 @@ class Measures:
     consensus_error: float | None
     constraint_violation: float | None
     test: dict[str, float]
+    extras: dict[str, float]
 
 
 class Monitor:
@@ -37,6 +38,7 @@ class Monitor:
         self._first_residual = None
         if reference is None or problem.reports_residual:
             self._first_residual = problem.residual(origin.model, None, network)
+        self._residual_unit = 1.0 if problem.reports_residual else self._first_residual or 1.0
         self.recent: list[tuple[int, float]] = []
         """The objective over the last half of the run, for problems without a residual of their own."""
 
@@ -51,13 +53,13 @@ class Monitor:
             gap = self._relative(abs(found.objective - self.reference), self.reference)
         if self._first_residual is not None:
             residual = problem.residual(found.model, multiplier, self.network)
-            residual = None if residual is None else residual / (self._first_residual or 1.0)
+            residual = None if residual is None else residual / self._residual_unit
         elif self.reference is None:
             residual = self._movement(round_, found.objective)
         scored = self.task.scores and found.model.isfinite().all()
         test = self.task.scores(found.model) if self.task.scores and scored else {}
         return Measures(
-            found.model, found.objective, gap, residual, found.consensus_error, found.constraint_violation, test
+            found.model, found.objective, gap, residual, found.consensus_error, found.constraint_violation, test, found.extras
         )
 
     def _movement(self, round_: int, objective: float) -> float | None:

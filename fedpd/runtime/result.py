@@ -15,6 +15,10 @@ Row = dict[str, float | int | None]
 """One line of metrics.csv."""
 
 
+def is_cost(column: str) -> bool:
+    return column in ("round", "exchanges", "messages", "bytes", "seconds", "cost") or column.endswith("_calls")
+
+
 @dataclass(frozen=True)
 class Result:
     """None stands for a measure that does not apply."""
@@ -29,6 +33,8 @@ class Result:
     residual: float | None
     consensus_error: float | None
     constraint_violation: float | None
+    extras: dict[str, float]
+    """Measures that only some problems have, such as kkt_residual."""
     tol: float
     test: dict[str, float] | None
     communication: dict[str, int]
@@ -45,8 +51,9 @@ class Result:
     out: Path | None = None
 
     def record(self) -> dict[str, Any]:
-        left_out = ("model", "history", "about", "out")
-        return {"format": FORMAT} | {f.name: getattr(self, f.name) for f in fields(self) if f.name not in left_out}
+        left_out = ("model", "history", "about", "out", "extras")
+        kept = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in left_out}
+        return {"format": FORMAT} | kept | self.extras
 
 
 def strict_json(value: Any) -> str:

@@ -180,6 +180,7 @@ class Runner:
 
     def _log(self, measures: Measures, oracles: dict[str, float]) -> None:
         row: Row = {"round": self.round} | {name: getattr(measures, name) for name in MEASURES}
+        row |= measures.extras
         row |= {f"test_{name}": value for name, value in measures.test.items()}
         row |= asdict(self.network.traffic) | {"seconds": self.seconds}
         row |= {f"{name}_calls": count for name, count in oracles.items()}
@@ -204,7 +205,8 @@ class Runner:
         self.network.traffic = Traffic(**header["communication"])
         self.monitor.network.traffic = Traffic(**header["monitoring"])
         self.monitor.recent = header["recent"]
-        self.problem.oracles = Counter(header["oracles"] if self.transport.rank == 0 else {})
+        self.problem.oracles.clear()
+        self.problem.oracles.update(header["oracles"] if self.transport.rank == 0 else {})
         if self.folder:
             self.history = [row for row in self.folder.read_metrics() if (row["round"] or 0) < self.round]
 
@@ -215,6 +217,7 @@ class Runner:
             rounds=self.round,
             reference_objective=self.monitor.reference,
             **{name: getattr(measures, name) for name in MEASURES},
+            extras=measures.extras,
             tol=self.monitor.tol,
             test=measures.test or None,
             communication=asdict(self.network.traffic),
