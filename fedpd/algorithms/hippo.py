@@ -57,6 +57,8 @@ class HippoState:
     epoch: Epoch
     t: int
     mu_z: float
+    mu_theta: float
+    least_mu_z: float
     newton_share: float
     hessian_every: int
 
@@ -66,7 +68,7 @@ class HippoState:
 class Hippo(Algorithm[Consensus, HippoState]):
     """HIPPO: an inexact ADMM in which each agent that is awake takes one gradient step or one Newton step.
 
-    Algorithm 1 of the paper, with μ_θ = μ_z / 2, J_i = ∇²f_i(x_i) for a Newton agent, and J_i = 0, Δ_i = L_i otherwise:
+    Algorithm 1 of the paper, with J_i = ∇²f_i(x_i) for a Newton agent, and J_i = 0, Δ_i = L_i otherwise:
 
         (J_i + μ_z|N_i| + δ_il μ_θ + Δ_i) u_i = ∇f_i(x_i) + φ_i + (μ_z/2) Σ_j (x_i − x_j) + δ_il (λ + μ_θ(x_l − θ))
         x_i⁺ = x_i − u_i        φ_i⁺ = φ_i + (μ_z/2) Σ_j (x_i⁺ − x_j⁺)
@@ -76,11 +78,13 @@ class Hippo(Algorithm[Consensus, HippoState]):
     point. Here φ changes at both ends of every link that has an active end, as the paper's analysis assumes.
 
     Unless `mu_z` is given, it is rebalanced at ever longer intervals, so that the primal and the dual variables move
-    alike in the norm of Theorem 1. A Newton agent whose step overshoots raises its own Δ_i, which otherwise decays to 0.
+    alike in the norm of Theorem 1; μ_θ is then |N_l| μ_z / 2, to tie θ as firmly as agent l is tied to the rest. A given
+    `mu_z` has Theorem 1's μ_θ = μ_z / 2. A Newton agent whose step overshoots raises its own Δ_i, which otherwise decays to 0.
     """
 
     requires = Requires(Consensus, prox=True, participation=True)
     mu_z: Positive | None = None
+    mu_theta: Positive | None = None
     newton_share: Share | None = None
     newton_choice: Literal["fixed", "each_round"] = "fixed"
     hessian_every: Count | None = None
@@ -95,6 +99,12 @@ class Hippo(Algorithm[Consensus, HippoState]):
             require_memory(4 * len(x) * width**2, "the Newton agents' matrices", "Set algorithm.newton_share=0.")
             curvature = Curvature(problem.zeros(width, width), problem.zeros(1) + math.inf, problem.zeros(1))
         holder = network.own(np.arange(network.size) == network.graph.center, x) & problem.composite
+        spectrum = network.graph.laplacian_spectrum
+        smoothness = network.totals(problem.smoothness)[0] / network.size or 1.0
+        # Gradient agents are hardly slowed by a penalty below their L, and it damps the swings between them.
+        least = 0.5 * (1 - share) * smoothness * network.size / max(1, network.graph.arcs)
+        # The best penalty for exact ADMM on losses with a condition number of 1,000.
+        mu_z = self.mu_z or max(least, 2 * smoothness / math.sqrt(1000 * spectrum.low * spectrum.high))
         return HippoState(
             x=x,
             gradient=problem.gradient(x),
@@ -106,19 +116,19 @@ class Hippo(Algorithm[Consensus, HippoState]):
             curvature=curvature,
             epoch=Epoch(FIRST_EPOCH, x, zeros, zeros),
             t=0,
-            mu_z=self.mu_z or self._first_mu_z(problem, network),
+            mu_z=mu_z,
+            mu_theta=self._mu_theta(mu_z, network),
+            least_mu_z=least,
             newton_share=share,
             hessian_every=self.hessian_every or 1 + width // 8,
         )
 
-    def _first_mu_z(self, problem: Consensus, network: Network) -> float:
-        """The best penalty for exact ADMM on losses with a condition number of 1,000."""
-        spectrum = network.graph.laplacian_spectrum
-        mean_smoothness = network.totals(problem.smoothness)[0] / network.size or 1.0
-        return 2 * mean_smoothness / math.sqrt(1000 * spectrum.low * spectrum.high)
+    def _mu_theta(self, mu_z: float, network: Network) -> float:
+        links = 1 if self.mu_z else max(1, int(network.graph.degrees[network.graph.center]))
+        return self.mu_theta or links * mu_z / 2
 
     def step(self, state: HippoState, problem: Consensus, network: Network) -> HippoState:
-        mu_z, mu_theta = state.mu_z, state.mu_z / 2
+        mu_z, mu_theta = state.mu_z, state.mu_theta
         everyone_awake = network.awake(state.t)
         awake = network.own(everyone_awake, state.x)
 
@@ -185,11 +195,11 @@ class Hippo(Algorithm[Consensus, HippoState]):
         )
         mu_z = state.mu_z
         if primal > torch.finfo(way.dtype).eps ** 0.7 * size and dual > 0:  # any smaller, and rounding would decide
-            mu_z *= min(max(math.sqrt(math.sqrt(dual / primal) / mu_z), 1 / 4), 4)
+            mu_z = max(state.least_mu_z, mu_z * min(max(math.sqrt(math.sqrt(dual / primal) / mu_z), 1 / 4), 4))
             if state.curvature:
                 state.curvature.age = torch.full_like(state.curvature.age, math.inf)
         epoch = Epoch(math.ceil(EPOCH_GROWTH * state.t), state.x, state.phi, torch.zeros_like(way))
-        return replace(state, mu_z=mu_z, epoch=epoch)
+        return replace(state, mu_z=mu_z, mu_theta=self._mu_theta(mu_z, network), epoch=epoch)
 
     def solution(self, state: HippoState) -> Tensor:
         """Agent l answers θ, which has the exact zeros of an l1 term."""

@@ -21,7 +21,7 @@ WIDEN_EVERY = 5
 """Rounds between two looks at whether a dual has outgrown its a_s."""
 REVIEW_EVERY = 16
 """Updates of the slowest block between two looks at whether to restart."""
-MOST_INNER_STEPS = 2000
+MOST_INNER_STEPS = 5000
 
 
 @dataclass
