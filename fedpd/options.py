@@ -60,7 +60,8 @@ def checked(key: str, value: Any, hint: Any) -> Any:
 
 def check_fields(frozen: Any, prefix: str = "") -> None:
     """Check and convert the options of a frozen dataclass, in place."""
-    for name, option in options_of(type(frozen)).items():
+    kind: Any = type(frozen)
+    for name, option in options_of(kind).items():
         object.__setattr__(frozen, name, checked(prefix + name, getattr(frozen, name), option.hint))
 
 

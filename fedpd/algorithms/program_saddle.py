@@ -63,13 +63,17 @@ class ProgramSaddle(Saddle):
         def gram(v: Tensor) -> Tensor:
             return self.adjoint(self._apply(v[0], group) * self.network.own(group, v), group)[None]
 
-        return self.network.keep((self, group.tobytes()), lambda: float(largest_eigenvalues(gram, self._cost[None])) or 1.0)
+        return self.network.keep(
+            (self, group.tobytes()), lambda: float(largest_eigenvalues(gram, self._cost[None])) or 1.0
+        )
 
     def _apply(self, x: Tensor, due: np.ndarray) -> Tensor:
         self.problem.oracles["matrix"] += int(due[self.problem.hosted.start : self.problem.hosted.stop].sum())
         return self.problem.forward(self.network.download(x * self._columns, due)).mul_(self._rows)
 
-    def ascend(self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float) -> Tensor:
+    def ascend(
+        self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float
+    ) -> Tensor:
         step = self.network.own(steps * weight, x)
         v = self._apply(x / weight, due).addcdiv_(y, step)
         ascended = v.sub_(v.clamp(*self._limits)).mul_(step)

@@ -70,7 +70,9 @@ class Saddle(ABC):
         """A bound on κ² for the blocks of a mask, stacked."""
 
     @abstractmethod
-    def ascend(self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float) -> Tensor:
+    def ascend(
+        self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float
+    ) -> Tensor:
         """(5b) for the blocks that are due. x is X̃, and `weight` is the Σθ that it is to be divided by."""
 
     @abstractmethod
@@ -126,7 +128,9 @@ class Lifted(Saddle):
     def dissimilarity(self, gradient: Tensor) -> np.ndarray:
         """An estimate of a_s, from the clients' subgradients at one point."""
 
-    def ascend(self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float) -> Tensor:
+    def ascend(
+        self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float
+    ) -> Tensor:
         y = y.addcmul(self.spread(steps, x), self.apply(x, due))
         if radii is None:
             return y

@@ -113,7 +113,9 @@ def begin(x: Tensor, y: Tensor, pull: Tensor, plan: Plan) -> Iterates:
     return Iterates(0, (x,) * int(plan.rates.max()), sums, sums, y, pull, x, y, 0.0)
 
 
-def advance(now: Iterates, saddle: Saddle, plan: Plan, radii: np.ndarray | None, this: Round, awake: np.ndarray | bool = True) -> Iterates:
+def advance(
+    now: Iterates, saddle: Saddle, plan: Plan, radii: np.ndarray | None, this: Round, awake: np.ndarray | bool = True
+) -> Iterates:
     """One pass of Algorithm 1's loop. A block that is not `awake` skips its turn."""
     k, y, pull, rates = now.k, now.y, now.pull, [rate for rate, _, _ in plan.groups]
     behind, ahead = list(now.behind), list(now.ahead)

@@ -25,7 +25,9 @@ FILE_GROUPS = ("logger", "experiment")
 def shipped(group: str) -> dict[str, str]:
     """The text of each YAML file of a group, by name."""
     entries = sorted(files("fedpd.conf").joinpath(group).iterdir(), key=lambda entry: entry.name)
-    return {entry.name.removesuffix(".yaml"): entry.read_text("utf-8") for entry in entries if entry.name.endswith(".yaml")}
+    return {
+        entry.name.removesuffix(".yaml"): entry.read_text("utf-8") for entry in entries if entry.name.endswith(".yaml")
+    }
 
 
 def read_job(path: Path) -> Config:
@@ -52,7 +54,7 @@ _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.
 def compose_job(overrides: Overrides, base: Config | None = None) -> Config:
     """In rising order of precedence: the defaults, the experiment, the `base` file, and the overrides."""
     base = base or {}
-    plugins = overrides.get("plugins", base.get("plugins", []))
+    plugins = overrides.get("plugins", base.get("plugins")) or []
     load_plugins([plugins] if isinstance(plugins, str) else plugins)
     picks = {group: split_choice(base[group])[0] for group in GROUPS if group in base}
     picks |= {group: overrides[group] for group in (*GROUPS, *FILE_GROUPS) if overrides.get(group) is not None}

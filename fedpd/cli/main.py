@@ -49,7 +49,9 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
     return parser.parse_intermixed_args(arguments)
 
 
-def _operands(words: list[str], least: int, form: str, allowed: tuple[str, ...] | None) -> tuple[list[str], overrides.Overrides]:
+def _operands(
+    words: list[str], least: int, form: str, allowed: tuple[str, ...] | None
+) -> tuple[list[str], overrides.Overrides]:
     """A command's plain words, and its overrides. A word with `=` is plain if it is the path of something."""
     plain = [word for word in words if "=" not in word or Path(word[:4000]).exists()]
     if len(plain) < least or (len(plain) > len(form.split()) - 1 and "..." not in form):

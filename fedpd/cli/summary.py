@@ -26,7 +26,9 @@ def headline(result: Result) -> str:
     reached = "" if error is None else f", {name} {error:.1e}"
     rounds = f"{result.rounds:,} round{'s' * (result.rounds != 1)}"
     if result.status == "round_limit":
-        return f"{result.algorithm}: round_limit after {rounds}{reached}" + (f" (tol {result.tol:g})" * (result.tol > 0))
+        return f"{result.algorithm}: round_limit after {rounds}{reached}" + (
+            f" (tol {result.tol:g})" * (result.tol > 0)
+        )
     return f"{result.algorithm}: {result.status} after {rounds}{reached}"
 
 
@@ -68,7 +70,11 @@ def _coefficients(result: Result) -> str | None:
 def _advice(result: Result) -> str | None:
     resume = f"fedpd resume {shlex.quote(str(result.out))}"
     if result.status == "diverged":
-        return None if result.message else "leave the step sizes at their defaults, or scale the data (data.scale=standard)"
+        return (
+            None
+            if result.message
+            else "leave the step sizes at their defaults, or scale the data (data.scale=standard)"
+        )
     if result.status == "round_limit" and result.tol > 0:
         return f"{resume} rounds={max(1, 2 * result.rounds)}"
     return resume if result.status == "interrupted" else None
@@ -80,7 +86,7 @@ def _about(factory: Any) -> str:
 
 def listing(kind: str | None = None) -> str:
     """Every name; for one kind, with the options and their defaults; for one algorithm, its whole description."""
-    if kind in algorithms:
+    if kind and kind in algorithms:
         return "\n".join([inspect.getdoc(algorithms[str(kind)]) or "", "", *_options("algorithm", str(kind))])
     if kind not in (None, *REGISTRIES, "experiment"):
         raise unknown("group or algorithm", kind, [*REGISTRIES, "experiment", *algorithms])

@@ -42,6 +42,8 @@ def encode(target: np.ndarray, classes: list[Any] | None) -> np.ndarray:
     index = {label: place for place, label in enumerate(classes)}
     for label in labels.tolist():
         if label not in index:
-            raise FedpdError(f"the test rows have the label {label!r}, which is not among the training rows' {classes}.")
+            raise FedpdError(
+                f"the test rows have the label {label!r}, which is not among the training rows' {classes}."
+            )
     codes = np.array([index[label] for label in labels.tolist()], dtype=float)[places]
     return 2 * codes - 1 if len(classes) == 2 else codes

@@ -21,7 +21,9 @@ _ENTRY = re.compile(r"^[^\S\n]*[-+.\d][^\s,;]*[^\S\n]+(qid:\d+[^\S\n]+)?-?\d+:",
 def looks_like_libsvm(text: str) -> bool:
     first = _ENTRY.search(text[:1_000_000])
     # A time of day after a date looks like an entry too, but LIBSVM has no separators beside blanks.
-    return first is not None and not re.search(r"[,;].*[,;]|:\d+:", text[first.start() :].split("\n", 1)[0].split("#")[0])
+    return first is not None and not re.search(
+        r"[,;].*[,;]|:\d+:", text[first.start() :].split("\n", 1)[0].split("#")[0]
+    )
 
 
 def parse_libsvm(text: str, path: Path) -> Dataset:

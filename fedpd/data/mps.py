@@ -6,7 +6,19 @@ from pathlib import Path
 
 from fedpd.errors import FedpdError
 
-SECTIONS = ("NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", "QUADOBJ", "QMATRIX", "QSECTION")
+SECTIONS = (
+    "NAME",
+    "OBJSENSE",
+    "ROWS",
+    "COLUMNS",
+    "RHS",
+    "RANGES",
+    "BOUNDS",
+    "ENDATA",
+    "QUADOBJ",
+    "QMATRIX",
+    "QSECTION",
+)
 BARE_BOUNDS = ("FR", "MI", "PL", "BV")
 FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 
@@ -72,7 +84,9 @@ def _fault(section: str, words: list[str], known: dict[str, set[str]]) -> str | 
     for name in names:
         if name not in known[kind]:
             return f"there is no {kind} {name[:40]!r}"
-    return next((f"{word[:40]!r} is not a number (write a decimal point)" for word in numbers if not _number(word)), None)
+    return next(
+        (f"{word[:40]!r} is not a number (write a decimal point)" for word in numbers if not _number(word)), None
+    )
 
 
 def _number(word: str) -> bool:

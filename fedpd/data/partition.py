@@ -24,7 +24,9 @@ class Columns(list[np.ndarray]):
 
 def split(choice: Choice, data: Dataset, clients: int, seed: int) -> Parts:
     if split_choice(choice)[0] != "vertical" and clients > len(data):
-        raise FedpdError(f"there are more clients ({clients}) than rows ({len(data)}). Set clients={len(data)} or fewer.")
+        raise FedpdError(
+            f"there are more clients ({clients}) than rows ({len(data)}). Set clients={len(data)} or fewer."
+        )
     parts = partitioners.build(choice, data, clients, generator(seed, "partition"))
     total = data.width if isinstance(parts, Columns) else len(data)
     if len(parts) != clients or not np.array_equal(np.unique(np.concatenate(parts)), np.arange(total)):

@@ -15,7 +15,9 @@ def parse_table(text: str, path: Path, target: str | None) -> Dataset:
     try:
         table = pd.read_csv(io.StringIO(text), dtype=str, keep_default_na=False, skip_blank_lines=False, header=None)
     except ValueError as error:
-        raise FedpdError(f"{path} is neither a LIBSVM file nor a comma-separated table: {str(error).strip()}.") from None
+        raise FedpdError(
+            f"{path} is neither a LIBSVM file nor a comma-separated table: {str(error).strip()}."
+        ) from None
     table = table.map(str.strip)
     table = table[(table != "").any(axis=1)]
     if len(table) < 2 or table.shape[1] < 2:

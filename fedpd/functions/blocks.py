@@ -57,7 +57,7 @@ class Blocks(ABC):
 
 def block_diagonal(stacked: Matrix, sizes: np.ndarray, like: Tensor, keep_order: bool = False) -> Blocks:
     """Blocks of `sizes` rows, cut from `stacked`. With `keep_order` and equal sizes, the slots are the rows."""
-    filled = stacked.nnz if sp.issparse(stacked) else np.count_nonzero(stacked)  # type: ignore[union-attr]
+    filled = stacked.nnz if sp.issparse(stacked) else np.count_nonzero(stacked)
     if filled < SPARSE_BELOW * stacked.shape[0] * stacked.shape[1]:
         return SparseBlocks(sp.csr_array(stacked), sizes, like, keep_order)
     return DenseBlocks(dense(stacked), sizes, like)

@@ -116,7 +116,7 @@ class GlooTransport(Transport):
             return self.share(future.result())[0]
 
     def _roll_call(self) -> PeerFailure:
-        """Find who is missing. gloo's own error names an address, and perhaps that of a rank that only gave up first."""
+        """Find who is missing. gloo's own error names an address, perhaps of a rank that only gave up first."""
         verdict = [PeerFailure(f"{_ranks([int(self.rank == 0)] if self.size == 2 else [0])} {self._lost()}")]
 
         def call() -> None:
@@ -139,7 +139,9 @@ class GlooTransport(Transport):
         return verdict[0]
 
     def _lost(self) -> str:
-        return f"died, or was silent for {self._timeout:g} s (timeout=). `fedpd resume` goes on from the last checkpoint."
+        return (
+            f"died, or was silent for {self._timeout:g} s (timeout=). `fedpd resume` goes on from the last checkpoint."
+        )
 
     def confess(self, error: BaseException) -> None:
         """Leave word for the others, who will find the links closed."""

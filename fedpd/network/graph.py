@@ -1,5 +1,6 @@
 """The communication graph and its matrices. The graph is public: every process knows all of it."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -55,6 +56,10 @@ class Graph:
                 f"the graph is disconnected: it has {parts} parts, and client 0 cannot reach client "
                 f"{np.argmax(labels != labels[0])}. Add links between the parts."
             )
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.edges.tobytes()).hexdigest()[:16]
 
     def _weighted(self, weights: np.ndarray) -> sp.csr_array:
         upper = sp.csr_array((weights, tuple(self.edges.T)), shape=(self.size, self.size))

@@ -150,7 +150,7 @@ class Network:
         self.traffic.add(hops, links, bytes_each)
 
     def upload(self, total: Tensor, among: np.ndarray, largest: bool = False) -> Tensor:
-        """The sum (or the entrywise maximum) of one vector from each client in a mask over all clients, given that of the hosted ones."""
+        """The sum (or maximum) of a vector from each client in a mask over all clients, given that of the hosted."""
         self._meter_server(among, total.numel() * total.element_size())
         return self.transport.max(total) if largest else self.transport.sum(total)
 

@@ -44,7 +44,9 @@ def _networkx() -> Any:
 
 def _require_edges(edges: float) -> None:
     if edges > MAX_EDGES:
-        raise FedpdError(f"the graph would have {edges:,.0f} links, over the limit of {MAX_EDGES:,}. Use a sparser one.")
+        raise FedpdError(
+            f"the graph would have {edges:,.0f} links, over the limit of {MAX_EDGES:,}. Use a sparser one."
+        )
 
 
 def _joined(graph: Any, rng: Rng) -> Any:
@@ -91,7 +93,7 @@ def complete(clients: int, rng: Rng) -> Any:
 
 @topologies.register("erdos_renyi")
 def erdos_renyi(clients: int, rng: Rng, p: PositiveShare | None = None) -> Any:
-    """Each link with probability p (by default 2 ln(n) / n); redrawn up to 20 times, then joined up, if disconnected."""
+    """Each link with probability p (by default 2 ln(n) / n); if disconnected, redrawn 20 times, then joined."""
     p = p or min(1.0, 2 * math.log(clients) / clients)
     _require_edges(p * clients * (clients - 1) / 2)
     for _ in range(REDRAWS):

@@ -22,7 +22,12 @@ class Client(nn.Module):
     targets: Tensor
 
     def __init__(
-        self, model: nn.Module, criterion: Callable[[Tensor, Tensor], Tensor], inputs: Any, targets: Any, l2: float = 0.0
+        self,
+        model: nn.Module,
+        criterion: Callable[[Tensor, Tensor], Tensor],
+        inputs: Any,
+        targets: Any,
+        l2: float = 0.0,
     ) -> None:
         super().__init__()
         self.model, self.criterion, self.l2 = model, criterion, checked("l2", l2, NonNegative)

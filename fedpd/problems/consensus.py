@@ -66,7 +66,9 @@ class Consensus(Problem):
         self.oracles["factorization"] += len(matrices)
         return torch.linalg.inv_ex(matrices).inverse
 
-    def slide(self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray) -> tuple[Tensor, Tensor]:
+    def slide(
+        self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
         """Subgradient steps from u on f_i + g/n − ⟨pull, ·⟩ + (η/2)‖·‖², all at the client, one for each `inertia` p:
 
             u ← prox((p u + pull − f_i′(u)) / (p + η)), with the step 1 / (p + η)

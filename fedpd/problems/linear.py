@@ -81,7 +81,7 @@ class LinearModel:
         test = prepared(data.test) if data.test else None
 
         def scores(model: Tensor) -> dict[str, float]:
-            return score(test[0] @ coefficients(model), test[1], classes and len(classes) or None) if test else {}
+            return score(test[0] @ coefficients(model), test[1], (classes and len(classes)) or None) if test else {}
 
         return Task(
             problem,
@@ -138,7 +138,10 @@ class LinearModel:
         rows, columns = pooled.design.shape
         for refused, way_out in (
             (pooled.regularizer.free, "problem.intercept=penalized or none, so that every weight has the l2 term"),
-            (self.radius or self.domain == "simplex", "weights without a radius or simplex, which would tie the blocks"),
+            (
+                self.radius or self.domain == "simplex",
+                "weights without a radius or simplex, which would tie the blocks",
+            ),
             (pooled.loss.outputs > 1, "a target with two classes; split by rows for more"),
         ):
             if refused:

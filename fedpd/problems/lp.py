@@ -1,4 +1,4 @@
-"""problem=lp: from the MT-PDHG paper's generator or an MPS file to a task. HiGHS reads files and gives the reference."""
+"""problem=lp: the MT-PDHG paper's generator, or an MPS file. HiGHS reads files and gives the reference."""
 
 import tempfile
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fedpd.data.dataset import Dataset
+from fedpd.data.mps import require_sound
 from fedpd.data.partition import Columns, split
 from fedpd.data.text import decode, read_bytes
 from fedpd.errors import FedpdError
@@ -16,7 +17,6 @@ from fedpd.functions.draws import generator
 from fedpd.limits import require_memory
 from fedpd.options import Count
 from fedpd.problems.catalog import Setting, problems
-from fedpd.data.mps import require_sound
 from fedpd.problems.program import LinearProgram, Program
 from fedpd.problems.task import Task, digest
 
@@ -89,7 +89,9 @@ def _optimum(program: Program) -> float:
     solver, matrix = _highs(), program.matrix
     solver.addVars(len(program.cost), program.lower, program.upper)
     solver.changeColsCost(len(program.cost), np.arange(len(program.cost)), program.cost)
-    solver.addRows(len(program.low), program.low, program.high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+    solver.addRows(
+        len(program.low), program.low, program.high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    )
     solver.run()
     status = solver.modelStatusToString(solver.getModelStatus()).lower()
     if status != "optimal":

@@ -44,8 +44,12 @@ class LinearProgram(Problem):
     def __init__(self, program: Program, parts: list[np.ndarray], like: Tensor, transport: Transport) -> None:
         super().__init__(len(parts), like, transport)
         self.height, rows = max(map(len, parts)), len(program.low)
-        slots = np.concatenate([np.pad(parts[s], (0, self.height - len(parts[s])), constant_values=rows) for s in self.hosted])
-        self.matrix = sp.csr_array(sp.vstack([program.matrix, sp.csr_array((1, len(program.cost)))], format="csr")[slots])
+        slots = np.concatenate(
+            [np.pad(parts[s], (0, self.height - len(parts[s])), constant_values=rows) for s in self.hosted]
+        )
+        self.matrix = sp.csr_array(
+            sp.vstack([program.matrix, sp.csr_array((1, len(program.cost)))], format="csr")[slots]
+        )
         """The hosted rows, with the padding."""
         self.low, self.high = (
             like.new_tensor(np.append(limit, 0)[slots]).view(-1, self.height) for limit in (program.low, program.high)

@@ -173,13 +173,17 @@ class Pooled:
         def split(parts: np.ndarray) -> tuple[float, np.ndarray]:
             x = parts[:width] - parts[width:]
             gradient = self._gradient(x)
-            return self._smooth(x) + l1 @ (parts[:width] + parts[width:]), np.concatenate([l1 + gradient, l1 - gradient])
+            return self._smooth(x) + l1 @ (parts[:width] + parts[width:]), np.concatenate(
+                [l1 + gradient, l1 - gradient]
+            )
 
         options = {"ftol": 0, "gtol": 0, "maxiter": 20_000, "maxfun": 40_000}
         if not l1.any():
             result = minimize(self._smooth, np.zeros(width), jac=self._gradient, method="L-BFGS-B", options=options)
         else:
-            result = minimize(split, np.zeros(2 * width), jac=True, method="L-BFGS-B", bounds=Bounds(0), options=options)
+            result = minimize(
+                split, np.zeros(2 * width), jac=True, method="L-BFGS-B", bounds=Bounds(0), options=options
+            )
         if result.status == 1:
             raise _failure("L-BFGS-B was still moving after 20,000 steps")
         return result.x[:width] - result.x[width:] if l1.any() else result.x

@@ -71,7 +71,11 @@ def _linear(name: str, l1: float, l2: float, intercept: str, vertical: bool = Fa
             w, b = cp.Variable(a.shape[1]), cp.Variable()
             z = a @ w + (b if intercept == "free" else 0)
             margins = cp.multiply(y, z)
-            each = {"least_squares": cp.square(z - y) / 2, "logistic": cp.logistic(-margins), "svm": cp.pos(1 - margins)}
+            each = {
+                "least_squares": cp.square(z - y) / 2,
+                "logistic": cp.logistic(-margins),
+                "svm": cp.pos(1 - margins),
+            }
             return solve_conic(cp.sum(each[name]) / len(y) + l1 * cp.norm1(w) + l2 / 2 * cp.sum_squares(w), [])
 
         data, partition = Data(Dataset(a, y), scale="none"), "vertical" if vertical else "contiguous"

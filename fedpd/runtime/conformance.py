@@ -58,17 +58,20 @@ class Trial:
         setting = Setting(clients=clients, dtype=dtype, transport=transport or Transport())
         task = self.case.build(Variant(setting, changed, alike))
         options = {"rounds": min(self.algorithm.rounds, MOST_ROUNDS)} | self.case.run | options
-        return Runner(task, build_graph(self.case.topology, clients, 0), self.algorithm, RunOptions(**options), Logging())
+        return Runner(
+            task, build_graph(self.case.topology, clients, 0), self.algorithm, RunOptions(**options), Logging()
+        )
 
     def short(self, transport: Transport | None = None, resume: bool = False, **options: Any) -> Result:
-        return self.runner(transport, **{"rounds": SHORT, "tol": 0, "reference": "none"} | options).run({}, resume)
+        options = {"rounds": SHORT, "tol": 0, "reference": "none"} | options
+        return self.runner(transport, **options).run({}, resume)
 
     def _reaches(self, **options: Any) -> str | None:
         result = self.runner(**options).run({})
         if result.status == "converged":
             return None
         return (
-            f"{result.status} after {result.rounds:,} rounds, with a gap of {result.gap:.1e} to the independent optimum "
+            f"{result.status} after {result.rounds:,} rounds, with a gap of {result.gap:.1e} to the optimum "
             f"and a consensus error of {result.consensus_error or 0:.1e}, where tol is {result.tol:g}"
         )
 
@@ -145,7 +148,7 @@ def _row_names(node: Any) -> set[str]:
 
 def _difference(one: Result, other: Result, tolerance: float, when: str) -> str | None:
     for name, tensor in one.model.items():
-        if not (error := float((tensor - other.model[name]).abs().max())) <= tolerance * max(1, tensor.abs().max()):
+        if not (error := float((tensor - other.model[name]).abs().max())) <= tolerance * max(1.0, float(tensor.abs().max())):
             return f"the model differs by {error:.1e} {when}"
     for counts, others in ((one.communication, other.communication), (one.oracles, other.oracles)):
         if counts != others:
@@ -154,7 +157,7 @@ def _difference(one: Result, other: Result, tolerance: float, when: str) -> str 
 
 
 def check(choice: Choice | Algorithm[Any, Any]) -> Iterator[Finding]:
-    """Every case that fits is solved, resumed and run on several ranks. The first of each form gets the other checks."""
+    """Every case that fits is solved, resumed and run on several ranks. The first of each form gets the rest."""
     load_plugins()
     algorithm = choice if isinstance(choice, Algorithm) else algorithms.build(choice)
     forms: set[type] = set()

@@ -44,6 +44,18 @@ class RunFolder:
         if blocked:
             raise FedpdError(f"{blocked} is a file, so {self.path} cannot be a run folder. Choose another out=.")
 
+    def require_same(self, config: dict[str, Any], fingerprint: str) -> None:
+        """Refuse to resume what is in truth another run."""
+        stored, given = self.read_config(), json.loads(strict_json(config))
+        if stored.get("fingerprint") != fingerprint:
+            raise FedpdError(f"the data have changed since {self.path} began. Restore them, or start a new run.")
+        for key in ("algorithm", "topology", "graph", "participation", "seed"):
+            before, now = stored.get(key), given.get(key)
+            if isinstance(before, dict) and isinstance(now, dict):  # a later release may have more options
+                before, now = ({k: each[k] for k in before if k in now and k != "path"} for each in (before, now))
+            if before != now:
+                raise FedpdError(f"the {key} cannot change in a run, and {self.path} began with another.")
+
     @contextmanager
     def held(self, resume: bool) -> Iterator[None]:
         """Keep other runs out, and turn a failure to write into a message."""

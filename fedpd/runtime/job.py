@@ -26,7 +26,7 @@ DEFAULT_CHOICES = {
     "partition": "iid",
     "topology": "small_world",
 }
-STAMPS = ("format", "fingerprint", "versions")
+STAMPS = ("format", "fingerprint", "graph", "versions")
 """Keys of a stored configuration that are not settings."""
 FREE_ON_RESUME = ("rounds", "tol", "workers", "device", "timeout", "checkpoint_every", "logger", "plugins", "out")
 
@@ -78,7 +78,11 @@ def with_absolute_paths(config: Config) -> Config:
     """So that the stored configuration holds from any working folder."""
 
     def anchored(key: str, value: Any) -> Any:
-        return str(Path(value).expanduser().absolute()) if key.endswith("path") and isinstance(value, str) and value else value
+        return (
+            str(Path(value).expanduser().absolute())
+            if key.endswith("path") and isinstance(value, str) and value
+            else value
+        )
 
     return config | {group: {key: anchored(key, value) for key, value in config[group].items()} for group in GROUPS}
 
@@ -117,7 +121,9 @@ def run_rank(config: Config, transport: Transport, resume: bool = False) -> Resu
     if options.out and transport.rank == 0 and not resume:
         RunFolder(Path(options.out).expanduser()).require_free()
     clients = config["clients"] or fixed_size(config["topology"])
-    setting = Setting(config["data"], config["partition"], clients, options.seed, config["dtype"], config["device"], transport)
+    setting = Setting(
+        config["data"], config["partition"], clients, options.seed, config["dtype"], config["device"], transport
+    )
     task = problems.build(config["problem"]).build(setting)
     graph = build_graph(config["topology"], task.problem.size, options.seed)
     runner = Runner(task, graph, config["algorithm"], options, Logging(**config["logger"]))

@@ -59,7 +59,14 @@ class Monitor:
         scored = self.task.scores and found.model.isfinite().all()
         test = self.task.scores(found.model) if self.task.scores and scored else {}
         return Measures(
-            found.model, found.objective, gap, residual, found.consensus_error, found.constraint_violation, test, found.extras
+            found.model,
+            found.objective,
+            gap,
+            residual,
+            found.consensus_error,
+            found.constraint_violation,
+            test,
+            found.extras,
         )
 
     def _movement(self, round_: int, objective: float) -> float | None:

@@ -56,12 +56,16 @@ class Logging:
 class Runner:
     """Every rank runs one, in step with the others. Rank 0 alone logs and writes."""
 
-    def __init__(self, task: Task, graph: Graph, algorithm: Choice | Algorithm[Any, Any], options: RunOptions, logging: Logging) -> None:
+    def __init__(
+        self, task: Task, graph: Graph, algorithm: Choice | Algorithm[Any, Any], options: RunOptions, logging: Logging
+    ) -> None:
         self.task, self.problem, self.transport, self.options = task, task.problem, task.problem.transport, options
         self.network = Network(graph, self.transport, options.seed, options.participation)
         self.algorithm = choose(algorithm, self.problem, self.network)
         self.name = algorithms.name_of(type(self.algorithm))
-        self.choice = {"name": self.name} | {key: getattr(self.algorithm, key) for key in options_of(type(self.algorithm))}
+        self.choice = {"name": self.name} | {
+            key: getattr(self.algorithm, key) for key in options_of(type(self.algorithm))
+        }
         self.logging = logging
         self.rounds = self.algorithm.rounds if options.rounds is None else options.rounds
         self.folder = RunFolder(Path(options.out).expanduser()) if options.out and self.transport.rank == 0 else None
@@ -72,10 +76,11 @@ class Runner:
 
     def run(self, config: dict[str, Any], resume: bool = False) -> Result:
         """`config` is stored with the run."""
+        config = config | {"graph": self.network.graph.fingerprint}
         if self.folder and not resume:
             self.folder.require_free()
-        if self.folder and resume and self.folder.read_config().get("fingerprint") != self.task.fingerprint:
-            raise FedpdError(f"the data have changed since {self.folder.path} began. Restore them, or start a new run.")
+        if self.folder and resume:
+            self.folder.require_same(config, self.task.fingerprint)
         with torch.no_grad(), ExitStack() as stack:
             self.problem.oracles.clear()
             self.state = self.algorithm.init(self.problem, self.network)

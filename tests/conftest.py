@@ -1,0 +1,47 @@
+import json
+import os
+import shlex
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from fedpd.cli.main import main
+
+os.environ.update(FEDPD_OFFLINE="1", OMP_NUM_THREADS="1")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["FEDPD_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def data_folder():
+    if not os.environ.get("FEDPD_DATA"):
+        pytest.skip("needs the public data sets: set FEDPD_DATA to their folder")
+    return Path(os.environ["FEDPD_DATA"])
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command line in this process."""
+
+    def run(line=""):
+        capsys.readouterr()
+        words = shlex.split(line)
+        code = main(words)
+        out, err = capsys.readouterr()
+        file = Path(next((word[4:] for word in words if word.startswith("out=")), ".")) / "result.json"
+        return SimpleNamespace(
+            code=code, out=out, err=err, result=json.loads(file.read_text()) if file.exists() else None
+        )
+
+    return run

@@ -1,0 +1,52 @@
+import csv
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from fedpd.network.network import Network
+from fedpd.network.topologies import build_graph
+
+ROOT = Path(__file__).parent.parent
+
+
+def named(name, **options):
+    return {"name": name, **options}
+
+
+def network_of(topology, clients, seed=0):
+    return Network(build_graph(topology, clients, seed), seed=seed)
+
+
+def states(algorithm, task, topology, rounds):
+    """The state after each round, stepped by hand."""
+    network = network_of(topology, task.problem.size)
+    state = algorithm.init(task.problem, network)
+    for _ in range(rounds):
+        state = algorithm.step(state, task.problem, network)
+        yield state
+
+
+def regression(rows=60, width=5, seed=0):
+    rng = np.random.default_rng(seed)
+    features = rng.standard_normal((rows, width)) * rng.uniform(0.5, 2, width)
+    return features, features @ rng.standard_normal(width) + 1 + rng.standard_normal(rows)
+
+
+def metrics(folder):
+    with (Path(folder) / "metrics.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def spawn(*arguments, **options):
+    command = [sys.executable, "-m", "fedpd", *arguments]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.002)
