@@ -83,10 +83,11 @@ def solve(
     rounds: int | None = None,
     tol: float | None = None,
     reference: str | float | None = "auto",
-    participation: float | Sequence[float] = 1.0,
+    participation: float | str | Sequence[float] = 1.0,
     seed: int = 0,
     out: str | PathLike[str] | None = None,
     checkpoint_every: int | None = None,
+    metrics: Sequence[str] = (),
     resume: bool = False,
     log_every: int | None = None,
     progress: bool = False,
@@ -96,7 +97,7 @@ def solve(
     `topology` and `algorithm` are names, or mappings of `name` and options. `topology` may be a networkx graph.
     """
     load_plugins()
-    given: Any = rounds, tol, reference, participation, seed, out, checkpoint_every
+    given: Any = rounds, tol, reference, participation, seed, out, checkpoint_every, metrics
     options = RunOptions(*given)
     if resume and not out:
         raise FedpdError("resume=True needs out=, the folder of the run.")

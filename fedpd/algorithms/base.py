@@ -20,8 +20,9 @@ A = TypeVar("A", bound=type)
 
 algorithms: Registry["Algorithm[Any, Any]"] = Registry("algorithm")
 
-PREFERRED = ("optra", "hippo", "amt_pdhg", "mt_pdhg", "id2a")
+PREFERRED = ("optra", "hippo", "amt_pdhg", "mt_pdhg", "id2a", "fedavg", "dpda_tv")
 """`algorithm=auto` takes the first of these that fits."""
+NEURAL_ROUNDS = 100
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,15 @@ class Requires:
     """It needs an l2 term."""
     participation: bool = False
     """It lets clients sleep."""
+    convex: bool = True
+    """It needs convex losses."""
+    constraints: bool = False
+    """It handles private constraints."""
+    equality: bool = False
+    """It needs the coupling to be a linear constraint."""
+    varying: bool = False
+    """It works on graphs whose links come and go."""
+    directed: bool = False
     exact: bool = True
     """It reaches the optimum itself, and not only a neighbourhood of it."""
 
@@ -45,12 +55,22 @@ class Requires:
         forms = self.form if isinstance(self.form, tuple) else (self.form,)
         if not isinstance(problem, forms):
             return f"it needs {' or '.join(form.form for form in forms)}, and this is {problem.form}"
+        if self.convex and not problem.convex:
+            return "it needs convex losses, and a neural network's is not"
+        if network.graph.directed and not self.directed:
+            return "it needs an undirected graph"
+        if network.graph.varying and not self.varying:
+            return "it needs a graph that does not vary in time"
+        if problem.constrained and not self.constraints:
+            return "it cannot handle private constraints"
+        if self.equality and not problem.equality:
+            return "it needs the coupling to be a linear constraint"
         if self.smooth and not problem.smooth:
             return "it needs a smooth loss"
         if problem.composite and not self.prox:
             return "it cannot handle an l1 term or a bound on the weights"
         if self.ridge and not problem.ridge:
-            return "it needs strong convexity (problem.l2 above 0)"
+            return "it needs strong convexity (for a linear model, problem.l2 above 0)"
         if network.participation != 1 and not self.participation:
             return "it needs every client in every round (participation=1)"
         return None
@@ -77,8 +97,11 @@ class Algorithm(ABC, Generic[P, State]):
     @abstractmethod
     def step(self, state: State, problem: P, network: Network) -> State: ...
 
+    def round_limit(self, problem: P) -> int:
+        return self.rounds if problem.convex else NEURAL_ROUNDS
+
     def solution(self, state: Any) -> Tensor:
-        """Each hosted client's answer so far."""
+        """Each hosted client's answer so far; or, as one vector, the server's."""
         return state.x
 
     def multiplier(self, state: State) -> Tensor | None:
@@ -113,9 +136,10 @@ def choose(choice: Choice | Algorithm[Any, Any], problem: Problem, network: Netw
     fitting = [name for name in needs if needs[name].objection(problem, network) is None]
     if not isinstance(choice, Algorithm) and split_choice(choice) == ("auto", {}):
         if not fitting:
-            reasons = (f"{name}: {needs[name].objection(problem, network)}" for name in PREFERRED)
+            reasons = (f"{name}: {needs[name].objection(problem, network)}" for name in PREFERRED if name in needs)
             raise Misfit(f"no algorithm fits this problem ({'; '.join(reasons)}).")
-        choice = next((name for name in PREFERRED if name in fitting), fitting[0])
+        exact = [name for name in PREFERRED if name in fitting and (needs[name].exact or not problem.convex)]
+        choice = (exact or fitting)[0]
     algorithm = choice if isinstance(choice, Algorithm) else algorithms.build(choice)
     if objection := algorithm.requires.objection(problem, network):
         others = f"These fit: {', '.join(fitting)}." if fitting else "No other algorithm fits either."

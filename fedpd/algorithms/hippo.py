@@ -1,4 +1,5 @@
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, Requires, register
+from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dot
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
@@ -59,7 +61,7 @@ class HippoState:
     mu_z: float
     mu_theta: float
     least_mu_z: float
-    newton_share: float
+    newton_share: float | Sequence[float]
     hessian_every: int
 
 
@@ -80,12 +82,13 @@ class Hippo(Algorithm[Consensus, HippoState]):
     Unless `mu_z` is given, it is rebalanced at ever longer intervals, so that the primal and the dual variables move
     alike in the norm of Theorem 1; μ_θ is then |N_l| μ_z / 2, to tie θ as firmly as agent l is tied to the rest. A given
     `mu_z` has Theorem 1's μ_θ = μ_z / 2. A Newton agent whose step overshoots raises its own Δ_i, which otherwise decays to 0.
+    `newton_share` is the share of Newton agents, or a probability for each; `newton_choice` says how often they are drawn.
     """
 
     requires = Requires(Consensus, prox=True, participation=True)
     mu_z: Positive | None = None
     mu_theta: Positive | None = None
-    newton_share: Share | None = None
+    newton_share: Share | Sequence[Share] | None = None
     newton_choice: Literal["fixed", "each_round"] = "fixed"
     hessian_every: Count | None = None
 
@@ -95,14 +98,16 @@ class Hippo(Algorithm[Consensus, HippoState]):
         if share is None:
             share = float(width <= NEWTON_UP_TO and network.size * width**2 <= 2**26)
         curvature = None
-        if share:
+        if isinstance(share, Sequence) and len(share) != network.size:
+            raise FedpdError(f"algorithm.newton_share lists {len(share)} probabilities for {network.size} clients.")
+        if np.any(share):
             require_memory(4 * len(x) * width**2, "the Newton agents' matrices", "Set algorithm.newton_share=0.")
             curvature = Curvature(problem.zeros(width, width), problem.zeros(1) + math.inf, problem.zeros(1))
         holder = network.own(np.arange(network.size) == network.graph.center, x) & problem.composite
         spectrum = network.graph.laplacian_spectrum
         smoothness = network.totals(problem.smoothness)[0] / network.size or 1.0
         # Gradient agents are hardly slowed by a penalty below their L, and it damps the swings between them.
-        least = 0.5 * (1 - share) * smoothness * network.size / max(1, network.graph.arcs)
+        least = 0.5 * (1 - float(np.mean(share))) * smoothness * network.size / max(1, network.graph.arcs)
         # The best penalty for exact ADMM on losses with a condition number of 1,000.
         mu_z = self.mu_z or max(least, 2 * smoothness / math.sqrt(1000 * spectrum.low * spectrum.high))
         return HippoState(
@@ -158,6 +163,8 @@ class Hippo(Algorithm[Consensus, HippoState]):
         return state if self.mu_z else self._balanced(state, network)
 
     def _newton_agents(self, state: HippoState, network: Network) -> np.ndarray:
+        if isinstance(state.newton_share, Sequence):
+            return network.draw("newton", state.t * (self.newton_choice == "each_round")) < state.newton_share
         count = round(state.newton_share * network.size)
         if self.newton_choice == "each_round":
             return network.sample(count, "newton", state.t)

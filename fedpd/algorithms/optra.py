@@ -1,5 +1,6 @@
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from fedpd.network.network import Network
 from fedpd.options import Count, Positive
 from fedpd.problems.consensus import Consensus
 
+FIXED_HORIZON = 1000
 FIRST_HORIZON = 10
 HORIZON_FACTOR = 7.0
 """An epoch lasts this many times √(L / curvature), and at most `GROWTH` times as long as the one before."""
@@ -55,17 +57,21 @@ class Optra(Algorithm[Consensus, OptraState]):
     nu: Positive | None = None
     gossip_rounds: Count | None = None
     restart: bool = True
+    smoothness: Positive | None = None
 
     def degree(self, network: Network) -> int:
         return self.gossip_rounds or math.ceil(1 / math.sqrt(network.spectrum.eigengap) - 1e-9)
+
+    def default_nu(self, horizon: int, smoothness: float, network: Network) -> float:
+        return (100 if self.restart else 4) * horizon / smoothness
 
     def gossip(self, x: Tensor, degree: int, network: Network) -> Tensor:
         """cP x, whose eigenvalues lie in [0, 1]."""
         return network.chebyshev(x, degree).div_(accelerated_spectrum(network.spectrum, degree).high)
 
     def init(self, problem: Consensus, network: Network) -> OptraState:
-        u, smoothness = problem.start(), largest_smoothness(problem, network)
-        horizon = self.horizon or (FIRST_HORIZON if self.restart else 1000)
+        u, smoothness = problem.start(), self.smoothness or largest_smoothness(problem, network)
+        horizon = self.horizon or (FIRST_HORIZON if self.restart else FIXED_HORIZON)
         gradient = problem.gradient(u) if self.restart else None
         y = problem.zeros() if gradient is None else self._recentred(problem.zeros(), gradient, network)
         return self._begin(u, y, gradient, horizon, smoothness, network)
@@ -74,7 +80,7 @@ class Optra(Algorithm[Consensus, OptraState]):
         self, u: Tensor, y: Tensor, gradient: Tensor | None, horizon: int, smoothness: float, network: Network
     ) -> OptraState:
         """Line 1."""
-        nu, degree = self.nu or (100 if self.restart else 4) * horizon / smoothness, self.degree(network)
+        nu, degree = self.nu or self.default_nu(horizon, smoothness, network), self.degree(network)
         y_hat = y + self.gossip(u, degree, network) / (nu * horizon)
         return OptraState(u, u, y, y_hat, 0, 1.0, horizon, nu, smoothness, degree, u, gradient)
 
@@ -108,5 +114,23 @@ class Optra(Algorithm[Consensus, OptraState]):
             y = y - self.gossip(y + gradient, self.degree(network), network)
         return y
 
+    def round_limit(self, problem: Consensus) -> int:
+        return self.rounds if self.restart else self.horizon or FIXED_HORIZON
+
     def solution(self, state: OptraState) -> Tensor:
         return state.u
+
+
+@register("optra_n")
+@dataclass(frozen=True)
+class OptraN(Optra):
+    """OPTRA-N: OPTRA without Chebyshev gossip, so with two exchanges a round.
+
+    Algorithm 1 of the paper: the same steps with A = I − B and B = (I − W) / λ_max, which is what K = 1 makes of cP.
+    As in Theorem 6, the default ν has the factor √η, for the eigengap η.
+    """
+
+    gossip_rounds: Literal[1] = 1
+
+    def default_nu(self, horizon: int, smoothness: float, network: Network) -> float:
+        return super().default_nu(horizon, smoothness, network) * math.sqrt(network.spectrum.eigengap)

@@ -82,3 +82,15 @@ def _array(value: Any) -> Any:
         value = value.to_sparse_coo().coalesce()
         return sp.csr_array((value.values().numpy(), tuple(value.indices().numpy())), shape=tuple(value.shape))
     return value.numpy()
+
+
+def finite_array(name: str, value: Any, infinite: bool = False) -> np.ndarray:
+    """A caller's numbers as a dense array. With `infinite`, only NaN is refused."""
+    value = _array(value)
+    try:
+        array = np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise FedpdError(f"{name} must hold numbers: {error}.") from None
+    if (np.isnan(array) if infinite else ~np.isfinite(array)).any():
+        raise FedpdError(f"{name} holds NaN{'' if infinite else ' or infinity'}.")
+    return array

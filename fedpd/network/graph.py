@@ -1,6 +1,8 @@
 """The communication graph and its matrices. The graph is public: every process knows all of it."""
 
+import contextlib
 import hashlib
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,8 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from fedpd.errors import FedpdError
+from fedpd.network.outages import Outages
 
 DENSE_SPECTRUM_UP_TO = 1000
+PICTURED_UP_TO = 10_000
 
 
 @dataclass(frozen=True)
@@ -26,40 +30,66 @@ class Spectrum:
 
 
 class Graph:
-    """A connected undirected graph on the clients 0, …, n − 1."""
+    """A connected graph on the clients 0, …, n − 1. Its matrices and spectra ignore direction and time."""
 
-    def __init__(self, source: Any) -> None:
-        """`source` is a networkx graph. Its nodes are the clients, in sorted order if they can be sorted."""
+    def __init__(self, source: Any, outages: Outages | None = None) -> None:
+        """`source` is a networkx graph, or a list of them that repeats. Nodes are sorted if they can be."""
         import networkx as nx
-        from scipy.sparse.csgraph import connected_components
 
-        if not isinstance(source, nx.Graph) or len(source) == 0:
-            raise FedpdError(f"a topology is a name or a networkx graph with at least one node, not {source!r}.")
-        if source.is_directed():
-            raise FedpdError("the graph is directed, and the algorithms need links in both directions.")
-        try:
-            nodes = sorted(source)
-        except TypeError:
-            nodes = list(source)
-        index = {node: place for place, node in enumerate(nodes)}
-        pairs = np.array([(index[a], index[b]) for a, b in source.edges() if a != b], dtype=np.int64).reshape(-1, 2)
-        self.size = len(nodes)
-        self.edges = np.unique(np.sort(pairs, axis=1), axis=0)
+        sequence = list(source) if isinstance(source, list | tuple) else [source]
+        if not sequence or not all(isinstance(each, nx.Graph) for each in sequence) or not any(map(len, sequence)):
+            raise FedpdError(f"a topology is a name, a networkx graph with a node, or a list of such, not {source!r}.")
+        self.directed = sequence[0].is_directed()
+        if any(each.is_directed() != self.directed for each in sequence):
+            raise FedpdError("the graphs of a sequence must be all directed or all undirected.")
+        nodes = list(dict.fromkeys(node for each in sequence for node in each))
+        with contextlib.suppress(TypeError):
+            nodes = sorted(nodes)
+        self.size, index = len(nodes), {node: place for place, node in enumerate(nodes)}
+        codes = [self._codes([(index[a], index[b]) for a, b in each.edges() if a != b]) for each in sequence]
+        union = np.unique(np.concatenate(codes))
+        self.links = np.column_stack(np.divmod(union, self.size))
+        """As (sender, receiver); an undirected link stands once."""
+        self._sequence = np.array([np.isin(union, own) for own in codes])
+        self.outages = outages or Outages()
+        self.varying = bool(self.outages) or not self._sequence.all()
+        self.edges = np.unique(np.sort(self.links, axis=1), axis=0) if self.directed else self.links
         self.adjacency = self._weighted(np.ones(len(self.edges)))
         self.degrees = np.diff(self.adjacency.indptr)
         self.arcs = self.adjacency.nnz
-        self.groups: list[Any] | None = source.graph.get("groups")
+        self.groups: list[Any] | None = sequence[0].graph.get("groups")
         """Nested lists of clients, if the graph comes with a tree of relays above them."""
-        parts, labels = connected_components(self.adjacency)
+        self._require_connected(nodes)
+
+    def _codes(self, pairs: list[tuple[int, int]]) -> np.ndarray:
+        ends = np.array(pairs, dtype=np.int64).reshape(-1, 2)
+        return (ends if self.directed else np.sort(ends, axis=1)) @ np.array([self.size, 1])
+
+    @cached_property
+    def _one_way(self) -> sp.csr_array:
+        return sp.csr_array((np.ones(len(self.links)), tuple(self.links.T)), shape=(self.size, self.size))
+
+    def _require_connected(self, nodes: list[Any]) -> None:
+        from scipy.sparse.csgraph import connected_components
+
+        parts, labels = connected_components(self._one_way, directed=self.directed, connection="strong")
         if parts > 1:
             raise FedpdError(
-                f"the graph is disconnected: it has {parts} parts, and client 0 cannot reach client "
-                f"{np.argmax(labels != labels[0])}. Add links between the parts."
+                f"the graph is disconnected: it has {parts} parts, and the clients {nodes[0]!r} and "
+                f"{nodes[np.argmax(labels != labels[0])]!r} cannot both reach each other. Add links between the parts."
             )
+
+    def up(self, times: np.ndarray) -> np.ndarray:
+        """Which links work at each time."""
+        return self._sequence[times % len(self._sequence)] & self.outages.up(times, len(self.links))
 
     @property
     def fingerprint(self) -> str:
-        return hashlib.sha256(self.edges.tobytes()).hexdigest()[:16]
+        return hashlib.sha256(self.links.tobytes() + self._sequence.tobytes()).hexdigest()[:16]
+
+    def picture(self) -> dict[str, Any]:
+        links = self.links.tolist() if len(self.links) <= PICTURED_UP_TO else None
+        return {"clients": self.size, "directed": self.directed, "varying": self.varying, "links": links}
 
     def _weighted(self, weights: np.ndarray) -> sp.csr_array:
         upper = sp.csr_array((weights, tuple(self.edges.T)), shape=(self.size, self.size))
@@ -105,6 +135,17 @@ class Graph:
     def depth(self) -> int:
         """The height of the breadth-first tree from `center`, along which network-wide sums travel."""
         return int(self.distances(self.center).max())
+
+    @cached_property
+    def round_trip(self) -> int:
+        """The exchanges of a network-wide sum. Where links vary, each hop waits until its link can be expected up."""
+        from scipy.sparse.csgraph import dijkstra
+
+        hops = 2 * self.depth
+        if self.directed:
+            ways = (dijkstra(way, indices=self.center, unweighted=True) for way in (self._one_way, self._one_way.T))
+            hops = int(sum(way.max() for way in ways))
+        return math.ceil(hops / (self.outages.uptime * self._sequence.mean(axis=0).min(initial=1)))
 
     @cached_property
     def _tree(self) -> tuple[np.ndarray, np.ndarray]:

@@ -14,9 +14,16 @@ class Traffic:
     exchanges: int = 0
     messages: int = 0
     bytes: int = 0
+    failures: int | None = None
+    """On a graph that varies: the messages that found their link down. They are not among `messages`."""
 
-    def add(self, exchanges: int, messages: int, bytes_each: int) -> None:
-        if messages:
+    def counts(self) -> dict[str, int]:
+        return {name: count for name, count in vars(self).items() if count is not None}
+
+    def add(self, exchanges: int, messages: int, bytes_each: int, failures: int = 0) -> None:
+        if failures:
+            self.failures = (self.failures or 0) + failures
+        if messages or failures:
             self.exchanges += exchanges
             self.messages += messages
             self.bytes += messages * bytes_each

@@ -1,6 +1,7 @@
 """The only way from one client to another. Every call is metered."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from fedpd.functions.draws import uniform
 from fedpd.network.chebyshev import accelerated
 from fedpd.network.graph import Graph, Spectrum
 from fedpd.network.halo import Halo
+from fedpd.network.links import Links
 from fedpd.network.meter import Traffic
 from fedpd.network.transport import Transport
 
@@ -31,19 +33,20 @@ class Network:
         graph: Graph,
         transport: Transport | None = None,
         seed: int = 0,
-        participation: float | Sequence[float] = 1.0,
+        participation: float | str | Sequence[float] = 1.0,
     ) -> None:
         self.graph = graph
         self.transport = transport or Transport()
         self.size = graph.size
         self.hosted = self.transport.block(self.size)
         self.seed = seed
-        self.participation = participation
-        self.traffic = Traffic()
+        self.participation = 1 / self.size if isinstance(participation, str) else participation
+        """The share of the clients that is awake; or a probability, for all or for each."""
+        self.traffic = Traffic(failures=0 if graph.varying else None)
         self._halo = Halo(graph.adjacency, self.transport)
         self._kept: dict[Hashable, Any] = {}
-        if isinstance(participation, Sequence) and len(participation) != self.size:
-            raise FedpdError(f"participation lists {len(participation)} probabilities for {self.size} clients.")
+        if isinstance(self.participation, Sequence) and len(self.participation) not in (1, self.size):
+            raise FedpdError(f"participation lists {len(self.participation)} probabilities for {self.size} clients.")
 
     @property
     def spectrum(self) -> Spectrum:
@@ -74,9 +77,52 @@ class Network:
         self.traffic.add(1, self.graph.arcs if among is None else int(self.graph.degrees[among].sum()), row_bytes(x))
         return self._matrix(name, x) @ self._halo.gather(x)
 
-    def mix(self, x: Tensor) -> Tensor:
-        """W x: a weighted mean over each client's neighbourhood. One exchange."""
-        return self._product("mixing", x)
+    def mix(self, x: Tensor, time: int = 0) -> Tensor:
+        """W x: a weighted mean over each client's neighbourhood, on the links that are up at `time`. One exchange."""
+        return self._changing(x, time, 1, push=False) if self.graph.varying else self._product("mixing", x)
+
+    def push(self, x: Tensor, time: int = 0) -> Tensor:
+        """Each client splits its row evenly among itself and its receivers, which keeps the sum. One exchange."""
+        return self._changing(x, time, 1, push=True)
+
+    def average(self, x: Tensor, time: int, exchanges: int) -> Tensor:
+        """Each client's estimate of the mean row: by push-sum if the graph is directed, or else by gossip."""
+        if self.graph.directed:
+            pushed = self._changing(torch.cat([x, torch.ones_like(x[:, :1])], 1), time, exchanges, push=True)
+            return pushed[:, :-1] / pushed[:, -1:]
+        if self.graph.varying:
+            return self._changing(x, time, exchanges, push=False)
+        return x - (
+            self.chebyshev(x, exchanges) if self.size <= 200 else accelerated(x, self.gossip, self.spectrum, exchanges)
+        )
+
+    @property
+    def contraction(self) -> float:
+        """β: about what one more exchange multiplies the error of `average` by."""
+        if self.graph.directed or self.graph.varying:
+            return self.mixing_rate(self.graph.directed)
+        return (1 - self.spectrum.eigengap**0.5) / (1 + self.spectrum.eigengap**0.5)
+
+    def mixing_rate(self, push: bool) -> float:
+        """The same for repeated `push` or `mix`. It follows from the public graph, without traffic."""
+        return self._trial(push)[0]
+
+    @property
+    def least_push_weight(self) -> float:
+        """The smallest entry of repeated `push` on ones, in the long run."""
+        return self._trial(True)[1]
+
+    def _trial(self, push: bool) -> tuple[float, float]:
+        return self.keep(("trial", push), lambda: self._links.trial(push))
+
+    @cached_property
+    def _links(self) -> Links:
+        return Links(self.graph, self._halo, self.hosted)
+
+    def _changing(self, x: Tensor, time: int, exchanges: int, push: bool) -> Tensor:
+        mixed, messages = self._links.apply(x, np.arange(time, time + exchanges), push)
+        self.traffic.add(exchanges, messages, row_bytes(x), exchanges * len(self._links.senders) - messages)
+        return mixed
 
     def gossip(self, x: Tensor) -> Tensor:
         """(I − W) x. One exchange."""
@@ -124,7 +170,7 @@ class Network:
     # Network-wide reductions: up a spanning tree and down again
 
     def _meter_reduction(self, x: Tensor) -> None:
-        self.traffic.add(2 * self.graph.depth, 2 * (self.size - 1), row_bytes(x))
+        self.traffic.add(self.graph.round_trip, 2 * (self.size - 1), row_bytes(x))
 
     def sum(self, x: Tensor) -> Tensor:
         """The sum of all clients' rows, which every client learns."""

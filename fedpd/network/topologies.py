@@ -11,29 +11,40 @@ from fedpd.errors import FedpdError
 from fedpd.functions.draws import generator
 from fedpd.limits import MAX_EDGES
 from fedpd.network.graph import Graph
-from fedpd.options import Bound, PositiveShare, Share
-from fedpd.registry import Choice, Registry
-
-topologies: Registry[Any] = Registry("topology")
+from fedpd.network.graph_files import read_graphs
+from fedpd.network.outages import Outages
+from fedpd.options import Bound, Count, PositiveShare, Share
+from fedpd.registry import Choice, Registry, split_choice
 
 AtLeastTwo = Annotated[int, Bound("a whole number of 2 or more", lambda v: v >= 2)]
+BelowOne = Annotated[float, Bound("a number from 0 to below 1", lambda v: 0 <= v < 1)]
 Rng = np.random.Generator
 REDRAWS = 20
 
 
+def _common(keep: PositiveShare = 1.0, window: Count = 5, failure: BelowOne = 0.0, burst: Count = 1) -> None:
+    """The fields of `Outages`."""
+
+
+topologies: Registry[Any] = Registry("topology", common=_common)
+
+
 def build_graph(topology: Choice | Any, clients: int, seed: int) -> Graph:
-    """The graph for a topology's name (with options), or for a networkx graph."""
+    """The graph for a topology's name (with options), or for a networkx graph or a list of them."""
+    outages = None
     if isinstance(topology, str | dict):
+        options = topologies.resolve(topology)[1]
+        outages = Outages(seed, **{key: options[key] for key in topologies.common})
         topology = topologies.build(topology, clients, generator(seed, "topology"))
-    graph = Graph(topology)
+    graph = Graph(topology, outages)
     if graph.size != clients:
         raise FedpdError(f"the graph has {graph.size} nodes but there are {clients} clients. Make them equal.")
     return graph
 
 
-def fixed_size(topology: Choice | Any) -> int | None:
+def fixed_size(topology: Choice) -> int | None:
     """The number of clients, if the topology settles it."""
-    return None if isinstance(topology, str | dict) else Graph(topology).size
+    return Graph(topologies.build(topology, 0, None)).size if split_choice(topology)[0] == "file" else None
 
 
 def _networkx() -> Any:
@@ -120,6 +131,30 @@ def tree(clients: int, rng: Rng, branching: AtLeastTwo = 5, groups: Sequence[Any
     graph = _networkx().full_rary_tree(branching, clients)
     graph.graph["groups"] = list(groups) if groups is not None else even_groups(list(range(clients)), branching)
     return graph
+
+
+@topologies.register("directed_ring")
+def directed_ring(clients: int, rng: Rng) -> Any:
+    """A cycle whose links go one way."""
+    return _networkx().cycle_graph(clients, create_using=_networkx().DiGraph)
+
+
+@topologies.register("directed_random")
+def directed_random(clients: int, rng: Rng, degree: Count = 2) -> Any:
+    """A directed ring, and random arcs up to `degree` times as many arcs as clients."""
+    _require_edges(clients * degree)
+    graph, others = directed_ring(clients, rng), max(0, clients - 2)
+    picked = rng.choice(clients * others, clients * min(degree - 1, others), replace=False).tolist() if others else []
+    graph.add_edges_from((code // others, (code // others + 2 + code % others) % clients) for code in picked)
+    return graph
+
+
+@topologies.register("file")
+def file(clients: int, rng: Rng, path: str | None = None, directed: bool = False) -> Any:
+    """An edge list or a GraphML file. With {round} in `path`, the files from 0 on are a sequence that repeats."""
+    if not path:
+        raise FedpdError("topology=file needs topology.path=YOUR_FILE.")
+    return read_graphs(path, directed)
 
 
 def even_groups(members: list[int], branching: int) -> list[Any]:

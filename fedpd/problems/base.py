@@ -1,5 +1,6 @@
 """What the problem forms have in common."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
@@ -10,8 +11,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from fedpd.limits import require_memory
 from fedpd.network.network import Network
 from fedpd.network.transport import Transport
+
+COPIES = 4
+"""An algorithm holds at least this many arrays like any that it asks for."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,13 @@ class Problem(ABC):
     ridge: bool = False
     """Whether every client is known to be strongly convex, but for a free intercept."""
     strongly_convex: bool = False
+    convex: bool = True
+    constrained: bool = False
+    """Whether clients have private constraints."""
+    equality: bool = False
+    """Whether the coupling is a linear constraint."""
+    rows_each: float = 1.0
+    """The clients' mean number of rows, which prices second-order work against a gradient."""
     reports_residual: bool = False
     """Whether the residual is relative already, and worth logging even where a reference optimum decides."""
 
@@ -63,6 +75,11 @@ class Problem(ABC):
     def zeros(self, *shape: int) -> Tensor:
         """Zeros with a row for each hosted client: of the given shape, or else like the variable."""
         shape = shape or (self.width,)
+        require_memory(
+            COPIES * len(self.hosted) * math.prod(shape) * self.dtype.itemsize / 8,
+            f"the state of {len(self.hosted):,} clients with {math.prod(shape):,} numbers each",
+            "Use fewer clients, or a method that keeps less.",
+        )
         return torch.zeros(len(self.hosted), *shape, dtype=self.dtype, device=self.device)
 
     @property
@@ -75,6 +92,21 @@ class Problem(ABC):
         """The first iterate."""
 
     # The runner's side. Its network is the monitoring one, and these oracle calls are not counted.
+
+    def first(self) -> Tensor:
+        """The start, as an answer that `assess` takes."""
+        return self.start()
+
+    def tally(self, calls: dict[str, float]) -> dict[str, float]:
+        """The counts to report."""
+        return calls
+
+    def computation(self, calls: dict[str, float]) -> float:
+        """The calls of an average client, in gradients. The prices are ratios of operation counts on dense rows."""
+        width, rows = self.width, self.rows_each
+        prices = {"gradient": 1, "value": 0.5, "matrix": 0.5, "hessian": width / 2}
+        prices |= {"factorization": width**2 / (4 * rows), "solve": width / (2 * rows)}
+        return sum(prices.get(name, 0) * count for name, count in calls.items()) / self.size
 
     @abstractmethod
     def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment: ...

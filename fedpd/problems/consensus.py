@@ -1,15 +1,19 @@
-"""The consensus form: min Σ f_i(x) + g(x)."""
+"""The consensus form: min Σ f_i(x) + g(x), optionally with private constraints G_i(x) ∈ −K_i."""
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fedpd.errors import FedpdError
+from fedpd.functions.linalg import dot
 from fedpd.functions.regularizer import Regularizer
 from fedpd.network.network import Network
 from fedpd.network.transport import Transport
 from fedpd.problems.base import Assessment, Problem, disagreement
+from fedpd.problems.constraints import Constraint, Constraints
 from fedpd.problems.local import LocalLosses
 
 
@@ -27,7 +31,20 @@ class Consensus(Problem):
         self.smooth, self.quadratic = losses.smooth, losses.quadratic
         self.composite, self.ridge = bool(regularizer), losses.ridge > 0
         self.strongly_convex = self.ridge and not regularizer.free
+        self.convex = losses.convex
+        if losses.sizes is not None:
+            self.rows_each = sum(transport.share(int(losses.sizes.sum()))) / size
+        self.starts: Tensor | None = None
+        """A first iterate for each client, in place of the common one."""
+        self.restrict([[]] * len(self.hosted))
         self._residual_step: float | None = None
+
+    def restrict(self, constraints: Sequence[Sequence[Constraint]]) -> None:
+        """Give each hosted client its private constraints."""
+        if len(constraints) != len(self.hosted):
+            raise FedpdError(f"there are {len(constraints)} lists of constraints for {len(self.hosted)} clients.")
+        self.constraints = Constraints(constraints, self.first(), self.transport)
+        self.constrained = bool(self.constraints)
 
     @property
     def width(self) -> int:
@@ -44,7 +61,10 @@ class Consensus(Problem):
         return self.losses.strong_convexity
 
     def start(self) -> Tensor:
-        return self.regularizer.project(self.losses.start())
+        return self.zeros().copy_(self.first() if self.starts is None else self.starts)
+
+    def first(self) -> Tensor:
+        return self.regularizer.project(self.losses.first())
 
     def value(self, x: Tensor) -> Tensor:
         """f_i(x_i), as a column."""
@@ -55,6 +75,18 @@ class Consensus(Problem):
         """∇f_i(x_i), or a subgradient."""
         self.count("gradient", among)
         return self.losses.gradient(x)
+
+    def sampled_gradient(self, x: Tensor, size: int, seed: int, round_: int) -> Tensor:
+        """An unbiased gradient from `size` rows of each client, which counts as that part of one."""
+        parts = np.minimum(1, size / self.losses.sizes) if self.losses.sizes is not None else np.ones(len(x))
+        self.oracles["gradient"] += float(np.ceil(parts * 2**16).sum() / 2**16)  # sums of these are exact
+        return self.losses.batch_gradient(x, self.hosted.start, size, (seed, round_, 0))
+
+    def constrain(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """G_i(x_i), and its Jacobian unless every constraint is affine."""
+        if self.constrained:
+            self.count("constraint")
+        return self.constraints.linearize(x)
 
     def hessian(self, x: Tensor, among: Tensor) -> Tensor:
         """∇²f_i(x_i), for the clients in `among` alone."""
@@ -99,34 +131,46 @@ class Consensus(Problem):
         return self.regularizer.prox(x, step / self.size)
 
     def objective(self, model: Tensor, network: Network) -> float:
-        (total,) = network.totals(self.losses.value(self._copies(model)))
+        (total,) = network.totals(self.losses.common_value(model))
         return total + float(self.regularizer.value(model))
 
     def _copies(self, model: Tensor) -> Tensor:
         return model.repeat(len(self.hosted), 1)
 
     def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
-        mean, consensus_error = disagreement(x, network)
+        mean, consensus_error = (x, 0.0) if x.ndim == 1 else disagreement(x, network)
         model = self.regularizer.project(mean)
         objective = self.objective(model, network)
-        if self.regularizer.l1:
+        if self.regularizer.l1 and x.ndim == 2 and not self.constrained:
             # A mean blurs the exact zeros that some client's prox has found. Keep them, if that is no worse.
             pruned = torch.where(network.sum((x == 0).to(x)) > 0, 0, model)
             if not pruned.equal(model) and (better := self.objective(pruned, network)) <= objective + _ulps(objective):
                 model, objective = pruned, better
-        return Assessment(model, objective, consensus_error)
+        violation = None
+        if self.constrained:
+            violation = network.max(self.constraints.distances(self._copies(model))) / max(1.0, float(model.norm()))
+        return Assessment(model, objective, consensus_error, violation)
 
     def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
-        """The length of a proximal gradient step on the pooled objective."""
-        if not self.smooth:
+        """The length of a proximal gradient step on the pooled objective, or on its Lagrangian."""
+        if not (self.smooth and self.convex):
             return None
         if self._residual_step is None:
             self._residual_step = 1 / (network.totals(self.smoothness)[0] or 1)
         step = self._residual_step
-        gradient = network.sum(self.losses.gradient(self._copies(model)))
-        if not self.composite:
-            return float(gradient.norm())
-        return float((model - self.regularizer.prox(model - step * gradient, step)).norm()) / step
+        slopes, slack = self.losses.gradient(self._copies(model)), 0.0
+        if self.constrained:
+            value, jacobian = self.constraints.linearize(self._copies(model))
+            theta = torch.zeros_like(value) if multiplier is None else multiplier
+            slopes += self.constraints.adjoint(theta, jacobian)
+            units = self.constraints.squared_norms if jacobian is None else jacobian.square().sum((1, 2))[:, None]
+            units = torch.where(units > 0, units, 1)
+            move = theta - self.constraints.project_dual(theta + value / (step * self.size * units))
+            slack = network.totals(dot(move, move) * units)[0] ** 0.5
+        gradient = network.sum(slopes)
+        if self.composite:
+            gradient = (model - self.regularizer.prox(model - step * gradient, step)) / step
+        return float(gradient.norm()) + slack
 
 
 def _ulps(value: float) -> float:

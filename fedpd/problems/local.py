@@ -1,6 +1,7 @@
 """The local losses f_i of the hosted clients, evaluated together."""
 
 import copy
+import itertools
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ from fedpd.functions.blocks import block_diagonal
 from fedpd.functions.linalg import Matrix, largest_eigenvalues
 from fedpd.functions.losses import Hinge, Loss
 from fedpd.functions.regularizer import Regularizer
+from fedpd.problems.training import Lesson, shuffled
 
 if TYPE_CHECKING:
     from fedpd.functions.sliding import HingeSliding
@@ -28,9 +30,40 @@ class LocalLosses(ABC):
     quadratic: bool = False
     ridge: float = 0.0
     """The weight of ½‖w‖² in each f_i."""
+    convex: bool = True
+    sizes: np.ndarray | None = None
+    """Each client's number of rows, if batches can be drawn from them."""
+    cohort_size: int = 2**62
+
+    def first(self) -> Tensor:
+        """The model that every client starts from."""
+        return self.like.new_zeros(self.width)
 
     def start(self) -> Tensor:
-        return self.like.new_zeros(self.clients, self.width)
+        return self.first().repeat(self.clients, 1)
+
+    def common_value(self, model: Tensor) -> Tensor:
+        """f_i at one model, as a column."""
+        return self.value(model.repeat(self.clients, 1))
+
+    def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
+        """An unbiased gradient, from one batch of the epoch with `keys` (seed, round, epoch). `first` is row 0's number."""
+        return self.gradient(x)
+
+    def train(
+        self, cohort: np.ndarray, first: int, x: Tensor, lesson: Lesson, pull: Tensor | None
+    ) -> tuple[Tensor, np.ndarray]:
+        """The steps of `Federation.train`."""
+        y, pulls = x.repeat(self.clients, 1), x.new_zeros(self.clients, self.width)
+        if pull is not None:
+            pulls[cohort] = pull
+        size = lesson.batch_size if self.sizes is not None else None
+        batches = -(-self.sizes // size) if size and self.sizes is not None else np.ones(self.clients, dtype=int)
+        for epoch, batch in itertools.product(range(lesson.epochs), range(batches[cohort].max())):
+            keys = lesson.seed, lesson.round, epoch
+            slope = self.batch_gradient(y, first, size, keys, batch) if size else self.gradient(y)
+            y -= torch.as_tensor(lesson.step_size * (batch < batches)[:, None]).to(y) * (slope + lesson.mu * y - pulls)
+        return y[cohort], lesson.epochs * batches[cohort]
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -90,6 +123,8 @@ class LinearLosses(LocalLosses):
     w is x without its last `free` entries. `stacked` holds the clients' rows one after the other, `sizes` of each.
     """
 
+    sizes: np.ndarray
+
     def __init__(
         self,
         stacked: Matrix,
@@ -128,6 +163,14 @@ class LinearLosses(LocalLosses):
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.weighted_gradient(x, self.weights)
+
+    def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
+        sizes, starts = self.sizes, np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
+        order = starts + shuffled(*keys, first + np.arange(self.clients), sizes)
+        factors = np.empty(len(order))
+        scale = np.repeat(sizes / np.clip(sizes - batch * size, 1, size), sizes)
+        factors[order] = ((np.arange(len(order)) - starts) // size == batch) * scale
+        return self.weighted_gradient(x, self.weights * self.blocks.spread(factors, x))
 
     def weighted_gradient(self, x: Tensor, weights: Tensor) -> Tensor:
         slopes = self.loss.derivative(self.blocks.forward(x), self.target)

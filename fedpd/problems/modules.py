@@ -39,7 +39,7 @@ class ModuleLosses(LocalLosses):
                 raise FedpdError(f"every client needs the same trainable parameters, and client {client} has {own}.")
         self.shapes, self.like, self.clients = shapes[0], like, len(modules)
         self.width = sum(shape.numel() for shape in self.shapes.values())
-        self.first = torch.cat([self._modules[0].get_parameter(name).detach().flatten() for name in self.shapes])
+        self.initial = torch.cat([self._modules[0].get_parameter(name).detach().flatten() for name in self.shapes])
         for module in self._modules:
             module.requires_grad_(False)
         self.smooth = all(getattr(module, "smooth", True) for module in modules)
@@ -79,8 +79,8 @@ class ModuleLosses(LocalLosses):
         except (RuntimeError, KeyError, AssertionError):
             self._stacked = None
 
-    def start(self) -> Tensor:
-        return self.first.repeat(self.clients, 1)
+    def first(self) -> Tensor:
+        return self.initial
 
     def value(self, x: Tensor) -> Tensor:
         return self._each(lambda f, row: f(row), x)[:, None]
@@ -129,7 +129,7 @@ def module_task(
     if all(transport.share(len(linear) == len(modules) and len(kinds) == 1)):
         return _linear_task(linear, l1, radius, like, size, transport)
     local = ModuleLosses(modules, like)
-    local.first = transport.sum(local.first * (transport.rank == 0))
+    local.initial = transport.sum(local.initial * (transport.rank == 0))
     first = modules[0]
     prefix = "model." if isinstance(first, Client) else ""
 

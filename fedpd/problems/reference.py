@@ -1,10 +1,10 @@
 """The optimum of a linear model on the pooled data, by centralized solvers that share no step with the algorithms."""
 
 import contextlib
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,22 +16,23 @@ from fedpd.functions.linalg import Matrix, dense
 from fedpd.functions.losses import Loss
 from fedpd.functions.regularizer import Regularizer
 from fedpd.problems.task import digest
-from fedpd.storage import cache_folder, write_text
+from fedpd.storage import atomic_write, cache_folder
 
 SOLVER_VERSION = 1
 """Part of the cache key: raise it with any change that could move a result."""
 NEWTON_UP_TO = 2000
 
 
-def cached(key: str, compute: Callable[[], float]) -> float:
-    path = cache_folder() / "references" / digest(SOLVER_VERSION, key)
-    with contextlib.suppress(OSError, ValueError):
-        if math.isfinite(value := float(path.read_text())):
+def cached(key: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    path = cache_folder() / "references" / f"{digest(SOLVER_VERSION, key)}.npy"
+    with contextlib.suppress(OSError, ValueError, EOFError):
+        if np.isfinite(value := np.load(path, allow_pickle=False)).all():
             return value
     value = compute()
     with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_text(path, repr(value))
+        with atomic_write(path) as file:
+            np.save(file, value)
     return value
 
 
@@ -65,21 +66,33 @@ class Pooled:
     loss: Loss
     l2: float
     regularizer: Regularizer
+    limits: Callable[[Any], list[Any]] | None = None
+    """Further constraints on x, in CVXPY."""
 
     def optimum(self) -> float:
-        if not type(self.loss).__module__.startswith("fedpd."):  # a plugin's code may change under the same name
+        return self._objective(self.solution())
+
+    def solution(self) -> np.ndarray:
+        return self._solution
+
+    def objectives(self, models: np.ndarray) -> np.ndarray:
+        return np.array([self._objective(model) for model in models])
+
+    @cached_property
+    def _solution(self) -> np.ndarray:
+        if self.limits or not type(self.loss).__module__.startswith("fedpd."):  # code may change under one name
             return self._solve()
         key = digest(self.design, self.target, self.weights, type(self.loss).__name__, vars(self.loss), self.l2)
         return cached(digest(key, self.regularizer), self._solve)
 
-    def _solve(self) -> float:
+    def _solve(self) -> np.ndarray:
         if not self.loss.smooth:
             x = self._conic()
-        elif self._width <= NEWTON_UP_TO:
+        elif self.limits or self._width <= NEWTON_UP_TO:
             x = self._newton()
         else:
             x = self._quasi_newton()
-        return self._objective(self.regularizer.project(torch.as_tensor(x)).numpy())
+        return self.regularizer.project(torch.as_tensor(x)).numpy()
 
     @property
     def _width(self) -> int:
@@ -117,6 +130,7 @@ class Pooled:
 
         w, g = x[: self._width - self.regularizer.free], self.regularizer
         limits = {"all": [], "nonnegative": [w >= 0], "simplex": [w >= 0, cvxpy.sum(w) == 1]}[g.domain]
+        limits += self.limits(x) if self.limits else []
         return g.l1 * cvxpy.norm1(w) if g.l1 else 0, limits + ([cvxpy.norm2(w) <= g.radius] if g.radius else [])
 
     def _conic(self) -> np.ndarray:
@@ -133,7 +147,10 @@ class Pooled:
     def _newton(self) -> np.ndarray:
         """Damped Newton steps, each a linear system or, with g, a quadratic program."""
         x = self.regularizer.project(torch.zeros(self._width, dtype=torch.float64)).numpy()
-        first = value = self._objective(x)
+        first = self._objective(x)
+        if self.limits:  # a full step, to a feasible point
+            x = x + self._newton_direction(x, abs(first) or 1)
+        value = self._objective(x)
         for _ in range(200):
             direction = self._newton_direction(x, abs(first) or 1)
             for length in 0.5 ** np.arange(60):
@@ -152,7 +169,7 @@ class Pooled:
         lengths = np.sqrt(np.square(dense(abs(self.design).max(axis=0)).ravel()).repeat(self.loss.outputs) / size)
         scale = np.maximum(np.sqrt(hessian.diagonal()), 1e-6 * np.where(lengths > 0, lengths, 1))
         hessian = hessian / np.outer(scale, scale) + 1e-13 * np.eye(len(x))
-        if not self.regularizer:
+        if not (self.regularizer or self.limits):
             return -np.linalg.solve(hessian, gradient / scale) / scale
         import cvxpy
 

@@ -27,6 +27,12 @@ class Task:
     """Changes if the data do."""
     about: dict[str, Any] = field(default_factory=dict)
     """What a user of the model needs beside its weights, such as the names of the columns and classes."""
+    solution: Callable[[], np.ndarray] | None = None
+    """The reference's own model."""
+    objectives: Callable[[np.ndarray], np.ndarray] | None = None
+    """The pooled objective at each row of a matrix."""
+    split: dict[str, Any] = field(default_factory=dict)
+    """For the report's picture: each client's `sizes`, and their `counts` by class where the data are pooled."""
 
 
 def digest(*parts: Any) -> str:

@@ -148,7 +148,9 @@ def _row_names(node: Any) -> set[str]:
 
 def _difference(one: Result, other: Result, tolerance: float, when: str) -> str | None:
     for name, tensor in one.model.items():
-        if not (error := float((tensor - other.model[name]).abs().max())) <= tolerance * max(1.0, float(tensor.abs().max())):
+        if not (error := float((tensor - other.model[name]).abs().max())) <= tolerance * max(
+            1.0, float(tensor.abs().max())
+        ):
             return f"the model differs by {error:.1e} {when}"
     for counts, others in ((one.communication, other.communication), (one.oracles, other.oracles)):
         if counts != others:

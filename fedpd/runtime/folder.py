@@ -29,11 +29,16 @@ class RunFolder:
         self.config_file, self.metrics_file = path / "config.yaml", path / "metrics.csv"
         self.result_file, self.checkpoint_file = path / "result.json", path / "checkpoint.npz"
         self.model_file, self.about_file = path / "model.pt", path / "model.json"
+        self.layout_file = path / "layout.json"
 
     def require_free(self) -> None:
         files = self.config_file, self.metrics_file, self.result_file, self.checkpoint_file, self.model_file
         try:
-            taken = [file.name for file in (*files, self.about_file, self.path / "sweep.json") if file.exists()]
+            taken = [
+                file.name
+                for file in (*files, self.about_file, self.layout_file, self.path / "sweep.json")
+                if file.exists()
+            ]
             blocked = next((part for part in (self.path, *self.path.parents) if part.is_file()), None)
         except OSError as error:
             raise FedpdError(f"cannot use the folder {self.path}: {error.strerror}. Choose another out=.") from None
@@ -83,6 +88,9 @@ class RunFolder:
         plain = json.loads(strict_json({"format": FORMAT} | config | {"versions": versions}))
         write_text(self.config_file, yaml.safe_dump(plain, sort_keys=False, allow_unicode=True))
 
+    def write_layout(self, layout: dict[str, Any]) -> None:
+        write_text(self.layout_file, json.dumps({"format": FORMAT} | layout))
+
     def write_metrics(self, rows: list[Row]) -> None:
         text = io.StringIO()
         writer = csv.DictWriter(text, list({key: None for row in rows for key in row}), lineterminator="\n")
@@ -113,6 +121,9 @@ class RunFolder:
 
     def read_about(self) -> dict[str, Any]:
         return self._read(self.about_file, json.loads)
+
+    def read_layout(self) -> dict[str, Any]:
+        return self._read(self.layout_file, json.loads)
 
     def _read(self, file: Path, parse: Any) -> dict[str, Any]:
         try:

@@ -1,12 +1,14 @@
 """Measures a run, and says when it has converged or blown up."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from fedpd.network.network import Network
 from fedpd.problems.task import Task
+from fedpd.runtime.metrics import Metric, PaperMetrics
 
 BLOW_UP = 1e12
 """A run has diverged once its objective is this many times its size at the start."""
@@ -29,11 +31,14 @@ class Measures:
 class Monitor:
     """Has a network of its own, so that its traffic is counted apart from the algorithm's."""
 
-    def __init__(self, task: Task, network: Network, reference: float | None, tol: float) -> None:
+    def __init__(
+        self, task: Task, network: Network, reference: float | None, tol: float, metrics: Sequence[Metric]
+    ) -> None:
         self.task, self.network, self.reference, self.tol = task, network, reference, tol
         problem = task.problem
-        origin = problem.assess(problem.start() * 0, None, network)
-        self._size = max(abs(origin.objective), abs(problem.assess(problem.start(), None, network).objective))
+        origin = problem.assess(problem.first() * 0, None, network)
+        self._size = max(abs(origin.objective), abs(problem.assess(problem.first(), None, network).objective))
+        self._metrics = PaperMetrics(task, network, metrics) if metrics else None
         self._origin = origin.objective
         self._first_residual = None
         if reference is None or problem.reports_residual:
@@ -58,6 +63,7 @@ class Monitor:
             residual = self._movement(round_, found.objective)
         scored = self.task.scores and found.model.isfinite().all()
         test = self.task.scores(found.model) if self.task.scores and scored else {}
+        extras = found.extras | (self._metrics.measure(x, found.model) if self._metrics else {})
         return Measures(
             found.model,
             found.objective,

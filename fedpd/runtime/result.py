@@ -16,7 +16,8 @@ Row = dict[str, float | int | None]
 
 
 def is_cost(column: str) -> bool:
-    return column in ("round", "exchanges", "messages", "bytes", "seconds", "cost") or column.endswith("_calls")
+    costs = ("round", "exchanges", "messages", "bytes", "failures", "seconds", "computation", "cost")
+    return column in costs or column.endswith("_calls")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class Result:
     communication: dict[str, int]
     monitoring: dict[str, int]
     oracles: dict[str, float]
+    computation: float
+    """Of an average client, in gradients."""
+    cost: float
     seconds: float
     clients: int
     hyperparameters: dict[str, Any]

@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,6 +21,7 @@ from fedpd.registry import Choice
 from fedpd.runtime.checkpoint import Checkpoint, pack, unpack
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.loggers import MEASURES, CsvLogger, Logger, ProgressBar, TensorBoardLogger
+from fedpd.runtime.metrics import Metric
 from fedpd.runtime.monitor import Measures, Monitor, next_look
 from fedpd.runtime.result import Result, Row
 from fedpd.runtime.signals import StopRequest, handling
@@ -34,10 +35,13 @@ class RunOptions:
     rounds: Natural | None = None
     tol: NonNegative | None = None
     reference: Literal["auto", "none"] | float | None = "auto"
-    participation: PositiveShare | Sequence[PositiveShare] = 1.0
+    participation: PositiveShare | Literal["one"] | Sequence[PositiveShare] = 1.0
     seed: Natural = 0
     out: str | None = None
     checkpoint_every: Natural | None = None
+    metrics: Sequence[Metric] = ()
+    exchange_cost: NonNegative = 1.0
+    gradient_cost: NonNegative = 1.0
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -67,7 +71,8 @@ class Runner:
             key: getattr(self.algorithm, key) for key in options_of(type(self.algorithm))
         }
         self.logging = logging
-        self.rounds = self.algorithm.rounds if options.rounds is None else options.rounds
+        usual = self.algorithm.round_limit(self.problem)
+        self.rounds = usual if options.rounds is None else options.rounds
         self.folder = RunFolder(Path(options.out).expanduser()) if options.out and self.transport.rank == 0 else None
         self.round, self.seconds = 0, 0.0
         self.history: list[Row] = []
@@ -106,8 +111,9 @@ class Runner:
         elif options.reference == "auto" and self.task.reference:
             reference = self.transport.from_first(self.task.reference)
         rough = self.problem.dtype != torch.float64 or not self.problem.smooth
-        tol = options.tol if options.tol is not None else 1e-4 if rough else 1e-6
-        return Monitor(self.task, Network(self.network.graph, self.transport), reference, tol)
+        usual = 0.0 if not self.problem.convex else 1e-4 if rough else 1e-6
+        tol = usual if options.tol is None else options.tol
+        return Monitor(self.task, Network(self.network.graph, self.transport), reference, tol, options.metrics)
 
     def _open(self, config: dict[str, Any], stack: ExitStack) -> None:
         def add(logger: Logger) -> None:
@@ -116,6 +122,7 @@ class Runner:
 
         if self.folder:
             self.folder.write_config(config | {"fingerprint": self.task.fingerprint})
+            self.folder.write_layout({"graph": self.network.graph.picture(), "split": self.task.split})
             self.folder.result_file.unlink(missing_ok=True)
             add(CsvLogger(self.folder, self.history))
             if self.logging.tensorboard:
@@ -177,8 +184,8 @@ class Runner:
         return {
             "round": self.round,
             "seconds": self.seconds,
-            "communication": asdict(self.network.traffic),
-            "monitoring": asdict(self.monitor.network.traffic),
+            "communication": self.network.traffic.counts(),
+            "monitoring": self.monitor.network.traffic.counts(),
             "oracles": dict(sorted(oracles.items())),
             "recent": list(self.monitor.recent),
         }
@@ -187,11 +194,16 @@ class Runner:
         row: Row = {"round": self.round} | {name: getattr(measures, name) for name in MEASURES}
         row |= measures.extras
         row |= {f"test_{name}": value for name, value in measures.test.items()}
-        row |= asdict(self.network.traffic) | {"seconds": self.seconds}
-        row |= {f"{name}_calls": count for name, count in oracles.items()}
+        row |= self.network.traffic.counts() | {"seconds": self.seconds} | self._costs(oracles)
+        row |= {f"{name}_calls": count for name, count in self.problem.tally(oracles).items()}
         self.history.append(row)
         for logger in self._loggers:
             logger.log(row)
+
+    def _costs(self, oracles: dict[str, float]) -> dict[str, Any]:
+        computation, options = self.problem.computation(oracles), self.options
+        cost = options.exchange_cost * self.network.traffic.exchanges + options.gradient_cost * computation
+        return {"computation": computation, "cost": cost}
 
     def _save(self, counters: dict[str, Any]) -> None:
         checkpoint = pack(self.state, self.problem)
@@ -225,9 +237,10 @@ class Runner:
             extras=measures.extras,
             tol=self.monitor.tol,
             test=measures.test or None,
-            communication=asdict(self.network.traffic),
-            monitoring=asdict(self.monitor.network.traffic),
-            oracles=oracles,
+            communication=self.network.traffic.counts(),
+            monitoring=self.monitor.network.traffic.counts(),
+            oracles=self.problem.tally(oracles),
+            **self._costs(oracles),
             seconds=self.seconds,
             clients=self.network.size,
             hyperparameters=self.algorithm.hyperparameters(self.state),

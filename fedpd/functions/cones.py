@@ -1,0 +1,38 @@
+"""The cones of the private constraints G(x) ∈ −K."""
+
+import math
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+Cone = Literal["zero", "nonnegative", "second_order", "semidefinite"]
+"""second_order is {(t, u): ‖u‖ ≤ t}. A semidefinite vector is a whole square matrix, of which the symmetric part counts."""
+
+
+def project_dual(cone: Cone, v: Tensor) -> Tensor:
+    """Each row's projection on K*. Its length is the row's distance from −K."""
+    if cone == "zero":
+        return v
+    if cone == "nonnegative":
+        return v.clamp(min=0)
+    if cone == "second_order":
+        t, length = v[:, :1], v[:, 1:].norm(dim=1, keepdim=True)
+        height = ((t + length) / 2).clamp(min=0)
+        rim = torch.cat([height, v[:, 1:] * height / torch.where(length > 0, length, 1)], 1)
+        return torch.where(length <= t, v, rim)
+    square = v.nan_to_num(0, 0, 0).view(len(v), math.isqrt(v.shape[1]), -1)
+    values, vectors = torch.linalg.eigh((square + square.mT) / 2)
+    return ((vectors * values.clamp(min=0)[:, None]) @ vectors.mT).flatten(1)
+
+
+def membership(cone: Cone, v: Any) -> Any:
+    """The CVXPY constraint v ∈ K."""
+    import cvxpy
+
+    if cone in ("zero", "nonnegative"):
+        return v == 0 if cone == "zero" else v >= 0
+    if cone == "second_order":
+        return cvxpy.norm2(v[1:]) <= v[0]
+    square = cvxpy.reshape(v, (math.isqrt(v.size),) * 2, order="C")
+    return (square + square.T) / 2 >> 0

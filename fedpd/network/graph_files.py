@@ -1,0 +1,74 @@
+"""Graphs from edge lists and GraphML files."""
+
+import csv
+import re
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+from fedpd.data.text import decode, read_bytes
+from fedpd.errors import FedpdError
+from fedpd.limits import MAX_EDGES
+
+HEADERS = re.compile(r"source|target|from|to|src|dst|u|v|sender|receiver|node[ _]?[12ab]", re.IGNORECASE)
+
+
+def read_graphs(pattern: str, directed: bool) -> list[Any]:
+    """If all nodes are whole numbers they are sorted as such, and otherwise as text."""
+    import networkx as nx
+
+    paths = [Path(pattern.replace("{round}", "0")).expanduser()]
+    if "{round}" in pattern:
+        paths += takewhile(Path.exists, (Path(pattern.replace("{round}", str(k))).expanduser() for k in count(1)))
+    graphs = [_read(path, directed) for path in paths]
+    nodes = {node for graph in graphs for node in graph}
+    if not nodes:
+        raise FedpdError(f"{paths[0]} holds no links.")
+    numbered = {node: int(found[1]) for node in nodes if (found := re.fullmatch(r"n?(\d+)(\.0*)?", node))}
+    return [nx.relabel_nodes(graph, numbered) for graph in graphs] if len(numbered) == len(nodes) else graphs
+
+
+def _read(path: Path, directed: bool) -> Any:
+    import networkx as nx
+
+    text = decode(read_bytes(path), path)
+    if text.lstrip().startswith("<"):
+        if "<!ENTITY" in text:
+            raise FedpdError(f"{path} defines XML entities, which a GraphML file has no need of.")
+        try:
+            return nx.parse_graphml(re.sub(r"^<\?xml[^>]*>", "", text.strip()))
+        except (ParseError, nx.NetworkXError, KeyError, ValueError) as error:
+            raise FedpdError(f"{path} is not a GraphML file: {error}.") from None
+    if text.count("\n") > MAX_EDGES:
+        raise FedpdError(f"{path} has more than the limit of {MAX_EDGES:,} links.")
+    graph, first = nx.DiGraph() if directed else nx.Graph(), True
+    for number, line in enumerate(text.split("\n"), 1):
+        cells = _cells(line.split("#")[0].split("{")[0].strip())
+        if not cells or line.lower().startswith("sep="):
+            continue
+        header, first = first and all(map(HEADERS.fullmatch, cells[:2])), False
+        if header:
+            continue
+        if (
+            len(cells) < 2
+            or not all(cells[:2])
+            or len(cells) > 3
+            or not re.fullmatch(r"[-+.,\deE]*", "".join(cells[2:]))
+        ):
+            raise FedpdError(
+                f"{path}, line {number}: expected two nodes (and a weight, which is ignored): {line[:60]!r}."
+            )
+        graph.add_edge(*cells[:2])
+    return graph
+
+
+def _cells(line: str) -> list[str]:
+    separator = next((mark for mark in "\t;,|" if mark in line), " ")
+    cells = [
+        cell.strip()
+        for cell in next(csv.reader([line[:1000].replace("\xa0", " ")], delimiter=separator, skipinitialspace=True), [])
+    ]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells

@@ -1,0 +1,46 @@
+"""The papers' own error measures, which need the reference's model. `metrics=[...]` asks for them."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from fedpd.errors import FedpdError
+from fedpd.functions.linalg import dot
+from fedpd.network.network import Network
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.task import Task
+
+Metric = Literal["distance", "bregman", "function_error", "mean_error"]
+
+
+class PaperMetrics:
+    """distance: max_i ‖x_i − x*‖ / ‖x*‖              bregman: Σ f_i(x_i) − f_i(x*) − ⟨∇f_i(x*), x_i − x*⟩
+    function_error: max_i F(x_i) − F*             mean_error: mean_i F(x_i) − F*
+    """
+
+    def __init__(self, task: Task, network: Network, wanted: Sequence[Metric]) -> None:
+        self._task, self._network, self._wanted, problem = task, network, wanted, task.problem
+        by_rows = isinstance(problem, Consensus) and task.objectives is not None
+        if task.solution is None or not (by_rows or set(wanted) == {"distance"}):
+            raise FedpdError("these metrics need a reference optimum, and all but distance need a split by rows.")
+        solution = task.solution
+        self._best = torch.tensor(network.transport.from_first(lambda: solution().tolist()), dtype=torch.float64)
+
+    def measure(self, x: Tensor, model: Tensor) -> dict[str, float]:
+        problem, network, best = self._task.problem, self._network, self._best.to(x)
+        x = (x if isinstance(problem, Consensus) else model).expand(len(problem.hosted), -1)
+        found = {}
+        if "distance" in self._wanted:
+            found["distance"] = network.max((x - best).norm(dim=1, keepdim=True)) / (float(best.norm()) or 1.0)
+        if "bregman" in self._wanted and isinstance(problem, Consensus):
+            losses, at = problem.losses, best.repeat(len(x), 1)
+            (found["bregman"],) = network.totals(
+                losses.value(x.contiguous()) - losses.value(at) - dot(losses.gradient(at), x - at)
+            )
+        if {"function_error", "mean_error"} & {*self._wanted} and self._task.objectives:
+            values = self._task.objectives(torch.cat([self._best[None], x.cpu().double()]).numpy())
+            errors = torch.as_tensor(values[1:, None] - values[0])
+            found |= {"function_error": network.max(errors), "mean_error": network.totals(errors)[0] / network.size}
+        return {name: found[name] for name in self._wanted}
