@@ -1,9 +1,27 @@
 """Federated and decentralized optimization in PyTorch. What plugins build on is in `fedpd.plugin`."""
 
-from fedpd.api import consensus, linear_model, run, solve
+from fedpd.api import consensus, coupled, linear_model, neural, run, solve
 from fedpd.errors import FedpdError
 from fedpd.network.distributed import connect
 from fedpd.problems.clients import Client, LinearClient
+from fedpd.problems.constraints import Constraint
+from fedpd.problems.parties import Party
+from fedpd.runtime.prediction import predict
 from fedpd.runtime.result import Result
 
-__all__ = ["Client", "FedpdError", "LinearClient", "Result", "connect", "consensus", "linear_model", "run", "solve"]
+__all__ = [
+    "Client",
+    "Constraint",
+    "FedpdError",
+    "LinearClient",
+    "Party",
+    "Result",
+    "connect",
+    "consensus",
+    "coupled",
+    "linear_model",
+    "neural",
+    "predict",
+    "run",
+    "solve",
+]

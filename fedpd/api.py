@@ -1,15 +1,22 @@
 """The Python interface: make a task, and solve it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import partial
 from os import PathLike
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from fedpd.algorithms.base import Algorithm
-from fedpd.data.dataset import Data, Scale, as_dataset
+from fedpd.data.dataset import Scale, finite_array
+from fedpd.data.frames import from_memory
+from fedpd.functions.regularizer import Proximable, Regularizer
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.constraints import Constraint
+from fedpd.problems.neural import as_examples, neural_task
+from fedpd.problems.parties import Party, party_task
 from fedpd.errors import FedpdError
 from fedpd.network.topologies import build_graph
 from fedpd.network.transport import Transport
@@ -40,20 +47,16 @@ def linear_model(
     transport: Transport | None = None,
     **options: Any,
 ) -> Task:
-    """Deal pooled rows to clients. `options` are the problem's, such as l1, l2 and intercept."""
+    """Deal pooled rows to clients. `options` are the problem's, such as l1, l2 and intercept.
+
+    `features` is an array, a sparse matrix, a tensor or a DataFrame. A DataFrame is prepared like a table from a file,
+    and `target` may name one of its columns.
+    """
     load_plugins()
-    train, held_out = as_dataset(features, target), as_dataset(*test) if test else None
-    if held_out and held_out.width != train.width:
-        raise FedpdError(f"the test rows have {held_out.width} columns, and the training rows {train.width}.")
-    setting = Setting(
-        Data(train, held_out, checked("scale", scale, Scale)),
-        partition,
-        checked("clients", clients, Count | None),
-        checked("seed", seed, Natural),
-        dtype,
-        device,
-        transport or Transport(),
-    )
+    group = split_choice(partition)[1].get("column")
+    data = replace(from_memory(features, target, test, group), scale=checked("scale", scale, Scale))
+    clients, seed = checked("clients", clients, Count | None), checked("seed", seed, Natural)
+    setting = Setting(data, partition, clients, seed, dtype, device, transport or Transport())
     name, given = split_choice(problem)
     return problems.build({"name": name} | given | options).build(setting)
 
@@ -63,16 +66,66 @@ def consensus(
     *,
     l1: float = 0.0,
     radius: float | None = None,
+    constraints: Sequence[Sequence[Constraint]] | None = None,
+    start: Any = None,
     dtype: DType | None = None,
     device: str = "cpu",
     transport: Transport | None = None,
 ) -> Task:
     """Minimize Σ_i clients[i]() + l1·‖w‖₁ over ‖w‖ ≤ radius, where w is the modules' common parameters.
 
-    With a `transport` from `connect`, each rank passes only its own clients.
+    `constraints` has a list for each client. `start` is a flat vector, or one for each client. With a `transport` from
+    `connect`, each rank passes only its own clients.
     """
-    l1, radius = checked("l1", l1, NonNegative), checked("radius", radius, Positive | None)
-    return module_task(list(clients), l1, radius, empty_like_run(dtype, device), transport or Transport())
+    regularizer = Regularizer(checked("l1", l1, NonNegative), checked("radius", radius, Positive | None))
+    limits = constraints and [[own] if isinstance(own, Constraint) else own for own in constraints]
+    like = empty_like_run(dtype, device)
+    task = module_task(list(clients), regularizer, limits, like, transport or Transport())
+    if start is not None and isinstance(task.problem, Consensus):
+        task.problem.starts = like.new_tensor(finite_array("start", start))
+        if task.problem.starts.shape not in ((task.problem.width,), (len(clients), task.problem.width)):
+            raise FedpdError(f"start must have {task.problem.width} entries, or a row of them for each client.")
+    return task
+
+
+def coupled(
+    parties: Sequence[Party],
+    *,
+    low: Any = None,
+    high: Any = None,
+    h: Proximable | None = None,
+    dtype: DType | None = None,
+    device: str = "cpu",
+    transport: Transport | None = None,
+) -> Task:
+    """Minimize Σ f_i(x_i) + g_i(x_i), subject to low ≤ Σ A_i x_i ≤ high or plus h(Σ A_i x_i).
+
+    `h` has `value(z)` and `prox(z, step)`. The model is {"x": the blocks, one after the other}.
+    """
+    if (h is None) == (low is None and high is None):
+        raise FedpdError("give the coupling either as low= and high=, or as h=.")
+    bounds = -math.inf if low is None else low, math.inf if high is None else high
+    return party_task(list(parties), h or bounds, empty_like_run(dtype, device), transport or Transport(), hosted_only=True)
+
+
+def neural(
+    model: nn.Module,
+    criterion: Callable[[Tensor, Tensor], Tensor],
+    clients: Sequence[Any],
+    *,
+    test: Any = None,
+    l2: float = 0.0,
+    dtype: DType = "float32",
+    device: str = "cpu",
+    transport: Transport | None = None,
+) -> Task:
+    """Train any model. Each of `clients`, and `test`, is a torch Dataset of (input, target), or a pair of tensors.
+
+    `criterion` gives the mean loss of a batch. The result's model loads into `model`, which is itself left as it is.
+    """
+    like, l2 = empty_like_run(dtype, device), checked("l2", l2, NonNegative)
+    held, held_out = [as_examples(own, like) for own in clients], None if test is None else as_examples(test, like)
+    return neural_task(model, criterion, held, held_out, l2, like, transport or Transport())
 
 
 def solve(
@@ -94,7 +147,8 @@ def solve(
 ) -> Result:
     """Run an algorithm on a task, or on a list of client modules. Nothing is written unless `out` is given.
 
-    `topology` and `algorithm` are names, or mappings of `name` and options. `topology` may be a networkx graph.
+    `topology` and `algorithm` are names, or mappings of `name` and options.
+    `topology` may be a networkx graph, or a list of them that repeats in time.
     """
     load_plugins()
     given: Any = rounds, tol, reference, participation, seed, out, checkpoint_every, metrics

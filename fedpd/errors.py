@@ -1,6 +1,8 @@
 """The errors that users are meant to see."""
 
 import difflib
+import importlib
+from types import ModuleType
 from collections.abc import Iterable
 
 
@@ -25,3 +27,10 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> FedpdError:
     return FedpdError(
         f"unknown {kind} {name!r}.{hint} " + (f"Choose from: {listed}." if choices else "There are none.")
     )
+
+
+def optional_module(name: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except (ImportError, RuntimeError) as error:  # torchvision raises the latter beside a torch of another build
+        raise FedpdError(f"this needs {name}, which cannot be imported: {error}. Install fedpd's extra '{extra}'.") from None

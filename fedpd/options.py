@@ -24,6 +24,7 @@ Positive = Annotated[float, Bound("a number above 0", lambda v: v > 0)]
 NonNegative = Annotated[float, Bound("a number of 0 or more", lambda v: v >= 0)]
 Share = Annotated[float, Bound("a number from 0 to 1", lambda v: 0 <= v <= 1)]
 PositiveShare = Annotated[float, Bound("a number above 0 and at most 1", lambda v: 0 < v <= 1)]
+BelowOne = Annotated[float, Bound("a number from 0 to below 1", lambda v: 0 <= v < 1)]
 Count = Annotated[int, Bound("a whole number of 1 or more", lambda v: v >= 1)]
 Natural = Annotated[int, Bound("a whole number of 0 or more", lambda v: 0 <= v < 2**63)]
 

@@ -1,8 +1,10 @@
 """Where per-user files live, and how to replace a file without ever leaving half of one."""
 
+import csv
 import os
+import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -31,3 +33,13 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
 def write_text(path: Path, text: str) -> None:
     with atomic_write(path) as file:
         file.write(text.encode())
+
+
+def write_csv(file: IO[str], rows: Iterable[Iterable[object]]) -> None:
+    """A text cell that a spreadsheet would take for a formula gets a leading apostrophe."""
+
+    def inert(cell: object) -> object:
+        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+]?[\d.]*", cell)
+        return f"'{cell}" if risky else cell
+
+    csv.writer(file, lineterminator="\n").writerows(map(inert, row) for row in rows)

@@ -17,6 +17,8 @@ from fedpd.functions.linalg import dot
 from fedpd.network.network import Network
 from fedpd.problems.coupled import Coupled
 
+USEFUL_ROOT = 1e-5
+
 Iterates = Iterator[tuple[Tensor, Tensor]]
 
 
@@ -35,6 +37,10 @@ class Constants:
     rho: float
     l_penalty: float
     """ρ times the largest eigenvalue of C."""
+    l_h: float
+    """The smoothness of h*/n."""
+    least: float
+    """The least singular value of any A_i, if all have full row rank."""
 
 
 @dataclass
@@ -56,8 +62,8 @@ class Subproblem:
         """Network-wide sums. With ρ = 0 each client has a problem of its own, and keeps its own numbers."""
         return self.network.sum(columns).expand_as(columns) if self.constants.rho else columns
 
-    def residuals(self, x: Tensor, lam: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The gradient mappings in λ and in x, which stand for the distances of Lemma 8, and the size of their terms."""
+    def residual(self, x: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
+        """The left side of Lemma 9's test for λ times μ_H, with gradient mappings for distances; and its rounding."""
         problem, known = self.problem, self.constants
         smoothness, image = known.reach + known.l_penalty or 1.0, problem.forward(x)
         ascent = lam.sub(self.penalty_gradient(lam).sub_(image), alpha=1 / smoothness)
@@ -67,7 +73,8 @@ class Subproblem:
         size = _squares(image) + _squares(lam) * smoothness**2
         squares = self.total(torch.cat([_squares(dual) * smoothness**2, _squares(primal) * known.l_f**2, size], 1))
         in_lam, in_x, size = squares.sqrt().split(1, dim=1)
-        return in_lam, in_x, size
+        rounding = torch.finfo(x.dtype).eps ** 0.8 * size
+        return in_lam + known.norm / known.mu_f * in_x, rounding
 
     def minimize(self, x: Tensor, lam: Tensor) -> Tensor:
         """argmin f + g + λᵀA·, by accelerated proximal gradient steps from x. One is exact if f is a ridge term."""
@@ -87,18 +94,18 @@ def _squares(x: Tensor) -> Tensor:
 def idapg(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
     """Algorithm 5: accelerated proximal gradient ascent on the dual.
 
-    Where μ_H is unknown, the momentum is k/(k + 3), and starts again whenever a test finds it pointing uphill.
+    Unless h* is strongly convex, the momentum is k/(k + 3), and starts again whenever a test finds it pointing uphill.
     """
     problem, known = sub.problem, sub.constants
     smoothness = known.reach + known.l_penalty or 1.0
-    root = math.sqrt(known.mu_dual / (smoothness + known.mu_dual))
+    root = math.sqrt(known.mu_h / (smoothness + known.mu_h))
     v, age = lam, problem.zeros(1)
     for k in count(1):
         x = sub.minimize(x, v)
         yield x, v
         ascent = v.sub(sub.penalty_gradient(v).sub_(problem.forward(x)), alpha=1 / smoothness)
         before, lam = lam, problem.prox_conjugate(ascent, 1 / smoothness)
-        if known.mu_dual:
+        if root > USEFUL_ROOT:
             v = lam.lerp(before, -(1 - root) / (1 + root))
             continue
         if k % sub.look == 0:
@@ -106,4 +113,75 @@ def idapg(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
         v, age = lam.lerp(before, -age / (age + 3)), age + 1
 
 
-SUBSOLVERS: dict[str, Callable[[Subproblem, Tensor, Tensor], Iterates]] = {"idapg": idapg}
+def pdpg(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
+    """Proximal gradient steps in x and in λ by turns (Li and Li, arXiv:2505.02115).
+
+    The rule is from a summary of that paper, and the step sizes could not be checked against it.
+    """
+    problem, known = sub.problem, sub.constants
+    alpha, beta = 1 / (2 * known.l_f), 1 / (known.reach + known.l_penalty or 1.0)
+    while True:
+        x = problem.prox(x - alpha * (problem.gradient(x) + problem.adjoint(lam)), alpha)
+        lam = problem.prox_conjugate(lam - beta * (sub.penalty_gradient(lam) - problem.forward(x)), beta)
+        yield x, lam
+
+
+def lpd(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
+    """The lifted primal-dual method (Thekumparampil, He and Oh, AISTATS 2022).
+
+    Without strong concavity the dual step needs 16‖A‖²/μ. The authors' code omits the square, and diverges for large A.
+    """
+    problem, known = sub.problem, sub.constants
+    mu_x, mu_y, b = known.mu_f, known.mu_h, known.norm or 1.0
+    u, v, x_before, lam_before = x, lam, x, lam
+    p = p_before = problem.gradient(u) - mu_x * u
+    q = q_before = sub.penalty_gradient(v)
+    for k in count():
+        if mu_y:
+            s_x, s_y = math.sqrt(max(0.0, known.l_f / mu_x - 1)), math.sqrt(known.l_penalty / mu_y)
+            c = 2 * b / math.sqrt(mu_x * mu_y)
+            w_x, w_y, theta = mu_x * (s_x + c), mu_y * (s_y + c), 1 - 1 / (1 + s_x + s_y + c)
+        else:
+            s_x, s_y, theta = k / 2, k / 2, k / (k + 1)
+            w_x = 2 * (known.l_f - mu_x) / (k + 1) + k * mu_x / 2
+            w_y = (2 * known.l_penalty + 16 * b**2 / mu_x) / (k + 1)
+        descent = w_x * x - problem.adjoint(lam.lerp(lam_before, -theta)) - p.lerp(p_before, -theta)
+        ascent = lam + (problem.forward(x.lerp(x_before, -theta)) - q.lerp(q_before, -theta)) / w_y
+        x_before, x = x, problem.prox(descent / (w_x + mu_x), 1 / (w_x + mu_x))
+        lam_before, lam = lam, problem.prox_conjugate(ascent, 1 / w_y)
+        u, v = u.lerp(x, 1 / (1 + s_x)), v.lerp(lam, 1 / (1 + s_y))
+        p_before, p, q_before, q = p, problem.gradient(u) - mu_x * u, q, sub.penalty_gradient(v)
+        yield x, lam
+
+
+def apdg(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
+    """The accelerated primal-dual gradient method (Kovalev, Gasnikov and Richtárik, NeurIPS 2022).
+
+    It needs g = 0 and Case 1 or 2. The rule was checked against a third party's code, and not the paper.
+    """
+    problem, known = sub.problem, sub.constants
+    mu_x, l_x, mu_y, b, s = known.mu_f, known.l_f, known.mu_h, known.norm or 1.0, known.least
+    l_y = max(known.l_h + known.l_penalty, s**2 / l_x)
+    if mu_y:
+        delta, sigma_y = math.sqrt(mu_y / mu_x), math.sqrt(mu_y / (2 * l_y))
+        horizon = 4 + 4 * max(math.sqrt(l_x / mu_x), math.sqrt(l_y / mu_y), b / math.sqrt(mu_x * mu_y))
+    else:
+        delta, sigma_y = s / math.sqrt(2 * mu_x * l_x), min(1.0, s / math.sqrt(4 * l_x * l_y))
+        horizon = 4 + 8 * max(math.sqrt(l_x * l_y) / s, b / s * math.sqrt(l_x / mu_x), (b / s) ** 2)
+    sigma_x = math.sqrt(mu_x / (2 * l_x))
+    eta_x = min(1 / (4 * (mu_x + l_x * sigma_x)), delta / (4 * b))
+    eta_y = min(1 / (4 * (mu_y + l_y * sigma_y)), 1 / (4 * b * delta))
+    beta_x, beta_y = min(1 / (2 * l_y), 1 / (2 * eta_x * b**2)), min(1 / (2 * l_x), 1 / (2 * eta_y * b**2))
+    x_f, lam_f, before = x, lam, lam
+    while True:
+        x_g, lam_g = x_f.lerp(x, 1 / (1 / sigma_x + 0.5)), lam_f.lerp(lam, 1 / (1 / sigma_y + 0.5))
+        p, q = problem.gradient(x_g), sub.penalty_gradient(lam_g) + problem.conjugate_gradient(lam_g)
+        ahead = lam.lerp(before, 1 / horizon - 1) + beta_x * (problem.forward(x) - q)
+        new_x = x + eta_x * (mu_x * (x_g - x) - p - problem.adjoint(ahead))
+        new_lam = lam + eta_y * (mu_y * (lam_g - lam) - q + problem.forward(new_x - beta_y * (problem.adjoint(lam) + p)))
+        x_f, lam_f = x_g + sigma_x * (new_x - x), lam_g + sigma_y * (new_lam - lam)
+        x, lam, before = new_x, new_lam, lam
+        yield x, lam
+
+
+SUBSOLVERS: dict[str, Callable[[Subproblem, Tensor, Tensor], Iterates]] = {f.__name__: f for f in (idapg, pdpg, lpd, apdg)}

@@ -12,6 +12,8 @@ from fedpd.cli.config import compose_job, read_job
 from fedpd.cli.summary import listing, printable
 from fedpd.errors import FedpdError, unknown
 from fedpd.runtime.discovery import load_plugins
+from fedpd.runtime.prediction import predict
+from fedpd.storage import write_csv
 
 USAGE = """\
 fedpd [key=value ...]              run a job
@@ -26,7 +28,7 @@ KEYS = """\
 keys:
   algorithm= problem= data= partition= topology= logger= experiment=   choices from `fedpd list`
   clients= rounds= tol= reference= participation= seed= out= workers= device= dtype=
-  checkpoint_every= timeout= plugins=
+  checkpoint_every= timeout= plugins= metrics= exchange_cost= gradient_cost=
 
 examples:
   fedpd algorithm=optra problem=logistic problem.l2=1e-4 data=w8a clients=125 topology=small_world
@@ -88,7 +90,25 @@ def _check(words: list[str]) -> int:
     return int(failed > 0)
 
 
-COMMANDS = {"list": _list, "resume": _resume, "check": _check}
+def _report(words: list[str]) -> int:
+    from fedpd.runtime.report import write_report
+
+    folders, given = _operands(words, 1, "report DIR ...", ("out",))
+    page, notes = write_report([Path(folder).expanduser() for folder in folders], given.get("out"))
+    print(printable("\n".join([*notes, f"Wrote {page}"])))
+    return 0
+
+
+def _predict(words: list[str]) -> int:
+    (folder, file), given = _operands(words, 2, "predict RUN FILE", ("data.",))
+    answers = predict(folder, file, **{key.removeprefix("data."): value for key, value in given.items()})
+    for note in answers.attrs["notes"]:
+        print(f"note: {printable(note)}", file=sys.stderr)
+    write_csv(sys.stdout, [list(answers.columns), *answers.itertuples(index=False)])
+    return 0
+
+
+COMMANDS = {"list": _list, "resume": _resume, "report": _report, "predict": _predict, "check": _check}
 
 
 def _dispatch(arguments: list[str] | None) -> int:

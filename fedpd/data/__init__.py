@@ -1,5 +1,5 @@
 """Readers, scaling and partitioners."""
 
-from fedpd.data import files, named
+from fedpd.data import files, generators, images, named
 
-__all__ = ["files", "named"]
+__all__ = ["files", "generators", "images", "named"]

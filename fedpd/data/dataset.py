@@ -1,7 +1,8 @@
 """Rows of features with a target."""
 
+import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +18,11 @@ Share = Callable[[Any], list[Any]]
 """Gives every process's value, for data that no one process holds whole."""
 
 
+def name_key(name: object) -> str:
+    """Column names are equal if they differ only in letter case or spacing."""
+    return unicodedata.normalize("NFC", " ".join(str(name).split())).casefold()
+
+
 def alone(value: Any) -> list[Any]:
     return [value]
 
@@ -26,6 +32,8 @@ class Dataset:
     features: Matrix
     target: np.ndarray
     columns: tuple[str, ...] | None = None
+    groups: np.ndarray | None = None
+    """The name of each row's client."""
 
     def __len__(self) -> int:
         return len(self.target)
@@ -35,7 +43,7 @@ class Dataset:
         return self.features.shape[1]
 
     def take(self, rows: np.ndarray | slice) -> "Dataset":
-        return replace(self, features=self.features[rows], target=self.target[rows])
+        return Dataset(self.features[rows], self.target[rows], self.columns, None if self.groups is None else self.groups[rows])
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,24 @@ class Data:
     """The scaling that suits it, unless the user names another."""
     sizes: tuple[int, ...] | None = None
     """Set if `train` holds only the rows of the hosted clients, one after the other: how many each has."""
+    widths: tuple[int, ...] | None = None
+    """Set if `train` holds only the columns of the hosted parties: how many each of all parties has."""
+    shape: tuple[int, ...] | None = None
+    """Of a row, if it is an image."""
+    encoding: dict[str, Any] | None = None
+    """How a table became numbers."""
+    index_base: int | None = None
+    notes: tuple[str, ...] = ()
+    """What was filled in, encoded or left out."""
+
+    @property
+    def pooled(self) -> bool:
+        return self.sizes is None and self.widths is None
+
+    def about(self) -> dict[str, Any]:
+        """What `predict` needs to prepare new rows."""
+        names = {"columns": self.train.columns, "width": sum(self.widths or [self.train.width])}
+        return names | {key: getattr(self, key) for key in ("scale", "encoding", "index_base", "notes")}
 
 
 def as_dataset(features: Any, target: Any) -> Dataset:

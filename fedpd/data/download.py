@@ -29,6 +29,8 @@ class Remote:
     url: str
     member: str | None = None
     """The file to take, if the address gives a tar archive."""
+    direct: bool = True
+    """False if the address is only a page that offers the file."""
 
 
 def data_folder() -> Path:
@@ -43,12 +45,15 @@ def fetch(remote: Remote, read: Callable[[Path], T]) -> T:
     """`read` of the file. `read` is the content check too: a download that it refuses is not kept."""
     path = data_folder() / remote.name
     take = f"take {remote.member} from {remote.url}" if remote.member else f"download {remote.url}"
+    take = take if remote.direct else f"get it from {remote.url}"
     by_hand = f"To supply it yourself, {take} and save it as {path} (FEDPD_DATA sets the folder)."
     if path.exists():
         try:
             return read(path)
         except FedpdError as error:
             raise FedpdError(f"{error} {by_hand}") from None
+    if not remote.direct:
+        raise FedpdError(f"{remote.name} is missing, and its source has no plain file to download. {by_hand}")
     if offline():
         raise FedpdError(f"{remote.name} is missing, and FEDPD_OFFLINE forbids downloading it. {by_hand}")
     print(f"Downloading {remote.url}", file=sys.stderr)

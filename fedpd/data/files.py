@@ -1,83 +1,70 @@
 """The user's own files: one for all clients, or one for each."""
 
+import inspect
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fedpd.data.dataset import Data, Dataset, Share, alone
-from fedpd.data.libsvm import IndexBase, align, looks_like_libsvm, parse_libsvm
+from fedpd.data.formats import read_file
+from fedpd.data.frames import by_columns, by_rows
+from fedpd.data.libsvm import align
 from fedpd.data.sources import Request, datasets
-from fedpd.data.tables import parse_table
-from fedpd.data.text import decode, read_bytes
+from fedpd.data.tables import Reading, Table
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import stack_rows
 
 
-def read_files(
-    paths: list[Path], target: str | None = None, base: IndexBase | None = None, share: Share = alone
-) -> list[Dataset]:
-    """Files that belong together, with their columns in line."""
-    files = []
-    for path in paths:
-        text = decode(read_bytes(path), path)
-        if not text.strip():
-            raise FedpdError(f"{path} holds no rows.")
-        sparse = looks_like_libsvm(text) or "," not in text
-        files.append(parse_libsvm(text, path) if sparse else parse_table(text, path, target))
-    first, columns = share([str(paths[0]), files[0].columns])[0]
-    for path, file in zip(paths, files, strict=True):
-        if sorted(file.columns or ()) != sorted(columns or ()):
-            odd = sorted(set(file.columns or ()) ^ set(columns or ()))
-            raise FedpdError(f"{path} and {first} must have the same format and columns, but differ in {odd[:5]}.")
-    if columns is None:
-        return align(files, base, share)
-    return [_reordered(file, tuple(columns)) for file in files]
+def _with_reading_options(source: Callable[..., Data]) -> Callable[..., Data]:
+    source.__signature__ = inspect.signature(Reading)  # type: ignore[attr-defined]
+    return source
 
 
-def _reordered(file: Dataset, columns: tuple[str, ...]) -> Dataset:
-    if file.columns is None or file.columns == columns:
-        return file
-    return replace(file, features=file.features[:, [file.columns.index(name) for name in columns]], columns=columns)
-
-
-def _paths(*names: str | None) -> list[Path]:
-    return [Path(name).expanduser() for name in names if name]
+def _load(names: list[str], test_name: str | None, reading: Reading, request: Request, share: Share) -> Data:
+    known = [str(name) for name in (reading.target, reading.id or (request.vertical and "id")) if name]
+    own = [read_file(Path(name).expanduser(), reading, known) for name in names]
+    files = [*own, read_file(Path(test_name).expanduser(), reading, known)] if test_name else own
+    tables, sparse = [f for f in files if isinstance(f, Table)], [f for f in files if isinstance(f, Dataset)]
+    if {kind for kinds in share([bool(tables), bool(sparse)]) for kind, found in enumerate(kinds) if found} == {0, 1}:
+        raise FedpdError(f"some of the files, such as {names[0]}, are tables and others LIBSVM files. Use one format.")
+    if request.vertical and share is not alone:
+        if sparse:
+            raise FedpdError("the parties' rows are matched by an id column, which LIBSVM files lack. Use tables.")
+        return by_columns(tables[: len(own)], tables[-1] if test_name else None, share)
+    if tables:
+        return by_rows(tables[: len(own)], tables[-1] if test_name else None, request, share)
+    sparse, base = align(sparse, reading.index_base, share)
+    parts = sparse[: len(own)]
+    train = Dataset(stack_rows([part.features for part in parts]), np.concatenate([part.target for part in parts]))
+    return Data(train, sparse[-1] if test_name else None, "none", tuple(map(len, parts)), index_base=base)
 
 
 @datasets.register("file")
-def file(
-    request: Request,
-    path: str | None = None,
-    target: str | None = None,
-    test_path: str | None = None,
-    index_base: IndexBase | None = None,
-) -> Data:
-    """Your own LIBSVM file, or CSV table with the column `target`."""
-    if not path:
+@_with_reading_options
+def file(request: Request, **options: Any) -> Data:
+    """Your own file: CSV, TSV, xlsx, Parquet, .npz or LIBSVM, plain or compressed."""
+    reading = Reading(**options)
+    if not reading.path:
         raise FedpdError("data=file needs data.path=YOUR_FILE.")
-    train, *test = read_files(_paths(path, test_path), target, index_base)
-    return Data(train, test[0] if test else None, scale="standard" if train.columns else "none")
+    if reading.test_path and request.test_share:
+        raise FedpdError("give either data.test_path or data.test_share.")
+    return replace(_load([reading.path], reading.test_path, reading, request, alone), sizes=None)
 
 
 @datasets.register("sites")
-def sites(
-    request: Request,
-    path: str | None = None,
-    target: str | None = None,
-    test_path: str | None = None,
-    index_base: IndexBase | None = None,
-) -> Data:
+@_with_reading_options
+def sites(request: Request, **options: Any) -> Data:
     """One file for each client: `path` holds {client}, counted from 0. A process opens only its own clients' files."""
-    if not path or "{client}" not in path:
+    reading = Reading(**options)
+    if not reading.path or "{client}" not in reading.path:
         raise FedpdError("data=sites needs a data.path with {client} in it, such as data.path=site_{client}.csv.")
     if request.clients is None:
         raise FedpdError("data=sites needs clients=N, the number of files.")
+    if request.rows or request.test_share or (reading.impute == "median" and not request.vertical):
+        raise FedpdError("data.rows, data.test_share and data.impute=median need the rows in one place, not at sites.")
     first, stop = (request.clients * rank // request.ranks for rank in (request.rank, request.rank + 1))
-    names = [path.replace("{client}", str(client)) for client in range(first, stop)]
-    files = read_files(_paths(*names, test_path if request.rank == 0 else None), target, index_base, request.share)
-    own, test = files[: len(names)], files[len(names) :]
-    if len({file.target.dtype.kind for file in own}) > 1:
-        raise FedpdError(f"the target is text in some of the files {path}, and numbers in others.")
-    train = Dataset(stack_rows([f.features for f in own]), np.concatenate([f.target for f in own]), own[0].columns)
-    return Data(train, test[0] if test else None, "standard" if train.columns else "none", tuple(map(len, own)))
+    names = [reading.path.replace("{client}", str(client)) for client in range(first, stop)]
+    return _load(names, reading.test_path if request.rank == 0 else None, reading, request, request.share)

@@ -42,20 +42,21 @@ def parse_libsvm(text: str, path: Path) -> Dataset:
     return Dataset(sp.csr_array(features), target)
 
 
-def align(files: list[Dataset], base: IndexBase | None = None, share: Share = alone) -> list[Dataset]:
+def align(files: list[Dataset], base: IndexBase | None = None, share: Share = alone, least_width: int = 0) -> tuple[list[Dataset], int]:
     """Give files that belong together one index base and one width: 0 if any of them uses index 0, or else 1."""
     matrices = [sp.csr_array(file.features) for file in files]
     found = share([any(bool((m.indices == 0).any()) for m in matrices), max(m.shape[1] for m in matrices)])
     zero, end = any(zero for zero, _ in found), max(end for _, end in found)
     if zero and base == 1:
-        raise FedpdError("data.index_base=1, but a file uses the index 0. Set data.index_base=0.")
+        raise FedpdError("the features are counted from 1, but a file uses the index 0. Set data.index_base=0.")
     first = (0 if zero else 1) if base is None else base
+    end = max(end, first + least_width)
     if end <= first:
         raise FedpdError("no row has any feature.")
     return [
         Dataset(sp.csr_array((m.data, m.indices - first, m.indptr), shape=(m.shape[0], end - first)), file.target)
         for m, file in zip(matrices, files, strict=True)
-    ]
+    ], first
 
 
 def _first_fault(text: str, path: Path) -> FedpdError:

@@ -1,6 +1,7 @@
 """Public data sets. datasets/README.md gives their sources and credits."""
 
 import io
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,7 @@ SPACE_GA = Remote("space_ga_scale", f"{LIBSVM}/regression/space_ga_scale")
 CALIFORNIA = Remote(
     "cal_housing.data", "https://ndownloader.figshare.com/files/5976036", "CaliforniaHousing/cal_housing.data"
 )
+PARKINSONS = Remote("pd_speech_features.csv", "https://archive.ics.uci.edu/dataset/470/parkinson+s+disease+classification", direct=False)
 
 
 def _bundled(loader: str) -> Data:
@@ -35,7 +37,7 @@ def _expect(path: Path, found: tuple[int, ...], shape: tuple[int, int]) -> None:
 
 
 def _libsvm(path: Path, shape: tuple[int, int]) -> Dataset:
-    (file,) = align([parse_libsvm(decode(read_bytes(path), path), path)], base=1)
+    (file,), _ = align([parse_libsvm(decode(read_bytes(path), path), path)], base=1)
     _expect(path, file.features.shape, shape)
     return file
 
@@ -64,7 +66,7 @@ def diabetes(request: Request) -> Data:
 @datasets.register("digits")
 def digits(request: Request) -> Data:
     """1,797 rows, 64 features, ten classes. Ships with scikit-learn."""
-    return _bundled("load_digits")
+    return replace(_bundled("load_digits"), shape=(1, 8, 8))
 
 
 @datasets.register("w8a")
@@ -96,3 +98,10 @@ def california_housing(request: Request) -> Data:
         "Longitude": longitude,
     }
     return Data(Dataset(np.column_stack(list(columns.values())), value / 100_000, tuple(columns)))
+
+
+@datasets.register("parkinsons")
+def parkinsons(request: Request) -> Data:
+    """756 voice recordings, 753 features, two classes."""
+    table = fetch(PARKINSONS, partial(_numbers, shape=(756, 755), skip=2))
+    return Data(Dataset(table[:, 1:-1], table[:, -1]))

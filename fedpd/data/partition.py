@@ -1,11 +1,12 @@
 """Ways to deal a data set to clients. A partitioner returns each client's rows, or its `Columns`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Dataset
-from fedpd.errors import FedpdError
+from fedpd.data.dataset import Data, Dataset, Share, name_key
+from fedpd.errors import FedpdError, unknown
 from fedpd.functions.draws import generator
 from fedpd.options import Count, Positive, PositiveShare
 from fedpd.registry import Choice, Registry, split_choice
@@ -16,6 +17,7 @@ Rng = np.random.Generator
 partitioners: Registry[Parts] = Registry("partition")
 
 TARGET_BINS = 10
+PICTURED_UP_TO = 20_000
 
 
 class Columns(list[np.ndarray]):
@@ -96,9 +98,24 @@ def overlap(data: Dataset, clients: int, rng: Rng, private: PositiveShare = 0.5)
     return [np.concatenate([rows[:common], own]) for own in np.array_split(rows[common:], clients)]
 
 
+@partitioners.register("by_column")
+def by_column(data: Dataset, clients: int, rng: Rng, column: str | None = None) -> Parts:
+    """One client for each value of a column of your table, in sorted order. The column is not a feature."""
+    if data.groups is None:
+        raise FedpdError("partition=by_column needs a table of your own, and partition.column=NAME.")
+    names, owners = np.unique(data.groups, return_inverse=True)
+    if len(names) != clients:
+        raise FedpdError(f"the column {column!r} names {len(names)} clients, not {clients}. Leave clients unset.")
+    return _group(owners, clients)
+
+
 @partitioners.register("vertical")
-def vertical(data: Dataset, clients: int, rng: Rng, widths: Sequence[Count] | None = None) -> Parts:
-    """Runs of columns, equal or of the given `widths`. The intercept goes to the last client."""
+def vertical(
+    data: Dataset, clients: int, rng: Rng, widths: Sequence[Count] | None = None, columns: Sequence[Sequence[str | int]] | None = None
+) -> Parts:
+    """Runs of columns, equal or of given `widths`; or each client's `columns` by name. The last has the intercept."""
+    if columns is not None:
+        return _by_name(data, columns)
     if clients > data.width:
         raise FedpdError(f"there are more clients ({clients}) than columns ({data.width}). Set clients={data.width}.")
     if widths is None:
@@ -106,3 +123,45 @@ def vertical(data: Dataset, clients: int, rng: Rng, widths: Sequence[Count] | No
     if len(widths) != clients or sum(widths) != data.width:
         raise FedpdError(f"partition.widths must list {clients} numbers that add up to the {data.width} columns.")
     return Columns(np.split(np.arange(data.width), np.cumsum(widths)[:-1]))
+
+
+def _by_name(data: Dataset, columns: Sequence[Sequence[str | int]]) -> Columns:
+    """A categorical column brings all of its indicators."""
+    names = data.columns or tuple(map(str, range(data.width)))
+    keys = [name_key(name) for name in names]
+
+    def places(name: str | int) -> list[int]:
+        key = name_key(name)
+        found = [keys.index(key)] if key in keys else [k for k, other in enumerate(keys) if other.startswith(f"{key}=")]
+        if not found:
+            raise unknown("column", name, names)
+        return found
+
+    parts = Columns(np.array([place for name in own for place in places(name)], dtype=int) for own in columns)
+    uses = np.bincount(np.concatenate([*parts, np.arange(data.width)])) - 1
+    if (uses != 1).any() or not all(map(len, parts)):
+        odd = [names[k] for k in np.flatnonzero(uses != 1)[:5]]
+        raise FedpdError(f"partition.columns must give each column to one client, and each client one. See to {odd}.")
+    return parts
+
+
+def natural_size(choice: Choice, data: Dataset, usual: int) -> int:
+    """The number of clients, if the user gives none."""
+    name, options = partitioners.resolve(choice)
+    if name == "by_column" and data.groups is not None:
+        return len(np.unique(data.groups))
+    if name == "vertical":
+        return len(options["columns"] or options["widths"] or ()) or min(usual, data.width)
+    return min(usual, len(data))
+
+
+def picture(parts: Parts | None, data: Data, share: Share) -> dict[str, Any]:
+    """Each client's size; and its count of each class or decile, but only if the rows were pooled anyway."""
+    if data.widths or isinstance(parts, Columns):
+        return {"sizes": data.widths or [len(part) for part in parts or ()], "unit": "columns"}
+    if parts is None:
+        return {"sizes": [size for own in share(data.sizes) for size in own], "unit": "rows"}
+    drawn, strata = {"sizes": [len(part) for part in parts], "unit": "rows"}, _strata(data.train.target)
+    if len(parts) * strata.max() > PICTURED_UP_TO:
+        return drawn
+    return drawn | {"counts": [np.bincount(strata[part], minlength=strata.max() + 1).tolist() for part in parts]}

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fedpd.data.dataset import Scale, Share, alone
+from fedpd.errors import FedpdError
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.limits import require_memory
 
@@ -28,6 +29,14 @@ class Scaler:
         if sp.issparse(features) and not self.shift.any():
             return features @ sp.diags_array(1 / self.spread)
         return (_densified(features, self.kind) - self.shift) / self.spread
+
+    def joined(self, share: Share) -> "Scaler":
+        """The scaler of all parties' columns, side by side."""
+        if self.kind == "unit_rows":
+            raise FedpdError("data.scale=unit_rows needs whole rows, which no party has. Use standard, minmax or none.")
+        if self.shift is None or self.spread is None:
+            return self
+        return Scaler(self.kind, np.concatenate(share(self.shift.tolist())), np.concatenate(share(self.spread.tolist())))
 
     def fold(self, weight: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weights (one row for each output) and biases that give the same predictions from unscaled columns."""

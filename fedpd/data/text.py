@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import zipfile
 import zlib
@@ -23,7 +24,7 @@ _MARKS = (
 
 def read_bytes(path: Path) -> bytes:
     """The file's content, unpacked if it is gzip, bzip2, xz, or a zip of one file."""
-    limit = int(min(MAX_FILE_BYTES, memory_limit() / 8))
+    limit = _limit()
     try:
         with _open(path) as file:
             chunks, size = [], 0
@@ -34,8 +35,7 @@ def read_bytes(path: Path) -> bytes:
         raise FedpdError(f"there is no file {path}. Check the path.") from None
     except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
         raise FedpdError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
-    if size > limit:
-        raise FedpdError(f"{path} holds more than the limit of {limit / 2**30:.2g} GB. Split it among sites.")
+    _require_size(size, path)
     return b"".join(chunks)
 
 
@@ -57,16 +57,40 @@ def _open(path: Path) -> IO[bytes] | Any:
     return path.open("rb")
 
 
+def require_unpackable(content: bytes, path: Path) -> list[str]:
+    """The names in a zip archive, if what it unpacks to is within the limit."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = archive.infolist()
+    except zipfile.BadZipFile as error:
+        raise FedpdError(f"cannot read {path}: {error}.") from None
+    _require_size(sum(member.file_size for member in members), path)
+    return [member.filename for member in members]
+
+
+def _limit() -> int:
+    return int(min(MAX_FILE_BYTES, memory_limit() / 8))
+
+
+def _require_size(size: int, path: Path) -> None:
+    if size > _limit():
+        raise FedpdError(f"{path} holds more than the limit of {_limit() / 2**30:.2g} GB. Split it among sites.")
+
+
 def decode(content: bytes, path: Path) -> str:
-    """Text with \\n line ends. A byte-order mark names the encoding; otherwise it is UTF-16, UTF-8 or Windows-1252."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    return decode_naming(content, path)[0]
+
+
+def decode_naming(content: bytes, path: Path, given: str | None = None) -> tuple[str, str]:
+    """Text with \\n line ends. Without a byte-order mark or a `given` one, the encoding is UTF-16, UTF-8 or cp1252."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), given)
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
         try:
             text = content.decode(candidate)
-        except UnicodeDecodeError:
+        except (UnicodeDecodeError, LookupError):
             continue
         if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise FedpdError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff"), candidate
+    raise FedpdError(f"{path} is not text in a known encoding. Save it as UTF-8, or set data.encoding.")

@@ -63,6 +63,13 @@ def block_diagonal(stacked: Matrix, sizes: np.ndarray, like: Tensor, keep_order:
     return DenseBlocks(dense(stacked), sizes, like)
 
 
+def side_by_side(matrices: list[sp.sparray], width: int, like: Tensor) -> Blocks:
+    """Blocks with equally many rows, each padded to `width` columns. The slots are the rows."""
+    rows = [sp.csr_array(matrix) for matrix in matrices]
+    padded = [sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], width)) for m in rows]
+    return block_diagonal(sp.vstack(padded, format="csr"), np.full(len(rows), rows[0].shape[0]), like, keep_order=True)
+
+
 class DenseBlocks(Blocks):
     """Rows in tiles of one height, each tile with one owner, so that padding at most doubles the memory."""
 

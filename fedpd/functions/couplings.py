@@ -3,9 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
 from fedpd.functions.losses import Loss
+from fedpd.functions.regularizer import Proximable
 
 
 class Coupling(ABC):
@@ -30,18 +32,73 @@ class Coupling(ABC):
         """The prox of step · h*, by Moreau's identity."""
         return v.sub(self.prox(v / step, 1 / step), alpha=step)
 
+    def conjugate_gradient(self, lam: Tensor) -> Tensor:
+        """∇h*, if `conjugate_smoothness` is finite."""
+        raise NotImplementedError
+
 
 class LossCoupling(Coupling):
-    """h(z) = weight · Σ_j ℓ(z_j, y_j)."""
+    """h(z) = weight · Σ_j ℓ(z_j, y_j), and with `nonnegative` subject to z ≥ 0."""
 
-    def __init__(self, loss: Loss, target: Tensor, weight: float) -> None:
-        self.loss, self.target, self.weight = loss, target, weight
-        self.conjugate_convexity = 1 / (weight * loss.curvature_bound()) if loss.smooth else 0.0
+    def __init__(self, loss: Loss, target: Tensor, weight: float, nonnegative: bool = False) -> None:
+        self.loss, self.target, self.weight, self.nonnegative = loss, target, weight, nonnegative
+        if loss.smooth and not nonnegative:
+            self.conjugate_convexity = 1 / (weight * loss.curvature_bound())
         if loss.quadratic:
-            self.conjugate_smoothness = self.conjugate_convexity
+            self.conjugate_smoothness = 1 / weight
 
     def value(self, z: Tensor) -> float:
         return self.weight * float(self.loss.value(z, self.target).sum())
 
+    def violation(self, z: Tensor) -> float | None:
+        return _relative_distance(z, z.clamp(min=0)) if self.nonnegative else None
+
+    def _floored(self, z: Tensor) -> Tensor:
+        return z.clamp_(min=0) if self.nonnegative else z
+
     def prox(self, z: Tensor, step: float) -> Tensor:
-        return self.loss.prox(z, self.target, step * self.weight)
+        return self._floored(self.loss.prox(z, self.target, step * self.weight))
+
+    def conjugate_gradient(self, lam: Tensor) -> Tensor:
+        return self._floored(self.target + lam / self.weight)
+
+
+class Limits(Coupling):
+    """The constraint low ≤ z ≤ high."""
+
+    def __init__(self, low: Tensor, high: Tensor) -> None:
+        self.low, self.high = low, high
+        if low.equal(high):
+            self.conjugate_smoothness = 0.0
+
+    def value(self, z: Tensor) -> float:
+        return 0.0
+
+    def violation(self, z: Tensor) -> float:
+        return _relative_distance(z, self.prox(z, 0.0))
+
+    def prox(self, z: Tensor, step: float) -> Tensor:
+        return z.clamp(self.low, self.high)
+
+    def conjugate_gradient(self, lam: Tensor) -> Tensor:
+        return self.low.expand_as(lam)
+
+
+class GivenCoupling(Coupling):
+    """A caller's own h."""
+
+    def __init__(self, term: Proximable) -> None:
+        self.term = term
+
+    def value(self, z: Tensor) -> float:
+        return float(self.term.value(self.term.prox(z, 1e-12)))
+
+    def violation(self, z: Tensor) -> float:
+        return _relative_distance(z, self.term.prox(z, 1e-12))
+
+    def prox(self, z: Tensor, step: float) -> Tensor:
+        return torch.stack([self.term.prox(row, step) for row in z.view(-1, z.shape[-1])]).view_as(z)
+
+
+def _relative_distance(z: Tensor, nearest: Tensor) -> float:
+    return float((z - nearest).norm()) / max(1.0, float(nearest.norm()))

@@ -15,8 +15,8 @@ losses: Registry["Loss"] = Registry("loss")
 class Loss:
     """A convex loss. A subclass needs only `value`: autograd supplies the rest, and closed forms are faster."""
 
-    target: ClassVar[Literal["number", "sign", "class"]] = "number"
-    """What y is: any number, ±1, or the index of a class."""
+    target: ClassVar[Literal["number", "count", "sign", "class"]] = "number"
+    """What y is: any number, one of 0 or more, ±1, or the index of a class."""
     smooth: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
     outputs: int = 1
@@ -132,6 +132,57 @@ class Hinge(Loss):
         import cvxpy
 
         return cvxpy.pos(1 - cvxpy.multiply(y, z))
+
+
+@losses.register("huber")
+class Huber(Loss):
+    """½(z − y)² within δ of y, and δ(|z − y| − δ/2) beyond."""
+
+    def __init__(self, delta: float = 1.0) -> None:
+        self.delta = delta
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        slope = (z - y).clamp(-self.delta, self.delta)
+        return slope * (z - y - slope / 2)
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return (z - y).clamp_(-self.delta, self.delta)
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        return ((z - y).abs() <= self.delta).to(z)
+
+    def curvature_bound(self) -> float:
+        return 1.0
+
+    def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
+        return v - step * ((v - y) / (1 + step)).clamp_(-self.delta, self.delta)
+
+
+@losses.register("poisson")
+class Poisson(Loss):
+    """exp(z) − yz. Its curvature has no bound, so steps are sized for predicted means up to the largest count."""
+
+    target = "count"
+    largest_count = 1.0
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return z.exp() - y * z
+
+    def derivative(self, z: Tensor, y: Tensor) -> Tensor:
+        return z.exp().sub_(y)
+
+    def curvature(self, z: Tensor, y: Tensor) -> Tensor:
+        return z.exp()
+
+    def curvature_bound(self) -> float:
+        return max(2.0, self.largest_count)
+
+    def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
+        from scipy.special import wrightomega
+
+        shifted, offset = v + step * y, torch.as_tensor(step, dtype=v.dtype).log()
+        omega = torch.as_tensor(wrightomega((shifted + offset).cpu().numpy())).to(v)  # step · exp(z)
+        return torch.where(omega > 1, omega.log() - offset, shifted - omega)
 
 
 class Softmax(Loss):

@@ -1,12 +1,31 @@
 """The proximable term g."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
 
 Domain = Literal["all", "nonnegative", "simplex"]
+
+
+class Proximable(Protocol):
+    """A convex function of a vector."""
+
+    def value(self, x: Tensor) -> Tensor | float: ...
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        """argmin_u step·g(u) + ½‖u − x‖²."""
+
+
+class RowTerm(Protocol):
+    """A convex function for each row. It is false if all are zero."""
+
+    def __bool__(self) -> bool: ...
+
+    def value(self, x: Tensor) -> Tensor: ...
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)

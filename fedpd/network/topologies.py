@@ -13,11 +13,10 @@ from fedpd.limits import MAX_EDGES
 from fedpd.network.graph import Graph
 from fedpd.network.graph_files import read_graphs
 from fedpd.network.outages import Outages
-from fedpd.options import Bound, Count, PositiveShare, Share
+from fedpd.options import BelowOne, Bound, Count, PositiveShare, Share
 from fedpd.registry import Choice, Registry, split_choice
 
 AtLeastTwo = Annotated[int, Bound("a whole number of 2 or more", lambda v: v >= 2)]
-BelowOne = Annotated[float, Bound("a number from 0 to below 1", lambda v: 0 <= v < 1)]
 Rng = np.random.Generator
 REDRAWS = 20
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from fedpd.errors import FedpdError
+
 
 class Transport:
     rank: int = 0
@@ -14,6 +16,14 @@ class Transport:
         """The clients that a rank hosts; by default this one."""
         rank = self.rank if rank is None else rank
         return range(clients * rank // self.size, clients * (rank + 1) // self.size)
+
+    def total(self, hosted: int) -> int:
+        """The number of clients, from the number that each rank brings."""
+        counts = self.share(hosted)
+        wanted = [len(self.block(sum(counts), rank)) for rank in range(self.size)]
+        if counts != wanted or not all(counts):
+            raise FedpdError(f"every rank needs a client, and the ranks must host {wanted} of them, not {counts}.")
+        return sum(counts)
 
     def sum(self, part: Tensor) -> Tensor:
         """The sum of every rank's tensor."""

@@ -1,5 +1,5 @@
 """Clients, the problem forms and their reference optima."""
 
-from fedpd.problems import linear, lp
+from fedpd.problems import intersection, linear_kinds, lp, neural, resources
 
-__all__ = ["linear", "lp"]
+__all__ = ["intersection", "linear_kinds", "lp", "neural", "resources"]

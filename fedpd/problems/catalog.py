@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from fedpd.data.dataset import Data
-from fedpd.data.partition import Parts, split
-from fedpd.data.sources import Request, load_data
+from fedpd.data.partition import Parts, natural_size, partitioners, split
+from fedpd.data.sources import DEFAULT_CLIENTS, Request, load_data
 from fedpd.errors import FedpdError
 from fedpd.limits import MAX_CLIENTS
 from fedpd.network.transport import Transport
@@ -17,8 +17,6 @@ from fedpd.problems.task import Task
 from fedpd.registry import Choice, Registry, split_choice
 
 DType = Literal["float64", "float32"]
-
-DEFAULT_CLIENTS = 10
 
 
 @dataclass(frozen=True)
@@ -49,14 +47,20 @@ class Setting:
             raise FedpdError(f"there are more workers ({self.transport.size}) than clients ({clients}). Use fewer.")
         return clients
 
+    def require_count(self, clients: int) -> None:
+        if self.count(clients) != clients:
+            raise FedpdError(f"the problem has {clients} clients, not {self.clients}. Leave clients unset.")
+
     def load(self, default: str) -> Data:
         """`default` is what data=auto stands for."""
         if isinstance(self.data, Data):
             return self.data
         transport, (name, options) = self.transport, split_choice(self.data)
-        request = Request(self.seed, self.clients, transport.rank, transport.size, transport.share)
+        partition, how = partitioners.resolve(self.partition)
+        group = how["column"] if partition == "by_column" else None
+        request = Request(self.seed, self.clients, transport.rank, transport.size, transport.share, partition == "vertical", group)
         data = load_data({"name": default if name == "auto" else name} | options, request)
-        if data.sizes is not None and split_choice(self.partition)[0] not in ("iid", "contiguous"):
+        if data.sizes is not None and partition not in ("iid", "contiguous"):
             raise FedpdError("with one file for each client the rows are dealt already. Leave partition unset.")
         return data
 
@@ -70,8 +74,7 @@ class Setting:
         return None
 
     def split(self, data: Data) -> Parts:
-        most = data.train.width if split_choice(self.partition)[0] == "vertical" else len(data.train)
-        return split(self.partition, data.train, self.count(min(DEFAULT_CLIENTS, most)), self.seed)
+        return split(self.partition, data.train, self.count(natural_size(self.partition, data.train, DEFAULT_CLIENTS)), self.seed)
 
 
 def empty_like_run(dtype: DType | None, device: str) -> Tensor:

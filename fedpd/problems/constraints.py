@@ -17,6 +17,7 @@ from fedpd.functions.cones import Cone, membership, project_dual
 from fedpd.limits import require_memory
 from fedpd.network.transport import Transport
 from fedpd.options import checked
+from fedpd.problems.task import digest
 
 
 class Constraint:
@@ -105,6 +106,10 @@ class Constraints:
 
     def __bool__(self) -> bool:
         return self.height > 0
+
+    @property
+    def digests(self) -> list[str]:
+        return [digest(a.cpu().numpy(), b.cpu().numpy()) for a, b in zip(self._matrix, self._limit, strict=True)]
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """G_i(x_i), and its Jacobian unless every constraint is affine."""

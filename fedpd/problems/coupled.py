@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.blocks import Blocks
-from fedpd.functions.couplings import Coupling
+from fedpd.functions.couplings import Coupling, Limits
 from fedpd.functions.linalg import dot, largest_eigenvalues
-from fedpd.functions.regularizer import Regularizer
+from fedpd.functions.regularizer import RowTerm
 from fedpd.network.network import Network
 from fedpd.network.transport import Transport
 from fedpd.problems.base import Assessment, Problem, disagreement
@@ -27,7 +27,7 @@ class Coupled(Problem):
     def __init__(
         self,
         losses: LocalLosses,
-        regularizer: Regularizer,
+        regularizer: RowTerm,
         blocks: Blocks,
         coupling: Coupling,
         widths: np.ndarray,
@@ -36,7 +36,8 @@ class Coupled(Problem):
         super().__init__(len(widths), losses.like, transport)
         self.losses, self.regularizer, self.blocks, self.coupling = losses, regularizer, blocks, coupling
         self.rows = len(blocks.slots) // blocks.clients
-        self.composite = True
+        self.composite, self.equality = any(transport.share(bool(regularizer))), isinstance(coupling, Limits)
+        self.widths = widths
         self.ridge = self.strongly_convex = all(transport.share(bool(losses.strong_convexity.min() > 0)))
         self._used = torch.as_tensor(np.arange(losses.width) < widths[:, None], device=self.device)
 
@@ -60,7 +61,24 @@ class Coupled(Problem):
         return largest_eigenvalues(lambda v: self.blocks.adjoint(self.blocks.forward(v)), self.zeros())
 
     def start(self) -> Tensor:
-        return self.zeros()
+        return self.regularizer.prox(self.zeros(), 0.0)
+
+    def tally(self, calls: dict[str, float]) -> dict[str, float]:
+        """With the iD2A paper's oracles. One A is ∇f and the prox of g; one B is A, Aᵀ and the prox or gradient of h*."""
+        a, b = max(calls.get("gradient", 0), calls.get("prox", 0)), max(calls.get("matrix", 0) / 2, calls.get("conjugate", 0))
+        return calls | {"A": a, "B": b}
+
+    def row_grams(self, unit_columns: bool = False) -> Tensor:
+        """A_i A_iᵀ, for few rows."""
+        matrices = self.zeros(0).new_tensor(self.blocks.stacked().toarray()).view(-1, self.rows, self.width)
+        if unit_columns:
+            matrices = torch.nn.functional.normalize(matrices, dim=1, eps=torch.finfo(self.dtype).tiny)
+        return matrices @ matrices.mT
+
+    def conjugate_gradient(self, lam: Tensor) -> Tensor:
+        """∇h* / n."""
+        self.count("conjugate")
+        return self.coupling.conjugate_gradient(lam) / self.size
 
     def gradient(self, x: Tensor) -> Tensor:
         self.count("gradient")
@@ -107,9 +125,10 @@ class Coupled(Problem):
         coupled = self._coupled(x, network)
         mean = torch.zeros_like(coupled) if multiplier is None else network.sum(multiplier) / self.size
         pull = self.losses.gradient(x) + self.blocks.adjoint(mean.repeat(len(x)))
-        primal = x - self.regularizer.prox(x - pull / self.smoothness, 1 / self.smoothness)
+        smoothness = torch.where(self.smoothness > 0, self.smoothness, 1)
+        primal = x - self.regularizer.prox(x - pull / smoothness, 1 / smoothness)
         primal_squares, curvature = network.totals(
-            dot(primal, primal) * self.smoothness, self.squared_norms / self.smoothness
+            dot(primal, primal) * smoothness, self.squared_norms / smoothness
         )
         step = 1 / (curvature or 1)
         dual = mean - self.coupling.prox_conjugate(mean + step * coupled, step)

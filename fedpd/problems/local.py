@@ -72,9 +72,9 @@ class LocalLosses(ABC):
     @abstractmethod
     def gradient(self, x: Tensor) -> Tensor: ...
 
-    @abstractmethod
     def hessian(self, x: Tensor, among: Tensor) -> Tensor:
         """The Hessians of the clients that the boolean vector `among` picks."""
+        raise NotImplementedError
 
     @property
     @abstractmethod

@@ -3,7 +3,8 @@
 import copy
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ from fedpd.functions.regularizer import Regularizer
 from fedpd.network.transport import Transport
 from fedpd.problems.clients import Client, LinearClient
 from fedpd.problems.consensus import Consensus
+from fedpd.functions.losses import Poisson
+from fedpd.problems.constraints import Constraint, expressions
 from fedpd.problems.local import LinearLosses, LocalLosses
 from fedpd.problems.reference import Pooled
-from fedpd.problems.task import Task, digest
+from fedpd.problems.task import Task, digest, joint_digest
 
 Function = Callable[[Tensor], Tensor]
 
@@ -115,19 +118,16 @@ def _attributes(module: nn.Module) -> str:
 
 
 def module_task(
-    modules: Sequence[nn.Module], l1: float, radius: float | None, like: Tensor, transport: Transport
+    modules: Sequence[nn.Module], regularizer: Regularizer, limits: Sequence[Sequence[Constraint]] | None, like: Tensor, transport: Transport
 ) -> Task:
-    """The task min Σ_i modules[i]() + g, for the hosted clients' modules."""
-    counts = transport.share(len(modules))
-    size = sum(counts)
-    if not all(counts) or not all(isinstance(module, nn.Module) for module in modules):
+    """The task min Σ_i modules[i]() + g, for the hosted clients' modules and constraints."""
+    if not modules or not all(isinstance(module, nn.Module) for module in modules):
         raise FedpdError("the clients must be a list of one or more torch modules.")
-    if counts != (wanted := [len(transport.block(size, rank)) for rank in range(transport.size)]):
-        raise FedpdError(f"the ranks must host {wanted} of the {size} clients, not {counts}.")
+    size = transport.total(len(modules))
     linear = [module for module in modules if type(module) is LinearClient]
     kinds = {(m.loss_name, m.l2, m.bias is None, m.data.width) for m in linear}
     if all(transport.share(len(linear) == len(modules) and len(kinds) == 1)):
-        return _linear_task(linear, l1, radius, like, size, transport)
+        return _linear_task(linear, regularizer, limits, like, transport)
     local = ModuleLosses(modules, like)
     local.initial = transport.sum(local.initial * (transport.rank == 0))
     first = modules[0]
@@ -137,28 +137,39 @@ def module_task(
         state = first.state_dict() | local.unflatten(model)
         return {k.removeprefix(prefix): v.detach().cpu().clone() for k, v in state.items() if k.startswith(prefix)}
 
-    return Task(Consensus(local, Regularizer(l1, radius), size, transport), export)
+    problem = Consensus(local, regularizer, size, transport)
+    problem.restrict(limits or [[]] * len(modules))
+    held = [digest(*(b.to_dense().cpu().double().numpy() for b in module.buffers())) for module in modules]
+    return Task(problem, export, fingerprint=joint_digest(held, transport), about={"kind": "module"})
 
 
 def _linear_task(
-    clients: list[LinearClient], l1: float, radius: float | None, like: Tensor, size: int, transport: Transport
+    clients: list[LinearClient], regularizer: Regularizer, limits: Sequence[Sequence[Constraint]] | None, like: Tensor, transport: Transport
 ) -> Task:
-    first, sizes = clients[0], np.array([len(client.data) for client in clients])
+    first, sizes, size = clients[0], np.array([len(client.data) for client in clients]), transport.total(len(clients))
     features, free = stack_rows([client.data.features for client in clients]), int(first.bias is not None)
     design = with_ones(features) if free else features
     target = np.concatenate([client.data.target for client in clients]).astype(float)
-    weights = np.repeat([client.row_weight for client in clients], sizes)
-    regularizer = Regularizer(l1, radius, free)
-    local = LinearLosses(design, target, weights, sizes, first.loss, first.l2, free, like)
+    weights, loss = np.repeat([client.row_weight for client in clients], sizes), copy.copy(first.loss)
+    if isinstance(loss, Poisson):
+        loss.largest_count = max(transport.share(float(target.max())))
+    regularizer = replace(regularizer, free=free)
+    problem = Consensus(LinearLosses(design, target, weights, sizes, loss, first.l2, free, like), regularizer, size, transport)
+    problem.restrict(limits or [[]] * len(clients))
 
     def export(model: Tensor) -> dict[str, Any]:
         weight, bias = model.cpu().split([first.data.width, free])
         return {"weight": weight[None].clone()} | ({"bias": bias.clone()} if free else {})
 
-    pooled = Pooled(design, target, weights, first.loss, first.l2 * size, regularizer)
-    return Task(
-        Consensus(local, regularizer, size, transport),
+    classes = [-1, 1] if loss.target == "sign" else None
+    task = Task(
+        problem,
         export,
-        reference=pooled.optimum if transport.size == 1 else None,
-        fingerprint=digest(design, target),
+        fingerprint=joint_digest([digest(c.data.features, c.data.target, c.row_weight, c.l2) for c in clients], transport),
+        about={"kind": "linear", "loss": first.loss_name, "classes": classes, "width": first.data.width},
+        split={"sizes": [each for part in transport.share(sizes.tolist()) for each in part], "unit": "rows"},
     )
+    if transport.size > 1 or problem.constraints.nonlinear:
+        return task
+    pooled = Pooled(design, target, weights, loss, first.l2 * size, regularizer, partial(expressions, limits) if limits else None)
+    return replace(task, reference=pooled.optimum, solution=pooled.solution, objectives=pooled.objectives)

@@ -3,12 +3,15 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
+from fedpd.data.dataset import Data, Dataset
+from fedpd.network.transport import Transport
 from fedpd.problems.base import Problem
 
 
@@ -48,3 +51,23 @@ def digest(*parts: Any) -> str:
         else:
             state.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
     return state.hexdigest()
+
+
+def joint_digest(own: list[str], transport: Transport) -> str:
+    """Of one digest for each hosted client. It is the same for any number of processes."""
+    return digest([each for part in transport.share(own) for each in part])
+
+
+def fingerprint(data: Data, transport: Transport, more: list[str]) -> str:
+    """Of the training data, and of `more` digests of the hosted clients."""
+    train = data.train
+    if data.sizes:
+        pieces = [train.take(slice(start, end)) for start, end in pairwise(np.cumsum([0, *data.sizes]))]
+    elif data.widths:
+        hosted = transport.block(len(data.widths))
+        ends = np.cumsum([0, *data.widths[hosted.start : hosted.stop]])
+        pieces = [Dataset(train.features[:, start:end], train.target) for start, end in pairwise(ends)]
+    else:
+        pieces = [train] * (transport.rank == 0)
+    own = [digest(piece.features, piece.target, piece.columns, piece.groups) for piece in pieces]
+    return digest(joint_digest(own, transport), joint_digest(more, transport))

@@ -9,6 +9,9 @@ import scipy.sparse as sp
 
 from fedpd.data.dataset import Data, Dataset
 from fedpd.problems.catalog import Setting, problems
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.constraints import Constraint, expressions
+from fedpd.problems.parties import Party, party_task
 from fedpd.problems.lp import program_task
 from fedpd.problems.program import Program
 from fedpd.problems.reference import solve_conic
@@ -94,6 +97,32 @@ def _program(variant: Variant) -> Task:
     return program_task(program, replace(variant.setting, partition="contiguous"))
 
 
+def _resources(variant: Variant) -> Task:
+    rng, parties = np.random.default_rng(7), []
+    for client in range(variant.clients):
+        gains = rng.uniform(1, 3, 2) * (1.5 if client == variant.changed else 1)
+        parties.append(Party(rng.uniform(0.2, 1.2, (2, 2)) + np.eye(2), rng.uniform(1, 3, 2), -gains, lower=0, upper=0.8))
+    return party_task(parties, (-np.inf, 0.7 * variant.clients), variant.setting.like, variant.setting.transport)
+
+
+def _constrained(variant: Variant) -> Task:
+    """Ridge regression, in which each client has a ball or a half-space. The first of each binds."""
+    task, rng = _RIDGE(variant), np.random.default_rng(7)
+    ball = Constraint((-np.eye(WIDTH + 1, WIDTH, -1), np.eye(WIDTH + 1)[0] * 0.8), "second_order")
+    halves = (Constraint((np.eye(WIDTH)[0] + 0.2 * rng.standard_normal(WIDTH), 0.1 + 0.2 * k)) for k in range(variant.clients))
+    limits = [[ball] if client % 2 else [half] for client, half in enumerate(halves)]
+    assert isinstance(task.problem, Consensus)
+    task.problem.restrict(limits[task.problem.hosted.start : task.problem.hosted.stop])
+
+    def optimum() -> float:
+        import cvxpy as cp
+
+        (a, y), w = _rows(variant, signs=False), cp.Variable(WIDTH)
+        return solve_conic(cp.sum_squares(a @ w - y) / (2 * len(y)) + 0.1 * cp.sum_squares(w), expressions(limits, w))
+
+    return replace(task, reference=optimum)
+
+
 _RIDGE = _linear("least_squares", 0.0, 0.2, "none")
 
 CASES = [
@@ -103,5 +132,9 @@ CASES = [
     Case("hinge loss", _linear("svm", 0.0, 0.1, "none")),
     Case("half asleep", _RIDGE, run={"participation": 0.5}),
     Case("vertical elastic net", _linear("least_squares", 0.1, 0.3, "none", vertical=True)),
+    Case("shared resources", _resources),
     Case("linear program", _program, "star"),
+    Case("private constraints", _constrained),
+    Case("changing graph", _RIDGE, {"name": "ring", "keep": 0.6}),
+    Case("changing directed graph", _RIDGE, {"name": "directed_random", "keep": 0.8}),
 ]

@@ -172,6 +172,8 @@ def check(choice: Choice | Algorithm[Any, Any]) -> Iterator[Finding]:
         checks: list[Callable[[], str | None]] = [trial.optimum, trial.resume, trial.transports]
         if form not in forms:
             checks += [trial.few_clients, trial.float32, trial.locality]
+        elif not isinstance(case.topology, str):
+            checks.append(trial.locality)
         forms.add(form)
         for each in checks:
             yield Finding(each.__name__.replace("_", " "), case.name, _fault(each))

@@ -1,12 +1,9 @@
 """Find and import plugins. Importing a plugin's module registers what it holds."""
 
-import importlib
-import importlib.util
 import sys
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from importlib.metadata import entry_points
-from pathlib import Path
 from typing import Any
 
 from fedpd.algorithms.base import algorithms
@@ -14,6 +11,7 @@ from fedpd.data.partition import partitioners
 from fedpd.data.sources import datasets
 from fedpd.errors import FedpdError
 from fedpd.functions.losses import losses
+from fedpd.importing import import_named
 from fedpd.network.topologies import topologies
 from fedpd.problems.catalog import problems
 from fedpd.registry import Registry
@@ -29,7 +27,7 @@ def load_plugins(named: Iterable[str] = ()) -> None:
     """Load the installed plugins, and the named modules or files. One that is named must work."""
     _load_installed()
     for name in named:
-        _load(name, partial(_import, name))
+        _load(name, partial(import_named, name))
 
 
 @cache
@@ -54,26 +52,3 @@ def _load(name: str, load: Callable[[], Any]) -> None:
         raise FedpdError(f"the plugin {name} cannot be loaded: {cause.rstrip('.')}.") from None
 
 
-def located(name: str) -> str:
-    """A plugin's name in a form that holds from any working folder."""
-    file = Path(name if name.endswith(".py") else f"{name}.py").expanduser()
-    return str(file.resolve()) if name.endswith(".py") or file.is_file() else name
-
-
-def _import(name: str) -> None:
-    name = located(name)
-    if not name.endswith(".py"):
-        importlib.import_module(name)
-        return
-    file = Path(name)
-    if any(getattr(sys.modules.get(key), "__file__", None) == name for key in (file.stem, name)):
-        return
-    key = name if file.stem in sys.modules else file.stem
-    spec = importlib.util.spec_from_file_location(key, file)
-    assert spec is not None and spec.loader is not None
-    module = sys.modules[key] = importlib.util.module_from_spec(spec)
-    try:
-        spec.loader.exec_module(module)
-    except BaseException:
-        del sys.modules[key]
-        raise

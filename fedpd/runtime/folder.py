@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import metadata
@@ -146,6 +147,14 @@ class RunFolder:
             return []
         except (OSError, ValueError, AttributeError, csv.Error) as error:
             raise FedpdError(f"cannot read {self.metrics_file}: {error}.") from None
+
+    def read_model(self) -> dict[str, torch.Tensor]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return dict(torch.load(self.model_file, map_location="cpu", weights_only=True))
+        except Exception:  # torch has many ways to refuse
+            raise FedpdError(f"{self.model_file} is missing or damaged, or holds more than plain tensors.") from None
 
     def read_checkpoint(self) -> Checkpoint | None:
         return Checkpoint.load(self.checkpoint_file) if self.checkpoint_file.exists() else None

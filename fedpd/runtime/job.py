@@ -12,7 +12,8 @@ from fedpd.network.transport import Transport
 from fedpd.options import Count, Option, Positive, checked, options_of
 from fedpd.problems.catalog import DType, Setting, problems
 from fedpd.registry import Choice, split_choice
-from fedpd.runtime.discovery import GROUPS, load_plugins, located
+from fedpd.runtime.discovery import GROUPS, load_plugins
+from fedpd.importing import located
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Logging, Runner, RunOptions
@@ -78,6 +79,8 @@ def with_absolute_paths(config: Config) -> Config:
     """So that the stored configuration holds from any working folder."""
 
     def anchored(key: str, value: Any) -> Any:
+        if key == "model" and ":" in str(value):
+            return located(value.rpartition(":")[0]) + ":" + value.rpartition(":")[2]
         return (
             str(Path(value).expanduser().absolute())
             if key.endswith("path") and isinstance(value, str) and value

@@ -71,8 +71,7 @@ class Monitor:
             residual,
             found.consensus_error,
             found.constraint_violation,
-            test,
-            found.extras,
+            test, extras,
         )
 
     def _movement(self, round_: int, objective: float) -> float | None:

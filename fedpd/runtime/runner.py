@@ -153,9 +153,15 @@ class Runner:
                 began = time.monotonic()
                 self._save(counters)
                 save_at = time.monotonic() + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
+            if status == "round_limit" and self._stuck_infeasible():
+                self.message = "the constraint violation is not falling, so the problem may be infeasible"
             if status:
                 return self._result(status, measures, counters["oracles"])
             self._advance(min(look, self.rounds, self.round + every - self.round % every if every else look), stop)
+
+    def _stuck_infeasible(self) -> bool:
+        late = [row["constraint_violation"] or 0.0 for row in self.history if 2 * (row["round"] or 0) >= self.round]
+        return self.round >= 100 and min(late) > max(self.monitor.tol, 1e-4, 0.9 * late[0])
 
     def _agree(self, *flags: bool) -> list[bool]:
         """Whether any rank raises each flag."""
