@@ -67,12 +67,9 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
     def init(self, problem: Consensus, network: Network) -> DpdaState:
         x, smoothness = problem.start(), largest_smoothness(problem, network)
         alpha, mu = self.convexity(problem, network, smoothness)
-        gamma = self.gamma or self.first_gamma(smoothness, network)
+        gamma = self.gamma or smoothness / (2 if problem.constrained else 10) / self.penalty_range(network)[1]
         limits = conic.begin(x, problem)
         return DpdaState(x, x, x * 0, limits, x, 0.0, 0.0, gamma, 0, FIRST_EPOCH, 0, gamma, alpha, mu, smoothness)
-
-    def first_gamma(self, smoothness: float, network: Network) -> float:
-        return smoothness / 20
 
     def convexity(self, problem: Consensus, network: Network, smoothness: float) -> tuple[float, float]:
         """α and μ. Where no modulus is known, μ = 0 leaves the steps constant."""
@@ -155,9 +152,6 @@ class Dpda(DpdaTv):
     """
 
     requires = Requires(Consensus, prox=True, constraints=True)
-
-    def first_gamma(self, smoothness: float, network: Network) -> float:
-        return smoothness / (5 * self.penalty_range(network)[1])
 
     def penalty_range(self, network: Network) -> tuple[float, float]:
         return network.graph.laplacian_spectrum.low, network.graph.laplacian_spectrum.high

@@ -48,6 +48,7 @@ class TrackingAdmm(Algorithm[Coupled, TrackingAdmmState]):
         if c is None:
             smoothness, mu = largest_smoothness(problem, network), network.min(problem.strong_convexity)
             c = math.sqrt(smoothness * max(mu, 1e-3 * smoothness)) / (network.max(problem.squared_norms) or 1.0)
+            c *= 15 * network.spectrum.eigengap  # a heuristic: slow gossip wants a gentle penalty
         use = self._less_slack(problem.forward(x), problem.zeros(problem.rows), problem)
         return TrackingAdmmState(x, use, use, use * 0, c)
 

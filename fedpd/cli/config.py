@@ -61,7 +61,7 @@ def compose_job(overrides: Overrides, base: Config | None = None) -> Config:
     for group in ("data", "topology"):
         if f"{group}.path" in overrides and group not in picks:
             picks[group] = "sites" if "{client}" in str(overrides[f"{group}.path"]) else "file"
-    job = _composed(picks)
+    job = _composed(picks, overrides.get("rounds", base.get("rounds")))
     presets = job.pop("presets")
     for group in GROUPS:
         name = job[group]["name"]
@@ -83,7 +83,8 @@ def compose_job(overrides: Overrides, base: Config | None = None) -> Config:
     return resolve(job)
 
 
-def _composed(picks: dict[str, Any]) -> Config:
+def _composed(picks: dict[str, Any], rounds: Any) -> Config:
+    """An experiment's presets may refer to `rounds`."""
     store = ConfigStore.instance()
     for group, registry in GROUPS.items():
         names = {*registry, DEFAULT_CHOICES[group]}
@@ -97,6 +98,8 @@ def _composed(picks: dict[str, Any]) -> Config:
     try:
         with initialize_config_module("fedpd.conf", version_base="1.3"):
             composed = compose("config", [f"{group}={name}" for group, name in picks.items()])
+        if isinstance(rounds, int) and rounds and "rounds" in composed:
+            composed.rounds = rounds
         return OmegaConf.to_container(composed, resolve=True)  # type: ignore[return-value]
     except (HydraException, OmegaConfBaseException) as error:
         raise FedpdError(f"cannot compose the configuration: {str(error).splitlines()[0]}") from None

@@ -1,0 +1,14 @@
+# @package _global_
+# iD2A, Experiment I: the elastic net on 20 unscaled rows of California housing, split by columns along a path.
+defaults:
+  - override /algorithm: id2a
+  - override /problem: elastic_net
+  - override /data: california_housing
+  - override /partition: vertical
+  - override /topology: path
+clients: 8
+tol: 1.0e-10
+metrics: [distance]
+presets:
+  problem: {elastic_net: {l1: 10, l2: 90}}
+  data: {california_housing: {rows: 20, scale: none}}

@@ -1,0 +1,18 @@
+# @package _global_
+# MT-PDHG, Figure 8: 10 clients that have part of their rows in common, below one dual agent. Vary partition.private.
+defaults:
+  - override /algorithm: mt_pdhg
+  - override /problem: svm
+  - override /data: w8a
+  - override /partition: overlap
+  - override /topology: tree
+clients: 10
+rounds: 500
+tol: 0
+presets:
+  problem: {svm: {l2: 0, radius: 5, intercept: none, reduction: client_mean}}
+  data: {w8a: {scale: unit_rows, test_share: 0.99}} # trains on a random 1%
+  topology: {tree: {branching: 10}}
+  algorithm:
+    mt_pdhg: &paper {restart: false, inner_steps: "${rounds}"}
+    amt_pdhg: *paper

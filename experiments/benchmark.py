@@ -1,0 +1,182 @@
+"""fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl). All figures are from one run.
+
+Parts: rounds (W1, W2, W3), command (W2 through the whole command), sliding, answer, scale, workers, startup.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+import workloads
+from common import table
+from threadpoolctl import threadpool_limits
+
+import fedpd
+from fedpd.data.scaling import Scaler
+from fedpd.data.sources import Request, load_data
+
+REPEATS = 5
+WORKLOADS = {f"W1-{n}": partial(workloads.w1, n) for n in (20, 200, 2000)} | {"W2": workloads.w2, "W3": workloads.w3}
+
+
+def seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The least of a few."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def race(workload: workloads.Workload, agree_to: float, repeats: int = REPEATS) -> dict[str, float]:
+    """The least seconds a round, with the ways taking turns. Their models must agree."""
+    laps = [{name: way(workload.rounds) for name, way in workload.ways.items()} for _ in range(repeats)]
+    expected = laps[0]["loop"][1]
+    for name, (_, model) in laps[0].items():
+        if not (error := np.linalg.norm(model - expected) / np.linalg.norm(expected)) <= agree_to:
+            raise SystemExit(f"{name} differs from the loop by {error:.1e}")
+    return {name: min(lap[name][0] for lap in laps) / workload.rounds for name in workload.ways}
+
+
+def rounds() -> None:
+    rows = []
+    for name, make in WORKLOADS.items():
+        workload = make()
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            with threadpool_limits(threads):
+                times, block = race(workload, 1e-2 if name == "W3" else 1e-10), torch.ones(2**26, dtype=torch.float64)
+                bandwidth = block.nbytes / seconds(block.sum)
+            ours, loop, peer = times.pop("fedpd"), times.pop("loop"), min(times.values(), default=None)
+            share = f"{workload.touched / ours / bandwidth:.0%} of {bandwidth / 1e9:.0f} GB/s"
+            rows.append([name, threads, ours * 1e3, loop / ours, peer and peer / ours, share])
+    table(["workload", "threads", "ms a round", "loop / fedpd", "peer / fedpd", "memory bandwidth"], rows)
+
+
+def _fedpd(*words: str) -> None:
+    subprocess.run([sys.executable, "-m", "fedpd", *words], check=True, capture_output=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
+
+
+def command() -> None:
+    """Start-up, reading, the cached reference, default logging and checkpoints are all in fedpd's time."""
+    line = "algorithm=extra algorithm.step_size=0.2 data=w8a clients=125 topology=ring tol=0 problem.intercept=none"
+    line += " problem.l2=1e-4 problem.reduction=client_mean"
+    with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
+        times = race(workloads.w2(), 1e-10)
+        yardstick, rows = min(value for name, value in times.items() if name != "fedpd"), []
+        _fedpd(*line.split(), "rounds=1", f"out={folder}/warm")
+        for count in (2000, 20_000, 100_000):
+            whole = seconds(partial(_fedpd, *line.split(), f"rounds={count}", f"out={folder}/{count}"), 1)
+            rows.append([count, whole, yardstick * count / whole])
+    table(["rounds", "seconds, whole command", "faster of loop and peer / fedpd"], rows)
+
+
+def sliding() -> None:
+    """The MT-PDHG paper's AMT-PDHG run, 500 rounds of 500 inner steps, against a SciPy loop over the clients."""
+    train = load_data("w8a", Request()).train
+    features = Scaler("unit_rows").apply(train.features)
+    task = fedpd.linear_model(features, train.target, "svm", clients=125, radius=5, intercept="none")
+    method = {"name": "amt_pdhg", "inner_steps": 500, "restart": False}
+    fedpd.solve(task, "tree", method, rounds=1, reference="none")  # compiles
+    result = fedpd.solve(task, "tree", method, rounds=500, tol=0, reference=0.286927)
+    parts = np.array_split(np.random.default_rng(0).permutation(len(train)), 125)
+    signed = [features[part].multiply(train.target[part, None]).tocsr() for part in parts]
+    pairs, start = [(rows, rows.T.tocsr()) for rows in signed], result.model["weight"][0].numpy()
+
+    def loop(steps: int = 50) -> None:
+        for rows, transposed in pairs:
+            u, mean = start, 0 * start
+            for t in range(1, steps + 1):
+                slope = 0.01 * u - transposed @ (rows @ u < 1) / rows.shape[0]
+                u = (100 * t * u + start - slope) / (100 * t + 1)
+                u *= min(1, 5 / np.linalg.norm(u))
+                mean += t * u
+
+    ours, theirs = result.seconds / 500**2, seconds(loop) / 50
+    table(["ms an inner step", "SciPy loop / fedpd", "last gap"], [[ours * 1e3, theirs / ours, result.gap]])
+
+
+def answer() -> None:
+    """To a gap of 1e-8 on w8a, set-up included and reading left out. scikit-learn gets its loosest tol that suffices."""
+    from sklearn.linear_model import LogisticRegression
+
+    train, best = load_data("w8a", Request()).train, 0.142398590655
+    features, signs, times = train.features, train.target, {}
+    features.indices, features.indptr = features.indices.astype(np.int32), features.indptr.astype(np.int32)
+    for solver in ("lbfgs", "newton-cholesky", "newton-cg", "liblinear"):
+        for tol in 10.0 ** np.arange(-2, -11, -0.5):
+            model = LogisticRegression(C=1e4 / len(signs), fit_intercept=False, solver=solver, tol=tol, max_iter=9999)
+            w = model.fit(features, signs).coef_[0]
+            if np.logaddexp(0, -signs * (features @ w)).mean() + 5e-5 * w @ w - best <= 1e-8 * (np.log(2) - best):
+                times[solver] = seconds(partial(model.fit, features, signs))
+                break
+    rows = [[f"scikit-learn, {solver}", None, value, value / min(times.values())] for solver, value in times.items()]
+
+    def solve(name: str) -> fedpd.Result:
+        task = fedpd.linear_model(features, signs, l2=1e-4, intercept="none", clients=125)
+        return fedpd.solve(task, "small_world", name, tol=1e-8, reference=best)
+
+    for name in ("optra", "hippo"):
+        count, taken = solve(name).rounds, seconds(partial(solve, name))
+        rows.append([name, count, taken, taken / min(times.values())])
+    table(["", "rounds", "seconds", "over scikit-learn's best"], rows)
+
+
+SCALE = """
+import resource, sys, time, numpy, scipy.sparse, torch, fedpd
+torch.set_num_threads(1)
+def run(clients, rows, sparse):
+    rng = numpy.random.default_rng(0)
+    features = scipy.sparse.random_array((rows, 1000), density=0.01, rng=rng) if sparse else rng.standard_normal((rows, 50))
+    began = time.perf_counter()
+    task = fedpd.linear_model(features, rng.standard_normal(rows), "least_squares", clients=clients)
+    fedpd.solve(task, "ring", "extra", rounds=40, tol=0, reference="none")
+    return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+clients, rows, sparse = map(int, sys.argv[1:])
+idle = run(1100, 11000, sparse)[1]
+taken, peak = run(clients, rows, sparse)
+print(taken, peak, peak - idle)
+"""
+
+
+def scale() -> None:
+    """Set-up and 40 rounds of EXTRA on a ring, each size in a process of its own."""
+    rows = []
+    for sizes in ([(n, 5 * n, 0) for n in (10_000, 100_000)], [(100, n, 1) for n in (100_000, 1_000_000)]):
+        for size in sizes:
+            done = subprocess.run([sys.executable, "-c", SCALE, *map(str, size)], capture_output=True, text=True, check=True)
+            rows.append([*size[:2], size[1] * (10 if size[2] else 50), *map(float, done.stdout.split())])
+    table(["clients", "rows", "non-zeros", "seconds", "peak MB", "MB above a tiny run"], rows)
+
+
+def workers() -> None:
+    """EXTRA on w8a, 125 clients on a ring. Two rows cross each boundary between ranks in a round."""
+    rows = []
+    for count in (1, 2, 3):
+        result = fedpd.run(algorithm="extra", data="w8a", clients=125, topology="ring", rounds=2000, tol=0, workers=count)
+        rows.append([count, result.seconds / 2, result.communication["bytes"] / 2000, 2 * count * 301 * 8 * (count > 1)])
+    table(["workers", "ms a round", "metered bytes a round", "of which between ranks"], rows)
+
+
+def startup() -> None:
+    bare = seconds(partial(subprocess.run, [sys.executable, "-c", "import torch"]), REPEATS)
+    table(["command", "seconds beyond importing torch"], [[word, seconds(partial(_fedpd, word), REPEATS) - bare] for word in ("list", "--help")])
+
+
+PARTS = {part.__name__: part for part in (rounds, command, sliding, answer, scale, workers, startup)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    for chosen in parser.parse_args().parts:
+        torch.set_num_threads(1)
+        with threadpool_limits(1):
+            PARTS[chosen]()

@@ -1,0 +1,38 @@
+"""The DPDA-TV slides' experiments: the effect of the topology, and DPDA-TV against DPDA-D on both kinds of graph."""
+
+import numpy as np
+from common import Series, Study, last, table
+
+MEASURES = ("gap", "constraint_violation", "distance")
+
+
+def slope(series: Series, measure: str) -> float | None:
+    """The power of K in the error, fitted over the last three quarters of the run."""
+    rounds, errors = series.runs[0].curve("round", measure)
+    late = (rounds > rounds[-1] / 4) & (errors > 0)
+    return float(np.polyfit(np.log(rounds[late]), np.log(errors[late]), 1)[0]) if late.sum() > 2 else None
+
+
+def main(arguments: list[str] | None = None) -> None:
+    study, line = Study("dpda", __doc__, arguments), "experiment=dpda_isotonic"
+    series = [
+        study.run(f"{n} clients, degree {d}", f"{line} topology=small_world clients={n} topology.degree={d}", "rounds=5")
+        for n in (10, 40)
+        for d in (2, 8)
+    ]
+    study.figure("dpda_topology", series, "distance", ["round"])
+    table(["graph", *MEASURES], [[each.label, *(last(each, measure) for measure in MEASURES)] for each in series])
+    graphs = {"undirected": "topology=complete clients=10", "directed": ""}
+    series = [
+        study.run(f"{method}, {kind}", f"{line} algorithm={method} {graph}", "rounds=5")
+        for kind, graph in graphs.items()
+        for method in ("dpda_tv", "dpda_d")
+    ]
+    for measure in MEASURES:
+        study.figure(f"dpda_{measure}", series, measure, ["round", "exchanges"])
+    rows = [[each.label, *(value for m in MEASURES[:2] for value in (last(each, m), slope(each, m)))] for each in series]
+    table(["", "gap", "its power of K", "violation", "its power of K"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""Stored runs, gathered into series that differ in their settings and average over their seeds."""
+
+import json
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedpd.errors import FedpdError
+from fedpd.runtime.folder import RunFolder
+from fedpd.runtime.job import FREE_ON_RESUME, STAMPS
+from fedpd.runtime.result import Row
+
+MAX_RUNS = 10_000
+BAND_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: RunFolder
+    settings: dict[str, Any]
+    """With dotted keys, and without those that do not change the curves."""
+    seed: Any
+    rows: list[Row]
+    result: dict[str, Any]
+
+    def curve(self, cost: str, measure: str) -> tuple[np.ndarray, np.ndarray]:
+        pairs = np.array([(row.get(cost), row.get(measure)) for row in self.rows], dtype=float).reshape(-1, 2)
+        pairs = pairs[np.isfinite(pairs).all(axis=1)]
+        return pairs[:, 0], pairs[:, 1]
+
+    def cost_to(self, accuracy: float, cost: str, measure: str) -> float | None:
+        """At the first measured round from which the error stays within `accuracy`."""
+        costs, errors = self.curve(cost, measure)
+        start = np.flatnonzero(errors > accuracy).max(initial=-1) + 1
+        return float(costs[start]) if start < len(costs) else None
+
+
+@dataclass(frozen=True)
+class Series:
+    label: str
+    runs: list[Run]
+
+    def band(self, cost: str, measure: str) -> tuple[np.ndarray, np.ndarray]:
+        """Costs, and the least, median and largest value over the seeds. A run that has ended keeps its last value."""
+        curves = [curve for run in self.runs if len((curve := run.curve(cost, measure))[0])]
+        if not curves:
+            return np.empty(0), np.empty((3, 0))
+        if len(curves) == 1:
+            return curves[0][0], np.tile(curves[0][1], (3, 1))
+        grid = np.unique(np.concatenate([costs for costs, _ in curves]))
+        grid = grid[np.unique(np.linspace(0, len(grid) - 1, BAND_POINTS).astype(int))]
+        return grid, np.quantile([np.interp(grid, *curve) for curve in curves], [0, 0.5, 1], axis=0)
+
+    def cost_to(self, accuracy: float, cost: str, measure: str) -> float | None:
+        """The median over the seeds, if all of them get there."""
+        costs = [value for run in self.runs if (value := run.cost_to(accuracy, cost, measure)) is not None]
+        return float(np.median(costs)) if len(costs) == len(self.runs) else None
+
+
+def _settings(config: dict[str, Any]) -> dict[str, Any]:
+    flat = {}
+    for key, value in config.items():
+        if isinstance(value, dict) and "name" in value:
+            flat |= {key if option == "name" else f"{key}.{option}": each for option, each in value.items()}
+        elif key not in (*FREE_ON_RESUME, *STAMPS, "seed", "metrics"):
+            flat[key] = value
+    return flat if "problem" in config else flat | {"data": str(config.get("fingerprint"))[:8]}
+
+
+def find_runs(folders: list[Path]) -> tuple[list[Run], list[str]]:
+    """The runs in and below some folders; and a note for each job that has no curve to show."""
+    for folder in folders:
+        if not folder.is_dir():
+            raise FedpdError(f"there is no folder {folder}. Name that of a run or a sweep.")
+    places = sorted({file.parent.resolve() for folder in folders for file in folder.rglob("metrics.csv")})
+    if len(places) > MAX_RUNS:
+        raise FedpdError(f"{len(places):,} runs are over the limit of {MAX_RUNS:,} for one report.")
+    runs, notes = [], []
+    for place in map(RunFolder, places):
+        try:
+            config = place.read_config()
+            result = place.read_result() if place.result_file.exists() else {"status": "unfinished"}
+            runs.append(Run(place, _settings(config), config.get("seed"), place.read_metrics(), result))
+        except FedpdError as error:
+            notes.append(f"left out: {error}")
+    for file in (file for folder in folders for file in sorted(folder.rglob("sweep.json"))):
+        try:
+            jobs = [job for job in json.loads(file.read_text("utf-8"))["jobs"] if job["status"] in ("skipped", "failed")]
+            notes += [f"{job['status']}: {job['overrides']}: {job['message']}" for job in jobs]
+        except (OSError, ValueError, KeyError, TypeError):
+            notes.append(f"left out: {file} is damaged")
+    if not runs:
+        raise FedpdError(" ".join([f"there is no run in {', '.join(map(str, folders))}.", *notes[:3]]))
+    return runs, notes
+
+
+def gather(runs: list[Run]) -> tuple[list[Series], dict[str, Any]]:
+    """The series, labelled by the settings that tell them apart; and the settings that all share."""
+    values: dict[tuple[str, Any], set[str]] = defaultdict(set)
+
+    def scope(run: Run, key: str) -> tuple[str, Any]:  # an algorithm's option is compared within that algorithm
+        return key, run.settings.get("algorithm") if key.startswith("algorithm.") else None
+
+    for run in runs:
+        for key, value in run.settings.items():
+            values[scope(run, key)].add(repr(value))
+    groups: dict[str, list[Run]] = defaultdict(list)
+    for run in runs:
+        telling = [key for key in run.settings if key != "algorithm" and len(values[scope(run, key)]) > 1]
+        parts = [f"{k.removeprefix('algorithm.')}={run.settings[k]}" for k in telling if run.settings[k] is not None]
+        groups[" ".join([str(run.settings.get("algorithm")), *parts])].append(run)
+    shared = {key: value for key, value in runs[0].settings.items() if all(r.settings.get(key) == value for r in runs)}
+    return [Series(label, members) for label, members in groups.items()], shared
