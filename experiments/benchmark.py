@@ -131,7 +131,7 @@ def answer() -> None:
 
 
 SCALE = """
-import resource, sys, time, numpy, scipy.sparse, torch, fedpd
+import re, sys, time, numpy, scipy.sparse, torch, fedpd
 torch.set_num_threads(1)
 def run(clients, rows, sparse):
     rng = numpy.random.default_rng(0)
@@ -139,7 +139,7 @@ def run(clients, rows, sparse):
     began = time.perf_counter()
     task = fedpd.linear_model(features, rng.standard_normal(rows), "least_squares", clients=clients)
     fedpd.solve(task, "ring", "extra", rounds=40, tol=0, reference="none")
-    return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return time.perf_counter() - began, int(re.search(r"VmHWM:.*?([0-9]+)", open("/proc/self/status").read())[1]) / 1024
 clients, rows, sparse = map(int, sys.argv[1:])
 idle = run(1100, 11000, sparse)[1]
 taken, peak = run(clients, rows, sparse)

@@ -19,7 +19,7 @@ class Biased(Extra):
     rounds = 500
 
     def step(self, state, problem, network):
-        return replace(super().step(state, problem, network), correction=state.correction)
+        return replace(super().step(state, problem, network), correction=problem.zeros())
 
 
 @dataclass(frozen=True)

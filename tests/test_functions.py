@@ -42,12 +42,13 @@ def test_regularizer_prox_equals_cvxpy(seed):
     np.testing.assert_allclose(g.prox(torch.tensor(v)[None], step)[0], x.value, atol=1e-4)
 
 
-@pytest.mark.parametrize("storage", ["dense", "sparse", "compiled"])
+@pytest.mark.parametrize("storage", ["dense", "compiled dense", "sparse", "compiled sparse"])
 @pytest.mark.parametrize("loss", [losses.build("squared"), losses.build("logistic"), Softmax(3)], ids=type)
 @pytest.mark.parametrize("sizes", [[5, 5, 5], [1, 40, 3, 2]], ids=["equal", "unequal"])
 def test_batched_oracles_equal_autograd_for_each_client(storage, loss, sizes, monkeypatch):
-    monkeypatch.setattr(blocks, "KERNELS_FROM", 0 if storage == "compiled" else 10**9)
-    monkeypatch.setattr(blocks, "SPARSE_BELOW", 0 if storage == "dense" else 2)
+    monkeypatch.setattr(blocks, "KERNELS_FROM", 0 if "compiled" in storage else 10**9)
+    monkeypatch.setattr(blocks, "SPARSE_BELOW", 0 if "dense" in storage else 2)
+    monkeypatch.setattr(blocks, "WIDE_FROM", 1)
     rng, rows = np.random.default_rng(1), sum(sizes)
     a = rng.standard_normal((rows, 6)) * (rng.random((rows, 6)) < 0.5)
     y, weights = targets(loss, rng, rows), rng.random(rows)

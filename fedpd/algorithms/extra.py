@@ -3,6 +3,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.functions.linalg import combine_
 from fedpd.network.network import Network
 from fedpd.options import Positive
 from fedpd.problems.consensus import Consensus
@@ -34,8 +35,7 @@ class Extra(Algorithm[Consensus, ExtraState]):
         return ExtraState(problem.start(), problem.zeros(), alpha)
 
     def step(self, state: ExtraState, problem: Consensus, network: Network) -> ExtraState:
-        x, alpha = state.x, state.step_size
+        x, s, alpha = state.x, state.correction, state.step_size
         mixed = network.mix(x)
-        correction = state.correction.add(x - mixed, alpha=0.5)
-        descent = mixed.sub_(problem.gradient(x), alpha=alpha).sub_(state.correction)
-        return ExtraState(problem.prox(descent, alpha), correction, alpha)
+        descent = combine_(problem.gradient(x), -alpha, mixed, 1, s, -1)
+        return ExtraState(problem.prox(descent, alpha), combine_(s, 1, x, 0.5, mixed, -0.5), alpha)

@@ -28,7 +28,8 @@ class Scaler:
             return features
         if sp.issparse(features) and not self.shift.any():
             return features @ sp.diags_array(1 / self.spread)
-        return (_densified(features, self.kind) - self.shift) / self.spread
+        centred = _densified(features, self.kind) - self.shift
+        return np.divide(centred, self.spread, out=centred)
 
     def joined(self, share: Share) -> "Scaler":
         """The scaler of all parties' columns, side by side."""

@@ -1,6 +1,7 @@
 """Every client's matrix A_i as one block-diagonal operator, so that a product for all clients is one call."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,7 @@ SPARSE_BELOW = 0.2
 """The share of non-zeros under which sparse products are the faster."""
 KERNELS_FROM = 100_000
 """The number of non-zeros from which compiled kernels repay the time to load them."""
+WIDE_FROM = 24
 
 
 class Blocks(ABC):
@@ -42,7 +44,7 @@ class Blocks(ABC):
         """A_iᵀ diag(weights) A_i for the clients that the boolean vector `among` picks."""
 
     @abstractmethod
-    def stacked(self) -> sp.csr_array:
+    def stacked(self) -> Matrix:
         """The rows as they were given."""
 
     def spread(self, values: np.ndarray, like: Tensor) -> Tensor:
@@ -55,12 +57,15 @@ class Blocks(ABC):
         return values.new_zeros(self.clients).index_add_(0, self.owners, values)
 
 
-def block_diagonal(stacked: Matrix, sizes: np.ndarray, like: Tensor, keep_order: bool = False) -> Blocks:
-    """Blocks of `sizes` rows, cut from `stacked`. With `keep_order` and equal sizes, the slots are the rows."""
-    filled = stacked.nnz if sp.issparse(stacked) else np.count_nonzero(stacked)
-    if filled < SPARSE_BELOW * stacked.shape[0] * stacked.shape[1]:
-        return SparseBlocks(sp.csr_array(stacked), sizes, like, keep_order)
-    return DenseBlocks(dense(stacked), sizes, like)
+def block_diagonal(matrix: Matrix, sizes: np.ndarray, like: Tensor, order: np.ndarray | None = None, outputs: int = 1, keep_order: bool = False) -> Blocks:
+    """Blocks of `sizes` rows, cut from the rows `order` of a matrix. With `keep_order` and equal sizes, slots are rows."""
+    filled = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
+    order = np.arange(matrix.shape[0]) if order is None else order
+    if filled < SPARSE_BELOW * matrix.shape[0] * matrix.shape[1]:
+        return SparseBlocks(sp.csr_array(matrix)[order], sizes, like, keep_order)
+    if like.is_cpu and outputs == 1 and matrix.shape[1] >= WIDE_FROM and len(order) * matrix.shape[1] >= KERNELS_FROM:
+        return WideBlocks(dense(matrix), order, sizes, like)
+    return DenseBlocks(dense(matrix[order]), sizes, like)
 
 
 def side_by_side(matrices: list[sp.sparray], width: int, like: Tensor) -> Blocks:
@@ -101,8 +106,8 @@ class DenseBlocks(Blocks):
             return self._by_client(torch.bmm(r.view(tiles, 1, height), self._flipped).view(tiles, -1))
         return self._by_client(torch.bmm(self._tiles, r.reshape(tiles, height, -1)).flatten(1))
 
-    def stacked(self) -> sp.csr_array:
-        return sp.csr_array(self._flipped.flatten(0, 1).cpu().numpy()[self.slots])
+    def stacked(self) -> Matrix:
+        return self._flipped.flatten(0, 1).cpu().numpy()[self.slots]
 
     def _by_client(self, parts: Tensor) -> Tensor:
         if self._one_each:
@@ -117,6 +122,33 @@ class DenseBlocks(Blocks):
             return parts
         places = (among.cumsum(0) - 1)[self._tile_owners[picked]]
         return parts.new_zeros(int(among.sum()), self.width, self.width).index_add_(0, places, parts)
+
+
+class WideBlocks(Blocks):
+    """Many dense rows of some length, on the CPU, for compiled kernels. There is no padding."""
+
+    def __init__(self, matrix: np.ndarray, order: np.ndarray, sizes: np.ndarray, like: Tensor) -> None:
+        from fedpd.functions.kernels import CompiledDenseRows
+
+        self.clients, self.width, self._sizes, self._like = len(sizes), matrix.shape[1], sizes, like
+        self.slots, self.owners = np.arange(len(order)), torch.as_tensor(np.repeat(np.arange(len(sizes)), sizes))
+        self.kernels = CompiledDenseRows(matrix, order, sizes, like)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.kernels.forward(x)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        return self.kernels.adjoint(r)
+
+    def stacked(self) -> Matrix:
+        return self.kernels.matrix
+
+    @cached_property
+    def _tiled(self) -> DenseBlocks:
+        return DenseBlocks(self.kernels.matrix, self._sizes, self._like)
+
+    def gram(self, weights: Tensor, among: Tensor) -> Tensor:
+        return self._tiled.gram(self._tiled.spread(weights.numpy(), weights), among)
 
 
 class SparseBlocks(Blocks):
@@ -139,7 +171,7 @@ class SparseBlocks(Blocks):
 
             self._kernels = CompiledRows(rows, sizes, like)
 
-    def stacked(self) -> sp.csr_array:
+    def stacked(self) -> Matrix:
         return self._rows[self.slots]
 
     def _matrices(self) -> tuple[Tensor, Tensor]:

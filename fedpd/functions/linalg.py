@@ -12,6 +12,11 @@ from torch import Tensor
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
 LANCZOS_STEPS = 40
+FUSED_FROM = 2**13
+"""The number of entries from which compiled kernels for the clients' rows repay the time to load them."""
+
+# Freeing one large block makes glibc keep smaller ones, and not hand each round's arrays back to the system.
+np.empty(31 * 2**20, np.uint8)
 
 
 def dense(matrix: Matrix) -> np.ndarray:
@@ -46,19 +51,33 @@ def to_torch(matrix: sp.csr_array, like: Tensor) -> Tensor:
         )
 
 
+def fusable(x: Tensor) -> bool:
+    return x.numel() >= FUSED_FROM and x.is_cpu
+
+
+def combine_(total: Tensor, s: float, a: Tensor, t: float, b: Tensor, u: float) -> Tensor:
+    """total ← s·total + t·a + u·b, in one pass over large tensors of one shape."""
+    if fusable(total) and total.is_contiguous():
+        from fedpd.functions.kernels import accumulate
+
+        accumulate(total, float(s), a, float(t), b, float(u))
+        return total
+    return (total if s == 1 else total.mul_(s)).add_(a, alpha=t).add_(b, alpha=u)
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Row by row inner products, as a column."""
     return (a * b).sum(-1, keepdim=True)
 
 
-def largest_eigenvalues(operator: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+def largest_eigenvalues(operator: Callable[[Tensor], Tensor], like: Tensor, rank: int = LANCZOS_STEPS) -> Tensor:
     """The top eigenvalue of each row's own symmetric operator, as a column, by Lanczos from a fixed start."""
     rows, width = like.shape
     q = torch.as_tensor(np.random.default_rng(0).uniform(0.5, 1.5, width) * np.cos(np.arange(width))).to(like)
     q = (q / q.norm()).repeat(rows, 1)
     previous, beta = torch.zeros_like(q), like.new_zeros(rows, 1)
     alphas, betas = [], []
-    for _ in range(min(width, LANCZOS_STEPS)):
+    for _ in range(min(width, rank + 1, LANCZOS_STEPS)):
         image = operator(q)
         alpha = dot(image, q)
         rest = image - alpha * q - beta * previous

@@ -34,19 +34,19 @@ class Perceptron:
 
     def _layers(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         pieces = x.split([size for rows, columns in self._shapes for size in (rows * columns, rows)], dim=1)
-        return [(w.unflatten(1, shape), b[:, None]) for w, b, shape in zip(pieces[::2], pieces[1::2], self._shapes, strict=True)]
+        return [(w.view(-1, *shape), b[:, :, None]) for w, b, shape in zip(pieces[::2], pieces[1::2], self._shapes, strict=True)]
 
     def descend(self, x: Tensor, rows: np.ndarray, steps: Tensor, out: Tensor) -> None:
-        """out ← out − steps · (each copy's gradient on its rows). `out` may be x itself."""
-        picked = torch.as_tensor(rows.ravel(), device=x.device)
-        layers, signals = self._layers(x), [self._inputs.index_select(0, picked).view(*rows.shape, -1)]
+        """out ← out − steps · (each copy's gradient on its rows). `out` may be x itself. An example is a column."""
+        picked, (copies, length) = torch.as_tensor(rows.ravel(), device=x.device), rows.shape
+        layers, signals = self._layers(x), [self._inputs.index_select(0, picked).view(copies, length, -1).mT]
         for weight, bias in layers[:-1]:
-            signals.append(torch.baddbmm(bias, signals[-1], weight.mT).relu_())
-        error = torch.baddbmm(layers[-1][1], signals[-1], layers[-1][0].mT).softmax(2)
-        error.scatter_add_(2, self._targets[picked].view(*rows.shape, 1), error.new_full((*rows.shape, 1), -1))
-        error *= steps[:, :, None] / -rows.shape[1]
-        for depth, (weight, bias) in reversed(list(enumerate(self._layers(out)))):
-            below = torch.bmm(error, layers[depth][0]).mul_(signals[depth] > 0) if depth else error
-            weight.baddbmm_(error.mT, signals[depth])
-            bias += error.sum(1, keepdim=True)
+            signals.append(torch.bmm(weight, signals[-1]).add_(bias).relu_())
+        error = torch.bmm(layers[-1][0], signals[-1]).add_(layers[-1][1]).softmax(1)
+        error.scatter_add_(1, self._targets[picked].view(copies, 1, length), error.new_full((copies, 1, length), -1))
+        error *= steps[:, :, None] / -length
+        for depth, (weight, bias) in reversed(list(enumerate(layers if out is x else self._layers(out)))):
+            below = torch.bmm(layers[depth][0].mT, error).mul_(signals[depth].sign()) if depth else error
+            weight.baddbmm_(error, signals[depth].mT)
+            bias += error.sum(2, keepdim=True)
             error = below

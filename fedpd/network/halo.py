@@ -1,11 +1,13 @@
 """Products with a graph's matrices, for one block of clients. Only boundary rows cross between processes."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import to_torch
+from fedpd.functions.linalg import fusable, to_torch
 from fedpd.network.transport import Transport
 
 
@@ -42,9 +44,13 @@ class Halo:
         )
         return seen
 
-    def restrict(self, matrix: sp.csr_array, like: Tensor) -> Tensor:
-        """The part of an n × n matrix that maps visible rows to hosted ones, stored as suits its size."""
+    def restrict(self, matrix: sp.csr_array, like: Tensor) -> Any:
+        """The part of an n × n matrix that maps visible rows to hosted ones, in a form for `@` that suits its size."""
         part = matrix[self._hosted.start : self._hosted.stop][:, self.visible]
-        if part.shape[0] * part.shape[1] <= 8 * part.nnz:
+        if part.shape[0] * part.shape[1] <= (4 if fusable(like) else 8) * part.nnz:
             return torch.as_tensor(part.toarray()).to(like)
+        if fusable(like):
+            from fedpd.functions.kernels import CompiledMixing
+
+            return CompiledMixing(part, like)
         return to_torch(part, like)

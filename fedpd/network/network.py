@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fedpd.errors import FedpdError
 from fedpd.functions.draws import uniform
+from fedpd.functions.linalg import fusable
 from fedpd.network.chebyshev import accelerated
 from fedpd.network.graph import Graph, Spectrum
 from fedpd.network.halo import Halo
@@ -17,7 +18,7 @@ from fedpd.network.links import Links
 from fedpd.network.meter import Traffic
 from fedpd.network.transport import Transport
 
-POLYNOMIAL_UP_TO = 12
+POLYNOMIAL_UP_TO = 40
 """The simulator applies K exchanges as one dense matrix if there are at most this many clients for each."""
 
 
@@ -70,8 +71,8 @@ class Network:
 
     # Exchanges with neighbours
 
-    def _matrix(self, name: str, like: Tensor) -> Tensor:
-        return self.keep((name, like.dtype), lambda: self._halo.restrict(getattr(self.graph, name), like))
+    def _matrix(self, name: str, like: Tensor) -> Any:
+        return self.keep((name, like.dtype, fusable(like)), lambda: self._halo.restrict(getattr(self.graph, name), like))
 
     def _product(self, name: str, x: Tensor, among: np.ndarray | None = None) -> Tensor:
         self.traffic.add(1, self.graph.arcs if among is None else int(self.graph.degrees[among].sum()), row_bytes(x))
@@ -147,7 +148,7 @@ class Network:
 
         def polynomial() -> Tensor:
             identity = torch.eye(self.size, dtype=torch.float64, device=x.device)
-            return accelerated(identity, self._matrix("gossip", identity).matmul, self.spectrum, degree).to(x)
+            return accelerated(identity, self._matrix("gossip", identity).__matmul__, self.spectrum, degree).to(x)
 
         self.traffic.add(degree, degree * self.graph.arcs, row_bytes(x))
         return self.keep(("chebyshev", degree, x.dtype), polynomial) @ x

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fedpd.functions.blocks import Blocks
 from fedpd.functions.couplings import Coupling, Limits
-from fedpd.functions.linalg import dot, largest_eigenvalues
+from fedpd.functions.linalg import dense, dot, largest_eigenvalues
 from fedpd.functions.regularizer import RowTerm
 from fedpd.network.network import Network
 from fedpd.network.transport import Transport
@@ -70,7 +70,7 @@ class Coupled(Problem):
 
     def row_grams(self, unit_columns: bool = False) -> Tensor:
         """A_i A_iᵀ, for few rows."""
-        matrices = self.zeros(0).new_tensor(self.blocks.stacked().toarray()).view(-1, self.rows, self.width)
+        matrices = self.zeros(0).new_tensor(dense(self.blocks.stacked())).view(-1, self.rows, self.width)
         if unit_columns:
             matrices = torch.nn.functional.normalize(matrices, dim=1, eps=torch.finfo(self.dtype).tiny)
         return matrices @ matrices.mT

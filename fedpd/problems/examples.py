@@ -21,7 +21,7 @@ from fedpd.problems.training import Lesson, shuffled
 
 Criterion = Callable[[Tensor, Tensor], Tensor]
 
-COHORT_NUMBERS = 2**21
+COHORT_NUMBERS = 800_000
 """About how many parameters a cohort holds at once."""
 BATCHED_EXAMPLES = 1024
 """The most examples that go through the model at once, unless one batch is larger."""
@@ -143,7 +143,8 @@ class ExampleLosses(LocalLosses):
         starts, done = np.cumsum(sizes) - sizes, np.zeros_like(sizes)
         while (left := sizes - done).any():
             lengths = np.where((left == size + 1) & bool(self._norms), left, np.minimum(left, size))  # no batch of one
-            groups, chances = [], uniform(keys[0], "dropout", *keys[1:], first + cohort, done)
+            groups, looped = [], not (self._batchable or self._perceptron)
+            chances = uniform(keys[0], "dropout", *keys[1:], first + cohort, done) if looped else done
             for length in np.unique(lengths[lengths > 0]):
                 alike = np.flatnonzero(lengths == length)
                 for places in np.array_split(alike, min(len(alike), -(-len(alike) * length // BATCHED_EXAMPLES))):
@@ -174,7 +175,10 @@ class ExampleLosses(LocalLosses):
                     now = y[own]
                     new = now * (1 - decay) if decay else now
                     self._descend(now, rows, chances, step_sizes[own], new)
-                    y[own] = new if pull is None else new.add_(pull[own], alpha=lesson.step_size)
+                    if pull is not None:
+                        new.add_(pull[own], alpha=lesson.step_size)
+                    if decay or not isinstance(own, slice):
+                        y[own] = new
                     steps[places] += 1
         return y, steps
 

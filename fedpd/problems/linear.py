@@ -150,8 +150,8 @@ class LinearModel:
         else:  # a row that several clients hold still counts once
             weights = 1 / np.bincount(dealt)[dealt] / (rows if self.reduction == "mean" else 1)
         own = slice(sizes[: hosted.start].sum(), sizes[: hosted.stop].sum())
-        held = design[dealt[own]], pooled.target[dealt[own]], weights[own], sizes[hosted.start : hosted.stop]
-        local = LinearLosses(*held, pooled.loss, self.l2 / clients, pooled.regularizer.free, setting.like)
+        held = design, pooled.target[dealt[own]], weights[own], sizes[hosted.start : hosted.stop]
+        local = LinearLosses(*held, pooled.loss, self.l2 / clients, pooled.regularizer.free, setting.like, dealt[own])
         problem = Consensus(local, pooled.regularizer, clients, transport)
 
         first = problem.hosted.start - hosted.start

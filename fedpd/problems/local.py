@@ -3,16 +3,18 @@
 import copy
 import itertools
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.blocks import block_diagonal
+from fedpd.functions.blocks import WideBlocks, block_diagonal
 from fedpd.functions.linalg import Matrix, largest_eigenvalues
-from fedpd.functions.losses import Hinge, Loss
+from fedpd.functions.losses import Hinge, Logistic, Loss, Squared
 from fedpd.functions.regularizer import Regularizer
 from fedpd.problems.training import Lesson, shuffled
 
@@ -120,7 +122,8 @@ class LocalLosses(ABC):
 class LinearLosses(LocalLosses):
     """f_i(x) = Σ_j c_j ℓ(a_j·x, y_j) + (ridge/2)‖w‖² over client i's rows j, in closed form.
 
-    w is x without its last `free` entries. `stacked` holds the clients' rows one after the other, `sizes` of each.
+    w is x without its last `free` entries. `stacked` holds the clients' rows one after the other, `sizes` of each;
+    or they are its rows `order`.
     """
 
     sizes: np.ndarray
@@ -135,11 +138,12 @@ class LinearLosses(LocalLosses):
         ridge: float,
         free: int,
         like: Tensor,
+        order: np.ndarray | None = None,
     ) -> None:
         self.loss, self.ridge, self.free, self.like, self.sizes = loss, ridge, free, like, sizes
         self.clients, self.width = len(sizes), stacked.shape[1] * loss.outputs
         self.smooth, self.quadratic = loss.smooth, loss.quadratic
-        self.blocks = block_diagonal(stacked, sizes, like)
+        self.blocks = block_diagonal(stacked, sizes, like, order, loss.outputs)
         self.target = self.blocks.spread(target, like)
         self.target[self.blocks.spread(np.ones(len(target)), like) == 0] = float(target[0])  # padding: any valid label
         self.weights = self.blocks.spread(weights, like)
@@ -153,7 +157,7 @@ class LinearLosses(LocalLosses):
     def divided(self, mass: Tensor) -> "LinearLosses":
         other = copy.copy(self)
         other.weights = self.weights / mass[self.blocks.owners, 0]
-        for derived in ("smoothness", "strong_convexity", "_eigensystem", "_hinge_kernel"):
+        for derived in ("smoothness", "strong_convexity", "_eigensystem", "_hinge_kernel", "_fused_gradient"):
             vars(other).pop(derived, None)
         return other
 
@@ -162,7 +166,14 @@ class LinearLosses(LocalLosses):
         return (values + x.square() @ self._ridges / 2 if self.ridge else values)[:, None]
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.weighted_gradient(x, self.weights)
+        return self._fused_gradient(x) if self._fused_gradient else self.weighted_gradient(x, self.weights)
+
+    @cached_property
+    def _fused_gradient(self) -> Callable[[Tensor], Tensor] | None:
+        if not isinstance(self.blocks, WideBlocks) or type(self.loss) not in (Squared, Logistic):
+            return None
+        data = self.target.numpy(), self.weights.numpy(), self._ridges.numpy(), type(self.loss) is Logistic
+        return partial(self.blocks.kernels.gradient, data=data)
 
     def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
         sizes, starts = self.sizes, np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
@@ -204,12 +215,12 @@ class LinearLosses(LocalLosses):
         from fedpd.functions.sliding import HingeSliding
 
         slots = self.blocks.slots
-        return HingeSliding(self.blocks.stacked(), self.target[slots], self.weights[slots], self.sizes)
+        return HingeSliding(sp.csr_array(self.blocks.stacked()), self.target[slots], self.weights[slots], self.sizes)
 
     @cached_property
     def smoothness(self) -> Tensor:
         like = self.like.new_empty(self.clients, self.blocks.width)
-        top = largest_eigenvalues(lambda v: self.blocks.adjoint(self.blocks.forward(v) * self.weights), like)
+        top = largest_eigenvalues(lambda v: self.blocks.adjoint(self.blocks.forward(v) * self.weights), like, int(self.sizes.max()))
         return self.loss.curvature_bound() * top + self.ridge
 
     @cached_property
