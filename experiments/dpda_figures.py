@@ -22,9 +22,10 @@ def main(arguments: list[str] | None = None) -> None:
     ]
     study.figure("dpda_topology", series, "distance", ["round"])
     table(["graph", *MEASURES], [[each.label, *(last(each, measure) for measure in MEASURES)] for each in series])
+    # With the slides' noise of 0.001 the constraints hardly bind, and there is no violation to compare.
     graphs = {"undirected": "topology=complete clients=10", "directed": ""}
     series = [
-        study.run(f"{method}, {kind}", f"{line} algorithm={method} {graph}", "rounds=5")
+        study.run(f"{method}, {kind}", f"{line} algorithm={method} {graph} data.noise=3", "rounds=5")
         for kind, graph in graphs.items()
         for method in ("dpda_tv", "dpda_d")
     ]

@@ -133,7 +133,7 @@ def register(name: str) -> Callable[[A], A]:
 def choose(choice: Choice | Algorithm[Any, Any], problem: Problem, network: Network) -> Algorithm[Any, Any]:
     """The algorithm that was asked for, if it fits. The error names those that do."""
     needs = {name: algorithms[name].requires for name in algorithms}  # type: ignore[attr-defined]
-    fitting = [name for name in needs if needs[name].objection(problem, network) is None]
+    fitting = [name for name in sorted(needs) if needs[name].objection(problem, network) is None]
     if not isinstance(choice, Algorithm) and split_choice(choice) == ("auto", {}):
         if not fitting:
             reasons = (f"{name}: {needs[name].objection(problem, network)}" for name in PREFERRED if name in needs)

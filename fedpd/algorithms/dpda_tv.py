@@ -50,7 +50,7 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
     theorem's. Push-sum weighs by the sender's out-degree, where the slides print the receiver's. B is the ball of twice
     the diameter, if the problem has a radius.
 
-    If only the sum is strongly convex, with modulus n·p, the default is α = L + p/2 and μ = p/2. That follows from
+    If the sum is far more strongly convex than a client, with modulus n·p, the default is α = L + p/2 and μ = p/2. That follows from
     ‖a + b‖² ≥ ½‖a‖² − ‖b‖², and allows far longer steps than the slides' α > 4 mean(L_i²)/p, which `alpha` can give.
     By default γ goes back to its start at ever longer intervals, and the answer is the last iterate: both are faster.
     """
@@ -76,15 +76,15 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
         if self.mu is not None:
             return self.alpha or 0.0, self.mu
         own = network.min(problem.strong_convexity)
-        if own > 1e-9 * smoothness or self.alpha == 0 or not problem.quadratic or problem.width > POOLED_HESSIAN_UP_TO:
+        if self.alpha == 0 or not problem.quadratic or problem.width > POOLED_HESSIAN_UP_TO:
             return self.alpha or 0.0, own
         hessians = problem.hessian(problem.zeros(), problem.zeros(1) == 0).flatten(1)
         p = float(torch.linalg.eigvalsh(network.sum(hessians).view(problem.width, -1))[0]) / network.size
-        if p <= 1e-9 * smoothness:
-            return self.alpha or 0.0, 0.0
-        reach = self.penalty_range(network)[0]
-        alpha = self.alpha or (smoothness + p / 2) / reach
-        return alpha, max(0.0, min(p / 2, alpha * reach - smoothness))
+        low, high = self.penalty_range(network)
+        if self.alpha is None and p / 2 / (1 + high / low) <= 4 * own + 1e-9 * smoothness:  # α would gain little
+            return 0.0, own
+        alpha = self.alpha or (smoothness + p / 2) / low
+        return alpha, max(own, min(p / 2, alpha * low - smoothness))
 
     def penalty_range(self, network: Network) -> tuple[float, float]:
         """The extreme positive eigenvalues of the operator that measures disagreement."""

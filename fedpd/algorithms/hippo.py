@@ -78,6 +78,8 @@ class Hippo(Algorithm[Consensus, HippoState]):
 
     As printed, line 12 updates φ_i at active agents alone. Then Σφ_i leaves zero, and the method converges to a wrong
     point. Here φ changes at both ends of every link that has an active end, as the paper's analysis assumes.
+    Where the two ends wake with different probabilities, that change is scaled by their ratio; without this, the dual of
+    an agent that seldom wakes runs away from it, and the method can diverge.
 
     Unless `mu_z` is given, it is rebalanced at ever longer intervals, so that the primal and the dual variables move
     alike in the norm of Theorem 1; μ_θ is then |N_l| μ_z / 2, to tie θ as firmly as agent l is tied to the rest. A given
@@ -200,9 +202,9 @@ class Hippo(Algorithm[Consensus, HippoState]):
         dual, primal, size = network.totals(
             dot(epoch.x_sum, turn) * state.mu_z / 2, degrees * dot(way, way) / 2, degrees * dot(state.x, state.x)
         )
-        mu_z = state.mu_z
+        mu_z, lead = state.mu_z, 2 - float(np.mean(network.participation))  # a link is live more often than an agent
         if primal > torch.finfo(way.dtype).eps ** 0.7 * size and dual > 0:  # any smaller, and rounding would decide
-            mu_z = max(state.least_mu_z, mu_z * min(max(math.sqrt(math.sqrt(dual / primal) / mu_z), 1 / 4), 4))
+            mu_z = max(state.least_mu_z, mu_z * min(max(math.sqrt(math.sqrt(dual / primal) / mu_z / lead), 1 / 4), 4))
             if state.curvature:
                 state.curvature.age = torch.full_like(state.curvature.age, math.inf)
         epoch = Epoch(math.ceil(EPOCH_GROWTH * state.t), state.x, state.phi, torch.zeros_like(way))

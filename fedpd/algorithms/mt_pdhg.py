@@ -20,7 +20,7 @@ from fedpd.problems.program import LinearProgram
 WIDEN_EVERY = 5
 """Rounds between two looks at whether a dual has outgrown its a_s."""
 REVIEW_EVERY = 16
-"""Updates of the slowest block between two looks at whether to restart."""
+"""Rounds between two looks at whether to restart, in units of the mean rate."""
 MOST_INNER_STEPS = 5000
 
 
@@ -141,7 +141,8 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
         state = replace(state, iterates=self.advance(state, saddle), t=state.t + 1)
         if state.similarity is not None and state.t % WIDEN_EVERY == 0:
             state.similarity = np.maximum(state.similarity, saddle.norms(state.iterates.y) / saddle.gain)
-        if self.restart and state.iterates.k % (REVIEW_EVERY * len(state.iterates.past)) == 0:
+        slowest = len(state.iterates.past)
+        if self.restart and state.iterates.k % (slowest * math.ceil(REVIEW_EVERY * state.plan.moment(1) / slowest - 1e-9)) == 0:
             state = self._reviewed(state, saddle)
         now = state.iterates
         if self.output == "last":
@@ -164,7 +165,8 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
             return state
         eta, (primal, dual) = state.eta, saddle.distances(x - epoch.x, y - epoch.y)
         if self.eta is None and primal and dual and math.isfinite(dual / primal):
-            eta *= min(max(math.sqrt(dual / primal / eta), 0.1), 10)
+            lead = len(now.past) / state.plan.moment(1)  # the slowest block needs a longer step to keep up
+            eta *= min(max(math.sqrt(lead * dual / primal / eta), 0.1), 10)
         iterates = begin(x, y, saddle.adjoint(y, state.plan.rates > 0), state.plan)
         return replace(state, iterates=iterates, eta=eta, epoch=Epoch(x, y, saddle.error(x, y, eta) or math.inf))
 

@@ -54,7 +54,7 @@ class Graph:
         self.outages = outages or Outages()
         self.varying = bool(self.outages) or not self._sequence.all()
         self.edges = np.unique(np.sort(self.links, axis=1), axis=0) if self.directed else self.links
-        self.adjacency = self._weighted(np.ones(len(self.edges)))
+        self.adjacency = self.weighted(np.ones(len(self.edges)))
         self.degrees = np.diff(self.adjacency.indptr)
         self.arcs = self.adjacency.nnz
         self.groups: list[Any] | None = sequence[0].graph.get("groups")
@@ -91,7 +91,7 @@ class Graph:
         links = self.links.tolist() if len(self.links) <= PICTURED_UP_TO else None
         return {"clients": self.size, "directed": self.directed, "varying": self.varying, "links": links}
 
-    def _weighted(self, weights: np.ndarray) -> sp.csr_array:
+    def weighted(self, weights: np.ndarray) -> sp.csr_array:
         upper = sp.csr_array((weights, tuple(self.edges.T)), shape=(self.size, self.size))
         return sp.csr_array(upper + upper.T)
 
@@ -103,7 +103,7 @@ class Graph:
     @cached_property
     def gossip(self) -> sp.csr_array:
         """I − W, with Metropolis weights w_ij = 1 / (1 + max(d_i, d_j))."""
-        return _laplacian(self._weighted(1 / (1 + self.degrees[self.edges].max(axis=1, initial=0))))
+        return _laplacian(self.weighted(1 / (1 + self.degrees[self.edges].max(axis=1, initial=0))))
 
     @cached_property
     def mixing(self) -> sp.csr_array:

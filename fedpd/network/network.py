@@ -157,16 +157,22 @@ class Network:
         """Σ_j (x_i − x_j) over all of a client's links, and over those with an end awake. One exchange.
 
         Only clients that are awake send. The others' neighbours use what they last heard, so their rows of x must
-        not have changed since.
+        not have changed since. In the second sum a link counts by the ratio of its ends' chances to be awake.
         """
         self.traffic.add(1, int(self.graph.degrees[awake].sum()), row_bytes(x))
         seen = self._halo.gather(x)
         every = self._matrix("laplacian", x) @ seen
-        if awake.all():
+        if self.participation == 1:
             return every, every
         sending = torch.as_tensor(awake[self._halo.visible, None]).to(x)
-        heard = self._matrix("adjacency", x) @ torch.cat([seen * sending, sending], 1)
-        return every, torch.where(self.own(awake, x), every, heard[:, -1:] * x - heard[:, :-1])
+        links = self.keep(("live links", x.dtype), lambda: self._halo.restrict(self._live_weights(), x))
+        ones = torch.cat([seen, torch.ones_like(sending)], 1)
+        heard = torch.where(self.own(awake, x), links @ ones, links @ (ones * sending))
+        return every, heard[:, -1:] * x - heard[:, :-1]
+
+    def _live_weights(self) -> Any:
+        chances = np.broadcast_to(self.participation, self.size)[self.graph.edges]
+        return self.graph.weighted(chances.min(axis=1, initial=1) / chances.max(axis=1, initial=0))
 
     # Network-wide reductions: up a spanning tree and down again
 

@@ -61,7 +61,7 @@ class Coupled(Problem):
         return largest_eigenvalues(lambda v: self.blocks.adjoint(self.blocks.forward(v)), self.zeros())
 
     def start(self) -> Tensor:
-        return self.regularizer.prox(self.zeros(), 0.0)
+        return self.regularizer.prox(self.zeros(), 1e-30)
 
     def tally(self, calls: dict[str, float]) -> dict[str, float]:
         """With the iD2A paper's oracles. One A is ∇f and the prox of g; one B is A, Aᵀ and the prox or gradient of h*."""

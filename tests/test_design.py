@@ -1,0 +1,57 @@
+"""What holds of the whole: the direction of imports, light start-up, and no leaks."""
+
+import ast
+import gc
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import ROOT, regression, states
+
+import fedpd
+from fedpd.algorithms.base import algorithms
+
+LAYERS = {"functions": 1, "data": 2, "network": 3, "problems": 4, "algorithms": 5, "runtime": 6, "api": 7, "plugin": 7}
+LAYERS |= {"__init__": 8, "cli": 8, "__main__": 9}
+
+
+def test_imports_point_one_way():
+    for file in (ROOT / "fedpd").rglob("*.py"):
+        own = Path(file.relative_to(ROOT / "fedpd").parts[0]).stem
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            names = [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names] if isinstance(node, ast.Import) else []
+            for package, *rest in (name.split(".") for name in names):
+                assert package not in ("hydra", "omegaconf") or own == "cli", file
+                assert package != "fedpd" or LAYERS.get(rest[0], 0) <= LAYERS.get(own, 0), file
+
+
+def test_heavy_libraries_wait_until_they_are_used():
+    heavy = {"sklearn", "cvxpy", "numba", "pandas", "matplotlib", "networkx", "tensorboard", "torchvision"}
+    program = "import sys, fedpd; assert 'hydra' not in sys.modules; from fedpd.cli.main import main; main(['list']); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert not heavy & set(done.stdout.splitlines()[-1].split())
+
+
+@pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="counts descriptors through /proc")
+def test_50_runs_leak_no_threads_or_descriptors():
+    def held():
+        gc.collect()
+        return threading.active_count(), *(len(list(Path("/proc/self", kind).iterdir())) for kind in ("fd", "task"))
+
+    fedpd.run(rounds=2, out="first", logger={"progress": True})
+    before = held()
+    for k in range(50):
+        fedpd.run(rounds=2, out=str(k), logger={"progress": True})
+    assert all(now <= then for now, then in zip(held(), before, strict=True))
+
+
+@pytest.mark.parametrize("name", ["optra", "hippo", "extra", "dpda_tv"])
+def test_tensors_do_not_pile_up_with_the_rounds(name):
+    counts, task = [], fedpd.linear_model(*regression(), "least_squares")
+    for k, _ in enumerate(states(algorithms.build(name), task, "ring", 1001)):
+        if k in (100, 1000):
+            counts.append(sum(type(each) is torch.Tensor for each in gc.get_objects()))
+    assert counts[1] <= counts[0] + 30
