@@ -62,7 +62,12 @@ def rounds() -> None:
 
 
 def _fedpd(*words: str) -> None:
-    subprocess.run([sys.executable, "-m", "fedpd", *words], check=True, capture_output=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    subprocess.run(
+        [sys.executable, "-m", "fedpd", *words],
+        check=True,
+        capture_output=True,
+        env=os.environ | {"OMP_NUM_THREADS": "1"},
+    )
 
 
 def command() -> None:
@@ -105,7 +110,7 @@ def sliding() -> None:
 
 
 def answer() -> None:
-    """To a gap of 1e-8 on w8a, set-up included and reading left out. scikit-learn gets its loosest tol that suffices."""
+    """To a gap of 1e-8 on w8a, set-up included and reading left out. scikit-learn gets the loosest tol that does."""
     from sklearn.linear_model import LogisticRegression
 
     train, best = load_data("w8a", Request()).train, 0.142398590655
@@ -135,7 +140,7 @@ import re, sys, time, numpy, scipy.sparse, torch, fedpd
 torch.set_num_threads(1)
 def run(clients, rows, sparse):
     rng = numpy.random.default_rng(0)
-    features = scipy.sparse.random_array((rows, 1000), density=0.01, rng=rng) if sparse else rng.standard_normal((rows, 50))
+    features = scipy.sparse.random_array((rows, 1000), rng=rng) if sparse else rng.standard_normal((rows, 50))
     began = time.perf_counter()
     task = fedpd.linear_model(features, rng.standard_normal(rows), "least_squares", clients=clients)
     fedpd.solve(task, "ring", "extra", rounds=40, tol=0, reference="none")
@@ -152,7 +157,9 @@ def scale() -> None:
     rows = []
     for sizes in ([(n, 5 * n, 0) for n in (10_000, 100_000)], [(100, n, 1) for n in (100_000, 1_000_000)]):
         for size in sizes:
-            done = subprocess.run([sys.executable, "-c", SCALE, *map(str, size)], capture_output=True, text=True, check=True)
+            done = subprocess.run(
+                [sys.executable, "-c", SCALE, *map(str, size)], capture_output=True, text=True, check=True
+            )
             rows.append([*size[:2], size[1] * (10 if size[2] else 50), *map(float, done.stdout.split())])
     table(["clients", "rows", "non-zeros", "seconds", "peak MB", "MB above a tiny run"], rows)
 
@@ -161,14 +168,21 @@ def workers() -> None:
     """EXTRA on w8a, 125 clients on a ring. Two rows cross each boundary between ranks in a round."""
     rows = []
     for count in (1, 2, 3):
-        result = fedpd.run(algorithm="extra", data="w8a", clients=125, topology="ring", rounds=2000, tol=0, workers=count)
-        rows.append([count, result.seconds / 2, result.communication["bytes"] / 2000, 2 * count * 301 * 8 * (count > 1)])
+        result = fedpd.run(
+            algorithm="extra", data="w8a", clients=125, topology="ring", rounds=2000, tol=0, workers=count
+        )
+        rows.append(
+            [count, result.seconds / 2, result.communication["bytes"] / 2000, 2 * count * 301 * 8 * (count > 1)]
+        )
     table(["workers", "ms a round", "metered bytes a round", "of which between ranks"], rows)
 
 
 def startup() -> None:
     bare = seconds(partial(subprocess.run, [sys.executable, "-c", "import torch"]), REPEATS)
-    table(["command", "seconds beyond importing torch"], [[word, seconds(partial(_fedpd, word), REPEATS) - bare] for word in ("list", "--help")])
+    table(
+        ["command", "seconds beyond importing torch"],
+        [[word, seconds(partial(_fedpd, word), REPEATS) - bare] for word in ("list", "--help")],
+    )
 
 
 PARTS = {part.__name__: part for part in (rounds, command, sliding, answer, scale, workers, startup)}

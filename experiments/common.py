@@ -44,7 +44,11 @@ def table(head: list[str], rows: list[list[object]]) -> None:
             return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.2g}" if abs(value) < 1 else f"{value:.3g}"
         return "–" if value is None else str(value)
 
-    print("\n".join("| " + " | ".join(map(cell, row)) + " |" for row in [head, ["---"] * len(head), *rows]), end="\n\n", flush=True)
+    print(
+        "\n".join("| " + " | ".join(map(cell, row)) + " |" for row in [head, ["---"] * len(head), *rows]),
+        end="\n\n",
+        flush=True,
+    )
 
 
 def last(series: Series, column: str) -> float:
@@ -54,7 +58,10 @@ def last(series: Series, column: str) -> float:
 def priced(series: Series, exchange: float = 0, gradient: float = 0, round_: float = 0) -> Series:
     """The series with its `cost` at other prices."""
     rows = [
-        [row | {"cost": exchange * row["exchanges"] + gradient * row["computation"] + round_ * row["round"]} for row in run.rows]
+        [
+            row | {"cost": exchange * row["exchanges"] + gradient * row["computation"] + round_ * row["round"]}
+            for row in run.rows
+        ]
         for run in series.runs
     ]
     return replace(series, runs=[replace(run, rows=own) for run, own in zip(series.runs, rows, strict=True)])

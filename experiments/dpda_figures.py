@@ -16,7 +16,9 @@ def slope(series: Series, measure: str) -> float | None:
 def main(arguments: list[str] | None = None) -> None:
     study, line = Study("dpda", __doc__, arguments), "experiment=dpda_isotonic"
     series = [
-        study.run(f"{n} clients, degree {d}", f"{line} topology=small_world clients={n} topology.degree={d}", "rounds=5")
+        study.run(
+            f"{n} clients, degree {d}", f"{line} topology=small_world clients={n} topology.degree={d}", "rounds=5"
+        )
         for n in (10, 40)
         for d in (2, 8)
     ]
@@ -31,7 +33,9 @@ def main(arguments: list[str] | None = None) -> None:
     ]
     for measure in MEASURES:
         study.figure(f"dpda_{measure}", series, measure, ["round", "exchanges"])
-    rows = [[each.label, *(value for m in MEASURES[:2] for value in (last(each, m), slope(each, m)))] for each in series]
+    rows = [
+        [each.label, *(value for m in MEASURES[:2] for value in (last(each, m), slope(each, m)))] for each in series
+    ]
     table(["", "gap", "its power of K", "violation", "its power of K"], rows)
 
 

@@ -29,7 +29,15 @@ def main(arguments: list[str] | None = None) -> None:
         rows = []
         for each in series:
             a, b, exchanges = (each.cost_to(1e-4, cost, "distance") for cost in COSTS)
-            rows.append([each.label, a and a / result["clients"], b and b / result["clients"], exchanges, last(each, "distance")])
+            rows.append(
+                [
+                    each.label,
+                    a and a / result["clients"],
+                    b and b / result["clients"],
+                    exchanges,
+                    last(each, "distance"),
+                ]
+            )
         table([name, "oracle A", "oracle B", "exchanges", "last distance"], rows)
 
 

@@ -12,7 +12,9 @@ def linear_programs(study: Study) -> None:
     for size in ("problem.m=120 problem.n=300", "problem.m=300 problem.n=600")[: 1 if study.quick else 2]:
         line, rows = f"experiment=mt_pdhg_lp {size}", size.split()[0][10:]
         series = [
-            study.run(f"lp {rows}/{method}, rates {name}", f"{line} algorithm={method} algorithm.rates={rates}", "rounds=10")
+            study.run(
+                f"lp {rows}/{method}, rates {name}", f"{line} algorithm={method} algorithm.rates={rates}", "rounds=10"
+            )
             for method in ("mt_pdhg", "pdhg")
             for name, rates in LP_RATES.items()
         ]
@@ -23,8 +25,13 @@ def linear_programs(study: Study) -> None:
 
 def trees(study: Study) -> None:
     for method, more in (("mt_pdhg", ""), ("amt_pdhg", "problem.l2=0.01 rounds=500")):
-        line, quick = f"experiment=mt_pdhg_svm algorithm={method} {more}", "rounds=3 algorithm.inner_steps=2 data=breast_cancer"
-        series = [study.run(f"{method}/{rates}", f"{line} 'algorithm.rates={list(rates)}'", quick) for rates in TREE_RATES]
+        line, quick = (
+            f"experiment=mt_pdhg_svm algorithm={method} {more}",
+            "rounds=3 algorithm.inner_steps=2 data=breast_cancer",
+        )
+        series = [
+            study.run(f"{method}/{rates}", f"{line} 'algorithm.rates={list(rates)}'", quick) for rates in TREE_RATES
+        ]
         study.figure(f"{method}_5", series, "gap", ["round"])
         rows = [[s.label, s.runs[0].result["hyperparameters"]["mean_rate"], last(s, "gap")] for s in series]
         for costs in COSTS:
@@ -48,8 +55,11 @@ def similarity(study: Study) -> None:
                 label = f"similar {method}/{name}, private {share}"
                 series.append(study.run(label, f"{line} partition.private={share}", "rounds=3 data=breast_cancer"))
         study.figure(f"{method}_8", series, "gap", ["round"])
-        needed = [each.cost_to(1e-4, "round", "gap") for each in series]
-        table([f"{method}: rounds to 1e-4, private share", *map(str, shares)], [["type 0", *needed[:3]], ["type 1", *needed[3:]]])
+        needed = [each.cost_to(1e-2, "round", "gap") for each in series]
+        table(
+            [f"{method}: rounds to 1e-2, private share", *map(str, shares)],
+            [["type 0", *needed[:3]], ["type 1", *needed[3:]]],
+        )
 
 
 def main(arguments: list[str] | None = None) -> None:

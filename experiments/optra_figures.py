@@ -1,4 +1,4 @@
-"""OPTRA's Figures 1 to 5: regression and Parkinson's logistic regression, with a gradient priced at 1 and 5 exchanges."""
+"""OPTRA's Figures 1 to 5: regression and Parkinson's logistic regression, a gradient priced at 1 and 5 exchanges."""
 
 from common import Study, error_at, last, priced, table
 
@@ -17,7 +17,10 @@ def main(arguments: list[str] | None = None) -> None:
         study.figure(f"optra_{names[2]}", dear, "bregman", COSTS[:1])
         rows = [
             [one.label, last(one, "bregman"), last(one, "function_error"), last(one, "exchanges")]
-            + [error_at(each, "cost", last(group[0], "cost"), "bregman") for each, group in ((one, series), (five, dear))]
+            + [
+                error_at(each, "cost", last(group[0], "cost"), "bregman")
+                for each, group in ((one, series), (five, dear))
+            ]
             for one, five in zip(series, dear, strict=True)
         ]
         table([problem, "Bregman distance", "function error", "exchanges", "at OPTRA's cost, 1:1", "at 1:5"], rows)

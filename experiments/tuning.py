@@ -11,7 +11,13 @@ DIRICHLET, SORTED = {"name": "dirichlet", "alpha": 0.1}, {"name": "label_shards"
 SETTINGS = {
     "logistic, breast_cancer, iid, small world 10": ("logistic", "breast_cancer", "iid", "small_world", 10),
     "logistic, breast_cancer, sorted, ring 20": ("logistic", "breast_cancer", SORTED, "ring", 20),
-    "logistic 1e-4, breast_cancer, Dirichlet, grid 16": ({"name": "logistic", "l2": 1e-4}, "breast_cancer", DIRICHLET, "grid", 16),
+    "logistic 1e-4, breast_cancer, Dirichlet, grid 16": (
+        {"name": "logistic", "l2": 1e-4},
+        "breast_cancer",
+        DIRICHLET,
+        "grid",
+        16,
+    ),
     "least squares, diabetes, iid, path 8": ("least_squares", "diabetes", "iid", "path", 8),
     "least squares, diabetes, Dirichlet, star 12": ("least_squares", "diabetes", DIRICHLET, "star", 12),
     "least squares, space_ga, sorted, random 50": ("least_squares", "space_ga", SORTED, "erdos_renyi", 50),
@@ -45,7 +51,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true")
     quick = parser.parse_args(arguments).quick
     settings = list(SETTINGS.items())[: 1 if quick else None]
-    rows = [[label, *(n for name in ("optra", "hippo") for n in compare(each, name, 1 if quick else 5))] for label, each in settings]
+    rows = [
+        [label, *(n for name in ("optra", "hippo") for n in compare(each, name, 1 if quick else 5))]
+        for label, each in settings
+    ]
     table(["setting", "OPTRA", "grid", "ratio", "HIPPO", "grid", "ratio"], rows)
 
 

@@ -12,17 +12,17 @@ from torch import Tensor, nn
 from fedpd.algorithms.base import Algorithm
 from fedpd.data.dataset import Scale, finite_array
 from fedpd.data.frames import from_memory
-from fedpd.functions.regularizer import Proximable, Regularizer
-from fedpd.problems.consensus import Consensus
-from fedpd.problems.constraints import Constraint
-from fedpd.problems.neural import as_examples, neural_task
-from fedpd.problems.parties import Party, party_task
 from fedpd.errors import FedpdError
+from fedpd.functions.regularizer import Proximable, Regularizer
 from fedpd.network.topologies import build_graph
 from fedpd.network.transport import Transport
 from fedpd.options import Count, Natural, NonNegative, Positive, checked
 from fedpd.problems.catalog import DType, Setting, empty_like_run, problems
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.constraints import Constraint
 from fedpd.problems.modules import module_task
+from fedpd.problems.neural import as_examples, neural_task
+from fedpd.problems.parties import Party, party_task
 from fedpd.problems.task import Task
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import load_plugins
@@ -105,7 +105,9 @@ def coupled(
     if (h is None) == (low is None and high is None):
         raise FedpdError("give the coupling either as low= and high=, or as h=.")
     bounds = -math.inf if low is None else low, math.inf if high is None else high
-    return party_task(list(parties), h or bounds, empty_like_run(dtype, device), transport or Transport(), hosted_only=True)
+    return party_task(
+        list(parties), h or bounds, empty_like_run(dtype, device), transport or Transport(), hosted_only=True
+    )
 
 
 def neural(

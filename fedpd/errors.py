@@ -2,8 +2,8 @@
 
 import difflib
 import importlib
-from types import ModuleType
 from collections.abc import Iterable
+from types import ModuleType
 
 
 class FedpdError(Exception):
@@ -33,4 +33,6 @@ def optional_module(name: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except (ImportError, RuntimeError) as error:  # torchvision raises the latter beside a torch of another build
-        raise FedpdError(f"this needs {name}, which cannot be imported: {error}. Install fedpd's extra '{extra}'.") from None
+        raise FedpdError(
+            f"this needs {name}, which cannot be imported: {error}. Install fedpd's extra '{extra}'."
+        ) from None

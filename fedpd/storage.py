@@ -39,7 +39,11 @@ def write_csv(file: IO[str], rows: Iterable[Iterable[object]]) -> None:
     """A text cell that a spreadsheet would take for a formula gets a leading apostrophe."""
 
     def inert(cell: object) -> object:
-        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+]?[\d.]*", cell)
+        risky = (
+            isinstance(cell, str)
+            and cell.lstrip().startswith(("=", "+", "-", "@"))
+            and not re.fullmatch(r"[-+]?[\d.]*", cell)
+        )
         return f"'{cell}" if risky else cell
 
     csv.writer(file, lineterminator="\n").writerows(map(inert, row) for row in rows)

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from fedpd.cli.main import main
+from fedpd.runtime.discovery import REGISTRIES
 
 os.environ.update(FEDPD_OFFLINE="1", OMP_NUM_THREADS="1")
 torch.set_num_threads(1)
@@ -21,6 +22,15 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def registries_restored():
+    before = {kind: set(registry) for kind, registry in REGISTRIES.items()}
+    yield
+    for kind, registry in REGISTRIES.items():
+        for name in set(registry) - before[kind]:
+            registry.remove(name)
 
 
 @pytest.fixture

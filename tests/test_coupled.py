@@ -41,7 +41,9 @@ def flat(result):
 def test_vertical_models_equal_cvxpy(name, topology, workers):
     options, target, loss, constraints = VERTICAL[name]
     precise = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
-    best = cp.Problem(cp.Minimize(loss / 30 + 0.25 * cp.sum_squares(W)), constraints).solve(solver="CLARABEL", **precise)
+    best = cp.Problem(cp.Minimize(loss / 30 + 0.25 * cp.sum_squares(W)), constraints).solve(
+        solver="CLARABEL", **precise
+    )
 
     def work(transport):
         task = fedpd.linear_model(A, target, name, partition=SPLIT, l2=0.5, transport=transport, **options)
@@ -60,7 +62,9 @@ def test_poisson_by_rows_equals_scikit_learn():
     np.testing.assert_allclose(result.model["weight"][0], peer.coef_, atol=1e-5)
 
 
-@pytest.mark.parametrize("problem", ["resource_allocation", named("resource_allocation", form="energy"), named("mpc", horizon=4)], ids=str)
+@pytest.mark.parametrize(
+    "problem", ["resource_allocation", named("resource_allocation", form="energy"), named("mpc", horizon=4)], ids=str
+)
 @pytest.mark.parametrize(("topology", "algorithm"), [("path", "mid2a"), ("star", "id2a"), ("complete", "id2a")])
 def test_resources_and_control(problem, topology, algorithm):
     task = problems.build(problem).build(Setting(clients=5))
@@ -80,12 +84,17 @@ def test_control_from_a_file_equals_cvxpy_on_the_dynamics(cli):
             x = own @ x + b[:, 0] * inputs[k]
             cost += (cp.sum_squares(x) + inputs[k] ** 2) / 2
     best = cp.Problem(cp.Minimize(cost), [cp.sum(u, axis=0) <= 0.5, u >= -1]).solve(solver="CLARABEL")
-    assert cli("problem=mpc problem.horizon=3 data.path=carts.npz out=run").result["objective"] == pytest.approx(best, rel=2e-6)
+    assert cli("problem=mpc problem.horizon=3 data.path=carts.npz out=run").result["objective"] == pytest.approx(
+        best, rel=2e-6
+    )
 
 
 def equality(width):
     rng = np.random.default_rng(0)
-    parties = [fedpd.Party(rng.standard_normal((3, width)), rng.uniform(1, 3, width), rng.standard_normal(width)) for _ in range(4)]
+    parties = [
+        fedpd.Party(rng.standard_normal((3, width)), rng.uniform(1, 3, width), rng.standard_normal(width))
+        for _ in range(4)
+    ]
     return fedpd.coupled(parties, low=1, high=1)
 
 
@@ -95,14 +104,23 @@ def ridge():
 
 def test_the_cases_of_table_ii_are_recognised():
     logistic = fedpd.linear_model(A, np.sign(Y), partition=SPLIT)
-    cases = [fedpd.solve(task, "path", rounds=0).hyperparameters["case"] for task in (ridge(), equality(6), equality(1), logistic)]
+    cases = [
+        fedpd.solve(task, "path", rounds=0).hyperparameters["case"]
+        for task in (ridge(), equality(6), equality(1), logistic)
+    ]
     assert cases == [1, 2, 3, None]
 
 
 @pytest.mark.parametrize("subsolver", ["idapg", "lpd", "pdpg", "apdg"])
-@pytest.mark.parametrize("options", [{}, {"rho": 0}, {"rho": 5.0, "schedule": "general"}, {"accuracy": "theorem", "schedule": "strongly_convex"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"rho": 0}, {"rho": 5.0, "schedule": "general"}, {"accuracy": "theorem", "schedule": "strongly_convex"}],
+    ids=str,
+)
 def test_every_subsolver_and_schedule(subsolver, options):
-    assert fedpd.solve(ridge(), "path", named("id2a", subsolver=subsolver, **options), rounds=1000).status == "converged"
+    assert (
+        fedpd.solve(ridge(), "path", named("id2a", subsolver=subsolver, **options), rounds=1000).status == "converged"
+    )
 
 
 @pytest.mark.parametrize("options", [{"subsolver": "apdg"}, {"rho": 0}], ids=str)
@@ -115,7 +133,9 @@ def test_rho_0_has_one_exchange_a_round():
     assert more.communication["exchanges"] - few.communication["exchanges"] == 10
 
 
-@pytest.mark.parametrize(("variant", "exchanges"), [("extra", 1), ("exact_diffusion", 1), ("atc_tracking", 2), ("i", 2), ("ii", 2)])
+@pytest.mark.parametrize(
+    ("variant", "exchanges"), [("extra", 1), ("exact_diffusion", 1), ("atc_tracking", 2), ("i", 2), ("ii", 2)]
+)
 def test_npga_equals_its_matrix_form(variant, exchanges):
     task, graph, one = equality(2), build_graph("ring", 4, 0), torch.eye(4, dtype=torch.float64)
     m, problem = torch.tensor(graph.gossip.toarray()) / 2, task.problem
@@ -157,10 +177,14 @@ class Norm:
 def test_any_f_g_and_h():
     matrices = np.random.default_rng(0).standard_normal((3, 2, 2))
     smooth = {"loss": lambda x: torch.logsumexp(x, 0), "smoothness": 1.0, "term": Norm()}
-    result = fedpd.solve(fedpd.coupled([fedpd.Party(a, 1, [-4, 2], **smooth) for a in matrices], h=Norm()), "path", tol=1e-8)
+    result = fedpd.solve(
+        fedpd.coupled([fedpd.Party(a, 1, [-4, 2], **smooth) for a in matrices], h=Norm()), "path", tol=1e-8
+    )
     x = cp.Variable((3, 2))
     cost = sum(cp.sum_squares(own) / 2 + own @ [-4, 2] + cp.log_sum_exp(own) + cp.norm2(own) for own in x)
-    best = cp.Problem(cp.Minimize(cost + cp.norm2(sum(a @ own for a, own in zip(matrices, x, strict=True))))).solve(solver="CLARABEL")
+    best = cp.Problem(cp.Minimize(cost + cp.norm2(sum(a @ own for a, own in zip(matrices, x, strict=True))))).solve(
+        solver="CLARABEL"
+    )
     assert result.objective == pytest.approx(best, rel=1e-6)
 
 
@@ -180,7 +204,9 @@ def test_an_infeasible_problem_gets_a_message():
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_parties_files_are_matched_by_id(cli, workers):
-    table = pd.DataFrame(A * 10, columns=list("abcdefg")).assign(y=Y, key=[f"r{k}" for k in range(30)], g=list("uvw") * 10)
+    table = pd.DataFrame(A * 10, columns=list("abcdefg")).assign(
+        y=Y, key=[f"r{k}" for k in range(30)], g=list("uvw") * 10
+    )
     table[2:].drop(columns="key").to_csv("all.csv", index=False)
     for party, columns in enumerate([["a", "b", "key"], ["key", "c", "y", "d", "e"], ["f", "key", "g"]]):
         table[party:].sample(frac=1, random_state=party)[columns].to_csv(f"party{party}.csv", index=False)

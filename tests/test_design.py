@@ -22,7 +22,13 @@ def test_imports_point_one_way():
     for file in (ROOT / "fedpd").rglob("*.py"):
         own = Path(file.relative_to(ROOT / "fedpd").parts[0]).stem
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            names = [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names] if isinstance(node, ast.Import) else []
+            names = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
             for package, *rest in (name.split(".") for name in names):
                 assert package not in ("hydra", "omegaconf") or own == "cli", file
                 assert package != "fedpd" or LAYERS.get(rest[0], 0) <= LAYERS.get(own, 0), file
@@ -30,7 +36,8 @@ def test_imports_point_one_way():
 
 def test_heavy_libraries_wait_until_they_are_used():
     heavy = {"sklearn", "cvxpy", "numba", "pandas", "matplotlib", "networkx", "tensorboard", "torchvision"}
-    program = "import sys, fedpd; assert 'hydra' not in sys.modules; from fedpd.cli.main import main; main(['list']); print(*sys.modules)"
+    program = "import sys, fedpd; assert 'hydra' not in sys.modules\n"
+    program += "from fedpd.cli.main import main; main(['list']); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert not heavy & set(done.stdout.splitlines()[-1].split())
 

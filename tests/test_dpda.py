@@ -36,7 +36,9 @@ def test_averaging_finds_the_true_mean(topology, clients):
     torch.testing.assert_close(network.average(x, 3, exchanges), x * 0 + (clients + 1) / 2, atol=1e-5, rtol=0)
     traffic = network.traffic
     assert traffic.exchanges == exchanges
-    assert traffic.messages + (traffic.failures or 0) == exchanges * len(network.graph.links) * (2 - network.graph.directed)
+    assert traffic.messages + (traffic.failures or 0) == exchanges * len(network.graph.links) * (
+        2 - network.graph.directed
+    )
 
 
 def test_every_link_is_up_in_every_window_and_failures_come_in_bursts():
@@ -58,7 +60,9 @@ def constrained(nonlinear, clients=4):
         Constraint((np.ones(5), 0.0), "zero"),
         Constraint((-square, [1, 0, 0, 0.1]), "semidefinite"),
         Constraint((-e[1], -0.3)),
-        Constraint(lambda x: x[:3].square().sum() - 0.25) if nonlinear else Constraint((-np.eye(4, 5, -1), [0.5, 0, 0, 0]), "second_order"),
+        Constraint(lambda x: x[:3].square().sum() - 0.25)
+        if nonlinear
+        else Constraint((-np.eye(4, 5, -1), [0.5, 0, 0, 0]), "second_order"),
         *([Constraint(lambda x: x[3].exp() - 2)] if nonlinear else []),
     ]
     truth = [cp.sum(w) == 0, cp.square(w[4]) <= 0.1 * (w[3] + 1), w[1] >= 0.3, cp.norm2(w[:3]) <= 0.5]
@@ -136,7 +140,15 @@ def test_the_closest_point_of_two_discs(cli):
         np.testing.assert_allclose(torch.load(f"{form}/model.pt")["x"], [0, 3**0.5], atol=1e-3)
 
 
-@pytest.mark.parametrize("text", ["0 1\n1 10\n10 2 {}\n", "\ufeffFrom;To;Weight\r\n0;1;0,5\r\n1;10;1\r\n\r\n10;2;1\r\n", "# links\n0\t1\n1\t10\n10\t2", None])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 1\n1 10\n10 2 {}\n",
+        "\ufeffFrom;To;Weight\r\n0;1;0,5\r\n1;10;1\r\n\r\n10;2;1\r\n",
+        "# links\n0\t1\n1\t10\n10\t2",
+        None,
+    ],
+)
 def test_graph_files(text):
     path = nx.path_graph([0, 1, 10, 2])
     Path("graph").write_text(text or "\n".join(nx.generate_graphml(path)), encoding="utf-8")

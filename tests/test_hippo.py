@@ -13,7 +13,9 @@ def lasso():
 
 @pytest.mark.parametrize("participation", [1, "one", 0.4, [0.5], [0.05, 1] * 4], ids=str)
 @pytest.mark.parametrize(
-    "options", [{"newton_share": 0}, {"newton_share": 0.5, "newton_choice": "each_round"}, {"newton_share": [0, 1] * 4}], ids=str
+    "options",
+    [{"newton_share": 0}, {"newton_share": 0.5, "newton_choice": "each_round"}, {"newton_share": [0, 1] * 4}],
+    ids=str,
 )
 def test_every_activation_and_choice_of_step_reaches_the_optimum(participation, options):
     result = fedpd.solve(lasso(), "ring", named("hippo", **options), participation=participation, tol=1e-8)

@@ -56,10 +56,15 @@ def test_theorem_3_1(seed):
 def test_theorem_3_2(seed):
     """With exact primal steps, δ is 0. The gap is maximized over all y of a given size, in closed form."""
     (features, target), rng, n = regression(seed=seed), np.random.default_rng(seed), 4
-    task = fedpd.linear_model(features, target, "least_squares", clients=n, partition="contiguous", l2=2.0, intercept="none")
+    task = fedpd.linear_model(
+        features, target, "least_squares", clients=n, partition="contiguous", l2=2.0, intercept="none"
+    )
     rates, mu = rng.choice([1, 2, 3, 4, 6], n), 2.0 / n
     method = algorithms.build(named("amt_pdhg", rates=rates.tolist(), setting="decentralized", penalty="hard", **PAPER))
-    best, k = np.linalg.solve(features.T @ features / 60 + 2 * np.eye(5), features.T @ target / 60), network_of("ring", n).graph.gossip.toarray()
+    best, k = (
+        np.linalg.solve(features.T @ features / 60 + 2 * np.eye(5), features.T @ target / 60),
+        network_of("ring", n).graph.gossip.toarray(),
+    )
     for rounds, state in enumerate(states(method, task, "ring", 240), 1):
         if rounds % 12:
             continue
@@ -73,7 +78,9 @@ def test_theorem_3_2(seed):
 
 def residual(name, rates):
     task = standard_form(1, 60, 150, 6)[3]
-    return fedpd.solve(task, "star", named(name, rates=rates, output="last", **PAPER), rounds=9000, tol=0).extras["kkt_residual"]
+    return fedpd.solve(task, "star", named(name, rates=rates, output="last", **PAPER), rounds=9000, tol=0).extras[
+        "kkt_residual"
+    ]
 
 
 def test_large_rates_are_stable_where_pdhg_is_not():
@@ -113,7 +120,9 @@ def test_rates_from_costs_beat_equal_ones():
 
 
 def test_similar_clients_need_fewer_rounds():
-    alike, apart = (fedpd.solve(svm(split), TREE, "amt_pdhg").rounds for split in (named("overlap", private=0.02), "label_shards"))
+    alike, apart = (
+        fedpd.solve(svm(split), TREE, "amt_pdhg").rounds for split in (named("overlap", private=0.02), "label_shards")
+    )
     assert alike < apart
 
 
@@ -170,13 +179,24 @@ def test_a_badly_scaled_program():
     a = sp.random_array((60, 90), density=0.1, rng=rng).toarray()
     rows, columns = 10.0 ** rng.uniform(-3, 3, (60, 1)), 10.0 ** rng.uniform(-3, 3, 90)
     high = (a @ rng.random(90) + rng.random(60)) * rows[:, 0]
-    program = Program(-rng.random(90) * columns, sp.csr_array(rows * a * columns), np.full(60, -np.inf), high, np.zeros(90), 5 / columns)
+    program = Program(
+        -rng.random(90) * columns,
+        sp.csr_array(rows * a * columns),
+        np.full(60, -np.inf),
+        high,
+        np.zeros(90),
+        5 / columns,
+    )
     assert fedpd.solve(program_task(program, Setting()), "star", rounds=30_000).status == "converged"
 
 
-@pytest.mark.parametrize(("low", "high", "word"), [([2, -math.inf], [math.inf, 1], "infeasible"), ([1, 1], [math.inf] * 2, "unbounded")])
+@pytest.mark.parametrize(
+    ("low", "high", "word"), [([2, -math.inf], [math.inf, 1], "infeasible"), ([1, 1], [math.inf] * 2, "unbounded")]
+)
 def test_no_optimum_is_never_converged(low, high, word):
-    program = Program(-np.ones(2), sp.csr_array(np.ones((2, 2))), np.array(low), np.array(high), np.zeros(2), np.full(2, np.inf))
+    program = Program(
+        -np.ones(2), sp.csr_array(np.ones((2, 2))), np.array(low), np.array(high), np.zeros(2), np.full(2, np.inf)
+    )
     task = program_task(program, Setting())
     with pytest.raises(fedpd.FedpdError, match=word):
         fedpd.solve(task, "star")

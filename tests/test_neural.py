@@ -29,8 +29,14 @@ class Branching(nn.Linear):
 
 def model_of(kind):
     torch.manual_seed(0)
-    middle = {"perceptron": [nn.ReLU()], "norm": [nn.BatchNorm1d(8), nn.Tanh()], "dropout": [nn.BatchNorm1d(8), nn.Dropout(0.3)]}
-    model = nn.Sequential((Branching if kind == "looped" else nn.Linear)(6, 8), *middle.get(kind, [nn.Tanh()]), nn.Linear(8, 3))
+    middle = {
+        "perceptron": [nn.ReLU()],
+        "norm": [nn.BatchNorm1d(8), nn.Tanh()],
+        "dropout": [nn.BatchNorm1d(8), nn.Dropout(0.3)],
+    }
+    model = nn.Sequential(
+        (Branching if kind == "looped" else nn.Linear)(6, 8), *middle.get(kind, [nn.Tanh()]), nn.Linear(8, 3)
+    )
     model[0].weight.requires_grad_(kind != "frozen")
     return model.double()
 
@@ -48,13 +54,20 @@ def test_fedavg_and_fedprox_equal_a_plain_loop(kind, mu, monkeypatch):
         for client, (worker, (inputs, labels)) in enumerate(zip(workers, held, strict=True)):
             optimizer = torch.optim.SGD(worker.parameters(), lr=0.2)
             for epoch in range(2):
-                for rows in torch.tensor(shuffled(5, round_, epoch, np.array([client]), np.array([len(labels)]))).split(9):
+                for rows in torch.tensor(shuffled(5, round_, epoch, np.array([client]), np.array([len(labels)]))).split(
+                    9
+                ):
                     optimizer.zero_grad()
-                    pull = sum((p - q.detach()).square().sum() for p, q in zip(worker.parameters(), server.parameters(), strict=True))
+                    pull = sum(
+                        (p - q.detach()).square().sum()
+                        for p, q in zip(worker.parameters(), server.parameters(), strict=True)
+                    )
                     (criterion(worker(inputs[rows]), labels[rows]) + mu / 2 * pull).backward()
                     optimizer.step()
         for name, parameter in server.named_parameters():
-            parameter.data = sum(n * worker.get_parameter(name).data for n, worker in zip(SIZES, workers, strict=True)) / 80
+            parameter.data = (
+                sum(n * worker.get_parameter(name).data for n, worker in zip(SIZES, workers, strict=True)) / 80
+            )
     for name, parameter in server.named_parameters():
         torch.testing.assert_close(result.model[name], parameter.data, atol=1e-12, rtol=0)
 
@@ -63,7 +76,9 @@ def test_batch_norm_holds_the_statistics_of_all_clients():
     model, held = model_of("norm"), clients()
     inputs, labels = (torch.cat(part) for part in zip(*held, strict=True))
     datasets = [Subset(TensorDataset(*own), range(len(own[1]))) for own in held]
-    result = fedpd.solve(fedpd.neural(model, nn.CrossEntropyLoss(), datasets, test=(inputs, labels), dtype="float64"), rounds=5)
+    result = fedpd.solve(
+        fedpd.neural(model, nn.CrossEntropyLoss(), datasets, test=(inputs, labels), dtype="float64"), rounds=5
+    )
     model.load_state_dict(result.model)
     torch.testing.assert_close(model[1].running_mean, model[0](inputs).mean(0))
     torch.testing.assert_close(model[1].running_var, model[0](inputs).var(0))
@@ -73,8 +88,16 @@ def test_batch_norm_holds_the_statistics_of_all_clients():
 
 def with_dropout(transport=None, **options):
     hosted = transport.block(4) if transport else range(4)
-    task = fedpd.neural(model_of("dropout"), nn.CrossEntropyLoss(), clients()[hosted.start : hosted.stop], dtype="float64", transport=transport)
-    return fedpd.solve(task, "star", named("scaffold", batch_size=6), **{"rounds": 6, "participation": 0.5} | options).model
+    task = fedpd.neural(
+        model_of("dropout"),
+        nn.CrossEntropyLoss(),
+        clients()[hosted.start : hosted.stop],
+        dtype="float64",
+        transport=transport,
+    )
+    return fedpd.solve(
+        task, "star", named("scaffold", batch_size=6), **{"rounds": 6, "participation": 0.5} | options
+    ).model
 
 
 def test_dropout_is_seeded_across_resumes_and_workers():
@@ -89,7 +112,9 @@ def test_dropout_is_seeded_across_resumes_and_workers():
 def test_networks_learn_alike_on_two_ranks(algorithm):
     def work(transport=None):
         hosted, model = transport.block(4) if transport else range(4), copy.deepcopy(start)
-        task = fedpd.neural(model, nn.CrossEntropyLoss(), clients()[hosted.start : hosted.stop], dtype="float64", transport=transport)
+        task = fedpd.neural(
+            model, nn.CrossEntropyLoss(), clients()[hosted.start : hosted.stop], dtype="float64", transport=transport
+        )
         return fedpd.solve(task, "ring", algorithm, rounds=60)
 
     start = model_of("batched")
@@ -129,7 +154,9 @@ def test_named_models_load_from_the_run(cli, model):
     from fedpd.problems.architectures import build_model
 
     Path("own.py").write_text(OWN)
-    result = cli(f"problem=neural problem.model={model} data.rows=60 data.test_share=0.3 clients=2 rounds=1 out=run").result
+    result = cli(
+        f"problem=neural problem.model={model} data.rows=60 data.test_share=0.3 clients=2 rounds=1 out=run"
+    ).result
     build_model(model, (1, 8, 8), 10, [128]).load_state_dict(torch.load("run/model.pt", weights_only=True))
     assert result["test"]["client_accuracy_min"] <= 1
 

@@ -21,7 +21,9 @@ def test_the_authors_stored_curves(data_folder, curve):
         "acc_dngd": {"step_size": 0.005 / float(task.problem.smoothness.max())},
         "apm_c": {"c": 0.2, "beta": 1e4, "mu": 0},
     }.get(curve, {"step_size": 1e-5})
-    stepped = states(algorithms.build(named(curve, **options)), task, nx.from_numpy_array(stored["laplacian"] < 0), rounds)
+    stepped = states(
+        algorithms.build(named(curve, **options)), task, nx.from_numpy_array(stored["laplacian"] < 0), rounds
+    )
     ours = [float(task.problem.value(state.y if curve == "acc_dngd" else state.x).sum()) for state in stepped]
     np.testing.assert_allclose(ours, stored[curve].ravel()[1 : rounds + 1] + 2.8e-9, rtol=1e-6)
 

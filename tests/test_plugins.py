@@ -5,9 +5,8 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from helpers import ROOT, spawn
-
-from fedpd.runtime.discovery import REGISTRIES
 
 EVERY_KIND = """
 import networkx, numpy, torch
@@ -33,15 +32,6 @@ def line(request, slope: Positive = 1.0):
 """
 
 
-@pytest.fixture(autouse=True)
-def registries_restored():
-    before = {kind: set(registry) for kind, registry in REGISTRIES.items()}
-    yield
-    for kind, registry in REGISTRIES.items():
-        for name in set(registry) - before[kind]:
-            registry.remove(name)
-
-
 def test_the_documented_example_installs_and_conforms_beside_a_broken_plugin(tmp_path):
     shutil.copytree(ROOT / "docs/example_plugin", "source")
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-build-isolation", "--no-index"]
@@ -57,8 +47,6 @@ def test_the_documented_example_installs_and_conforms_beside_a_broken_plugin(tmp
 
 
 def test_every_kind_of_plugin_reaches_the_workers(cli):
-    import torch
-
     Path("kinds.py").write_text(EVERY_KIND)
     line = "problem=linear problem.loss=log_cosh topology=wheel partition=round_robin data=line data.slope=3"
     assert cli(f"plugins=kinds {line} workers=2 tol=1e-12 out=run").code == 0

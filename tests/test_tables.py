@@ -47,19 +47,36 @@ def test_random_savings_of_random_tables(seed):
         return choices[rng.integers(len(choices))]
 
     numbers, kinds = (rng.standard_normal((12, 3)) * [1, 5000, 0.01]).round(4), rng.permutation(["né", "a, b", "c"] * 4)
-    separator, mark, grouped, gap = pick(",", ";", "\t", "|"), pick(".", ","), pick("", ","), pick("", "NA", "?", "#N/A")
+    separator, mark, grouped, gap = (
+        pick(",", ";", "\t", "|"),
+        pick(".", ","),
+        pick("", ","),
+        pick("", "NA", "?", "#N/A"),
+    )
     spelling = str.maketrans(".,", ".," if mark == "." else ",.")
-    rows = [[f"{v:{grouped}.4f}".translate(spelling) for v in row] + [pick("", " ") + kind] for row, kind in zip(numbers, kinds, strict=True)]
+    rows = [
+        [f"{v:{grouped}.4f}".translate(spelling) for v in row] + [pick("", " ") + kind]
+        for row, kind in zip(numbers, kinds, strict=True)
+    ]
     rows[4][0], numbers[4, 0] = gap, np.delete(numbers[:, 0], 4).mean()
     head = pick([], [["Survey, 2024"], []], [["Exported", "3", "", ""]])
     text = io.StringIO()
     csv.writer(text, delimiter=separator, lineterminator=pick("\n", "\r\n", "\r"), quoting=pick(0, 1)).writerows(
-        [*head, ["a", pick("price", " Price "), "b", "kind"], *rows[:6], pick([], [""] * 4), *rows[6:], *pick([], [["Source: us"]])]
+        [
+            *head,
+            ["a", pick("price", " Price "), "b", "kind"],
+            *rows[:6],
+            pick([], [""] * 4),
+            *rows[6:],
+            *pick([], [["Source: us"]]),
+        ]
     )
     content = text.getvalue().encode(pick("utf-8", "utf-8-sig", "utf-16", "cp1252"))
     train = load(pick(bytes, gzip.compress, bz2.compress, lzma.compress)(content), target="price").train
     assert train.columns == ("a", "b", "kind=a, b", "kind=c", "kind=né")
-    np.testing.assert_allclose(train.features, np.column_stack([numbers[:, [0, 2]], kinds[:, None] == ["a, b", "c", "né"]]), rtol=1e-13)
+    np.testing.assert_allclose(
+        train.features, np.column_stack([numbers[:, [0, 2]], kinds[:, None] == ["a, b", "c", "né"]]), rtol=1e-13
+    )
     np.testing.assert_array_equal(train.target, numbers[:, 1])
 
 
@@ -97,6 +114,7 @@ def test_no_header_and_a_target_by_position():
         ("a,b\n1,2\n", "unknown column"),
         ("a,y\n", "no rows"),
         ("", "no rows"),
+        ("a,y\nSüd,1\nNörd,2\n".encode() + b"\xff,3\n", "line 4: a byte"),
         ("a,y\n" + "".join(f"name{k},1\n" for k in range(30)), "data.drop"),
         ("1 1:2\n-1 1:nan\n", "line 2"),
         ("1 1:2\n-1 2:1 1:1\n", "line 2"),
@@ -127,7 +145,14 @@ def test_libsvm_files_stay_aligned(seed):
     rows = rng.standard_normal((2, 8, 5)).round(3) * (rng.random((2, 8, 5)) < 0.5)
     rows[0, 0], rows[0, 1], rows[1, :, 0], rows[1, :, -1] = 1, 0, 0, 0
     for name, part in zip(("file", "test"), rows, strict=True):
-        dump_svmlight_file(part, np.arange(8) % 2, name, zero_based=bool(seed % 2), comment="made up", query_id=np.arange(8) if seed % 3 else None)
+        dump_svmlight_file(
+            part,
+            np.arange(8) % 2,
+            name,
+            zero_based=bool(seed % 2),
+            comment="made up",
+            query_id=np.arange(8) if seed % 3 else None,
+        )
     data = load(None, test_path="test")
     np.testing.assert_allclose([data.train.features.toarray(), data.test.features.toarray()], rows)
 
@@ -150,7 +175,9 @@ def test_predict_answers_in_the_users_labels(cli):
     answers = pd.read_csv(io.StringIO(cli("predict run new.csv").out))
     assert answers["prediction"].tolist() == [label.replace("=", "'=") for label in peer.predict(rows)]
     np.testing.assert_allclose(answers.iloc[:, 1:], peer.predict_proba(rows), atol=1e-4)
-    assert "lacks the column 'age'" in (frame.drop(columns="age").to_csv("short.csv") or cli("predict run short.csv").err)
+    assert "lacks the column 'age'" in (
+        frame.drop(columns="age").to_csv("short.csv") or cli("predict run short.csv").err
+    )
 
 
 @pytest.mark.parametrize("labels", [(0, 1), (1, 2), (2, 4)])
@@ -162,7 +189,9 @@ def test_numeric_labels_and_libsvm_predictions(cli, labels):
 
 
 def test_a_network_predicts_from_a_table(cli):
-    result = cli(f"problem=neural 'data.path={FLATS}' 'data.test_path={FLATS}' data.target=lift rounds=9 out=run").result
+    result = cli(
+        f"problem=neural 'data.path={FLATS}' 'data.test_path={FLATS}' data.target=lift rounds=9 out=run"
+    ).result
     right = fedpd.predict("run", FLATS)["prediction"] == pd.read_csv(FLATS)["lift"]
     assert right.mean() == result["test"]["accuracy"]
 
@@ -182,6 +211,6 @@ def test_real_files_match_scikit_learn(cli, data_folder, name):
     rows = frame.drop(columns=[target, "id"], errors="ignore")
     model = LinearRegression() if housing else LogisticRegression(C=1 / 7.56, solver="newton-cholesky", tol=1e-12)
     peer = pipeline(rows, model).fit(rows, frame[target])
-    cli(f"'data.path={path}' data.target={target} problem={'least_squares' if housing else 'logistic'} tol=1e-12 out=run")
+    cli(f"'data.path={path}' data.target={target} {'problem=least_squares' * housing} tol=1e-12 out=run")
     expected = peer.predict(rows) if housing else peer.predict_proba(rows)[:, 1]
     np.testing.assert_allclose(fedpd.predict("run", path).iloc[:, -1], expected, atol=1e-4 * expected.max())

@@ -29,10 +29,10 @@ class AccDngd(Algorithm[Consensus, AccDngdState]):
 
         x⁺ = W y − η_k s        v⁺ = W v − (η_k / a) s        y⁺ = (1 − a⁺) x⁺ + a⁺ v⁺        s⁺ = W s + ∇f(y⁺) − ∇f(y)
 
-    with a₀ = √(η₀L), a⁺² = (1 − a⁺) a² η_{k+1}/η_k and η_k = η₀ / (k + 1)^decay. Three exchanges a round. The default is
-    the heuristic η₀ = (1 + λ_min(W))³ / (10L) with a decay of 0.61. A given `step_size` is constant unless `decay` is
-    given too; that can diverge, and a smaller step is no safer.
-    Qu and Li, IEEE TAC 65 (2020); checked against the stored curves of the OPTRA paper, and not its own.
+    with a₀ = √(η₀L), a⁺² = (1 − a⁺) a² η_{k+1}/η_k and η_k = η₀ / (k + 1)^decay. Three exchanges a round. The default
+    is the heuristic η₀ = (1 + λ_min(W))³ / (10L) with a decay of 0.61. A given `step_size` is constant unless `decay`
+    is given too; that can diverge, and a smaller step is no safer. Qu and Li, IEEE TAC 65 (2020); checked against the
+    stored curves of the OPTRA paper, and not its own.
     """
 
     requires = Requires(Consensus)

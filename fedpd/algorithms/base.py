@@ -80,8 +80,8 @@ class Requires:
 class Algorithm(ABC, Generic[P, State]):
     """Subclass it as a frozen dataclass, whose fields are the hyperparameters.
 
-    The state is a dataclass of tensors, NumPy arrays, numbers, text, and tuples or dataclasses of those. A tensor of two
-    or more dimensions has one row for each hosted client. Everything else must be the same in every process.
+    The state is a dataclass of tensors, NumPy arrays, numbers, text, and tuples or dataclasses of those. A tensor of
+    two or more dimensions has one row for each hosted client. Everything else must be the same in every process.
     """
 
     requires: ClassVar[Requires]

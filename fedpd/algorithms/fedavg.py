@@ -29,7 +29,7 @@ class ServerState:
 @register("fedavg")
 @dataclass(frozen=True)
 class FedAvg(Algorithm[Consensus, ServerState]):
-    """FedAvg: the sampled clients train from the server's model, and the server takes their mean, weighted by data size.
+    """FedAvg: the sampled clients train from the server's model, which becomes their mean, weighted by data size.
 
         y_i = x, then y_i ← y_i − η ∇F_i(y_i; batch) for `local_epochs`        x⁺ = Σ p_i y_i / Σ p_i
 
@@ -126,9 +126,10 @@ class Scaffold(FedAvg):
 @register("fedpd")
 @dataclass(frozen=True)
 class FedPd(Scaffold):
-    """FedPD: each client takes inexact steps on its augmented Lagrangian, and keeps a multiplier that cancels the drift.
+    """FedPD: each client takes inexact steps on its augmented Lagrangian, whose multiplier cancels the drift.
 
-        y_i ≈ argmin F_i(y) + ⟨λ_i, y − x⟩ + (μ/2)‖y − x‖²        λ_i⁺ = λ_i + μ(y_i − x)        x⁺ = Σ p_i (y_i + λ_i⁺/μ)
+        y_i ≈ argmin F_i(y) + ⟨λ_i, y − x⟩ + (μ/2)‖y − x‖²
+        λ_i⁺ = λ_i + μ(y_i − x)        x⁺ = Σ p_i (y_i + λ_i⁺/μ)
 
     Zhang, Hong, Dhople, Yin and Liu, IEEE TSP 69 (2021), with μ = 1/η and no skipped rounds. The server can follow
     Σ p_i λ_i from the y_i alone. So a client sends one vector, and with sampling x⁺ is their mean plus that sum over μ.

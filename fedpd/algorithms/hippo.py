@@ -78,13 +78,14 @@ class Hippo(Algorithm[Consensus, HippoState]):
 
     As printed, line 12 updates φ_i at active agents alone. Then Σφ_i leaves zero, and the method converges to a wrong
     point. Here φ changes at both ends of every link that has an active end, as the paper's analysis assumes.
-    Where the two ends wake with different probabilities, that change is scaled by their ratio; without this, the dual of
-    an agent that seldom wakes runs away from it, and the method can diverge.
+    Where the two ends wake with different probabilities, that change is scaled by their ratio; without this, the dual
+    of an agent that seldom wakes runs away from it, and the method can diverge.
 
     Unless `mu_z` is given, it is rebalanced at ever longer intervals, so that the primal and the dual variables move
-    alike in the norm of Theorem 1; μ_θ is then |N_l| μ_z / 2, to tie θ as firmly as agent l is tied to the rest. A given
-    `mu_z` has Theorem 1's μ_θ = μ_z / 2. A Newton agent whose step overshoots raises its own Δ_i, which otherwise decays to 0.
-    `newton_share` is the share of Newton agents, or a probability for each; `newton_choice` says how often they are drawn.
+    alike in the norm of Theorem 1; μ_θ is then |N_l| μ_z / 2, to tie θ as firmly as agent l is tied to the rest. A
+    given `mu_z` has Theorem 1's μ_θ = μ_z / 2. A Newton agent whose step overshoots raises its own Δ_i, which otherwise
+    decays to 0. `newton_share` is the share of Newton agents, or a probability for each; `newton_choice` says how often
+    they are drawn.
     """
 
     requires = Requires(Consensus, prox=True, participation=True)
@@ -193,7 +194,7 @@ class Hippo(Algorithm[Consensus, HippoState]):
         return torch.bmm(slope.unsqueeze(1), kept.inverse).squeeze(1)
 
     def _balanced(self, state: HippoState, network: Network) -> HippoState:
-        """At the end of an epoch, move μ_z towards ‖Δα‖ / ‖Δz‖: the way of the links' duals over that of their means."""
+        """After each epoch, move μ_z towards ‖Δα‖ / ‖Δz‖: the way of the links' duals over that of their means."""
         epoch = state.epoch
         epoch.x_sum = epoch.x_sum + state.x
         if state.t < epoch.end:

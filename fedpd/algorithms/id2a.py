@@ -90,7 +90,9 @@ class Id2a(Algorithm[Coupled, Id2aState]):
         convexity = spectrum.low / (known.reach + known.rho * spectrum.high + known.l_h or 1.0)
         lam, counters = problem.zeros(problem.rows), (0, 0, FIRST_LOOK, 0)
         kappa_c = 1 / network.spectrum.eigengap
-        return Id2aState(problem.start(), lam, lam, lam, *counters, problem.zeros(1), case, known, smoothness, convexity, kappa_c)
+        return Id2aState(
+            problem.start(), lam, lam, lam, *counters, problem.zeros(1), case, known, smoothness, convexity, kappa_c
+        )
 
     def step(self, state: Id2aState, problem: Coupled, network: Network) -> Id2aState:
         gossip = partial(self.gossip, network=network)

@@ -18,7 +18,10 @@ def recognise(problem: Coupled, network: Network, spectrum: Spectrum, rho: float
     coupling, size = problem.coupling, network.size
     mu_h, l_h = coupling.conjugate_convexity / size, coupling.conjugate_smoothness / size
     mu_f, l_f = network.min(problem.strong_convexity), network.max(problem.smoothness)
-    squared_norm, reach = network.max(problem.squared_norms), network.max(problem.squared_norms / problem.strong_convexity)
+    squared_norm, reach = (
+        network.max(problem.squared_norms),
+        network.max(problem.squared_norms / problem.strong_convexity),
+    )
     if rho is None:
         rho = (reach + (l_h if l_h < math.inf else mu_h) or 1.0) / spectrum.high
 

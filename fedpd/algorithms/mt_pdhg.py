@@ -57,8 +57,8 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
 
         X̃ = Σ_{k−r_s ≤ j < k} (θ_j (X̂^j − X^{j−r_s}) + θ_{j+r_s} X^j)        y_s ← prox(y_s + K_s X̃ / (τ_s Σθ))
 
-    and then (X^k, X̂^k) ≈ argmin F(X) + ⟨K*Y, X⟩ + Σ_s η ρ_s D(X, X^{k−r_s}), exactly where that can be done, or else by
-    `inner_steps` subgradient steps at each client (Algorithm 3). The answer is the θ-weighted mean.
+    and then (X^k, X̂^k) ≈ argmin F(X) + ⟨K*Y, X⟩ + Σ_s η ρ_s D(X, X^{k−r_s}), exactly where that can be done, or else
+    by `inner_steps` subgradient steps at each client (Algorithm 3). The answer is the θ-weighted mean.
 
     The similarity a_s, which bounds y_s, starts from the clients' subgradients. It grows whenever y_s outgrows it, so
     the bound cannot bias the answer. By default the method restarts from its mean, and rebalances η, as PDLP does.
@@ -142,7 +142,10 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
         if state.similarity is not None and state.t % WIDEN_EVERY == 0:
             state.similarity = np.maximum(state.similarity, saddle.norms(state.iterates.y) / saddle.gain)
         slowest = len(state.iterates.past)
-        if self.restart and state.iterates.k % (slowest * math.ceil(REVIEW_EVERY * state.plan.moment(1) / slowest - 1e-9)) == 0:
+        if (
+            self.restart
+            and state.iterates.k % (slowest * math.ceil(REVIEW_EVERY * state.plan.moment(1) / slowest - 1e-9)) == 0
+        ):
             state = self._reviewed(state, saddle)
         now = state.iterates
         if self.output == "last":
@@ -196,7 +199,8 @@ class AmtPdhg(MtPdhg):
         θ_k = k + 2q        η_k = μ (k + q) / (2r̄)        τ_s = 4 r_s r̄ κ_s² / (ρ_s μ)
 
     The theorem prints a square on r̄ in τ_s. Its proof needs none, and the longer step is faster. μ is the l2 term's;
-    a free intercept has none, and is then outside the theorem. `warm_start=T` first takes T local steps (Corollary 4.3).
+    a free intercept has none, and is then outside the theorem. `warm_start=T` first takes T local steps (Corollary
+    4.3).
     """
 
     requires = Requires(Consensus, smooth=False, prox=True, ridge=True)

@@ -48,8 +48,9 @@ class Optra(Algorithm[Consensus, OptraState]):
     with γ = ν/(νL + T) and τ = c/(νT) for a horizon T. A round costs one gradient and 2K exchanges.
 
     The paper runs T rounds once, which `restart=false` does. By default the method starts again from (u, y) after each
-    T rounds, which makes its rate linear, and sets the next T from the curvature along the way it has just come. A restart
-    also moves y towards the value it has at the optimum, for one more gradient, 3K exchanges and one network-wide sum.
+    T rounds, which makes its rate linear, and sets the next T from the curvature along the way it has just come. A
+    restart also moves y towards the value it has at the optimum, for one more gradient, 3K exchanges and one
+    network-wide sum.
     """
 
     requires = Requires(Consensus)

@@ -165,8 +165,9 @@ def _log(x: Tensor) -> Tensor:
 class Hierarchical(Lifted):
     """K_s compares the means of the children of agent s, as in (19).
 
-    y_s is kept as K_s* y_s, in the norm that this gives it. Then K_s is the projection Π_s, with κ_s = 1, and on an even
-    tree the iterates are the paper's. The projections are orthogonal to each other, so any stack of them has norm 1.
+    y_s is kept as K_s* y_s, in the norm that this gives it. Then K_s is the projection Π_s, with κ_s = 1, and on an
+    even tree the iterates are the paper's. The projections are orthogonal to each other, so any stack of them has norm
+    1.
     """
 
     def __init__(self, problem: Consensus, network: Network, entropy: bool = False, exact: bool = False) -> None:

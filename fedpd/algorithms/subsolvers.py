@@ -178,10 +178,14 @@ def apdg(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
         p, q = problem.gradient(x_g), sub.penalty_gradient(lam_g) + problem.conjugate_gradient(lam_g)
         ahead = lam.lerp(before, 1 / horizon - 1) + beta_x * (problem.forward(x) - q)
         new_x = x + eta_x * (mu_x * (x_g - x) - p - problem.adjoint(ahead))
-        new_lam = lam + eta_y * (mu_y * (lam_g - lam) - q + problem.forward(new_x - beta_y * (problem.adjoint(lam) + p)))
+        new_lam = lam + eta_y * (
+            mu_y * (lam_g - lam) - q + problem.forward(new_x - beta_y * (problem.adjoint(lam) + p))
+        )
         x_f, lam_f = x_g + sigma_x * (new_x - x), lam_g + sigma_y * (new_lam - lam)
         x, lam, before = new_x, new_lam, lam
         yield x, lam
 
 
-SUBSOLVERS: dict[str, Callable[[Subproblem, Tensor, Tensor], Iterates]] = {f.__name__: f for f in (idapg, pdpg, lpd, apdg)}
+SUBSOLVERS: dict[str, Callable[[Subproblem, Tensor, Tensor], Iterates]] = {
+    f.__name__: f for f in (idapg, pdpg, lpd, apdg)
+}

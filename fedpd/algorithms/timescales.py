@@ -46,7 +46,7 @@ def make_plan(saddle: Saddle, rates: np.ndarray, sizes: np.ndarray | None, merge
 
 
 def cheapest_rates(saddle: Saddle, costs: np.ndarray, sizes: np.ndarray | None, merge: bool) -> np.ndarray:
-    """r_s ∝ √(c_s / ρ_s), in powers of two. With `merge`, blocks gain from sharing a rate, so milder spreads compete."""
+    """r_s ∝ √(c_s / ρ_s), in powers of two. With `merge`, sharing a rate pays, so milder spreads compete."""
     ones = np.ones(len(costs), dtype=int)
     rho = make_plan(saddle, ones, sizes, merge=False).rho
     if all(np.ptp(costs[saddle.levels == level]) == 0 for level in np.unique(saddle.levels)):

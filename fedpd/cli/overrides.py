@@ -15,7 +15,20 @@ from fedpd.runtime.discovery import GROUPS
 
 MAX_JOBS = 10_000
 ALIASES = {"hydra.run.dir": "out", "hydra.sweep.dir": "out"}
-TEXT = ("out", "path", "test_path", "target", "column", "id", "separator", "decimal", "device", "sheet", "encoding", "model")
+TEXT = (
+    "out",
+    "path",
+    "test_path",
+    "target",
+    "column",
+    "id",
+    "separator",
+    "decimal",
+    "device",
+    "sheet",
+    "encoding",
+    "model",
+)
 """The last parts of the keys whose values are text."""
 LISTS = ("plugins", "metrics", "data.drop", "data.keep", "data.categorical", "data.missing")
 """Keys whose values are lists of text. The brackets may be left out."""
@@ -45,7 +58,9 @@ def values(key: str, text: str, sweep: bool = False) -> list[Any]:
     if key.rpartition(".")[2] in TEXT:
         if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" and text[0] not in text[1:-1]:
             return [text[1:-1]]
-        listed = sweep and key.endswith(("path", "target", "model")) and not Path(text.replace("{client}", "0")).exists()
+        listed = (
+            sweep and key.endswith(("path", "target", "model")) and not Path(text.replace("{client}", "0")).exists()
+        )
         return [None if part == "null" else part for part in (text.split(",") if listed else [text])]
     if key in LISTS:
         inner = text[1:-1] if text.startswith("[") and text.endswith("]") else text

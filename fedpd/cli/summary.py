@@ -3,6 +3,7 @@
 import inspect
 import json
 import shlex
+from collections.abc import Iterator
 from typing import Any
 
 from fedpd.algorithms.base import algorithms
@@ -95,15 +96,17 @@ def listing(kind: str | None = None) -> str:
         if kind in (None, group):
             lines += ["", "problem.loss=" if group == "loss" else f"{group}="]
             for name in sorted(registry):
-                lines += [f"  {name:<20} {_about(registry[name])}", *(_options(group, name) if kind else [])]
+                lines += [
+                    f"  {name:<20} {_about(registry[name])}",
+                    *(_options(group, name) if kind and group != "loss" else []),
+                ]
     if kind in (None, "experiment"):
         lines += ["", "experiment="]
         lines += [f"  {name:<20} {text.splitlines()[1].lstrip('# ')}" for name, text in shipped("experiment").items()]
     return "\n".join(lines[1:])
 
 
-def _options(group: str, name: str) -> list[str]:
-    return [
-        f"      {f'{group}.{key}={json.dumps(option.default, default=repr)}'.replace(chr(34), ''):<40} {describe(option.hint)}"
-        for key, option in REGISTRIES[group].options(name).items()
-    ]
+def _options(group: str, name: str) -> Iterator[str]:
+    for key, option in REGISTRIES[group].options(name).items():
+        default = json.dumps(option.default, default=repr).replace('"', "")
+        yield f"      {f'{group}.{key}={default}':<40} {describe(option.hint)}"

@@ -41,7 +41,9 @@ class Arrays:
         self._asked.append(name)
         letters = axes.split()
         if name not in self._arrays and default is None:
-            raise FedpdError(f"{self._origin} has no array {name!r} of shape ({', '.join(letters)}), only {[*self._arrays]}.")
+            raise FedpdError(
+                f"{self._origin} has no array {name!r} of shape ({', '.join(letters)}), only {[*self._arrays]}."
+            )
         infinite = default is not None and bool(np.isinf(default).any())
         array = finite_array(f"{name} in {self._origin}", self._arrays.get(name, default), infinite)
         if array.ndim == 0 and len(set(letters)) == len(letters):
@@ -50,7 +52,9 @@ class Arrays:
             array = np.broadcast_to(array, (self._sizes["n"], *array.shape))
         shape = tuple(self._sizes.setdefault(letter, size) for letter, size in zip(letters, array.shape, strict=False))
         if array.ndim != len(letters) or not array.size or (array.shape != shape and array.size > 1):
-            wanted = ", ".join(f"{letter}={self._sizes[letter]}" if letter in self._sizes else letter for letter in letters)
+            wanted = ", ".join(
+                f"{letter}={self._sizes[letter]}" if letter in self._sizes else letter for letter in letters
+            )
             raise FedpdError(f"{name} in {self._origin} has the shape {array.shape}, and needs ({wanted}).")
         return np.broadcast_to(array, shape)
 

@@ -43,7 +43,9 @@ class Dataset:
         return self.features.shape[1]
 
     def take(self, rows: np.ndarray | slice) -> "Dataset":
-        return Dataset(self.features[rows], self.target[rows], self.columns, None if self.groups is None else self.groups[rows])
+        return Dataset(
+            self.features[rows], self.target[rows], self.columns, None if self.groups is None else self.groups[rows]
+        )
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ def as_dataset(features: Any, target: Any) -> Dataset:
         target = target[:, 0]
     if features.ndim != 2 or target.shape != features.shape[:1] or 0 in features.shape:
         raise FedpdError(
-            f"expected a matrix of features and one target for each row, not shapes {features.shape} and {target.shape}."
+            f"expected a matrix and one target for each row, not shapes {features.shape} and {target.shape}."
         )
     if features.shape[1] > MAX_FEATURES:
         raise FedpdError(f"{features.shape[1]:,} features are over the limit of {MAX_FEATURES:,}.")

@@ -1,6 +1,7 @@
 """From tables to numbers. What is learnt from the training rows is kept, and applies to any later table."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -35,7 +36,9 @@ class Input:
             values = numeric(table, self.name)
             if (absent := np.isnan(values)).any():
                 if self.fill is None:
-                    raise FedpdError(f"{table.where(self.name, absent.argmax())} is missing, and data.impute=refuse.")
+                    raise FedpdError(
+                        f"{table.where(self.name, int(absent.argmax()))} is missing, and data.impute=refuse."
+                    )
                 notes.append(f"{self.name}: {absent.sum():,} missing in {table.origin}, filled with {self.fill:.6g}")
             return np.where(absent, self.fill or 0.0, values)[:, None]
         codes = _codes(table.texts(self.name), self.categories)
@@ -45,9 +48,13 @@ class Input:
         return codes[:, None] == np.arange(len(self.categories))
 
 
+def _label_key(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
+
+
 def _codes(labels: np.ndarray, known: list[str]) -> np.ndarray:
-    index = {label.casefold(): place for place, label in enumerate(known)}
-    found = {label: index.get((label or NO_VALUE).casefold(), -1) for label in set(labels)}
+    index = {_label_key(label): place for place, label in enumerate(known)}
+    found = {label: index.get(_label_key(label or NO_VALUE), -1) for label in set(labels)}
     return np.array([found[label] for label in labels])
 
 
@@ -77,7 +84,9 @@ class Encoder:
         """The columns to learn from, in the first site's order. `set_aside` have other uses."""
         keep = self.named("keep") | self.named("categorical")
         aside, dropped = {name_key(name) for name in set_aside if name}, self.named("drop")
-        ids = {key for table in self.tables for key in table.places if ROW_NAMES.fullmatch(key)} - keep - aside - dropped
+        ids = (
+            {key for table in self.tables for key in table.places if ROW_NAMES.fullmatch(key)} - keep - aside - dropped
+        )
         own = [[name for name in table.names if name_key(name) not in aside | dropped | ids] for table in self.tables]
         origin, names = self.share([self.tables[0].origin, own[0]])[0]
         for table, found in zip(self.tables, own, strict=True):
@@ -93,24 +102,32 @@ class Encoder:
         for place, name in enumerate(names):
             for table in self.tables if name_key(name) not in asked else ():
                 values, other = table.numbers(name)
-                words = sum(n for cell, n in Counter(table.column(name)[other]).items() if not DRESSED.fullmatch(str(cell)))
+                words = sum(
+                    n for cell, n in Counter(table.column(name)[other]).items() if not DRESSED.fullmatch(str(cell))
+                )
                 counts[place] += np.count_nonzero(~np.isnan(values)) + other.sum() - words, words
         totals = np.sum(self.share(counts.tolist()), axis=0).reshape(-1, 2)
-        return [name_key(name) in asked or bool(words > numbers) for name, (numbers, words) in zip(names, totals, strict=True)]
+        return [
+            name_key(name) in asked or bool(words > numbers)
+            for name, (numbers, words) in zip(names, totals, strict=True)
+        ]
 
     def categories(self, name: str) -> list[str]:
-        """Sorted. Spellings that differ only in letter case are one."""
+        """Sorted. Spellings that differ only in letter case, letter width or a full stop are one."""
         own = sorted({label or NO_VALUE for table in self.tables for label in set(table.texts(name))})
         shared = self.share([own[: MAX_CATEGORIES + 1], sum(map(len, self.tables))])
         found, rows = sorted({label for part, _ in shared for label in part}), sum(rows for _, rows in shared)
         asked = name_key(name) in self.named("categorical")
         if len(found) > MAX_CATEGORIES or (len(found) > max(10, rows / 2) and not asked):
             raise FedpdError(
-                f"the column {name!r} of {self.tables[0].origin} has too many different texts, such as {found[0]!r}, to be "
-                f"categories (the limit is {MAX_CATEGORIES:,}, and half the rows). Leave it out with data.drop=[COLUMN]."
+                f"the column {name!r} of {self.tables[0].origin} has too many different texts, such as "
+                f"{found[0][:40]!r}, to be categories (at most {MAX_CATEGORIES:,}, and half the rows). "
+                "Leave it out with data.drop=[COLUMN]."
             )
-        spellings = {label.casefold(): label for label in reversed(found)}
-        self.notes += [f"{name}: merged spellings that differ in letter case"] * (len(spellings) < len(found))
+        spellings = {_label_key(label): label for label in reversed(found)}
+        self.notes += [f"{name}: merged spellings that differ in letter case or punctuation"] * (
+            len(spellings) < len(found)
+        )
         return sorted(spellings.values())
 
     def inputs(self, names: Sequence[str]) -> list[Input]:
@@ -122,12 +139,16 @@ class Encoder:
             values = values[~np.isnan(values)]
             own.append([len(values), values.sum(), values.min(initial=np.inf), values.max(initial=-np.inf)])
             medians[name] = float(np.median(values)) if impute == "median" and len(values) else None
-        facts = dict(zip(numbers, np.array(self.share(own)).reshape(len(self.share(0)), -1, 4).transpose(1, 2, 0), strict=True))
+        facts = dict(
+            zip(numbers, np.array(self.share(own)).reshape(len(self.share(0)), -1, 4).transpose(1, 2, 0), strict=True)
+        )
         inputs, constant = [], []
         for name in names:
             if name not in facts:
-                inputs.append(Input(name, categories=self.categories(name)))
-                self.notes.append(f"{name}: encoded as {len(inputs[-1].outputs)} indicators")
+                inputs.append(Input(name, categories=(found := self.categories(name))))
+                self.notes.append(
+                    f"{name}: encoded as {len(found)} indicators, for {', '.join(found[:8])}{', …' * (len(found) > 8)}"
+                )
             elif count := facts[name][0].sum():
                 inputs.append(Input(name, float(facts[name][1].sum() / count) if impute == "mean" else medians[name]))
                 constant += [name] * bool(facts[name][2].min() == facts[name][3].max())
@@ -135,7 +156,9 @@ class Encoder:
                 self.notes.append(f"dropped {name!r}, which is empty")
         self.notes += [f"constant, so of no use beside an intercept: {', '.join(constant[:10])}"] * bool(constant)
         if not inputs:
-            raise FedpdError(f"{self.tables[0].origin} has no column to learn from. Check data.separator and data.drop.")
+            raise FedpdError(
+                f"{self.tables[0].origin} has no column to learn from. Check data.separator and data.drop."
+            )
         return inputs
 
     def labels(self, target: str) -> list[str] | None:
@@ -154,7 +177,9 @@ def with_target(table: Table, target: str, notes: list[str]) -> Table:
 
 def features_of(table: Table, inputs: Sequence[Input], notes: list[str]) -> np.ndarray:
     width = sum(len(each.outputs) for each in inputs)
-    require_memory(6 * len(table) * width, f"{len(table):,} rows of {width:,} features", "Drop columns of many categories.")
+    require_memory(
+        6 * len(table) * width, f"{len(table):,} rows of {width:,} features", "Drop columns of many categories."
+    )
     return np.hstack([each.apply(table, notes) for each in inputs], dtype=float)
 
 
@@ -162,10 +187,14 @@ def target_of(table: Table, target: str, labels: list[str] | None) -> np.ndarray
     if labels is None:
         return numeric(table, target)
     if (codes := _codes(table.texts(target), labels)).min() < 0:
-        raise FedpdError(f"{table.where(target, codes.argmin())} is not among the training rows' labels, {labels[:10]}.")
+        raise FedpdError(
+            f"{table.where(target, codes.argmin())} is not among the training rows' labels, {labels[:10]}."
+        )
     return np.array(labels)[codes]
 
 
-def dataset_of(table: Table, inputs: Sequence[Input], target: str, labels: list[str] | None, notes: list[str]) -> Dataset:
+def dataset_of(
+    table: Table, inputs: Sequence[Input], target: str, labels: list[str] | None, notes: list[str]
+) -> Dataset:
     columns = tuple(name for each in inputs for name in each.outputs)
     return Dataset(features_of(table, inputs, notes), target_of(table, target, labels), columns)

@@ -50,12 +50,23 @@ def from_frame(frame: Any, origin: str, reading: Reading) -> Table:
     columns = []
     for _, series in frame.items():
         if pd.api.types.is_numeric_dtype(series) and not pd.api.types.is_bool_dtype(series):
-            columns.append(series.to_numpy(float, na_value=np.nan) if series.hasnans else np.array(series.tolist() if series.dtype.kind != "f" else series))
+            columns.append(
+                series.to_numpy(float, na_value=np.nan)
+                if series.hasnans
+                else np.array(series.tolist() if series.dtype.kind != "f" else series)
+            )
         else:
-            columns.append(np.array(["" if gone else str(cell).strip() for cell, gone in zip(series, series.isna(), strict=True)], dtype=object))
+            columns.append(
+                np.array(
+                    ["" if gone else str(cell).strip() for cell, gone in zip(series, series.isna(), strict=True)],
+                    dtype=object,
+                )
+            )
     if not len(frame):
         raise FedpdError(f"{origin} holds no rows.")
-    return Table(origin, [" ".join(str(name).split()) for name in frame.columns], columns, np.arange(1, len(frame) + 1), reading)
+    return Table(
+        origin, [" ".join(str(name).split()) for name in frame.columns], columns, np.arange(1, len(frame) + 1), reading
+    )
 
 
 def _parquet(content: bytes, path: Path, reading: Reading) -> Table:
@@ -75,7 +86,9 @@ def _parquet(content: bytes, path: Path, reading: Reading) -> Table:
 def _cell(value: Any) -> str:
     """A typed number must not be open to another reading, as 1.234 would be."""
     if isinstance(value, float):
-        return "" if value != value else f"{value!r}e0" if "e" not in repr(value) and np.isfinite(value) else repr(value)
+        return (
+            "" if value != value else f"{value!r}e0" if "e" not in repr(value) and np.isfinite(value) else repr(value)
+        )
     return str(value).strip()
 
 
@@ -88,7 +101,9 @@ def _workbook(content: bytes, path: Path, reading: Reading, known: Sequence[str]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl")
+            sheets = pd.read_excel(
+                io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+            )
     except Exception as error:  # a damaged workbook fails in any layer of XML
         raise FedpdError(f"cannot read {path} as a workbook: {error}") from None
     if reading.sheet is not None and reading.sheet not in sheets:
@@ -112,7 +127,9 @@ def _npz(content: bytes, path: Path, reading: Reading) -> Table:
     rows = np.size(next(iter((columns or arrays).values()), ()))
     for name, array in arrays.items():
         if np.shape(array) not in ((rows,), (rows, 1)):
-            raise FedpdError(f"{path} must hold a matrix X and vectors such as y, but {name} has the shape {np.shape(array)}.")
+            raise FedpdError(
+                f"{path} must hold a matrix X and vectors such as y, but {name} has the shape {np.shape(array)}."
+            )
         columns[name] = array.ravel()
     if matrix and reading.target is None and len(arrays) == 1:
         reading = replace(reading, target=next(iter(arrays)))

@@ -45,7 +45,13 @@ def by_rows(tables: list[Table], test: Table | None, request: Request, share: Sh
         groups = np.array([name_key(each) for each in groups]) if text.any() or np.isnan(values).any() else values
     features, targets = (np.concatenate([getattr(part, name) for part in parts]) for name in ("features", "target"))
     scored = dataset_of(test, inputs, target, labels, notes) if test else None
-    data = _data(Dataset(features, targets, parts[0].columns, groups), scored, inputs, tables[0], [n for part in share(notes) for n in part])
+    data = _data(
+        Dataset(features, targets, parts[0].columns, groups),
+        scored,
+        inputs,
+        tables[0],
+        [n for part in share(notes) for n in part],
+    )
     return replace(data, sizes=tuple(map(len, tables)))
 
 
@@ -58,7 +64,9 @@ def by_columns(tables: list[Table], test: Table | None, share: Share) -> Data:
     ids, known = [_ids(table, key) for table in tables], []
     for table in (with_target(table, target, notes) for table in tables if table.has(target)):
         labels = Encoder([replace(table, reading=_only(reading, table))]).labels(target)
-        known.append([table.origin, dict(zip(table.texts(key), target_of(table, target, labels).tolist(), strict=True))])
+        known.append(
+            [table.origin, dict(zip(table.texts(key), target_of(table, target, labels).tolist(), strict=True))]
+        )
     targets: dict[str, Any] = {}
     for origin, values in (each for part in share(known) for each in part):
         for row, value in values.items():
@@ -66,11 +74,15 @@ def by_columns(tables: list[Table], test: Table | None, share: Share) -> Data:
                 raise FedpdError(f"{origin} gives {key} {row} the target {value!r}, and another file {targets[row]!r}.")
     common = sorted(set(targets).intersection(*(own for part in share([list(own) for own in ids]) for own in part)))
     if not common:
-        raise FedpdError(f"no value of {key!r} is in every party's file and has a {target!r}. Check data.id and data.target.")
+        raise FedpdError(
+            f"no value of {key!r} is in every party's file and has a {target!r}. Check data.id and data.target."
+        )
 
     blocks, own_inputs = [], []
     for table, rows in zip(tables, ids, strict=True):
-        notes += [f"left out {len(table) - len(common):,} rows of {table.origin} without a match"] * (len(table) > len(common))
+        notes += [f"left out {len(table) - len(common):,} rows of {table.origin} without a match"] * (
+            len(table) > len(common)
+        )
         matched = replace(table.take(np.array([rows[row] for row in common])), reading=_only(reading, table))
         encoder = Encoder([matched], notes=notes)
         own_inputs.append(encoder.inputs(encoder.features([key, target])))
@@ -91,7 +103,10 @@ def by_columns(tables: list[Table], test: Table | None, share: Share) -> Data:
 
 def _only(reading: Reading, table: Table) -> Reading:
     """The options, without the names of other parties' columns."""
-    own: Any = {key: [name for name in listed(getattr(reading, key)) if table.has(name)] for key in ("drop", "keep", "categorical")}
+    own: Any = {
+        key: [name for name in listed(getattr(reading, key)) if table.has(name)]
+        for key in ("drop", "keep", "categorical")
+    }
     return replace(reading, **own)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from fedpd.data.dataset import Data, Dataset
 from fedpd.data.sources import DEFAULT_CLIENTS, Request, datasets
 from fedpd.limits import require_memory
-from fedpd.options import Bound, BelowOne, Count, NonNegative
+from fedpd.options import BelowOne, Bound, Count, NonNegative
 
 AtLeastTen = Annotated[int, Bound("a whole number of 10 or more", lambda v: v >= 10)]
 

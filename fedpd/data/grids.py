@@ -60,7 +60,9 @@ def parse_delimited(text: str, path: Path, reading: Reading, known: Sequence[str
     if len(separator) != 1 or separator in '"\n':
         raise FedpdError(f"data.separator must be one character, or tab or space, not {separator!r}.")
     cells = text.count(separator) + text.count("\n")
-    require_memory(CELL_DOUBLES * cells, f"the {cells:,} cells of {path}", "Save it as Parquet, or split it among sites.")
+    require_memory(
+        CELL_DOUBLES * cells, f"the {cells:,} cells of {path}", "Save it as Parquet, or split it among sites."
+    )
     return from_lines(list(_lines(text, separator, path)), path, reading, known, point=separator != ";")
 
 
@@ -82,7 +84,9 @@ def _header(lines: list[Line], path: Path, reading: Reading, known: Sequence[str
     wanted = {name_key(name) for name in known if not is_number(name)}
     hits = [len(wanted & {name_key(cell) for cell in cells}) for cells in top]
     if any(hits):  # the line that has most of the names, and then most cells
-        first = next((k for k in range(hits.index(max(hits)), len(top)) if any(map(is_number, top[k])) and not hits[k]), len(top))
+        first = next(
+            (k for k in range(hits.index(max(hits)), len(top)) if any(map(is_number, top[k])) and not hits[k]), len(top)
+        )
         return max(range(first), key=lambda k: (hits[k], sum(map(bool, top[k])))) + 1, True
     for place, cells in enumerate(top):
         if 2 * len(cells) > width and any(map(is_number, cells)):
@@ -91,7 +95,10 @@ def _header(lines: list[Line], path: Path, reading: Reading, known: Sequence[str
                 return place + 1, True
             headed = place > 0 and 2 * sum(map(bool, top[place - 1])) > width
             if not headed and len(top) > place + 1 and _looks_like_names(cells, top[place + 1 :]):
-                raise FedpdError(f"line {lines[place][0]} of {path} may be a header or data. Set data.header={lines[place][0]} or data.header=none.")
+                raise FedpdError(
+                    f"line {lines[place][0]} of {path} may be a header or data. "
+                    f"Set data.header={lines[place][0]} or data.header=none."
+                )
             return place, headed
     return 1, True
 
@@ -99,7 +106,9 @@ def _header(lines: list[Line], path: Path, reading: Reading, known: Sequence[str
 def _looks_like_names(cells: list[str], below: list[list[str]]) -> bool:
     """Whether it has text above a column of numbers."""
     return any(
-        not is_number(cell) and cell.casefold() not in MISSING and all(is_number(c) for row in below for c in row[k : k + 1])
+        not is_number(cell)
+        and cell.casefold() not in MISSING
+        and all(is_number(c) for row in below for c in row[k : k + 1])
         for k, cell in enumerate(cells)
     )
 
@@ -127,19 +136,23 @@ def from_lines(lines: list[Line], path: Path, reading: Reading, known: Sequence[
     for number, cells in body:
         if len(cells) != width and (len(cells) < width or any(cells[width:])):
             raise FedpdError(
-                f"{path}, line {number}: {max(_filled(cells), min(len(cells), width))} cells, where the table has {width} "
-                "columns. Quote cells that hold the separator, or set data.separator."
+                f"{path}, line {number}: {max(_filled(cells), min(len(cells), width))} cells, where the table has "
+                f"{width} columns. Quote cells that hold the separator, or set data.separator."
             )
     if not body:
         raise FedpdError(f"{path} holds no rows.")
     grid = np.array([cells[:width] for _, cells in body], dtype=object)
-    names = [" ".join(name.split()) or f"Unnamed: {k}" for k, name in enumerate(given[:width])] or list(map(str, range(width)))
+    names = [" ".join(name.split()) or f"Unnamed: {k}" for k, name in enumerate(given[:width])] or list(
+        map(str, range(width))
+    )
     kept = [k for k in range(width) if (headed and given[k]) or any(grid[:, k])]
     notes = [f"{path.name}: passed over line {', '.join(map(str, sorted(skipped)[:10]))} as not data"] * bool(skipped)
     notes += [f"{path.name}: no header, so the columns are named 0 to {len(kept) - 1}"] * (not headed)
     names = [names[k] for k in kept] if headed else names[: len(kept)]
     numbers = np.array([number for number, _ in body])
-    return Table(str(path), names, [grid[:, k] for k in kept], numbers, reading, "." if point else None, headed, tuple(notes))
+    return Table(
+        str(path), names, [grid[:, k] for k in kept], numbers, reading, "." if point else None, headed, tuple(notes)
+    )
 
 
 def _is_comment(cells: list[str], width: int) -> bool:

@@ -15,8 +15,14 @@ def _images(name: str) -> Data:
             stored = kind(str(folder), train=train, download=not offline())
         except (RuntimeError, OSError, ValueError, AssertionError, EOFError) as error:
             url, place = (kind.url, folder) if name == "CIFAR10" else (kind.mirrors[0], folder / name / "raw")
-            cause = "it is missing, and FEDPD_OFFLINE forbids downloading it" if offline() and "not found" in str(error) else error
-            raise FedpdError(f"cannot load {name}: {cause}. To supply it yourself, unpack the files of {url} in {place}.") from None
+            cause = (
+                "it is missing, and FEDPD_OFFLINE forbids downloading it"
+                if offline() and "not found" in str(error)
+                else error
+            )
+            raise FedpdError(
+                f"cannot load {name}: {cause}. To supply it yourself, unpack the files of {url} in {place}."
+            ) from None
         pixels = np.asarray(stored.data)
         pixels = pixels[:, None] if pixels.ndim == 3 else pixels.transpose(0, 3, 1, 2)
         parts.append(Dataset(pixels.reshape(len(pixels), -1) / np.float32(255), np.asarray(stored.targets)))

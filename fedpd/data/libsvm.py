@@ -42,7 +42,9 @@ def parse_libsvm(text: str, path: Path) -> Dataset:
     return Dataset(sp.csr_array(features), target)
 
 
-def align(files: list[Dataset], base: IndexBase | None = None, share: Share = alone, least_width: int = 0) -> tuple[list[Dataset], int]:
+def align(
+    files: list[Dataset], base: IndexBase | None = None, share: Share = alone, least_width: int = 0
+) -> tuple[list[Dataset], int]:
     """Give files that belong together one index base and one width: 0 if any of them uses index 0, or else 1."""
     matrices = [sp.csr_array(file.features) for file in files]
     found = share([any(bool((m.indices == 0).any()) for m in matrices), max(m.shape[1] for m in matrices)])

@@ -21,7 +21,9 @@ SPACE_GA = Remote("space_ga_scale", f"{LIBSVM}/regression/space_ga_scale")
 CALIFORNIA = Remote(
     "cal_housing.data", "https://ndownloader.figshare.com/files/5976036", "CaliforniaHousing/cal_housing.data"
 )
-PARKINSONS = Remote("pd_speech_features.csv", "https://archive.ics.uci.edu/dataset/470/parkinson+s+disease+classification", direct=False)
+PARKINSONS = Remote(
+    "pd_speech_features.csv", "https://archive.ics.uci.edu/dataset/470/parkinson+s+disease+classification", direct=False
+)
 
 
 def _bundled(loader: str) -> Data:

@@ -111,7 +111,11 @@ def by_column(data: Dataset, clients: int, rng: Rng, column: str | None = None) 
 
 @partitioners.register("vertical")
 def vertical(
-    data: Dataset, clients: int, rng: Rng, widths: Sequence[Count] | None = None, columns: Sequence[Sequence[str | int]] | None = None
+    data: Dataset,
+    clients: int,
+    rng: Rng,
+    widths: Sequence[Count] | None = None,
+    columns: Sequence[Sequence[str | int]] | None = None,
 ) -> Parts:
     """Runs of columns, equal or of given `widths`; or each client's `columns` by name. The last has the intercept."""
     if columns is not None:

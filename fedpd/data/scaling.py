@@ -37,7 +37,9 @@ class Scaler:
             raise FedpdError("data.scale=unit_rows needs whole rows, which no party has. Use standard, minmax or none.")
         if self.shift is None or self.spread is None:
             return self
-        return Scaler(self.kind, np.concatenate(share(self.shift.tolist())), np.concatenate(share(self.spread.tolist())))
+        return Scaler(
+            self.kind, np.concatenate(share(self.shift.tolist())), np.concatenate(share(self.spread.tolist()))
+        )
 
     def fold(self, weight: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weights (one row for each output) and biases that give the same predictions from unscaled columns."""

@@ -40,7 +40,10 @@ class Reading:
 
 
 def listed(names: Sequence[str | float] | str | float) -> list[str]:
-    return [plain(str(name)) if isinstance(name, float) else str(name) for name in (names if isinstance(names, list | tuple) else [names])]
+    return [
+        plain(str(name)) if isinstance(name, float) else str(name)
+        for name in (names if isinstance(names, list | tuple) else [names])
+    ]
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ class Table:
             return self
         return replace(self, columns=[column[rows] for column in self.columns], lines=self.lines[rows])
 
-    def where(self, name: str, row: int) -> str:
+    def where(self, name: str, row: int | np.integer) -> str:
         return f"{self.origin}, line {self.lines[row]}, column {name!r}: {str(self.column(name)[row])[:40]!r}"
 
     @cached_property
@@ -148,7 +151,9 @@ class Table:
         if self.usual_mark == "." and "." in doubtful[0] and not self._marks_elsewhere:
             return "."
         place = self.where(name, int(np.argmax(self.column(name) == doubtful[0])))
-        raise FedpdError(f"{place} could have a decimal mark or a group of thousands. Set data.decimal=. or data.decimal=,")
+        raise FedpdError(
+            f"{place} could have a decimal mark or a group of thousands. Set data.decimal=. or data.decimal=,"
+        )
 
     @cached_property
     def _has_commas(self) -> bool:

@@ -89,7 +89,15 @@ def decode_naming(content: bytes, path: Path, given: str | None = None) -> tuple
     for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
         try:
             text = content.decode(candidate)
-        except (UnicodeDecodeError, LookupError):
+        except LookupError:
+            raise FedpdError(
+                f"data.encoding={candidate} is not the name of an encoding, as cp1251 or gbk is."
+            ) from None
+        except UnicodeDecodeError as error:
+            rest = content.decode("utf-8", "replace") if candidate == "utf-8" else ""
+            if 2 * rest.count("\ufffd") < len(rest) - len(rest.encode("ascii", "ignore")):  # it is mostly UTF-8
+                line = content.count(b"\n", 0, error.start) + 1
+                raise FedpdError(f"{path}, line {line}: a byte is not UTF-8. Mend it, or set data.encoding.") from None
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff"), candidate

@@ -57,9 +57,16 @@ class Blocks(ABC):
         return values.new_zeros(self.clients).index_add_(0, self.owners, values)
 
 
-def block_diagonal(matrix: Matrix, sizes: np.ndarray, like: Tensor, order: np.ndarray | None = None, outputs: int = 1, keep_order: bool = False) -> Blocks:
-    """Blocks of `sizes` rows, cut from the rows `order` of a matrix. With `keep_order` and equal sizes, slots are rows."""
-    filled = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
+def block_diagonal(
+    matrix: Matrix,
+    sizes: np.ndarray,
+    like: Tensor,
+    order: np.ndarray | None = None,
+    outputs: int = 1,
+    keep_order: bool = False,
+) -> Blocks:
+    """Blocks of `sizes` rows, from the rows `order`. With `keep_order` and equal sizes, slots are rows."""
+    filled = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
     order = np.arange(matrix.shape[0]) if order is None else order
     if filled < SPARSE_BELOW * matrix.shape[0] * matrix.shape[1]:
         return SparseBlocks(sp.csr_array(matrix)[order], sizes, like, keep_order)

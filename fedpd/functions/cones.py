@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 Cone = Literal["zero", "nonnegative", "second_order", "semidefinite"]
-"""second_order is {(t, u): ‖u‖ ≤ t}. A semidefinite vector is a whole square matrix, of which the symmetric part counts."""
+"""second_order is {(t, u): ‖u‖ ≤ t}. A semidefinite vector is a whole square matrix, whose symmetric part counts."""
 
 
 def project_dual(cone: Cone, v: Tensor) -> Tensor:

@@ -95,7 +95,18 @@ def _slope(logistic: bool, z: float, y: float) -> float:
 
 
 @compiled
-def _dense_gradient(start: int, stop: int, firsts: Array, rows: Array, target: Array, weights: Array, ridges: Array, logistic: bool, x: Array, out: Array) -> None:
+def _dense_gradient(
+    start: int,
+    stop: int,
+    firsts: Array,
+    rows: Array,
+    target: Array,
+    weights: Array,
+    ridges: Array,
+    logistic: bool,
+    x: Array,
+    out: Array,
+) -> None:
     """Two rows at a time are faster while the data fit in the caches, and slower once they stream from memory."""
     width, room = rows.shape[1], np.zeros(2 * rows.shape[1] + LINE, rows.dtype)
     skip = (LINE - np.int64(room.ctypes.data) % LINE) // room.itemsize
@@ -156,7 +167,16 @@ class CompiledDenseRows:
             self.matrix[start : start + 4096] = matrix[order[start : start + 4096]]
 
     def _run(self, kernel: Callable[..., None], data: tuple[Any, ...], given: Tensor, out: Tensor) -> Tensor:
-        _in_parts(kernel, self._shape[0], self._rows.size, self._firsts, self._rows, *data, given.contiguous().numpy(), out.numpy())
+        _in_parts(
+            kernel,
+            self._shape[0],
+            self._rows.size,
+            self._firsts,
+            self._rows,
+            *data,
+            given.contiguous().numpy(),
+            out.numpy(),
+        )
         return out
 
     def forward(self, x: Tensor) -> Tensor:

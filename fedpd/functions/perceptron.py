@@ -15,9 +15,19 @@ class Perceptron:
     def of(cls, model: nn.Module, criterion: Any, inputs: Tensor, targets: Tensor) -> "Perceptron | None":
         """Only for a plain Sequential of Linear and ReLU under a plain cross-entropy, with nothing frozen or hooked."""
         plain = criterion is nn.functional.cross_entropy or (
-            type(criterion) is nn.CrossEntropyLoss and criterion.weight is None and criterion.reduction == "mean" and not criterion.label_smoothing and criterion.ignore_index < 0
+            type(criterion) is nn.CrossEntropyLoss
+            and criterion.weight is None
+            and criterion.reduction == "mean"
+            and not criterion.label_smoothing
+            and criterion.ignore_index < 0
         )
-        if type(model) is not nn.Sequential or not plain or targets.dtype != torch.int64 or targets.ndim != 1 or targets.min() < 0:
+        if (
+            type(model) is not nn.Sequential
+            or not plain
+            or targets.dtype != torch.int64
+            or targets.ndim != 1
+            or targets.min() < 0
+        ):
             return None
         layers: list[Any] = list(model)
         if layers and type(layers[0]) is nn.Flatten and (layers[0].start_dim, layers[0].end_dim) == (1, -1):
@@ -34,7 +44,10 @@ class Perceptron:
 
     def _layers(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         pieces = x.split([size for rows, columns in self._shapes for size in (rows * columns, rows)], dim=1)
-        return [(w.view(-1, *shape), b[:, :, None]) for w, b, shape in zip(pieces[::2], pieces[1::2], self._shapes, strict=True)]
+        return [
+            (w.view(-1, *shape), b[:, :, None])
+            for w, b, shape in zip(pieces[::2], pieces[1::2], self._shapes, strict=True)
+        ]
 
     def descend(self, x: Tensor, rows: np.ndarray, steps: Tensor, out: Tensor) -> None:
         """out ← out − steps · (each copy's gradient on its rows). `out` may be x itself. An example is a column."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
+from fedpd.data.numbers import plain
 from fedpd.data.text import decode, read_bytes
 from fedpd.errors import FedpdError
 from fedpd.limits import MAX_EDGES
@@ -25,8 +26,14 @@ def read_graphs(pattern: str, directed: bool) -> list[Any]:
     nodes = {node for graph in graphs for node in graph}
     if not nodes:
         raise FedpdError(f"{paths[0]} holds no links.")
-    numbered = {node: int(found[1]) for node in nodes if (found := re.fullmatch(r"n?(\d+)(\.0*)?", node))}
-    return [nx.relabel_nodes(graph, numbered) for graph in graphs] if len(numbered) == len(nodes) else graphs
+    numbered = {node: int(name) for node in nodes if (name := plain(node.removeprefix("n"))).isdecimal()}
+    if len(numbered) == len(nodes):
+        return [nx.relabel_nodes(graph, numbered) for graph in graphs]
+    if 2 * len(numbered) > len(nodes):
+        raise FedpdError(
+            f"the nodes of {pattern} are numbers, but for {min(nodes - numbered.keys())!r}. Mend that line."
+        )
+    return graphs
 
 
 def _read(path: Path, directed: bool) -> Any:
@@ -42,24 +49,19 @@ def _read(path: Path, directed: bool) -> Any:
             raise FedpdError(f"{path} is not a GraphML file: {error}.") from None
     if text.count("\n") > MAX_EDGES:
         raise FedpdError(f"{path} has more than the limit of {MAX_EDGES:,} links.")
-    graph, first = nx.DiGraph() if directed else nx.Graph(), True
+    graph, most = nx.DiGraph() if directed else nx.Graph(), 3
     for number, line in enumerate(text.split("\n"), 1):
-        cells = _cells(line.split("#")[0].split("{")[0].strip())
+        cells = _cells(re.split(r"#(?![A-Z/0]+[!?]|N/A)|\{", line)[0].strip())  # a spreadsheet's error is no comment
         if not cells or line.lower().startswith("sep="):
             continue
-        header, first = first and all(map(HEADERS.fullmatch, cells[:2])), False
-        if header:
-            continue
-        if (
-            len(cells) < 2
-            or not all(cells[:2])
-            or len(cells) > 3
-            or not re.fullmatch(r"[-+.,\deE]*", "".join(cells[2:]))
-        ):
+        if not graph and len(cells) > 1 and all(map(HEADERS.fullmatch, cells[:2])):
+            most = len(cells)
+        elif 2 <= len(cells) <= most and all(cells[:2]):
+            graph.add_edge(*cells[:2])
+        else:
             raise FedpdError(
                 f"{path}, line {number}: expected two nodes (and a weight, which is ignored): {line[:60]!r}."
             )
-        graph.add_edge(*cells[:2])
     return graph
 
 

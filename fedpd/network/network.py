@@ -72,7 +72,9 @@ class Network:
     # Exchanges with neighbours
 
     def _matrix(self, name: str, like: Tensor) -> Any:
-        return self.keep((name, like.dtype, fusable(like)), lambda: self._halo.restrict(getattr(self.graph, name), like))
+        return self.keep(
+            (name, like.dtype, fusable(like)), lambda: self._halo.restrict(getattr(self.graph, name), like)
+        )
 
     def _product(self, name: str, x: Tensor, among: np.ndarray | None = None) -> Tensor:
         self.traffic.add(1, self.graph.arcs if among is None else int(self.graph.degrees[among].sum()), row_bytes(x))

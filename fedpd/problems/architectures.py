@@ -11,7 +11,9 @@ from fedpd.importing import import_named
 from fedpd.limits import require_memory
 
 
-def build_model(name: str, shape: Sequence[int], outputs: int, hidden: Sequence[int], dropout: float = 0.0) -> nn.Module:
+def build_model(
+    name: str, shape: Sequence[int], outputs: int, hidden: Sequence[int], dropout: float = 0.0
+) -> nn.Module:
     """`name` is mlp, cnn, a torchvision classifier, or module:Class (or file.py:Class), which is called bare."""
     if ":" in name:
         module, _, member = name.rpartition(":")
@@ -27,7 +29,11 @@ def build_model(name: str, shape: Sequence[int], outputs: int, hidden: Sequence[
     if len(shape) != 3:
         raise FedpdError(f"problem.model={name} needs images. For a table use mlp, or your own file.py:Class.")
     if name == "cnn":
-        stages = (layer for a, b in pairwise([shape[0], 8, 16]) for layer in (nn.Conv2d(a, b, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)))
+        stages = (
+            layer
+            for a, b in pairwise([shape[0], 8, 16])
+            for layer in (nn.Conv2d(a, b, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2))
+        )
         return nn.Sequential(*stages, *_dense([16 * (shape[1] // 4) * (shape[2] // 4), *hidden, outputs], dropout))
     models = optional_module("torchvision", "vision").models
     if name not in models.list_models(models):
@@ -40,7 +46,7 @@ def _dense(widths: list[int], dropout: float) -> list[nn.Module]:
     layers: list[nn.Module] = [nn.Flatten()]
     for before, after in pairwise(widths[:-1]):
         layers += [nn.Linear(before, after), nn.ReLU(), *([nn.Dropout(dropout)] if dropout else [])]
-    return [*layers, nn.Linear(*widths[-2:])]
+    return [*layers, nn.Linear(widths[-2], widths[-1])]
 
 
 def channels_for(name: str, shape: Sequence[int]) -> tuple[int, ...]:

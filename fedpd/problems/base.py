@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -56,7 +56,7 @@ class Problem(ABC):
         self.transport = transport
         self.hosted = transport.block(size)
         self.dtype, self.device = like.dtype, like.device
-        self.oracles: Counter[str] = Counter()
+        self.oracles: dict[str, float] = defaultdict(int)
         """Calls by kind, added up over the hosted clients."""
         self._callers = len(self.hosted)
 

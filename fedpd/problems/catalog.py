@@ -58,7 +58,9 @@ class Setting:
         transport, (name, options) = self.transport, split_choice(self.data)
         partition, how = partitioners.resolve(self.partition)
         group = how["column"] if partition == "by_column" else None
-        request = Request(self.seed, self.clients, transport.rank, transport.size, transport.share, partition == "vertical", group)
+        request = Request(
+            self.seed, self.clients, transport.rank, transport.size, transport.share, partition == "vertical", group
+        )
         data = load_data({"name": default if name == "auto" else name} | options, request)
         if data.sizes is not None and partition not in ("iid", "contiguous"):
             raise FedpdError("with one file for each client the rows are dealt already. Leave partition unset.")
@@ -74,7 +76,9 @@ class Setting:
         return None
 
     def split(self, data: Data) -> Parts:
-        return split(self.partition, data.train, self.count(natural_size(self.partition, data.train, DEFAULT_CLIENTS)), self.seed)
+        return split(
+            self.partition, data.train, self.count(natural_size(self.partition, data.train, DEFAULT_CLIENTS)), self.seed
+        )
 
 
 def empty_like_run(dtype: DType | None, device: str) -> Tensor:

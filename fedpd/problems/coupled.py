@@ -64,8 +64,11 @@ class Coupled(Problem):
         return self.regularizer.prox(self.zeros(), 1e-30)
 
     def tally(self, calls: dict[str, float]) -> dict[str, float]:
-        """With the iD2A paper's oracles. One A is ∇f and the prox of g; one B is A, Aᵀ and the prox or gradient of h*."""
-        a, b = max(calls.get("gradient", 0), calls.get("prox", 0)), max(calls.get("matrix", 0) / 2, calls.get("conjugate", 0))
+        """With the paper's oracles. One A is ∇f and the prox of g; one B is A, Aᵀ and the prox or gradient of h*."""
+        a, b = (
+            max(calls.get("gradient", 0), calls.get("prox", 0)),
+            max(calls.get("matrix", 0) / 2, calls.get("conjugate", 0)),
+        )
         return calls | {"A": a, "B": b}
 
     def row_grams(self, unit_columns: bool = False) -> Tensor:
@@ -127,9 +130,7 @@ class Coupled(Problem):
         pull = self.losses.gradient(x) + self.blocks.adjoint(mean.repeat(len(x)))
         smoothness = torch.where(self.smoothness > 0, self.smoothness, 1)
         primal = x - self.regularizer.prox(x - pull / smoothness, 1 / smoothness)
-        primal_squares, curvature = network.totals(
-            dot(primal, primal) * smoothness, self.squared_norms / smoothness
-        )
+        primal_squares, curvature = network.totals(dot(primal, primal) * smoothness, self.squared_norms / smoothness)
         step = 1 / (curvature or 1)
         dual = mean - self.coupling.prox_conjugate(mean + step * coupled, step)
         return (primal_squares + float(dual.square().sum()) / step) ** 0.5

@@ -50,10 +50,19 @@ class ExampleLosses(LocalLosses):
     sizes: np.ndarray
 
     def __init__(
-        self, model: nn.Module, criterion: Criterion, examples: Examples, sizes: np.ndarray, mean_size: float, ridge: float, like: Tensor
+        self,
+        model: nn.Module,
+        criterion: Criterion,
+        examples: Examples,
+        sizes: np.ndarray,
+        mean_size: float,
+        ridge: float,
+        like: Tensor,
     ) -> None:
         self.like, self.ridge, self.examples, self.sizes, self.clients = like, ridge, examples, sizes, len(sizes)
-        self.criterion = copy.deepcopy(criterion).to(like.device, like.dtype) if isinstance(criterion, nn.Module) else criterion
+        self.criterion = (
+            copy.deepcopy(criterion).to(like.device, like.dtype) if isinstance(criterion, nn.Module) else criterion
+        )
         self._training = copy.deepcopy(model).to(like.device, like.dtype)
         self.scoring = copy.deepcopy(self._training).eval().requires_grad_(False)
         trained = {name: p.detach() for name, p in self._training.named_parameters() if p.requires_grad}
@@ -64,7 +73,9 @@ class ExampleLosses(LocalLosses):
         self.width, self.cohort_size = len(self.initial), max(1, COHORT_NUMBERS // len(self.initial))
         self._perceptron = Perceptron.of(self._training, criterion, examples.inputs, examples.targets)
         self._training.requires_grad_(False)
-        self._norms = [name for name, part in self._training.named_modules() if isinstance(part, _BatchNorm) and part.training]
+        self._norms = [
+            name for name, part in self._training.named_modules() if isinstance(part, _BatchNorm) and part.training
+        ]
         for layer in map(self._training.get_submodule, self._norms):
             layer.running_mean = layer.running_var = layer.num_batches_tracked = None  # type: ignore[assignment]
         if self._norms and sizes.min() < 2:
@@ -91,7 +102,9 @@ class ExampleLosses(LocalLosses):
 
     def unflatten(self, x: Tensor) -> dict[str, Tensor]:
         pieces = x.split([shape.numel() for shape in self._shapes.values()], dim=-1)
-        return {name: p.view(p.shape[:-1] + shape) for (name, shape), p in zip(self._shapes.items(), pieces, strict=True)}
+        return {
+            name: p.view(p.shape[:-1] + shape) for (name, shape), p in zip(self._shapes.items(), pieces, strict=True)
+        }
 
     # Gradients
 
@@ -112,7 +125,9 @@ class ExampleLosses(LocalLosses):
         except (RuntimeError, UserWarning, ValueError, TypeError):
             return False
         # On a CPU, the grouped convolutions that vmap makes are slower than a loop.
-        return not any(isinstance(part, nn.modules.conv._ConvNd) for part in self._training.modules()) or self.like.is_cuda
+        return (
+            not any(isinstance(part, nn.modules.conv._ConvNd) for part in self._training.modules()) or self.like.is_cuda
+        )
 
     def _batched(self, x: Tensor, rows: np.ndarray) -> Tensor:
         slopes = vmap(grad(self._loss))(self.unflatten(x), self.examples.inputs[rows], self.examples.targets[rows])
@@ -136,7 +151,9 @@ class ExampleLosses(LocalLosses):
         else:
             out.addcmul_(self._batched(y, rows) if self._batchable else self._looped(y, rows, chances), steps, value=-1)
 
-    def _batches(self, cohort: np.ndarray, first: int, size: int, keys: tuple[int, int, int]) -> Iterator[list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+    def _batches(
+        self, cohort: np.ndarray, first: int, size: int, keys: tuple[int, int, int]
+    ) -> Iterator[list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
         """For each step of an epoch, the groups whose batches are equally long: their places, rows and seeds."""
         sizes = self.sizes[cohort]
         order = shuffled(*keys, first + cohort, sizes) + np.repeat(self._starts[cohort], sizes)
@@ -165,7 +182,9 @@ class ExampleLosses(LocalLosses):
     def gradient(self, x: Tensor) -> Tensor:
         return self.batch_gradient(x, 0, int(self.sizes.max()), (0, 0, 0))
 
-    def train(self, cohort: np.ndarray, first: int, x: Tensor, lesson: Lesson, pull: Tensor | None) -> tuple[Tensor, np.ndarray]:
+    def train(
+        self, cohort: np.ndarray, first: int, x: Tensor, lesson: Lesson, pull: Tensor | None
+    ) -> tuple[Tensor, np.ndarray]:
         y, steps, decay = x.repeat(len(cohort), 1), np.zeros(len(cohort)), lesson.step_size * (lesson.mu + self.ridge)
         sizes, step_sizes = lesson.batch_size or int(self.sizes.max()), lesson.step_size * self._weights[cohort]
         for epoch in range(lesson.epochs):
@@ -186,7 +205,9 @@ class ExampleLosses(LocalLosses):
 
     def outputs(self, model: Tensor, inputs: Tensor) -> Tensor:
         parameters = self.unflatten(model)
-        return torch.cat([functional_call(self.scoring, parameters, (part,)) for part in inputs.split(BATCHED_EXAMPLES)])
+        return torch.cat(
+            [functional_call(self.scoring, parameters, (part,)) for part in inputs.split(BATCHED_EXAMPLES)]
+        )
 
     def _own(self, client: int) -> Examples:
         rows = slice(self._starts[client], self._starts[client] + self.sizes[client])
@@ -211,9 +232,13 @@ class ExampleLosses(LocalLosses):
 
         def record(name: str, inputs: Tensor) -> None:
             values = inputs.transpose(0, 1).flatten(1).double()
-            sums[name] = sums.get(name, 0) + torch.stack([values[:, 0] * 0 + values.shape[1], values.sum(1), values.square().sum(1)])
+            sums[name] = sums.get(name, 0) + torch.stack(
+                [values[:, 0] * 0 + values.shape[1], values.sum(1), values.square().sum(1)]
+            )
 
-        probe = copy.deepcopy(self._training).eval()  # without running statistics, a layer still normalizes by the batch
+        probe = copy.deepcopy(
+            self._training
+        ).eval()  # without running statistics, a layer still normalizes by the batch
         for name in names:
             probe.get_submodule(name).register_forward_pre_hook(lambda _, given, name=name: record(name, given[0]))
         for client in range(self.clients):

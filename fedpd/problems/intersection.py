@@ -41,8 +41,14 @@ class Intersection:
         setting.require_count(n)
         require_memory(8 * n * d**2, "the constraints' matrices", "Use fewer dimensions.")
         halves = [Constraint(pair) for pair in zip(normals, offsets, strict=True)]
-        cones = [Constraint((-np.eye(d + 1, d, -1), np.append(r, -c)), "second_order") for c, r in zip(centers, radii, strict=True)]
-        curved = [Constraint(partial(_ball, setting.like.new_tensor(c), float(r))) for c, r in zip(centers, radii, strict=True)]
+        cones = [
+            Constraint((-np.eye(d + 1, d, -1), np.append(r, -c)), "second_order")
+            for c, r in zip(centers, radii, strict=True)
+        ]
+        curved = [
+            Constraint(partial(_ball, setting.like.new_tensor(c), float(r)))
+            for c, r in zip(centers, radii, strict=True)
+        ]
 
         rows = np.tile(np.eye(d), (len(hosted), 1)), np.tile(point, len(hosted)), np.full(len(hosted) * d, 1 / n)
         local = LinearLosses(*rows, np.full(len(hosted), d), Squared(), 0.0, 0, setting.like)

@@ -100,7 +100,9 @@ class LinearModel:
         def scores(model: Tensor) -> dict[str, float]:
             assert test is not None
             z = test[0] @ coefficients(model)
-            return score(np.exp(z.clip(max=300)) if isinstance(loss, Poisson) else z, test[1], len(classes or ()) or None)
+            return score(
+                np.exp(z.clip(max=300)) if isinstance(loss, Poisson) else z, test[1], len(classes or ()) or None
+            )
 
         own = problem.constraints.digests if isinstance(problem, Consensus) and problem.constrained else []
         return Task(
@@ -169,8 +171,14 @@ class LinearModel:
         (rows, columns), transport, design = pooled.design.shape, setting.transport, pooled.design
         for refused, way_out in (
             (pooled.regularizer.free, "problem.intercept=penalized or none, so that every weight has the l2 term"),
-            (self.radius or self.domain == "simplex", "weights without a radius or simplex, which would tie the blocks"),
-            (self.constraints(0, scaler, sum(data.widths or [data.train.width]), columns), "a problem without constraints on the weights"),
+            (
+                self.radius or self.domain == "simplex",
+                "weights without a radius or simplex, which would tie the blocks",
+            ),
+            (
+                self.constraints(0, scaler, sum(data.widths or [data.train.width]), columns),
+                "a problem without constraints on the weights",
+            ),
             (pooled.loss.outputs > 1, "a target with two classes; split by rows for more"),
         ):
             if refused:

@@ -94,7 +94,9 @@ class NonNegativeRegression(LinearModel):
 
 def _on_raw_weights(matrix: np.ndarray, scaler: Scaler, width: int) -> np.ndarray:
     """Constraints are meant for the weights of model.pt, which apply to unscaled columns."""
-    return np.pad(matrix if scaler.spread is None else matrix / scaler.spread, ((0, 0), (0, max(0, width - matrix.shape[1]))))
+    return np.pad(
+        matrix if scaler.spread is None else matrix / scaler.spread, ((0, 0), (0, max(0, width - matrix.shape[1])))
+    )
 
 
 @problems.register("isotonic_lasso")
@@ -132,6 +134,8 @@ class ConstrainedLasso(Lasso):
             matrix, limit = arrays.take(f"A{suffix}", f"m{suffix} d"), arrays.take(f"b{suffix}", f"m{suffix}")
             if matrix.shape[1] != features:
                 raise FedpdError(f"A{suffix} has {matrix.shape[1]} columns, but the data have {features} features.")
-            found.append(Constraint((_on_raw_weights(matrix, scaler, width), limit), "zero" if suffix else "nonnegative"))
+            found.append(
+                Constraint((_on_raw_weights(matrix, scaler, width), limit), "zero" if suffix else "nonnegative")
+            )
         arrays.require_used()
         return found

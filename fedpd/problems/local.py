@@ -49,7 +49,7 @@ class LocalLosses(ABC):
         return self.value(model.repeat(self.clients, 1))
 
     def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
-        """An unbiased gradient, from one batch of the epoch with `keys` (seed, round, epoch). `first` is row 0's number."""
+        """An unbiased gradient, from a batch of the epoch `keys` (seed, round, epoch). `first` is row 0's number."""
         return self.gradient(x)
 
     def train(
@@ -220,7 +220,9 @@ class LinearLosses(LocalLosses):
     @cached_property
     def smoothness(self) -> Tensor:
         like = self.like.new_empty(self.clients, self.blocks.width)
-        top = largest_eigenvalues(lambda v: self.blocks.adjoint(self.blocks.forward(v) * self.weights), like, int(self.sizes.max()))
+        top = largest_eigenvalues(
+            lambda v: self.blocks.adjoint(self.blocks.forward(v) * self.weights), like, int(self.sizes.max())
+        )
         return self.loss.curvature_bound() * top + self.ridge
 
     @cached_property

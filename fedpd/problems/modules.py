@@ -14,11 +14,11 @@ from torch.func import functional_call, grad, jacrev, vjp, vmap
 
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import largest_eigenvalues, stack_rows, with_ones
+from fedpd.functions.losses import Poisson
 from fedpd.functions.regularizer import Regularizer
 from fedpd.network.transport import Transport
 from fedpd.problems.clients import Client, LinearClient
 from fedpd.problems.consensus import Consensus
-from fedpd.functions.losses import Poisson
 from fedpd.problems.constraints import Constraint, expressions
 from fedpd.problems.local import LinearLosses, LocalLosses
 from fedpd.problems.reference import Pooled
@@ -118,7 +118,11 @@ def _attributes(module: nn.Module) -> str:
 
 
 def module_task(
-    modules: Sequence[nn.Module], regularizer: Regularizer, limits: Sequence[Sequence[Constraint]] | None, like: Tensor, transport: Transport
+    modules: Sequence[nn.Module],
+    regularizer: Regularizer,
+    limits: Sequence[Sequence[Constraint]] | None,
+    like: Tensor,
+    transport: Transport,
 ) -> Task:
     """The task min Σ_i modules[i]() + g, for the hosted clients' modules and constraints."""
     if not modules or not all(isinstance(module, nn.Module) for module in modules):
@@ -144,7 +148,11 @@ def module_task(
 
 
 def _linear_task(
-    clients: list[LinearClient], regularizer: Regularizer, limits: Sequence[Sequence[Constraint]] | None, like: Tensor, transport: Transport
+    clients: list[LinearClient],
+    regularizer: Regularizer,
+    limits: Sequence[Sequence[Constraint]] | None,
+    like: Tensor,
+    transport: Transport,
 ) -> Task:
     first, sizes, size = clients[0], np.array([len(client.data) for client in clients]), transport.total(len(clients))
     features, free = stack_rows([client.data.features for client in clients]), int(first.bias is not None)
@@ -154,7 +162,9 @@ def _linear_task(
     if isinstance(loss, Poisson):
         loss.largest_count = max(transport.share(float(target.max())))
     regularizer = replace(regularizer, free=free)
-    problem = Consensus(LinearLosses(design, target, weights, sizes, loss, first.l2, free, like), regularizer, size, transport)
+    problem = Consensus(
+        LinearLosses(design, target, weights, sizes, loss, first.l2, free, like), regularizer, size, transport
+    )
     problem.restrict(limits or [[]] * len(clients))
 
     def export(model: Tensor) -> dict[str, Any]:
@@ -165,11 +175,15 @@ def _linear_task(
     task = Task(
         problem,
         export,
-        fingerprint=joint_digest([digest(c.data.features, c.data.target, c.row_weight, c.l2) for c in clients], transport),
+        fingerprint=joint_digest(
+            [digest(c.data.features, c.data.target, c.row_weight, c.l2) for c in clients], transport
+        ),
         about={"kind": "linear", "loss": first.loss_name, "classes": classes, "width": first.data.width},
         split={"sizes": [each for part in transport.share(sizes.tolist()) for each in part], "unit": "rows"},
     )
     if transport.size > 1 or problem.constraints.nonlinear:
         return task
-    pooled = Pooled(design, target, weights, loss, first.l2 * size, regularizer, partial(expressions, limits) if limits else None)
+    pooled = Pooled(
+        design, target, weights, loss, first.l2 * size, regularizer, partial(expressions, limits) if limits else None
+    )
     return replace(task, reference=pooled.optimum, solution=pooled.solution, objectives=pooled.objectives)

@@ -50,7 +50,9 @@ def as_examples(source: Any, like: Tensor) -> Examples:
                 batches.append((inputs, targets))
             source = tuple(torch.cat(part) for part in zip(*batches, strict=True))
         except (TypeError, ValueError, RuntimeError, AttributeError) as error:
-            raise FedpdError(f"a client must be a Dataset of (input, target) tensors, or a pair of tensors: {error}") from None
+            raise FedpdError(
+                f"a client must be a Dataset of (input, target) tensors, or a pair of tensors: {error}"
+            ) from None
     parts = [torch.as_tensor(part, device=like.device) for part in source]
     if not parts or not len(parts[0]) == len(parts[1]) > 0:
         raise FedpdError("every client needs at least one example, and one target for each input.")
@@ -60,7 +62,13 @@ def as_examples(source: Any, like: Tensor) -> Examples:
 
 
 def neural_task(
-    model: nn.Module, criterion: Criterion, clients: Sequence[Examples], test: Examples | None, l2: float, like: Tensor, transport: Transport
+    model: nn.Module,
+    criterion: Criterion,
+    clients: Sequence[Examples],
+    test: Examples | None,
+    l2: float,
+    like: Tensor,
+    transport: Transport,
 ) -> Task:
     size, sizes = transport.total(len(clients)), np.array([len(own) for own in clients])
     if len({(own.inputs.shape[1:], own.targets.shape[1:]) for own in clients}) > 1:
@@ -80,7 +88,11 @@ def neural_task(
         assert test is not None
         outputs = losses.outputs(flat, test.inputs)
         found = {"loss": float(losses.criterion(outputs, test.targets))}
-        return found if mixes is None or outputs.ndim != 2 else found | _by_class(outputs, test.targets, mixes, losses.criterion)
+        return (
+            found
+            if mixes is None or outputs.ndim != 2
+            else found | _by_class(outputs, test.targets, mixes, losses.criterion)
+        )
 
     held = [digest(own.inputs.cpu().numpy(), own.targets.cpu().numpy()) for own in clients]
     return Task(
@@ -104,7 +116,7 @@ def _label_mixes(clients: Sequence[Examples], transport: Transport) -> np.ndarra
 
 
 def _by_class(outputs: Tensor, targets: Tensor, mixes: np.ndarray, criterion: Criterion) -> dict[str, float]:
-    """Accuracy; and the spread of the clients' scores, each on the test set weighted to that client's mix of classes."""
+    """Accuracy; and the spread of the clients' scores, each on the test set weighted to its mix of classes."""
     right = (outputs.argmax(1) == targets).double()
     present = [label for label in targets.unique().tolist() if 0 <= label < mixes.shape[1]]
     rows, mixes = [targets == label for label in present], mixes[:, present]
@@ -112,7 +124,12 @@ def _by_class(outputs: Tensor, targets: Tensor, mixes: np.ndarray, criterion: Cr
     mixes, found = mixes[mixes.any(axis=1)], {"accuracy": float(right.mean())}
     if len(mixes):
         accuracy, loss = (mixes @ each / mixes.sum(axis=1, keepdims=True)).T
-        spread = {"accuracy_min": accuracy.min(), "accuracy_std": accuracy.std(), "loss_max": loss.max(), "loss_std": loss.std()}
+        spread = {
+            "accuracy_min": accuracy.min(),
+            "accuracy_std": accuracy.std(),
+            "loss_max": loss.max(),
+            "loss_std": loss.std(),
+        }
         found |= {f"client_{name}": float(value) for name, value in spread.items()}
     return found
 
@@ -142,16 +159,28 @@ class Neural:
             require_memory(2 * len(rows) * rows.width, "the examples, as dense rows,", "Use a linear model.")
             inputs = like.new_tensor(dense(scaler.apply(rows.features))).view(-1, *shape)
             codes = like.new_tensor(encode(rows.target, classes))
-            return Examples(inputs.expand(-1, *channels_for(self.model, shape)), codes.clamp(min=0).long() if classes else codes[:, None])
+            return Examples(
+                inputs.expand(-1, *channels_for(self.model, shape)),
+                codes.clamp(min=0).long() if classes else codes[:, None],
+            )
 
         hosted = transport.block(len(parts or ()))
-        own = parts[hosted.start : hosted.stop] if parts else np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
+        own = (
+            parts[hosted.start : hosted.stop]
+            if parts
+            else np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
+        )
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(setting.seed)
             model = build_model(self.model, shape, len(classes or [None]), self.hidden, self.dropout)
         criterion = nn.CrossEntropyLoss() if classes else nn.MSELoss()
         clients, test = [examples(data.train.take(rows)) for rows in own], examples(data.test) if data.test else None
         task = neural_task(model, criterion, clients, test, self.l2, like, transport)
-        scaling = {key: None if value is None else value.tolist() for key, value in (("shift", scaler.shift), ("spread", scaler.spread))}
+        scaling = {
+            key: None if value is None else value.tolist()
+            for key, value in (("shift", scaler.shift), ("spread", scaler.spread))
+        }
         about = {"kind": "neural", "model": self.model, "hidden": self.hidden, "dropout": self.dropout, "shape": shape}
-        return replace(task, about=data.about() | about | scaling | {"classes": classes}, split=picture(parts, data, share))
+        return replace(
+            task, about=data.about() | about | scaling | {"classes": classes}, split=picture(parts, data, share)
+        )

@@ -27,8 +27,8 @@ class Party:
 
         f(x) = ½ xᵀ quadratic x + linearᵀx + loss(x)        g(x) = l1·‖x‖₁ subject to lower ≤ x ≤ upper
 
-    `quadratic` is a matrix, its diagonal, or a number. `loss` is any smooth convex torch function, with its `smoothness`
-    and `convexity`. `term` is any other g: an object with `value(x)` and `prox(x, step)`.
+    `quadratic` is a matrix, its diagonal, or a number. `loss` is any smooth convex torch function, with its
+    `smoothness` and `convexity`. `term` is any other g: an object with `value(x)` and `prox(x, step)`.
     """
 
     def __init__(
@@ -119,7 +119,9 @@ class PartyLosses(LocalLosses):
 
 class PartyTerms:
     def __init__(self, parties: Sequence[Party], width: int, like: Tensor) -> None:
-        self._lower, self._upper = (_padded([getattr(p, side) for p in parties], width, like) for side in ("lower", "upper"))
+        self._lower, self._upper = (
+            _padded([getattr(p, side) for p in parties], width, like) for side in ("lower", "upper")
+        )
         self._l1 = like.new_tensor([[party.l1] for party in parties]) if any(party.l1 for party in parties) else None
         self._given = [(row, party.width, party.term) for row, party in enumerate(parties) if party.term]
         self._any = bool(self._given) or not all(party.plain for party in parties)
@@ -143,7 +145,11 @@ class PartyTerms:
 
 
 def party_task(
-    parties: Sequence[Party], h: tuple[Any, Any] | Proximable, like: Tensor, transport: Transport, hosted_only: bool = False
+    parties: Sequence[Party],
+    h: tuple[Any, Any] | Proximable,
+    like: Tensor,
+    transport: Transport,
+    hosted_only: bool = False,
 ) -> Task:
     """`h` is the limits (low, high) of Σ A_i x_i, or any function of that sum."""
     if not parties or not all(isinstance(party, Party) for party in parties):
@@ -160,7 +166,9 @@ def party_task(
     bounds = limits(*h, heights[0]) if isinstance(h, tuple) else None
     coupling = Limits(*map(like.new_tensor, bounds)) if bounds else GivenCoupling(h)  # type: ignore[arg-type]
     blocks = side_by_side([party.matrix for party in own], width, like)
-    problem = Coupled(PartyLosses(own, width, like), PartyTerms(own, width, like), blocks, coupling, np.array(widths), transport)
+    problem = Coupled(
+        PartyLosses(own, width, like), PartyTerms(own, width, like), blocks, coupling, np.array(widths), transport
+    )
     pooled = bounds and len(parties) == len(widths) and not any(party.loss or party.term for party in parties)
     return Task(
         problem,
@@ -180,7 +188,9 @@ def _digest(party: Party) -> str:
 def _optimum(parties: Sequence[Party], low: np.ndarray, high: np.ndarray) -> tuple[float, np.ndarray]:
     import cvxpy
 
-    linear, lower, upper = (np.concatenate([getattr(p, name) for p in parties]) for name in ("linear", "lower", "upper"))
+    linear, lower, upper = (
+        np.concatenate([getattr(p, name) for p in parties]) for name in ("linear", "lower", "upper")
+    )
     x, l1 = cvxpy.Variable(len(linear)), np.repeat([p.l1 for p in parties], [p.width for p in parties])
     cost = cvxpy.quad_form(x, cvxpy.psd_wrap(sp.block_diag([p.quadratic for p in parties], "csc"))) / 2 + linear @ x
     constraints = []

@@ -35,7 +35,11 @@ class ResourceAllocation:
             make = self._energy if self.form == "energy" else self._limits
             arrays = Arrays(make(setting.count(20), generator(setting.seed, "data")))
         matrices, squares, slopes = arrays.take("B", "n p d"), arrays.take("P", "n d d"), arrays.take("q", "n d")
-        lower, upper, b = arrays.take("lower", "n d", -np.inf), arrays.take("upper", "n d", np.inf), arrays.take("b", "p")
+        lower, upper, b = (
+            arrays.take("lower", "n d", -np.inf),
+            arrays.take("upper", "n d", np.inf),
+            arrays.take("b", "p"),
+        )
         arrays.require_used()
         own = zip(matrices, squares, slopes, lower, upper, strict=True)
         parties = [Party(matrix, square, slope, lower=least, upper=most) for matrix, square, slope, least, most in own]
@@ -81,13 +85,22 @@ class PredictiveControl:
     def build(self, setting: Setting) -> Task:
         path, steps = setting.path("problem=mpc"), self.horizon
         arrays = Arrays.read(path) if path else Arrays(_carts(setting.count(5), generator(setting.seed, "data")))
-        a, b, start, use = (arrays.take(*spec) for spec in (("A", "n s s"), ("B", "n s u"), ("x0", "n s"), ("use", "n r u")))
+        a, b, start, use = (
+            arrays.take(*spec) for spec in (("A", "n s s"), ("B", "n s u"), ("x0", "n s"), ("use", "n r u"))
+        )
         (n, s, u), every = b.shape, np.eye(steps)
         setting.require_count(n)
-        require_memory(4 * n * (steps * (s + u)) ** 2 + (n * steps * s) ** 2, "the dynamics", "Shorten problem.horizon.")
+        require_memory(
+            4 * n * (steps * (s + u)) ** 2 + (n * steps * s) ** 2, "the dynamics", "Shorten problem.horizon."
+        )
         q, r = arrays.take("Q", "n s s", np.eye(s)), arrays.take("R", "n u u", np.eye(u))
         lower, upper = (
-            np.hstack([np.tile(arrays.take(f"{name}_{side}", shape, far), steps) for name, shape in (("x", "n s"), ("u", "n u"))])
+            np.hstack(
+                [
+                    np.tile(arrays.take(f"{name}_{side}", shape, far), steps)
+                    for name, shape in (("x", "n s"), ("u", "n u"))
+                ]
+            )
             for side, far in (("lower", -np.inf), ("upper", np.inf))
         )
         limit = np.tile(arrays.take("limit", "r"), steps)
@@ -97,7 +110,9 @@ class PredictiveControl:
             dynamics = np.hstack([np.eye(steps * s) - np.kron(np.eye(steps, k=-1), a[i]), -np.kron(every, b[i])])
             drawn = np.hstack([np.zeros((len(limit), steps * s)), np.kron(every, use[i])])
             matrix = np.vstack([np.kron(np.eye(n, 1, -i), dynamics), drawn])
-            parties.append(Party(matrix, block_diag(np.kron(every, q[i]), np.kron(every, r[i])), lower=lower[i], upper=upper[i]))
+            parties.append(
+                Party(matrix, block_diag(np.kron(every, q[i]), np.kron(every, r[i])), lower=lower[i], upper=upper[i])
+            )
         drift = np.pad((a @ start[:, :, None])[:, :, 0], ((0, 0), (0, (steps - 1) * s))).ravel()
         h = np.append(drift, np.full(len(limit), -np.inf)), np.append(drift, limit)
         return party_task(parties, h, setting.like, setting.transport)

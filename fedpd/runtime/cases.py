@@ -11,8 +11,8 @@ from fedpd.data.dataset import Data, Dataset
 from fedpd.problems.catalog import Setting, problems
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.constraints import Constraint, expressions
-from fedpd.problems.parties import Party, party_task
 from fedpd.problems.lp import program_task
+from fedpd.problems.parties import Party, party_task
 from fedpd.problems.program import Program
 from fedpd.problems.reference import solve_conic
 from fedpd.problems.task import Task
@@ -101,7 +101,9 @@ def _resources(variant: Variant) -> Task:
     rng, parties = np.random.default_rng(7), []
     for client in range(variant.clients):
         gains = rng.uniform(1, 3, 2) * (1.5 if client == variant.changed else 1)
-        parties.append(Party(rng.uniform(0.2, 1.2, (2, 2)) + np.eye(2), rng.uniform(1, 3, 2), -gains, lower=0, upper=0.8))
+        parties.append(
+            Party(rng.uniform(0.2, 1.2, (2, 2)) + np.eye(2), rng.uniform(1, 3, 2), -gains, lower=0, upper=0.8)
+        )
     return party_task(parties, (-np.inf, 0.7 * variant.clients), variant.setting.like, variant.setting.transport)
 
 
@@ -109,7 +111,9 @@ def _constrained(variant: Variant) -> Task:
     """Ridge regression, in which each client has a ball or a half-space. The first of each binds."""
     task, rng = _RIDGE(variant), np.random.default_rng(7)
     ball = Constraint((-np.eye(WIDTH + 1, WIDTH, -1), np.eye(WIDTH + 1)[0] * 0.8), "second_order")
-    halves = (Constraint((np.eye(WIDTH)[0] + 0.2 * rng.standard_normal(WIDTH), 0.1 + 0.2 * k)) for k in range(variant.clients))
+    halves = (
+        Constraint((np.eye(WIDTH)[0] + 0.2 * rng.standard_normal(WIDTH), 0.1 + 0.2 * k)) for k in range(variant.clients)
+    )
     limits = [[ball] if client % 2 else [half] for client, half in enumerate(halves)]
     assert isinstance(task.problem, Consensus)
     task.problem.restrict(limits[task.problem.hosted.start : task.problem.hosted.stop])

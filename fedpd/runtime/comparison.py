@@ -61,7 +61,7 @@ class Series:
 
 
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, dict) and "name" in value:
             flat |= {key if option == "name" else f"{key}.{option}": each for option, each in value.items()}
@@ -88,8 +88,13 @@ def find_runs(folders: list[Path]) -> tuple[list[Run], list[str]]:
             notes.append(f"left out: {error}")
     for file in (file for folder in folders for file in sorted(folder.rglob("sweep.json"))):
         try:
-            jobs = [job for job in json.loads(file.read_text("utf-8"))["jobs"] if job["status"] in ("skipped", "failed")]
-            notes += [f"{job['status']}: {job['overrides']}: {job['message']}" for job in jobs]
+            jobs = [
+                job for job in json.loads(file.read_text("utf-8"))["jobs"] if job["status"] in ("skipped", "failed")
+            ]
+            for status, message in dict.fromkeys((job["status"], job["message"]) for job in jobs):
+                notes.append(
+                    f"{status}: {'; '.join(j['overrides'] for j in jobs if j['message'] == message)}: {message}"
+                )
         except (OSError, ValueError, KeyError, TypeError):
             notes.append(f"left out: {file} is damaged")
     if not runs:

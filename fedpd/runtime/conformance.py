@@ -63,8 +63,8 @@ class Trial:
         )
 
     def short(self, transport: Transport | None = None, resume: bool = False, **options: Any) -> Result:
-        options = {"rounds": SHORT, "tol": 0, "reference": "none"} | options
-        return self.runner(transport, **options).run({}, resume)
+        usual: dict[str, Any] = {"rounds": SHORT, "tol": 0, "reference": "none"}
+        return self.runner(transport, **usual | options).run({}, resume)
 
     def _reaches(self, **options: Any) -> str | None:
         result = self.runner(**options).run({})

@@ -50,5 +50,3 @@ def _load(name: str, load: Callable[[], Any]) -> None:
                 registry.remove(added)
         cause = str(error) if isinstance(error, FedpdError) else f"{type(error).__name__}: {error}"
         raise FedpdError(f"the plugin {name} cannot be loaded: {cause.rstrip('.')}.") from None
-
-

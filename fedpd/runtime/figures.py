@@ -23,7 +23,9 @@ STYLE = {"text.parse_math": False, "text.usetex": False, "pdf.fonttype": 42, "fo
 DRAWN_UP_TO = 400
 
 
-def curves(series: Sequence[Series], measure: str, costs: Sequence[str] = tuple(COSTS), log_cost: bool = True) -> Figure:
+def curves(
+    series: Sequence[Series], measure: str, costs: Sequence[str] = tuple(COSTS), log_cost: bool = True
+) -> Figure:
     """One measure against each of some costs, with a band from the best seed to the worst."""
     columns, legend_rows = min(3, len(costs)), math.ceil(len(series) / 3)
     rows = math.ceil(len(costs) / columns)
@@ -37,7 +39,9 @@ def curves(series: Sequence[Series], measure: str, costs: Sequence[str] = tuple(
             style = {"color": f"C{k % 10}", "linestyle": ("-", "--", ":", "-.")[k // 10 % 4], "linewidth": 1.4}
             (lines[each.label],) = axes.plot(x[shown], band[1, shown], marker="." * int(shown.sum() == 1), **style)
             if len(each.runs) > 1:
-                axes.fill_between(x[shown], band[0, shown], band[2, shown], color=style["color"], alpha=0.2, linewidth=0)
+                axes.fill_between(
+                    x[shown], band[0, shown], band[2, shown], color=style["color"], alpha=0.2, linewidth=0
+                )
         if any(len(line.get_xdata()) for line in axes.lines):
             _scale(axes, log_cost, not plain)
         axes.set_xlabel(COSTS.get(cost, cost.replace("_", " ")))
@@ -45,7 +49,9 @@ def curves(series: Sequence[Series], measure: str, costs: Sequence[str] = tuple(
     for axes in panels[:, 0]:
         axes.set_ylabel(measure.replace("_", " "))
     labels = [label if len(label) < 60 else f"{label[:57]}…" for label in lines]
-    figure.legend(lines.values(), labels, loc="outside lower center", ncols=3 if max(map(len, labels)) > 20 else 6, frameon=False)
+    figure.legend(
+        lines.values(), labels, loc="outside lower center", ncols=3 if max(map(len, labels)) > 20 else 6, frameon=False
+    )
     return figure
 
 
@@ -53,7 +59,9 @@ def _scale(axes: Any, log_x: bool, log_y: bool) -> None:
     for axis, set_scale, wanted in ((axes.xaxis, axes.set_xscale, log_x), (axes.yaxis, axes.set_yscale, log_y)):
         if wanted:  # the usual labels are formulas
             set_scale("log")
-            axis.set_major_formatter(lambda value, _: f"{value:g}" if 0.01 <= value <= 1000 else f"1e{math.log10(value):.0f}")
+            axis.set_major_formatter(
+                lambda value, _: f"{value:g}" if 0.01 <= value <= 1000 else f"1e{math.log10(value):.0f}"
+            )
             axis.set_minor_formatter(lambda value, _: "")
 
 
@@ -80,7 +88,13 @@ def layout(stored: dict[str, Any]) -> Figure:
     counts = np.array(split.get("counts") or np.array(split["sizes"])[:, None])
     tops, colours = np.cumsum(counts, axis=1), colormaps["tab10" if counts.shape[1] <= 10 else "tab20"]
     for k in range(counts.shape[1]):
-        right.stairs(tops[:, k], np.arange(len(counts) + 1) - 0.5, baseline=tops[:, k] - counts[:, k], fill=True, color=colours(k % 20))
+        right.stairs(
+            tops[:, k],
+            np.arange(len(counts) + 1) - 0.5,
+            baseline=tops[:, k] - counts[:, k],
+            fill=True,
+            color=colours(k % 20),
+        )
     right.set(xlabel="client", ylabel=split["unit"], title="by class, or decile of the target" * ("counts" in split))
     right.xaxis.get_major_locator().set_params(integer=True)
     return figure

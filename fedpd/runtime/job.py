@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fedpd.errors import FedpdError, unknown
+from fedpd.importing import located
 from fedpd.network.distributed import TIMEOUT_SECONDS
 from fedpd.network.topologies import build_graph, fixed_size
 from fedpd.network.transport import Transport
@@ -13,7 +14,6 @@ from fedpd.options import Count, Option, Positive, checked, options_of
 from fedpd.problems.catalog import DType, Setting, problems
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import GROUPS, load_plugins
-from fedpd.importing import located
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Logging, Runner, RunOptions

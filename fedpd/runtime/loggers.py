@@ -69,6 +69,7 @@ class TensorBoardLogger(Logger):
 
     def log(self, row: Row) -> None:
         curves = {key: value for key, value in row.items() if not is_cost(key)}
+        curves |= {f"log10_{key}": math.log10(value) for key in MEASURES[1:] if 0 < (value := row[key] or 0) < math.inf}
         costs = {f"cost/{key}": value for key, value in row.items() if is_cost(key) and key != "round"}
         self._scalars(int(row["round"] or 0), {f"by_round/{key}": value for key, value in curves.items()} | costs)
         for axis in TRAFFIC:

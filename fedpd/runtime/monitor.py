@@ -71,7 +71,8 @@ class Monitor:
             residual,
             found.consensus_error,
             found.constraint_violation,
-            test, extras,
+            test,
+            extras,
         )
 
     def _movement(self, round_: int, objective: float) -> float | None:

@@ -28,15 +28,17 @@ OPTIONS = ("header", "separator", "decimal", "encoding", "sheet", "missing", "in
 def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     """A DataFrame with `prediction`, in the training labels, and `probability_LABEL` where the model has those.
 
-    `rows` is a path, a DataFrame, or a matrix of the encoded columns. `reading` are options such as decimal=",". What was
-    filled in or passed over is listed in the frame's `attrs["notes"]`.
+    `rows` is a path, a DataFrame, or a matrix of the encoded columns. `reading` are options such as decimal=",". What
+    was filled in or passed over is listed in the frame's `attrs["notes"]`.
     """
     import pandas as pd
 
     folder = RunFolder(Path(run).expanduser())
     about = folder.read_about()
     if about.get("kind") not in ("linear", "neural") or ":" in about.get("model", ""):
-        raise FedpdError(f"{folder.path} holds no model that fedpd can apply itself. Load its model.pt with torch.load.")
+        raise FedpdError(
+            f"{folder.path} holds no model that fedpd can apply itself. Load its model.pt with torch.load."
+        )
     if folder.read_result()["status"] == "diverged":
         raise FedpdError(f"the run in {folder.path} diverged, so its model means nothing.")
     for key in reading.keys() - set(OPTIONS):
@@ -51,7 +53,9 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
 
 def _features(about: dict[str, Any], rows: Any, reading: Reading, notes: list[str]) -> Matrix:
     encoding, width = about.get("encoding") or {}, about["width"]
-    inputs = [Input(**each) for each in encoding.get("inputs", ())] or [Input(name) for name in about.get("columns") or ()]
+    inputs = [Input(**each) for each in encoding.get("inputs", ())] or [
+        Input(name) for name in about.get("columns") or ()
+    ]
     reading = replace(reading, missing=[*encoding.get("missing", ()), *listed(reading.missing)])
     if isinstance(rows, str | PathLike):
         rows = read_file(Path(rows).expanduser(), reading, [each.name for each in inputs])
@@ -62,10 +66,14 @@ def _features(about: dict[str, Any], rows: Any, reading: Reading, notes: list[st
         return features_of(*_matched(rows, inputs, width, notes), notes)
     if isinstance(rows, Dataset):
         if encoding:
-            raise FedpdError("the model was trained on a table, and this is a LIBSVM file. Give a table with its columns.")
+            raise FedpdError(
+                "the model was trained on a table, and this is a LIBSVM file. Give a table with its columns."
+            )
         base = about.get("index_base") if reading.index_base is None else reading.index_base
         matrix = sp.csr_array(align([rows], base, least_width=width)[0][0].features)
-        notes += [f"passed over {matrix.shape[1] - width} features beyond the model's {width}"] * (matrix.shape[1] > width)
+        notes += [f"passed over {matrix.shape[1] - width} features beyond the model's {width}"] * (
+            matrix.shape[1] > width
+        )
         return matrix[:, :width]
     matrix = as_dataset(rows, np.zeros(np.shape(rows)[:1])).features
     if matrix.shape[1] != width:
@@ -82,7 +90,9 @@ def _matched(table: Table, inputs: Sequence[Input], width: int, notes: list[str]
         notes.append("matched the columns by position")
         return replace(table, names=[each.name for each in inputs]), inputs
     if not all(table.has(each.name) for each in inputs):
-        raise FedpdError(f"{table.origin} needs a header with the model's columns, such as {inputs[0].name!r}, or just those {len(inputs)}.")
+        raise FedpdError(
+            f"{table.origin} needs a header with the model's columns, or else just those {len(inputs)} columns."
+        )
     return table, inputs
 
 
@@ -92,7 +102,9 @@ def _outputs(about: dict[str, Any], state: dict[str, torch.Tensor], features: Ma
     if about["kind"] == "linear":
         return features @ state["weight"].double().numpy().T + state.get("bias", torch.zeros(1)).numpy()
     shape = about["shape"]
-    model = build_model(about["model"], shape, len(about["classes"] or [None]), about["hidden"], about["dropout"]).double()
+    model = build_model(
+        about["model"], shape, len(about["classes"] or [None]), about["hidden"], about["dropout"]
+    ).double()
     model.load_state_dict(state)
     inputs = torch.tensor(dense(features)).view(-1, *shape).expand(-1, *channels_for(about["model"], shape))
     with torch.no_grad():

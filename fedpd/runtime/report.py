@@ -31,6 +31,7 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 1150px; margin: 2em aut
 img { max-width: 100% } div { overflow-x: auto } p { color: #555 } h2 { margin-top: 1.6em; font-size: 1.15em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: right }
+td + td { white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
 </style>
 """
@@ -48,7 +49,11 @@ def write_report(folders: list[Path], out: str | None = None) -> tuple[Path, lis
             warnings.filterwarnings("ignore", "Glyph")
             parts = [
                 f"<h1>{escape(', '.join(folder.resolve().name for folder in folders))}</h1><p>{escape(settings)}</p>",
-                *(["<h2>Jobs without a curve</h2><ul>", *(f"<li>{escape(n)}" for n in notes), "</ul>"] if notes else []),
+                *(
+                    ["<h2>Jobs without a curve</h2><ul>", *(f"<li>{escape(n)}" for n in notes), "</ul>"]
+                    if notes
+                    else []
+                ),
                 *_costs(series, root / "report"),
                 *_curves(series, root / "report"),
                 *_results(series, root / "report"),
@@ -64,16 +69,25 @@ def _measures(series: Sequence[Series]) -> list[str]:
     """Those that some run has, with the errors first."""
     rows = (row for each in series for run in each.runs for row in run.rows)
     found = dict.fromkeys(key for row in rows for key, value in row.items() if value and not is_cost(key))
-    return sorted(found, key=lambda key: (key == "objective", key != "test_accuracy" or "gap" in found))
+    return sorted(found, key=lambda key: (key == "objective", key.startswith("test_") == ("gap" in found)))
 
 
 def _costs(series: Sequence[Series], folder: Path) -> list[str]:
     measure = next((name for name in ("gap", "residual") if name in _measures(series)), "gap")
-    rows = [[each.label, level, *(each.cost_to(level, c, measure) for c in figures.COSTS)] for level in ACCURACIES for each in series]
+    rows = [
+        [each.label, level, *(each.cost_to(level, c, measure) for c in figures.COSTS)]
+        for level in ACCURACIES
+        for each in series
+    ]
     reached = {row[1] for row in rows if row[2] is not None}
-    table = [["series", measure, "rounds", *list(figures.COSTS)[1:]], *(row for row in rows if row[1] in reached)]
+    table: list[Any] = [
+        ["series", measure, "rounds", *list(figures.COSTS)[1:]],
+        *(row for row in rows if row[1] in reached),
+    ]
     _save_csv(folder / "costs.csv", table)
-    about = f"<p>From where the {measure} stays that low; the median over seeds. A dash: some seed did not get there.</p>"
+    about = (
+        f"<p>From where the {measure} stays that low; the median over seeds. A dash: some seed did not get there.</p>"
+    )
     return ["<h2>Cost to reach each accuracy</h2>", about, _table(table)] if reached else []
 
 
@@ -82,7 +96,11 @@ def _curves(series: Sequence[Series], folder: Path) -> Iterable[str]:
     columns = list(dict.fromkeys(key for line in lines for key in line))
     _save_csv(folder / "curves.csv", [columns, *([line.get(key) for key in columns] for line in lines)])
     for measure in _measures(series):
-        costs = tuple(figures.COSTS) if measure in ("gap", "consensus_error", "test_accuracy") else ("round", "bytes", "cost")
+        costs = (
+            tuple(figures.COSTS)
+            if measure in ("gap", "consensus_error", "test_accuracy")
+            else ("round", "bytes", "cost")
+        )
         yield f"<h2>{escape(measure.replace('_', ' ').capitalize())}</h2>"
         yield _image(figures.curves(series, measure, costs), folder, measure)
 
@@ -91,7 +109,7 @@ def _results(series: Sequence[Series], folder: Path) -> list[str]:
     runs = [(each.label, run) for each in series for run in each.runs]
     final = [key for key in FINAL if any(run.result.get(key) is not None for _, run in runs)]
     scores = list(dict.fromkeys(name for _, run in runs for name in run.result.get("test") or {}))
-    table = [["series", "seed", *final, *(f"test_{name}" for name in scores)]]
+    table: list[Any] = [["series", "seed", *final, *(f"test_{name}" for name in scores)]]
     for label, run in runs:
         table.append([label, run.seed, *map(run.result.get, final), *map((run.result.get("test") or {}).get, scores)])
     _save_csv(folder / "summary.csv", table)
@@ -134,4 +152,8 @@ def _table(rows: list[list[Any]]) -> str:
         return "–" if value is None else escape(str(value))
 
     head = "".join(f"<th>{cell(name).replace('_', ' ')}" for name in rows[0])
-    return f"<div><table><tr>{head}" + "".join("\n<tr>" + "".join(f"<td>{cell(v)}" for v in row) for row in rows[1:]) + "</table></div>"
+    return (
+        f"<div><table><tr>{head}"
+        + "".join("\n<tr>" + "".join(f"<td>{cell(v)}" for v in row) for row in rows[1:])
+        + "</table></div>"
+    )

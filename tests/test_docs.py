@@ -1,0 +1,35 @@
+"""Every `fedpd` command in a sh block, and every python block, of the docs is run as it stands."""
+
+import os
+import re
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+from fedpd.runtime.discovery import GROUPS
+from fedpd.runtime.job import KEYS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_snippets_and_links(page, cli):
+    text, names = page.read_text("utf-8"), {"__name__": __name__}
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists(), link
+    for folder in ("datasets", "docs"):
+        Path(folder).symlink_to(ROOT / folder)
+    for language, block in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        for line in re.findall(r"^fedpd\b([^#>\n]*)", block.replace("\\\n", " "), re.MULTILINE) * (language == "sh"):
+            if os.environ.get("FEDPD_DATA") or not re.search("w8a|space_ga|california|mnist", line):
+                done = cli(line)
+                assert done.code == 0, (line, done.err)
+
+
+def test_the_reference_names_every_key_and_choice():
+    text = "".join(page.read_text("utf-8") for page in [*PAGES, ROOT / "datasets/README.md"])
+    names = [*KEYS, *(name for registry in GROUPS.values() for name in registry)]
+    assert [name for name in names if not re.search(rf"`(\w+=)?{name}[`= ]", text)] == []
