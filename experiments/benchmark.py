@@ -1,6 +1,6 @@
 """fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl). All figures are from one run.
 
-Parts: rounds (W1, W2, W3), command (W2 through the whole command), sliding, answer, scale, workers, startup.
+Parts: rounds (W1, W2, W3), command (W2 as a whole command), sliding, answer, scale, reading, memory, workers, startup.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable
 from functools import partial
 
@@ -164,6 +165,35 @@ def scale() -> None:
     table(["clients", "rows", "non-zeros", "seconds", "peak MB", "MB above a tiny run"], rows)
 
 
+def reading() -> None:
+    """A table of nine columns of numbers, with gaps, and one of text."""
+    import pandas as pd
+
+    rows, rng = [], np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (30_000, 300_000):
+            frame = pd.DataFrame(rng.standard_normal((count, 9)).round(5), columns=list("abcdefghy"))
+            frame.assign(a=frame["a"].where(frame["b"] < 2), kind=rng.choice(list("uvw"), count)).to_csv(
+                f"{folder}/t", index=False
+            )
+            read = partial(load_data, {"name": "file", "path": f"{folder}/t", "target": "y"}, Request())
+            taken = seconds(read)
+            tracemalloc.start()
+            read()
+            rows.append([count, taken, tracemalloc.get_traced_memory()[1] / 2**20])
+            tracemalloc.stop()
+    table(["rows", "seconds", "peak MB"], rows)
+
+
+def memory() -> None:
+    """The peak of a whole command, by its length."""
+    program = "import sys; from fedpd.cli.main import main; main(sys.argv[1:]); print(open('/proc/self/status').read())"
+    with tempfile.TemporaryDirectory() as folder:
+        lines = ([sys.executable, "-c", program, "tol=0", f"rounds={n}", f"out={folder}/{n}"] for n in (5000, 50_000))
+        outputs = [subprocess.run(line, capture_output=True, text=True, check=True).stdout for line in lines]
+    table(["MB at 5,000 rounds", "at 50,000"], [[int(text.split("VmHWM:")[1].split()[0]) / 1024 for text in outputs]])
+
+
 def workers() -> None:
     """EXTRA on w8a, 125 clients on a ring. Two rows cross each boundary between ranks in a round."""
     rows = []
@@ -185,7 +215,7 @@ def startup() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (rounds, command, sliding, answer, scale, workers, startup)}
+PARTS = {part.__name__: part for part in (rounds, command, sliding, answer, scale, reading, memory, workers, startup)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -173,6 +173,10 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
         iterates = begin(x, y, saddle.adjoint(y, state.plan.rates > 0), state.plan)
         return replace(state, iterates=iterates, eta=eta, epoch=Epoch(x, y, saddle.error(x, y, eta) or math.inf))
 
+    def round_limit(self, problem: Consensus | LinearProgram) -> int:
+        """A round on a non-smooth loss is thousands of inner steps."""
+        return self.rounds if problem.smooth or isinstance(problem, LinearProgram) else 5000
+
     def multiplier(self, state: MtPdhgState) -> Tensor | None:
         return state.multiplier
 
@@ -204,7 +208,6 @@ class AmtPdhg(MtPdhg):
     """
 
     requires = Requires(Consensus, smooth=False, prox=True, ridge=True)
-    rounds = 20_000
 
     def init(self, problem: Consensus | LinearProgram, network: Network) -> MtPdhgState:
         if self.distance == "entropy" or self.eta:

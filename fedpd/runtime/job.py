@@ -1,9 +1,13 @@
 """A job is a plain mapping with the command line's keys. This module checks one, and runs it on one rank."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from fedpd.errors import FedpdError, unknown
 from fedpd.importing import located
@@ -11,6 +15,7 @@ from fedpd.network.distributed import TIMEOUT_SECONDS
 from fedpd.network.topologies import build_graph, fixed_size
 from fedpd.network.transport import Transport
 from fedpd.options import Count, Option, Positive, checked, options_of
+from fedpd.problems.base import Problem
 from fedpd.problems.catalog import DType, Setting, problems
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import GROUPS, load_plugins
@@ -27,6 +32,7 @@ DEFAULT_CHOICES = {
     "partition": "iid",
     "topology": "small_world",
 }
+THREADS_FROM = 20_000_000
 STAMPS = ("format", "fingerprint", "graph", "versions")
 """Keys of a stored configuration that are not settings."""
 FREE_ON_RESUME = ("rounds", "tol", "workers", "device", "timeout", "checkpoint_every", "logger", "plugins", "out")
@@ -130,7 +136,20 @@ def run_rank(config: Config, transport: Transport, resume: bool = False) -> Resu
     task = problems.build(config["problem"]).build(setting)
     graph = build_graph(config["topology"], task.problem.size, options.seed)
     runner = Runner(task, graph, config["algorithm"], options, Logging(**config["logger"]))
-    return runner.run(config | {"algorithm": runner.choice}, resume)
+    with _threads_for(task.problem):
+        return runner.run(config | {"algorithm": runner.choice}, resume)
+
+
+@contextmanager
+def _threads_for(problem: Problem) -> Iterator[None]:
+    """A small problem gains nothing from more threads, and slows a great deal if they wait for a busy core."""
+    before = torch.get_num_threads()
+    small = problem.size * problem.width * problem.rows_each < THREADS_FROM and problem.convex
+    torch.set_num_threads(1 if small and "OMP_NUM_THREADS" not in os.environ else before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def _require_agreement(config: Config, transport: Transport) -> None:
