@@ -144,7 +144,7 @@ def test_the_closest_point_of_two_discs(cli):
     "text",
     [
         "0 1\n1 10\n10 2 {}\n",
-        "\ufeffFrom;To;Weight\r\n0;1;0,5\r\n1;10;1\r\n\r\n10;2;1\r\n",
+        "\ufeffsite a;site b;km\r\n0;1;0,5\r\n1;10;1\r\n\r\n10;2;1\r\n",
         "# links\n0\t1\n1\t10\n10\t2",
         None,
     ],
@@ -160,4 +160,6 @@ def test_a_sequence_of_files_sets_the_clients(cli):
     Path("g1.txt").write_text("c a\n")
     result = cli("topology.path=g{round}.txt topology.directed=true problem.l2=1 out=run").result
     assert (result["clients"], result["status"]) == (3, "converged")
+    Path("matrix.txt").write_text("0 1 1\n1 0 1\n1 1 0\n")
+    assert "adjacency matrix" in cli("topology.path=matrix.txt").err
     assert "disconnected" in cli("topology.path=g0.txt topology.directed=true").err

@@ -1,5 +1,6 @@
 """The answer is the pooled-data one: scikit-learn's, or a published value."""
 
+import cvxpy as cp
 import networkx as nx
 import numpy as np
 import pytest
@@ -115,3 +116,62 @@ def test_known_optima_on_real_data(cli, data_folder, line, optimum, tol):
     assert result["status"] == "converged"
     assert result["reference_objective"] == pytest.approx(optimum, abs=tol / 100)
     assert result["objective"] == pytest.approx(optimum, abs=tol * 3)
+
+
+@pytest.mark.parametrize(("scale", "l1", "l2"), [(1, 0, 0.01), (1, 0.01, 0.01), (3000, 0, 0), (3000, 0.01, 0)])
+def test_the_huber_reference_where_the_loss_is_flat_at_zero(scale, l1, l2):
+    (features, target), w, b = load_diabetes(return_X_y=True), cp.Variable(10), cp.Variable()
+    features = StandardScaler().fit_transform(features)
+    loss = cp.sum(cp.huber(features @ w + b - target, 1 / scale)) * scale**2 / 2 / len(target)
+    best = cp.Problem(cp.Minimize(loss / scale + l1 * cp.norm1(w) + l2 * scale / 2 * cp.sum_squares(w))).solve(
+        solver="CLARABEL"
+    )
+    task = fedpd.linear_model(features, scale * target, "huber", l1=l1, l2=l2)
+    assert task.reference() == pytest.approx(scale * best, rel=1e-6)
+
+
+def test_the_reference_with_a_target_of_large_values():
+    features, target = regression()
+    peer = ElasticNet(0.011, l1_ratio=1 / 11, tol=1e-14).fit(features, 1e6 * target)
+    solution = fedpd.linear_model(features, 1e6 * target, "elastic_net").solution()
+    np.testing.assert_allclose(solution[:-1], peer.coef_, rtol=1e-6)
+
+
+@pytest.mark.parametrize("reference", ["auto", "none"])
+@pytest.mark.parametrize("spread", [0, 1])
+def test_a_large_mean_does_not_hide_the_weights(reference, spread):
+    features, target = regression()
+    result = fedpd.solve(fedpd.linear_model(features, 1e6 + spread * target, "least_squares"), reference=reference)
+    assert result.status == "converged"
+    np.testing.assert_allclose(
+        result.model["weight"][0], LinearRegression().fit(features, spread * target).coef_, atol=0.03
+    )
+
+
+def test_unscaled_columns_do_not_hide_the_residual():
+    features, target = regression()
+    task = fedpd.linear_model(features * [1e7, 1, 1, 1, 1], target + 30 * features[:, 0], "least_squares")
+    result = fedpd.solve(task, reference="none", rounds=500)
+    assert (result.residual < 1e-6, result.status) == (True, "round_limit")
+    assert "data.scale=standard" in result.about["notes"][0]
+
+
+class Distant(nn.Module):
+    def __init__(self, center):
+        super().__init__()
+        self.x, self.center = nn.Parameter(torch.zeros(1)), center
+
+    def forward(self):
+        return torch.logaddexp(self.x - self.center, self.center - self.x).sum()
+
+
+def test_a_module_that_is_flat_at_its_start():
+    assert fedpd.solve([Distant(center) for center in (10, 11, 12)], "ring").model["x"] == pytest.approx(11, abs=1e-3)
+
+
+def test_common_mistakes_are_refused():
+    features, target = regression(200)
+    with pytest.raises(fedpd.FedpdError, match="least_squares"):
+        fedpd.linear_model(features, (1000 * target).round())
+    with pytest.raises(fedpd.FedpdError, match="shape of the model's output"):
+        fedpd.solve([fedpd.Client(nn.Linear(5, 1), nn.MSELoss(), features, target)])

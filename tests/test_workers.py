@@ -48,7 +48,7 @@ def write_sites(count=4):
         np.savetxt(f"site_{name}.csv", part, delimiter=",", header="a,b,c,d,e,y", comments="")
 
 
-SITES = "data=sites data.path=site_{client}.csv data.target=y clients=4 problem=least_squares"
+SITES = "data=sites data.path=site_{client}.csv data.target=y problem=least_squares"
 
 
 def test_sites_reach_the_pooled_model_without_a_reference(cli):
@@ -63,7 +63,7 @@ def test_sites_reach_the_pooled_model_without_a_reference(cli):
 def test_one_ranks_bad_file_is_the_message(cli):
     write_sites()
     Path("site_3.csv").unlink()
-    done = cli(f"{SITES} workers=2 out=run")
+    done = cli(f"{SITES} clients=4 workers=2 out=run")
     assert done.code == 2
     assert "site_3.csv" in done.err
 

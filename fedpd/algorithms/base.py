@@ -136,7 +136,8 @@ def choose(choice: Choice | Algorithm[Any, Any], problem: Problem, network: Netw
     fitting = [name for name in sorted(needs) if needs[name].objection(problem, network) is None]
     if not isinstance(choice, Algorithm) and split_choice(choice) == ("auto", {}):
         if not fitting:
-            reasons = (f"{name}: {needs[name].objection(problem, network)}" for name in PREFERRED if name in needs)
+            near = [name for name in PREFERRED if isinstance(problem, needs[name].form)]
+            reasons = (f"{name}: {needs[name].objection(problem, network)}" for name in near)
             raise Misfit(f"no algorithm fits this problem ({'; '.join(reasons)}).")
         exact = [name for name in PREFERRED if name in fitting and (needs[name].exact or not problem.convex)]
         choice = (exact or fitting)[0]

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -61,10 +62,19 @@ def sites(request: Request, **options: Any) -> Data:
     reading = Reading(**options)
     if not reading.path or "{client}" not in reading.path:
         raise FedpdError("data=sites needs a data.path with {client} in it, such as data.path=site_{client}.csv.")
-    if request.clients is None:
-        raise FedpdError("data=sites needs clients=N, the number of files.")
+    pattern = reading.path
+
+    def name(client: int) -> str:
+        return str(Path(pattern.replace("{client}", str(client))).expanduser())
+
+    found = request.share(next(client for client in count() if not Path(name(client)).exists()))
+    clients = request.clients or found[0] or 1
+    if request.clients is None and (len(set(found)) > 1 or clients < request.ranks):
+        raise FedpdError(f"the ranks find {found} files from {name(0)} on. Give their number as clients=N.")
     if request.rows or request.test_share or (reading.impute == "median" and not request.vertical):
         raise FedpdError("data.rows, data.test_share and data.impute=median need the rows in one place, not at sites.")
-    first, stop = (request.clients * rank // request.ranks for rank in (request.rank, request.rank + 1))
-    names = [reading.path.replace("{client}", str(client)) for client in range(first, stop)]
-    return _load(names, reading.test_path if request.rank == 0 else None, reading, request, request.share)
+    first, stop = (clients * rank // request.ranks for rank in (request.rank, request.rank + 1))
+    names, test_name = list(map(name, range(first, stop))), reading.test_path if request.rank == 0 else None
+    data = _load(names, test_name, reading, request, request.share)
+    unused = [f"{name(clients)} is not used, since clients={clients}"] * Path(name(clients)).exists()
+    return replace(data, notes=(*data.notes, *unused))

@@ -18,10 +18,11 @@ def find_classes(target: np.ndarray, share: Share = alone) -> list[Any]:
         raise FedpdError("the labels are text at some clients and numbers at others. Write them alike.")
     classes = sorted(found)
     fractional = any(isinstance(label, float) and not label.is_integer() for label in classes)
-    if len(classes) > MAX_CLASSES or (fractional and len(classes) > 2):
+    sparse = not isinstance(classes[0], str) and len(classes) > max(20, sum(share(len(target))) / 4)
+    if len(classes) > MAX_CLASSES or sparse or (fractional and len(classes) > 2):
         raise FedpdError(
-            f"the target takes values such as {classes[:3]}, too many or too fine to be classes (the limit is "
-            f"{MAX_CLASSES}). To predict a number, use problem=least_squares."
+            f"the target takes values such as {classes[:3]}, too many or too fine to be classes (at most "
+            f"{MAX_CLASSES}, and a quarter of the rows). To predict a number, use problem=least_squares."
         )
     if len(classes) < 2:
         raise FedpdError(f"every row has the label {classes[0]!r}, and a classifier needs at least two classes.")
@@ -43,7 +44,7 @@ def encode(target: np.ndarray, classes: list[Any] | None) -> np.ndarray:
     for label in labels.tolist():
         if label not in index:
             raise FedpdError(
-                f"the test rows have the label {label!r}, which is not among the training rows' {classes}."
+                f"the test rows have the label {label!r}, which is not among the training rows' {classes[:10]}."
             )
     codes = np.array([index[label] for label in labels.tolist()], dtype=float)[places]
     return 2 * codes - 1 if len(classes) == 2 else codes

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
-from fedpd.data.numbers import plain
+from fedpd.data.numbers import is_number, plain
 from fedpd.data.text import decode, read_bytes
 from fedpd.errors import FedpdError
 from fedpd.limits import MAX_EDGES
@@ -50,11 +50,17 @@ def _read(path: Path, directed: bool) -> Any:
     if text.count("\n") > MAX_EDGES:
         raise FedpdError(f"{path} has more than the limit of {MAX_EDGES:,} links.")
     graph, most = nx.DiGraph() if directed else nx.Graph(), 3
-    for number, line in enumerate(text.split("\n"), 1):
-        cells = _cells(re.split(r"#(?![A-Z/0]+[!?]|N/A)|\{", line)[0].strip())  # a spreadsheet's error is no comment
-        if not cells or line.lower().startswith("sep="):
-            continue
-        if not graph and len(cells) > 1 and all(map(HEADERS.fullmatch, cells[:2])):
+    # A spreadsheet's error, such as #N/A, is no comment.
+    cut = (
+        (n, line, _cells(re.split(r"#(?![A-Z/0]+[!?]|N/A)|\{", line)[0].strip()))
+        for n, line in enumerate(text.split("\n"), 1)
+    )
+    rows = [row for row in cut if row[2] and not row[1].lower().startswith("sep=")]
+    if len(rows) > 1 and all(len(cells) == len(rows) and {*map(plain, cells)} <= {"0", "1"} for _, _, cells in rows):
+        raise FedpdError(f"{path} looks like an adjacency matrix. Write one link a line, as in: 0,1")
+    for place, (number, line, cells) in enumerate(rows):
+        above_numbers = len(rows) > 1 and not any(map(is_number, cells)) and all(map(is_number, rows[1][2][:2]))
+        if place == 0 and len(cells) > 1 and (above_numbers or all(map(HEADERS.fullmatch, cells[:2]))):
             most = len(cells)
         elif 2 <= len(cells) <= most and all(cells[:2]):
             graph.add_edge(*cells[:2])

@@ -97,6 +97,10 @@ class Problem(ABC):
         """The start, as an answer that `assess` takes."""
         return self.start()
 
+    def excess(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float:
+        """An estimate of F(model) − F* that the columns' units do not affect, or 0 if there is none."""
+        return 0.0
+
     def tally(self, calls: dict[str, float]) -> dict[str, float]:
         """The counts to report."""
         return calls

@@ -1,6 +1,8 @@
 """Clients as torch modules. A client is any module whose `forward()` takes nothing and returns its local loss."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,19 @@ from fedpd.errors import FedpdError
 from fedpd.functions.linalg import to_torch
 from fedpd.functions.losses import losses
 from fedpd.options import NonNegative, Positive, checked
+
+
+@contextmanager
+def refusing_broadcasts() -> Iterator[None]:
+    """torch only warns if targets of shape (n,) meet outputs of shape (n, 1), and then fits their mean."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Using a target size")
+        try:
+            yield
+        except UserWarning as warning:
+            raise FedpdError(
+                f"the targets need the shape of the model's output, such as y[:, None]. {warning}"
+            ) from None
 
 
 class Client(nn.Module):

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -155,6 +156,31 @@ class Consensus(Problem):
         """The length of a proximal gradient step on the pooled objective, or on its Lagrangian."""
         if not (self.smooth and self.convex):
             return None
+        slope, slack = self._stationarity(model, multiplier, network)
+        return float(slope.norm()) + slack
+
+    def excess(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float:
+        """½ gᵀH⁻¹g, which is exact for least squares."""
+        if (whitening := self._whitening) is None:
+            return 0.0
+        slope = self._stationarity(model, multiplier, network)[0].cpu().double().numpy().reshape(len(whitening), -1)
+        return float(np.square(whitening.T @ slope if whitening.ndim == 2 else whitening[:, None] * slope).sum() / 2)
+
+    @cached_property
+    def _whitening(self) -> np.ndarray | None:
+        if not self.smooth or (own := self.losses.common_curvature()) is None:
+            return None
+        curvature = self.transport.sum(torch.as_tensor(own)).numpy()
+        diagonal = curvature if curvature.ndim == 1 else curvature.diagonal()
+        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+        if curvature.ndim == 1:
+            return scale
+        values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
+        kept = values > 100 * len(values) * torch.finfo(self.dtype).eps
+        return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+
+    def _stationarity(self, model: Tensor, multiplier: Tensor | None, network: Network) -> tuple[Tensor, float]:
+        """The gradient mapping in x, and the length of that in the multipliers."""
         if self._residual_step is None:
             self._residual_step = 1 / (network.totals(self.smoothness)[0] or 1)
         step = self._residual_step
@@ -170,7 +196,7 @@ class Consensus(Problem):
         gradient = network.sum(slopes)
         if self.composite:
             gradient = (model - self.regularizer.prox(model - step * gradient, step)) / step
-        return float(gradient.norm()) + slack
+        return gradient, slack
 
 
 def _ulps(value: float) -> float:

@@ -16,6 +16,7 @@ from fedpd.errors import FedpdError
 from fedpd.functions.draws import uniform
 from fedpd.functions.perceptron import Perceptron
 from fedpd.network.network import Network
+from fedpd.problems.clients import refusing_broadcasts
 from fedpd.problems.local import LocalLosses
 from fedpd.problems.training import Lesson, shuffled
 
@@ -114,7 +115,8 @@ class ExampleLosses(LocalLosses):
     def _try_batching(self) -> bool:
         x, rows = self.initial.repeat(2, 1), np.tile(np.arange(2) % len(self.examples), (2, 1))
         try:
-            self._looped(x, rows, np.zeros(2))
+            with refusing_broadcasts():
+                self._looped(x, rows, np.zeros(2))
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             shape = tuple(self.examples.inputs.shape[1:])
             raise FedpdError(f"the model and its criterion fail on inputs of shape {shape}: {error}") from error

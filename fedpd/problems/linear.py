@@ -15,7 +15,7 @@ from fedpd.data.scaling import Scaler, fit_scaler
 from fedpd.errors import FedpdError
 from fedpd.functions.blocks import side_by_side
 from fedpd.functions.couplings import LossCoupling
-from fedpd.functions.linalg import Matrix, with_ones
+from fedpd.functions.linalg import Matrix, dense, with_ones
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, losses
 from fedpd.functions.regularizer import Domain, Regularizer
 from fedpd.limits import require_memory
@@ -104,6 +104,14 @@ class LinearModel:
                 np.exp(z.clip(max=300)) if isinstance(loss, Poisson) else z, test[1], len(classes or ()) or None
             )
 
+        constant = None
+        if loss.target == "number" and intercept != "none" and not vertical:
+            total, count = np.sum(share([float(target.sum()), len(target)]), axis=0)
+            constant = setting.like.new_tensor(np.append(np.zeros(width), total / count))
+        if data.scale == "none" and _badly_scaled(data.train.features):
+            data = replace(
+                data, notes=(*data.notes, "the columns' sizes differ widely: data.scale=standard is far faster")
+            )
         own = problem.constraints.digests if isinstance(problem, Consensus) and problem.constrained else []
         return Task(
             problem,
@@ -114,6 +122,7 @@ class LinearModel:
             about=data.about() | {"kind": "linear", "loss": self.loss, "classes": classes, "intercept": intercept},
             solution=(lambda: pooled.solution()[order]) if parts else None,
             objectives=pooled.objectives if parts else None,
+            constant=constant,
             split=picture(parts, data, share),
         )
 
@@ -201,3 +210,8 @@ class LinearModel:
             pooled = replace(pooled, limits=lambda x: [design @ x >= 0])
         problem = Coupled(ridge, pooled.regularizer, blocks, coupling, widths, transport)
         return replace(pooled, weights=np.full(rows, weight)), problem
+
+
+def _badly_scaled(features: Matrix) -> bool:
+    sizes = np.maximum(dense(features.max(axis=0)), -dense(features.min(axis=0))).ravel()
+    return bool(sizes.max() > 1000 * sizes[sizes > 0].min(initial=1))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.blocks import WideBlocks, block_diagonal
-from fedpd.functions.linalg import Matrix, largest_eigenvalues
+from fedpd.functions.linalg import Matrix, dense, largest_eigenvalues
 from fedpd.functions.losses import Hinge, Logistic, Loss, Squared
 from fedpd.functions.regularizer import Regularizer
 from fedpd.problems.training import Lesson, shuffled
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from fedpd.functions.sliding import HingeSliding
 
 EXACT_CONVEXITY_UP_TO = 200
+WHOLE_CURVATURE_UP_TO = 1000
 
 
 class LocalLosses(ABC):
@@ -43,6 +44,10 @@ class LocalLosses(ABC):
 
     def start(self) -> Tensor:
         return self.first().repeat(self.clients, 1)
+
+    def common_curvature(self) -> np.ndarray | None:
+        """A bound on the Hessian of the hosted f_i's sum, for each output; or its diagonal if it is large."""
+        return None
 
     def common_value(self, model: Tensor) -> Tensor:
         """f_i at one model, as a column."""
@@ -182,6 +187,14 @@ class LinearLosses(LocalLosses):
         scale = np.repeat(sizes / np.clip(sizes - batch * size, 1, size), sizes)
         factors[order] = ((np.arange(len(order)) - starts) // size == batch) * scale
         return self.weighted_gradient(x, self.weights * self.blocks.spread(factors, x))
+
+    def common_curvature(self) -> np.ndarray:
+        rows, ridges = self.blocks.stacked(), self.clients * self._ridges[:: self.loss.outputs].cpu().double().numpy()
+        weights = self.loss.curvature_bound() * self.weights[self.blocks.slots].cpu().double().numpy()
+        if rows.shape[1] > WHOLE_CURVATURE_UP_TO:
+            return weights @ (rows * rows) + ridges
+        parts = (slice(start, start + 2**14) for start in range(0, len(weights), 2**14))
+        return sum(dense(rows[p].T @ (sp.diags_array(weights[p]) @ rows[p])) for p in parts) + np.diag(ridges)
 
     def weighted_gradient(self, x: Tensor, weights: Tensor) -> Tensor:
         slopes = self.loss.derivative(self.blocks.forward(x), self.target)

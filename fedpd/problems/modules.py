@@ -13,11 +13,11 @@ from torch import Tensor, nn
 from torch.func import functional_call, grad, jacrev, vjp, vmap
 
 from fedpd.errors import FedpdError
-from fedpd.functions.linalg import largest_eigenvalues, stack_rows, with_ones
+from fedpd.functions.linalg import dot, largest_eigenvalues, stack_rows, with_ones
 from fedpd.functions.losses import Poisson
 from fedpd.functions.regularizer import Regularizer
 from fedpd.network.transport import Transport
-from fedpd.problems.clients import Client, LinearClient
+from fedpd.problems.clients import Client, LinearClient, refusing_broadcasts
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.constraints import Constraint, expressions
 from fedpd.problems.local import LinearLosses, LocalLosses
@@ -68,7 +68,8 @@ class ModuleLosses(LocalLosses):
         """Batch if that gives what the loop gives: a plain attribute could differ between clients unseen."""
         probe = self.start() + torch.randn(self.width, generator=torch.Generator().manual_seed(0)).to(self.like) / 8
         try:
-            expected = self.value(probe), self.gradient(probe)
+            with refusing_broadcasts():
+                expected = self.value(probe), self.gradient(probe)
         except (RuntimeError, TypeError, ValueError) as error:
             raise FedpdError(f"a client's forward() must take no argument and return one number: {error}") from error
         buffers = [dict(module.named_buffers()) for module in self._modules]
@@ -96,7 +97,7 @@ class ModuleLosses(LocalLosses):
 
     @cached_property
     def smoothness(self) -> Tensor:
-        """A module's own `smoothness` attribute; or else its larger curvature, at the start or at zero."""
+        """A module's own `smoothness` attribute; or else from its curvature at the start, at zero, and downhill."""
         given = [getattr(module, "smoothness", None) for module in self._modules]
         if None not in given:
             return self.like.new_tensor(given)[:, None]
@@ -104,7 +105,22 @@ class ModuleLosses(LocalLosses):
         def top(x: Tensor) -> Tensor:
             return largest_eigenvalues(lambda v: self._each(lambda f, at, v: vjp(grad(f), at)[1](v)[0], x, v), x)
 
-        return torch.maximum(top(self.start()), top(torch.zeros_like(self.start())))
+        points = [torch.zeros_like(self.start()), self.start()]
+        first = torch.maximum(*map(top, points))
+        for _ in range(3):
+            points.append(self._line_minimum(points[-1]))
+        later = torch.maximum(top(points[2]), top(points[-1])).nan_to_num(0, 0, 0)
+        return torch.where(later > 1.001 * first, 3 * later, first)  # curvature that grows may grow further
+
+    def _line_minimum(self, x: Tensor) -> Tensor:
+        """Along the gradient, by bisection on the logarithm of the distance."""
+        way = torch.nn.functional.normalize(-self.gradient(x), dim=1, eps=torch.finfo(x.dtype).tiny)
+        low, high = x.new_full((len(x), 1), -20.0), x.new_full((len(x), 1), 20.0)
+        for _ in range(20):
+            middle = (low + high) / 2
+            falling = dot(self.gradient(x + middle.exp() * way), way) < 0
+            low, high = torch.where(falling, middle, low), torch.where(falling, high, middle)
+        return x + low.exp() * way
 
 
 def _attributes(module: nn.Module) -> str:

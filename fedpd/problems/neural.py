@@ -39,6 +39,8 @@ class NeuralProblem(Consensus):
 
 def as_examples(source: Any, like: Tensor) -> Examples:
     """A Dataset is read once, so a random transform in it is drawn once."""
+    if isinstance(source, DataLoader):
+        raise FedpdError("fedpd draws the batches itself. Pass loader.dataset, and set algorithm's batch_size.")
     if isinstance(source, TensorDataset):
         source = source.tensors
     if not (isinstance(source, tuple) and len(source) == 2 and hasattr(source[0], "shape")):
@@ -88,6 +90,8 @@ def neural_task(
         assert test is not None
         outputs = losses.outputs(flat, test.inputs)
         found = {"loss": float(losses.criterion(outputs, test.targets))}
+        if isinstance(criterion, nn.BCEWithLogitsLoss):
+            found["accuracy"] = float(((outputs > 0) == (test.targets > 0.5)).double().mean())
         return (
             found
             if mixes is None or outputs.ndim != 2

@@ -18,9 +18,10 @@ from fedpd.functions.regularizer import Regularizer
 from fedpd.problems.task import digest
 from fedpd.storage import atomic_write, cache_folder
 
-SOLVER_VERSION = 1
+SOLVER_VERSION = 2
 """Part of the cache key: raise it with any change that could move a result."""
 NEWTON_UP_TO = 2000
+NEWTON_STEPS = 1000
 
 
 def cached(key: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
@@ -36,8 +37,8 @@ def cached(key: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
     return value
 
 
-def solve_conic(objective: Any, constraints: list[Any], tolerance: float = 1e-10) -> float:
-    """Minimize a CVXPY expression with Clarabel."""
+def solve_conic(objective: Any, constraints: list[Any], tolerance: float = 1e-10, rough: bool = False) -> float:
+    """Minimize a CVXPY expression with Clarabel. With `rough`, the caller checks the answer itself."""
     import cvxpy
 
     problem = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
@@ -49,11 +50,13 @@ def solve_conic(objective: Any, constraints: list[Any], tolerance: float = 1e-10
             return float(problem.value)
         if str(problem.status).startswith(("infeasible", "unbounded")):
             raise FedpdError(f"the problem is {problem.status.split('_')[0]}, so it has no solution. Check its limits.")
+    if rough and problem.status == "optimal_inaccurate":
+        return float(problem.value)
     raise _failure(f"Clarabel ended as {problem.status}")
 
 
 def _failure(cause: str) -> FedpdError:
-    return FedpdError(f"no reference optimum was found: {cause}. Scale the data, or run with reference=none.")
+    return FedpdError(f"no reference optimum was found: {cause}. Run with reference=none, or scale the data.")
 
 
 @dataclass(frozen=True)
@@ -115,29 +118,33 @@ class Pooled:
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         return (self.design.T @ self._rowwise(self.loss.derivative, x)).ravel() + self.l2 * self._penalized * x
 
-    def _hessian(self, x: np.ndarray) -> np.ndarray:
+    def _hessian(self, x: np.ndarray, floor: float) -> np.ndarray:
+        """With `floor` times the loss's largest curvature added, so that it is not zero where the loss is flat."""
         outputs, columns = self.loss.outputs, self.design.shape[1]
         curvature = self._rowwise(self.loss.curvature, x).reshape(-1, outputs, outputs)
+        curvature += floor * self.loss.curvature_bound() * self.weights[:, None, None] * np.eye(outputs)
         hessian = np.empty((columns, outputs, columns, outputs))
         for k, m in zip(*np.tril_indices(outputs), strict=True):
             block = dense(self.design.T @ (sp.diags_array(curvature[:, k, m]) @ self.design))
             hessian[:, k, :, m] = hessian[:, m, :, k] = block
         return hessian.reshape(self._width, -1) + np.diag(self.l2 * self._penalized)
 
-    def _terms(self, x: Any) -> tuple[Any, list[Any]]:
-        """g in CVXPY."""
+    def _terms(self, scaled: Any, scale: np.ndarray) -> tuple[Any, list[Any]]:
+        """g in CVXPY, at x = scaled / scale."""
         import cvxpy
 
-        w, g = x[: self._width - self.regularizer.free], self.regularizer
+        x, g = cvxpy.multiply(scaled, 1 / scale), self.regularizer
+        w = x[: self._width - g.free]
         limits = {"all": [], "nonnegative": [w >= 0], "simplex": [w >= 0, cvxpy.sum(w) == 1]}[g.domain]
         limits += self.limits(x) if self.limits else []
-        return g.l1 * cvxpy.norm1(w) if g.l1 else 0, limits + ([cvxpy.norm2(w) <= g.radius] if g.radius else [])
+        penalty = (g.l1 * self._penalized / scale) @ cvxpy.abs(scaled) if g.l1 else 0
+        return penalty, limits + ([cvxpy.norm2(w) <= g.radius] if g.radius else [])
 
     def _conic(self) -> np.ndarray:
         import cvxpy
 
         x = cvxpy.Variable(self._width)
-        penalty, constraints = self._terms(x)
+        penalty, constraints = self._terms(x, np.ones(self._width))
         if self.l2:
             penalty += self.l2 / 2 * cvxpy.sum_squares(x[: self._width - self.regularizer.free])
         design, target, weights = _merge_equal_rows(self.design, self.target, self.weights)
@@ -145,26 +152,38 @@ class Pooled:
         return x.value
 
     def _newton(self) -> np.ndarray:
-        """Damped Newton steps, each a linear system or, with g, a quadratic program."""
+        """Newton steps with a line search, each a linear system or, with g, a quadratic program.
+
+        Where the loss is flat or kinked, as Huber's is, one can gain nothing far from the optimum. So the search ends
+        only when a range of more cautious steps gains nothing either.
+        """
         x = self.regularizer.project(torch.zeros(self._width, dtype=torch.float64)).numpy()
-        first = self._objective(x)
+        size = abs(self._objective(x)) or 1.0
         if self.limits:  # a full step, to a feasible point
-            x = x + self._newton_direction(x, abs(first) or 1)
-        value = self._objective(x)
-        for _ in range(200):
-            direction = self._newton_direction(x, abs(first) or 1)
-            for length in 0.5 ** np.arange(60):
-                if (trial := self._objective(x + length * direction)) < value:
+            x = x + self._newton_direction(x, size, 1.0)
+        value, floors = self._objective(x), (0.0,) if self.loss.quadratic else (1e-12, 1e-8, 1e-4, 1.0)
+        for _ in range(NEWTON_STEPS):
+            before = value
+            for floor in floors:
+                x, value = self._searched(x, value, self._newton_direction(x, size, floor))
+                if before - value > 1e-15 * abs(value) + 1e-20 * size:
                     break
             else:
                 return x
-            x, gain, value = x + length * direction, value - trial, trial
-            if gain <= 1e-15 * max(abs(first), abs(value)):
-                return x
-        raise _failure("Newton's method was still moving after 200 steps")
+        raise _failure(f"Newton's method was still moving after {NEWTON_STEPS} steps")
 
-    def _newton_direction(self, x: np.ndarray, size: float) -> np.ndarray:
-        gradient, hessian = self._gradient(x) / size, self._hessian(x) / size
+    def _searched(self, x: np.ndarray, value: float, direction: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best point at a length of 1, ½, ¼, …"""
+        best = x
+        for length in 0.5 ** np.arange(50):
+            if (trial := self._objective(x + length * direction)) < value:
+                best, value = x + length * direction, trial
+            elif best is not x:
+                break
+        return best, value
+
+    def _newton_direction(self, x: np.ndarray, size: float, floor: float) -> np.ndarray:
+        gradient, hessian = self._gradient(x) / size, self._hessian(x, floor) / size
         # Scaled to a unit diagonal, so that columns in very different units lose no digits.
         lengths = np.sqrt(np.square(dense(abs(self.design).max(axis=0)).ravel()).repeat(self.loss.outputs) / size)
         scale = np.maximum(np.sqrt(hessian.diagonal()), 1e-6 * np.where(lengths > 0, lengths, 1))
@@ -174,9 +193,14 @@ class Pooled:
         import cvxpy
 
         move = cvxpy.Variable(len(x))
-        penalty, constraints = self._terms(x + cvxpy.multiply(move, 1 / scale))
+        penalty, constraints = self._terms(x * scale + move, scale)
         model = (gradient / scale) @ move + cvxpy.quad_form(move, cvxpy.psd_wrap(hessian)) / 2
-        solve_conic(model + penalty / size, constraints, 1e-12)
+        try:
+            solve_conic(model + penalty / size, constraints, 1e-12, rough=not constraints)
+        except FedpdError:
+            if floor in (0, 1):
+                raise
+            return 0 * x  # too flat to solve: a more cautious step follows
         return move.value / scale
 
     def _quasi_newton(self) -> np.ndarray:

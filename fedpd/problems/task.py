@@ -34,6 +34,8 @@ class Task:
     """The reference's own model."""
     objectives: Callable[[np.ndarray], np.ndarray] | None = None
     """The pooled objective at each row of a matrix."""
+    constant: Tensor | None = None
+    """For a regression with an intercept, the model that predicts the mean."""
     split: dict[str, Any] = field(default_factory=dict)
     """For the report's picture: each client's `sizes`, and their `counts` by class where the data are pooled."""
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from fedpd.network.network import Network
@@ -40,6 +41,7 @@ class Monitor:
         self._size = max(abs(origin.objective), abs(problem.assess(problem.first(), None, network).objective))
         self._metrics = PaperMetrics(task, network, metrics) if metrics else None
         self._origin = origin.objective
+        self._constant = None if task.constant is None else problem.assess(task.constant, None, network).objective
         self._first_residual = None
         if reference is None or problem.reports_residual:
             self._first_residual = problem.residual(origin.model, None, network)
@@ -83,7 +85,7 @@ class Monitor:
         values = [value for _, value in self.recent]
         return self._relative(max(values) - min(values), objective) if round_ >= SETTLED_FROM else None
 
-    def verdict(self, measures: Measures) -> str | None:
+    def verdict(self, measures: Measures, multiplier: Tensor | None) -> str | None:
         size = max(self._size, abs(self.reference or 0.0)) or 1.0
         if not abs(measures.objective) <= BLOW_UP * size or not math.isfinite(measures.consensus_error or 0.0):
             return "diverged"
@@ -94,7 +96,24 @@ class Monitor:
             and (measures.consensus_error or 0.0) <= math.sqrt(self.tol)
             and (measures.constraint_violation or 0.0) <= self.tol
         )
-        return "converged" if close and self.tol > 0 else None
+        return "converged" if close and self.tol > 0 and self._confirmed(measures, multiplier) else None
+
+    def _confirmed(self, measures: Measures, multiplier: Tensor | None) -> bool:
+        """Guards against two ways to look close and be far: columns in very different units, which hide the residual,
+        and a target whose mean dwarfs its spread, which makes F(0) a meaningless yardstick.
+        """
+        problem = self.task.problem
+        if self.reference is None:
+            excess = problem.excess(measures.model, multiplier, self.network)
+            best = measures.objective - excess
+        else:
+            excess, best = abs(measures.objective - self.reference), self.reference
+        unit = max(abs(best), abs(self._origin - best)) or 1.0
+        allowed = self.tol * unit
+        if self._constant is not None:
+            rounding = (100 * torch.finfo(problem.dtype).eps) ** 2 * unit
+            allowed = min(allowed, max(100 * self.tol * max(abs(best), abs(self._constant - best)), rounding))
+        return excess <= allowed or (self._constant is None and self.reference is not None)
 
 
 def next_look(round_: int, every: int | None) -> int:

@@ -75,6 +75,8 @@ def _features(about: dict[str, Any], rows: Any, reading: Reading, notes: list[st
             matrix.shape[1] > width
         )
         return matrix[:, :width]
+    if np.ndim(rows) != 2:
+        raise FedpdError("predict needs a path, a DataFrame or a matrix. For one row of X, pass X[:1].")
     matrix = as_dataset(rows, np.zeros(np.shape(rows)[:1])).features
     if matrix.shape[1] != width:
         raise FedpdError(f"the model takes {width} columns, not {matrix.shape[1]}.")

@@ -145,7 +145,11 @@ class Runner:
                 measures = self._measure()
                 if self.round == look or last:
                     self._log(measures, counters["oracles"])
-                    status = "diverged" if self.message else self.monitor.verdict(measures)
+                    status = (
+                        "diverged"
+                        if self.message
+                        else self.monitor.verdict(measures, self.algorithm.multiplier(self.state))
+                    )
                     look = next_look(self.round, self.logging.every)
                 status = status or ("round_limit" if last else "interrupted" if stopping else None)
             due = self.round % every == 0 if every else late
@@ -153,15 +157,21 @@ class Runner:
                 began = time.monotonic()
                 self._save(counters)
                 save_at = time.monotonic() + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
-            if status == "round_limit" and self._stuck_infeasible():
-                self.message = "the constraint violation is not falling, so the problem may be infeasible"
+            if status == "round_limit":
+                self.message = self._diagnosis()
             if status:
                 return self._result(status, measures, counters["oracles"])
             self._advance(min(look, self.rounds, self.round + every - self.round % every if every else look), stop)
 
-    def _stuck_infeasible(self) -> bool:
+    def _diagnosis(self) -> str | None:
+        """Why more rounds may not help."""
         late = [row["constraint_violation"] or 0.0 for row in self.history if 2 * (row["round"] or 0) >= self.round]
-        return self.round >= 100 and min(late) > max(self.monitor.tol, 1e-4, 0.9 * late[0])
+        first, last = (self.history[place]["objective"] or 0.0 for place in (0, -1))
+        if self.round >= 100 and min(late) > max(self.monitor.tol, 1e-4, 0.9 * late[0]):
+            return "the constraint violation is not falling, so the problem may be infeasible"
+        if self.history[-1]["constraint_violation"] is None and last - first > abs(first):
+            return "the objective has risen: the steps are too long, or a module needs a larger `smoothness` attribute"
+        return None
 
     def _agree(self, *flags: bool) -> list[bool]:
         """Whether any rank raises each flag."""
