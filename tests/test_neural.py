@@ -9,6 +9,7 @@ from torch import nn
 from torch.utils.data import Subset, TensorDataset
 
 import fedpd
+from fedpd.functions import perceptron
 from fedpd.problems import examples
 from fedpd.problems.training import shuffled
 from fedpd.runtime.launcher import in_threads, launch
@@ -45,6 +46,7 @@ def model_of(kind):
 @pytest.mark.parametrize("mu", [0.0, 0.3])
 def test_fedavg_and_fedprox_equal_a_plain_loop(kind, mu, monkeypatch):
     monkeypatch.setattr(examples, "COHORT_NUMBERS", 300)
+    monkeypatch.setattr(perceptron, "COMPILED_FROM", 0)
     server, criterion, held = model_of(kind), nn.CrossEntropyLoss(), clients()
     options = {"step_size": 0.2, "batch_size": 9, "local_epochs": 2}
     method = named("fedprox", mu=mu, **options) if mu else named("fedavg", **options)
@@ -70,6 +72,17 @@ def test_fedavg_and_fedprox_equal_a_plain_loop(kind, mu, monkeypatch):
             )
     for name, parameter in server.named_parameters():
         torch.testing.assert_close(result.model[name], parameter.data, atol=1e-12, rtol=0)
+
+
+def test_the_compiled_gradient_equals_autograd(monkeypatch):
+    def gradient(threshold):
+        monkeypatch.setattr(perceptron, "COMPILED_FROM", threshold)
+        problem = fedpd.neural(
+            model_of("perceptron"), nn.CrossEntropyLoss(), clients(), l2=0.1, dtype="float64"
+        ).problem
+        return problem.sampled_gradient(problem.start() + torch.arange(4)[:, None] / 10, 9, 0, 0)
+
+    torch.testing.assert_close(gradient(0), gradient(10**9))
 
 
 def test_batch_norm_holds_the_statistics_of_all_clients():

@@ -1,15 +1,19 @@
-"""Backpropagation by hand for many copies of a ReLU classifier, with each update fused into its matrix product."""
+"""Recognises the plain ReLU classifiers that `backprop` can train."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+COMPILED_FROM = 20_000
+"""The number of parameters from which the kernel repays the time to compile it."""
+
 
 class Perceptron:
-    def __init__(self, shapes: list[tuple[int, int]], inputs: Tensor, targets: Tensor) -> None:
-        self._shapes, self._inputs, self._targets = shapes, inputs.flatten(1), targets
+    def __init__(self, widths: list[int], inputs: Tensor, targets: Tensor) -> None:
+        self._data = np.array(widths), inputs.flatten(1).contiguous().numpy(), targets.contiguous().numpy()
 
     @classmethod
     def of(cls, model: nn.Module, criterion: Any, inputs: Tensor, targets: Tensor) -> "Perceptron | None":
@@ -38,28 +42,26 @@ class Perceptron:
             return None
         trained = [p for p in model.parameters() if p.requires_grad]
         hooked = any(part._forward_hooks or part._forward_pre_hooks or part._backward_hooks for part in model.modules())
-        if hooked or len(trained) != 2 * len(layers[::2]):
+        if hooked or len(trained) != 2 * len(layers[::2]) or sum(p.numel() for p in trained) < COMPILED_FROM:
             return None
-        return cls([layer.weight.shape for layer in layers[::2]], inputs, targets)
+        widths = [inputs[0].numel(), *(layer.out_features for layer in layers[::2])]
+        fitting = [layer.weight.shape[::-1] for layer in layers[::2]] == list(pairwise(widths))
+        native = inputs.is_cpu and inputs.dtype == trained[0].dtype
+        return cls(widths, inputs, targets) if fitting and native and targets.max() < widths[-1] else None
 
-    def _layers(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        pieces = x.split([size for rows, columns in self._shapes for size in (rows * columns, rows)], dim=1)
-        return [
-            (w.view(-1, *shape), b[:, :, None])
-            for w, b, shape in zip(pieces[::2], pieces[1::2], self._shapes, strict=True)
-        ]
+    def descend(
+        self,
+        x: Tensor,
+        out: Tensor,
+        orders: np.ndarray,
+        sizes: np.ndarray,
+        batch: int,
+        steps: Tensor,
+        keep: float = 1.0,
+        push: Tensor | None = None,
+    ) -> None:
+        """For each batch of each epoch: out ← keep·out − steps·(the gradient at x) + push. `out` may be x itself."""
+        from fedpd.functions.backprop import epochs
 
-    def descend(self, x: Tensor, rows: np.ndarray, steps: Tensor, out: Tensor) -> None:
-        """out ← out − steps · (each copy's gradient on its rows). `out` may be x itself. An example is a column."""
-        picked, (copies, length) = torch.as_tensor(rows.ravel(), device=x.device), rows.shape
-        layers, signals = self._layers(x), [self._inputs.index_select(0, picked).view(copies, length, -1).mT]
-        for weight, bias in layers[:-1]:
-            signals.append(torch.bmm(weight, signals[-1]).add_(bias).relu_())
-        error = torch.bmm(layers[-1][0], signals[-1]).add_(layers[-1][1]).softmax(1)
-        error.scatter_add_(1, self._targets[picked].view(copies, 1, length), error.new_full((copies, 1, length), -1))
-        error *= steps[:, :, None] / -length
-        for depth, (weight, bias) in reversed(list(enumerate(layers if out is x else self._layers(out)))):
-            below = torch.bmm(layers[depth][0].mT, error).mul_(signals[depth].sign()) if depth else error
-            weight.baddbmm_(error, signals[depth].mT)
-            bias += error.sum(2, keepdim=True)
-            error = below
+        given, pushes = x.contiguous().numpy(), (out[:0] if push is None else push).contiguous().numpy()
+        epochs(given, out.numpy(), *self._data, orders, sizes, batch, steps[:, 0].double().numpy(), float(keep), pushes)

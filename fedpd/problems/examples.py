@@ -149,16 +149,20 @@ class ExampleLosses(LocalLosses):
     def _descend(self, y: Tensor, rows: np.ndarray, chances: np.ndarray, steps: Tensor, out: Tensor) -> None:
         """out ← out − steps · (the mean loss's gradient at y, on each client's rows). `out` may be y itself."""
         if self._perceptron:
-            self._perceptron.descend(y, rows, steps, out)
+            self._perceptron.descend(y, out, rows.reshape(1, -1), np.full(len(y), rows.shape[1]), rows.shape[1], steps)
         else:
             out.addcmul_(self._batched(y, rows) if self._batchable else self._looped(y, rows, chances), steps, value=-1)
+
+    def _order(self, cohort: np.ndarray, first: int, keys: tuple[int, int, int]) -> np.ndarray:
+        sizes = self.sizes[cohort]
+        return shuffled(*keys, first + cohort, sizes) + np.repeat(self._starts[cohort], sizes)
 
     def _batches(
         self, cohort: np.ndarray, first: int, size: int, keys: tuple[int, int, int]
     ) -> Iterator[list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
         """For each step of an epoch, the groups whose batches are equally long: their places, rows and seeds."""
         sizes = self.sizes[cohort]
-        order = shuffled(*keys, first + cohort, sizes) + np.repeat(self._starts[cohort], sizes)
+        order = self._order(cohort, first, keys)
         starts, done = np.cumsum(sizes) - sizes, np.zeros_like(sizes)
         while (left := sizes - done).any():
             lengths = np.where((left == size + 1) & bool(self._norms), left, np.minimum(left, size))  # no batch of one
@@ -188,9 +192,17 @@ class ExampleLosses(LocalLosses):
         self, cohort: np.ndarray, first: int, x: Tensor, lesson: Lesson, pull: Tensor | None
     ) -> tuple[Tensor, np.ndarray]:
         y, steps, decay = x.repeat(len(cohort), 1), np.zeros(len(cohort)), lesson.step_size * (lesson.mu + self.ridge)
-        sizes, step_sizes = lesson.batch_size or int(self.sizes.max()), lesson.step_size * self._weights[cohort]
-        for epoch in range(lesson.epochs):
-            for groups in self._batches(cohort, first, sizes, (lesson.seed, lesson.round, epoch)):
+        size, step_sizes = lesson.batch_size or int(self.sizes.max()), lesson.step_size * self._weights[cohort]
+        epochs = [(lesson.seed, lesson.round, epoch) for epoch in range(lesson.epochs)]
+        if self._perceptron:
+            orders, push = (
+                np.array([self._order(cohort, first, keys) for keys in epochs]),
+                None if pull is None else lesson.step_size * pull,
+            )
+            self._perceptron.descend(y, y, orders, self.sizes[cohort], size, step_sizes, 1 - decay, push)
+            return y, lesson.epochs * -(-self.sizes[cohort] // size)
+        for keys in epochs:
+            for groups in self._batches(cohort, first, size, keys):
                 for places, rows, chances in groups:
                     own = _selection(places)
                     now = y[own]

@@ -166,7 +166,7 @@ class Pooled:
             before = value
             for floor in floors:
                 x, value = self._searched(x, value, self._newton_direction(x, size, floor))
-                if before - value > 1e-15 * abs(value) + 1e-20 * size:
+                if before - value > 1e-15 * abs(value) + (1e-20 if self.loss.quadratic else 1e-14) * size:
                     break
             else:
                 return x

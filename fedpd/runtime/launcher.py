@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
+from threadpoolctl import threadpool_limits
 
 from fedpd.errors import FedpdError
 from fedpd.network.distributed import ROLL_CALL_SECONDS, TIMEOUT_SECONDS, PeerFailure, joined, loopback
@@ -64,6 +65,7 @@ def _rank(
     os.environ.clear()  # the fork server's is that of the first launch
     os.environ.update(environment, GLOO_SOCKET_IFNAME=loopback())
     torch.set_num_threads(threads)
+    threadpool_limits(threads)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
         with joined(dist.FileStore(str(folder / "store"), -1), rank, size, timeout) as transport:
