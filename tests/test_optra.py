@@ -12,7 +12,7 @@ from fedpd.algorithms.base import algorithms
 
 @pytest.mark.parametrize("curve", ["optra", "extra", "next", "acc_dngd", "apm_c"])
 def test_the_authors_stored_curves(data_folder, curve):
-    stored, rounds = np.load(data_folder / "optra_authors.npz"), 3000
+    stored, rounds = np.load(data_folder / "optra_authors.npz"), 20_000
     a, b, start = stored["A"], stored["b"].reshape(20, 10), stored["x0"].reshape(20, 500)
     clients = [fedpd.LinearClient(*own, intercept=False, weight=2.0) for own in zip(a, b, strict=True)]
     task = fedpd.consensus(clients, start=0 * start if curve == "acc_dngd" else start)
@@ -25,7 +25,8 @@ def test_the_authors_stored_curves(data_folder, curve):
         algorithms.build(named(curve, **options)), task, nx.from_numpy_array(stored["laplacian"] < 0), rounds
     )
     ours = [float(task.problem.value(state.y if curve == "acc_dngd" else state.x).sum()) for state in stepped]
-    np.testing.assert_allclose(ours, stored[curve].ravel()[1 : rounds + 1] + 2.8e-9, rtol=1e-6)
+    offset = 2.83216e-9  # the stored curves' rounding, the same for all five
+    np.testing.assert_allclose(ours, stored[curve].ravel()[1 : rounds + 1] + offset, rtol=1e-6)
 
 
 def least_squares(clients=6, **options):

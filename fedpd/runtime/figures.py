@@ -16,7 +16,7 @@ COSTS = {
     "bytes": "bytes",
     "computation": "oracle calls (gradients for each client)",
     "seconds": "seconds",
-    "cost": "cost (exchanges and gradients, priced)",
+    "cost": "priced cost",
 }
 STYLE = {"text.parse_math": False, "text.usetex": False, "pdf.fonttype": 42, "font.size": 9}
 """Labels hold users' text, which must not be read as a formula."""
@@ -27,7 +27,9 @@ def curves(
     series: Sequence[Series], measure: str, costs: Sequence[str] = tuple(COSTS), log_cost: bool = True
 ) -> Figure:
     """One measure against each of some costs, with a band from the best seed to the worst."""
-    columns, legend_rows = min(3, len(costs)), math.ceil(len(series) / 3)
+    columns, labels = min(3, len(costs)), [s.label if len(s.label) < 80 else f"{s.label[:77]}…" for s in series]
+    across = max(1, max(100, 52 * columns) // (8 + max(map(len, labels))))
+    legend_rows = math.ceil(len(series) / across)
     rows = math.ceil(len(costs) / columns)
     figure = Figure((max(7.0, 3.7 * columns), 2.9 * rows + 0.2 * legend_rows + 0.2), layout="constrained")
     panels, lines = figure.subplots(rows, columns, sharey=True, squeeze=False), {}
@@ -48,10 +50,7 @@ def curves(
         axes.grid(alpha=0.25)
     for axes in panels[:, 0]:
         axes.set_ylabel(measure.replace("_", " "))
-    labels = [label if len(label) < 60 else f"{label[:57]}…" for label in lines]
-    figure.legend(
-        lines.values(), labels, loc="outside lower center", ncols=3 if max(map(len, labels)) > 20 else 6, frameon=False
-    )
+    figure.legend(lines.values(), labels, loc="outside lower center", ncols=across, frameon=False)
     return figure
 
 
