@@ -208,7 +208,7 @@ def test_parties_files_are_matched_by_id(cli, workers):
         y=Y, key=[f"r{k}" for k in range(30)], g=list("uvw") * 10
     )
     table[2:].drop(columns="key").to_csv("all.csv", index=False)
-    for party, columns in enumerate([["a", "b", "key"], ["key", "c", "y", "d", "e"], ["f", "key", "g"]]):
+    for party, columns in enumerate([["key", "y"], ["key", "a", "b", "c", "y", "d", "e"], ["f", "key", "g"]]):
         table[party:].sample(frac=1, random_state=party)[columns].to_csv(f"party{party}.csv", index=False)
     common = "problem=least_squares problem.l2=0.5 partition=vertical data.target=y"
     cli(f"{common} data.path=all.csv 'partition.columns=[[g,a],[b,c,d],[F,e]]' tol=1e-13 out=pooled")

@@ -57,11 +57,11 @@ def test_chebyshev_gossip_has_the_promised_spectrum_and_cost(name, clients):
 def test_traffic_equals_a_count_by_hand():
     network, x = network_of("path", 5), torch.ones(5, 3, dtype=torch.float64)
     network.mix(x)
-    assert vars(network.traffic) == {"exchanges": 1, "messages": 8, "bytes": 8 * 24}
+    assert network.traffic.counts() == {"exchanges": 1, "messages": 8, "bytes": 8 * 24}
     network.max(x[:, :1])  # two hops up to client 2, and two down
-    assert vars(network.traffic) == {"exchanges": 5, "messages": 16, "bytes": 8 * 24 + 8 * 8}
+    assert network.traffic.counts() == {"exchanges": 5, "messages": 16, "bytes": 8 * 24 + 8 * 8}
     network.upload(x[0], np.array([True, True, False, False, False]))
-    assert vars(network.traffic) == {"exchanges": 7, "messages": 18, "bytes": 10 * 24 + 8 * 8}
+    assert network.traffic.counts() == {"exchanges": 7, "messages": 18, "bytes": 10 * 24 + 8 * 8}
 
 
 @pytest.mark.parametrize("topology", ["tree", "ring", named("tree", groups=[[0, [1, 2, 3]], 4, [5, 6, 7, 8, 9, 10]])])

@@ -125,12 +125,13 @@ def test_dropout_is_seeded_across_resumes_and_workers():
 def test_networks_learn_alike_on_two_ranks(algorithm):
     def work(transport=None):
         hosted, model = transport.block(4) if transport else range(4), copy.deepcopy(start)
+        model[0].weight.data += hosted.start  # rank 0's model counts, its frozen parts too
         task = fedpd.neural(
             model, nn.CrossEntropyLoss(), clients()[hosted.start : hosted.stop], dtype="float64", transport=transport
         )
         return fedpd.solve(task, "ring", algorithm, rounds=60)
 
-    start = model_of("batched")
+    start = model_of("frozen")
     alone = work()
     assert alone.objective < 0.7 * alone.history[0]["objective"]
     torch.testing.assert_close(in_threads(work, 2).model, alone.model, atol=1e-9, rtol=0)

@@ -102,5 +102,7 @@ def test_resume_from_python():
     fedpd.solve(task, rounds=15, tol=0, out="run")
     with pytest.raises(fedpd.FedpdError, match="cannot change"):
         fedpd.solve(task, "ring", rounds=40, tol=0, out="run", resume=True)
+    with pytest.raises(fedpd.FedpdError, match="or the problem"):
+        fedpd.solve(fedpd.linear_model(*regression(), "least_squares", l2=5), out="run", resume=True)
     resumed = fedpd.solve(task, rounds=40, tol=0, out="run", resume=True)
     torch.testing.assert_close(resumed.model, fedpd.solve(task, rounds=40, tol=0).model, atol=0, rtol=0)

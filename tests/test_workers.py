@@ -5,17 +5,20 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 from helpers import metrics, regression, spawn, wait_for
 
+import fedpd
 from fedpd.algorithms.base import algorithms
 from fedpd.errors import Misfit
 from fedpd.network.transport import Transport
 from fedpd.runtime.cases import CASES
 from fedpd.runtime.conformance import Trial
-from fedpd.runtime.launcher import launch
+from fedpd.runtime.job import run_rank
+from fedpd.runtime.launcher import in_threads, launch
 
 
 def every_algorithm(transport):
@@ -125,3 +128,43 @@ def test_ctrl_c_saves_and_another_number_of_workers_goes_on(cli):
     rounds = int(metrics("run")[-1]["round"]) + 120
     assert cli(f"resume run workers=3 rounds={rounds}").code == cli(f"{line} rounds={rounds} out=whole").code == 0
     torch.testing.assert_close(torch.load("run/model.pt"), torch.load("whole/model.pt"), atol=1e-9, rtol=1e-9)
+
+
+@pytest.mark.parametrize("problem", ["least_squares", {"name": "neural", "loss": "squared"}], ids=str)
+def test_sites_with_gaps_resume_on_another_number_of_ranks(problem):
+    write_sites()
+    for site in map(Path, ("site_0.csv", "site_3.csv")):
+        site.write_text(site.read_text() + ",,,,,1\n")
+    job = {"problem": problem, "data": {"name": "sites", "path": "site_{client}.csv", "target": "y"}, "out": "run"}
+    run_rank(job | {"rounds": 2}, Transport())
+    assert in_threads(lambda transport: run_rank(job | {"rounds": 4}, transport, resume=True), 3).rounds == 4
+
+
+def test_clients_that_differ_in_kind_between_ranks():
+    (features, target), ridges, w = regression(), [0, 0, 0.1, 0.1], cp.Variable(5)
+    best = cp.Problem(
+        cp.Minimize(cp.sum(cp.pos(1 - cp.multiply(np.sign(target), features @ w))) / 15 + 0.1 * cp.sum_squares(w))
+    )
+
+    def work(transport):
+        clients = [
+            fedpd.LinearClient(features[k::4], np.sign(target[k::4]), "hinge", ridges[k], False)
+            for k in transport.block(4)
+        ]
+        return fedpd.solve(
+            fedpd.consensus(clients, transport=transport), "ring", {"name": "mt_pdhg", "inner_steps": 5}, rounds=120
+        )
+
+    apart, alone = in_threads(work, 2), work(Transport())
+    torch.testing.assert_close(apart.model, alone.model)
+    assert apart.objective == pytest.approx(best.solve(solver="CLARABEL"), rel=0.02)
+
+
+def test_ranks_with_other_settings_are_refused():
+    with pytest.raises(fedpd.FedpdError, match="rank 1 has 1"):
+        in_threads(
+            lambda t: fedpd.solve(
+                fedpd.linear_model(*regression(), "lasso", transport=t), seed=t.rank, topology="ring"
+            ),
+            2,
+        )

@@ -82,7 +82,9 @@ class DpdaD(DpdaS):
         x⁺ = prox(x − τ_i(∇f(x) + ∇Gᵀθ + M))        V = M/γ + 2x⁺ − x        M⁺ = γ(V − R(V))
 
     with 1/τ_i = c + L_i + γ. R takes q_k exchanges, which must grow: as ⌈gossip_factor · ln(k + 1)⌉, by default with
-    the factor 3 / ln(1/β) for the rate β of gossip. The rule could not be checked against its source.
+    the factor 3 / ln(1/β) for the rate β of gossip. On a static undirected graph R is Chebyshev gossip. The source's
+    projection of R(V) on a ball is left out, since the domain need not be bounded; the rest could not be checked
+    against it.
     """
 
     requires = Requires(Consensus, prox=True, constraints=True, varying=True, directed=True)

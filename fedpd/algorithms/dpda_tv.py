@@ -40,7 +40,8 @@ class DpdaState:
 class DpdaTv(Algorithm[Consensus, DpdaState]):
     """DPDA-TV: an accelerated primal-dual method for private conic constraints, on directed and changing graphs.
 
-    With R the estimate of the mean after q_k = ⌈gossip_factor · ln(k + 1)⌉ exchanges:
+    With R the estimate of the mean after q_k = ⌈gossip_factor · ln(k + 1)⌉ exchanges (of Chebyshev gossip, if the graph
+    is static and undirected):
 
         θ⁺ = P_K*(θ + κ(G(x) + η(G(x) − G(x⁻))))          ω = λ/γ + x + η(x − x⁻)          λ⁺ = γ(ω − P_B(R(ω)))
         x⁺ = prox(x − τ(∇f(x) + ∇G(x)ᵀθ⁺ + λ⁺ + α(x − R(x))))

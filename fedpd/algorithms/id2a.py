@@ -105,7 +105,10 @@ class Id2a(Algorithm[Coupled, Id2aState]):
 
     def _uphill(self, state: Id2aState, w: Tensor, network: Network) -> bool:
         """With ρ = 0 traffic is what counts, and the constant momentum of Table II needs no test."""
-        return (state.constants.rho > 0 or not state.case) and network.totals(dot(state.lam, w - state.w))[0] < 0
+        if state.case and not state.constants.rho:
+            return False
+        rounding = 1e4 * torch.finfo(w.dtype).eps * dot(state.lam.abs(), w.abs())
+        return network.totals(dot(state.lam, w - state.w) + rounding)[0] < 0
 
     def _momentum(self, k: int, state: Id2aState) -> float:
         root = min(1.0, math.sqrt(state.outer_convexity / state.outer_smoothness))

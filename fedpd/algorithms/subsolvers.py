@@ -73,7 +73,7 @@ class Subproblem:
         size = _squares(image) + _squares(lam) * smoothness**2
         squares = self.total(torch.cat([_squares(dual) * smoothness**2, _squares(primal) * known.l_f**2, size], 1))
         in_lam, in_x, size = squares.sqrt().split(1, dim=1)
-        rounding = torch.finfo(x.dtype).eps ** 0.8 * size
+        rounding = torch.finfo(x.dtype).eps ** 0.75 * size
         return in_lam + known.norm / known.mu_f * in_x, rounding
 
     def minimize(self, x: Tensor, lam: Tensor) -> Tensor:

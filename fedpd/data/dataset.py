@@ -64,6 +64,8 @@ class Data:
     """Of a row, if it is an image."""
     encoding: dict[str, Any] | None = None
     """How a table became numbers."""
+    digests: tuple[str, ...] = ()
+    """Of each hosted client's table as it was read. What is filled in depends, by rounding, on the number of ranks."""
     index_base: int | None = None
     notes: tuple[str, ...] = ()
     """What was filled in, encoded or left out."""

@@ -180,7 +180,7 @@ def features_of(table: Table, inputs: Sequence[Input], notes: list[str]) -> np.n
     require_memory(
         6 * len(table) * width, f"{len(table):,} rows of {width:,} features", "Drop columns of many categories."
     )
-    return np.hstack([each.apply(table, notes) for each in inputs], dtype=float)
+    return np.hstack([np.empty((len(table), 0)), *(each.apply(table, notes) for each in inputs)], dtype=float)
 
 
 def target_of(table: Table, target: str, labels: list[str] | None) -> np.ndarray:

@@ -11,6 +11,7 @@ from fedpd.data.formats import from_frame
 from fedpd.data.sources import Request
 from fedpd.data.tables import Reading, Table, listed
 from fedpd.errors import FedpdError
+from fedpd.hashing import digest
 
 
 def target_name(table: Table) -> str:
@@ -52,7 +53,14 @@ def by_rows(tables: list[Table], test: Table | None, request: Request, share: Sh
         tables[0],
         [n for part in share(notes) for n in part],
     )
-    return replace(data, sizes=tuple(map(len, tables)))
+    digests = (
+        digest(
+            part.target,
+            *(table.texts(each.name) if each.categories else table.numbers(each.name)[0] for each in inputs),
+        )
+        for table, part in zip(tables, parts, strict=True)
+    )
+    return replace(data, sizes=tuple(map(len, tables)), digests=tuple(digests) if share is not alone else ())
 
 
 def by_columns(tables: list[Table], test: Table | None, share: Share) -> Data:
@@ -85,7 +93,10 @@ def by_columns(tables: list[Table], test: Table | None, share: Share) -> Data:
         )
         matched = replace(table.take(np.array([rows[row] for row in common])), reading=_only(reading, table))
         encoder = Encoder([matched], notes=notes)
-        own_inputs.append(encoder.inputs(encoder.features([key, target])))
+        names = encoder.features([key, target])
+        own_inputs.append(
+            encoder.inputs(names) if names or not table.has(target) else []
+        )  # it may hold only the target
         blocks.append(features_of(matched, own_inputs[-1], notes))
     shared = share([[asdict(each) for each in own] for own in own_inputs])
     parties = [[Input(**each) for each in own] for part in shared for own in part]

@@ -25,6 +25,15 @@ class Transport:
             raise FedpdError(f"every rank needs a client, and the ranks must host {wanted} of them, not {counts}.")
         return sum(counts)
 
+    def require_equal(self, settings: dict[str, Any]) -> None:
+        first, *others = self.share(settings)
+        for rank, other in enumerate(others, 1):
+            for key in first:
+                if other.get(key) != first[key]:
+                    raise FedpdError(
+                        f"rank 0 has {key}={first[key]} but rank {rank} has {other.get(key)}. Make them equal."
+                    )
+
     def sum(self, part: Tensor) -> Tensor:
         """The sum of every rank's tensor."""
         return part

@@ -74,6 +74,7 @@ class LinearClient(nn.Module):
         super().__init__()
         self.data = as_dataset(features, target)
         self.loss_name, self.loss, self.l2 = loss, losses.build(loss), checked("l2", l2, NonNegative)
+        self.smooth = self.loss.smooth
         self.row_weight = 1 / len(self.data) if weight is None else checked("weight", weight, Positive)
         numeric = self.data.target.dtype.kind in "fiub"
         if not numeric or (self.loss.target == "sign" and not np.isin(self.data.target, (-1, 1)).all()):

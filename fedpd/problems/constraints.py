@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from fedpd.data.dataset import finite_array
 from fedpd.errors import FedpdError
 from fedpd.functions.cones import Cone, membership, project_dual
+from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.network.transport import Transport
 from fedpd.options import checked
-from fedpd.problems.task import digest
 
 
 class Constraint:
@@ -109,7 +109,9 @@ class Constraints:
 
     @property
     def digests(self) -> list[str]:
-        return [digest(a.cpu().numpy(), b.cpu().numpy()) for a, b in zip(self._matrix, self._limit, strict=True)]
+        """Of each client's affine constraints, in single precision: scaling rounds differently for more ranks."""
+        pairs = zip(self._matrix.float().cpu().numpy(), self._limit.float().cpu().numpy(), strict=True)
+        return [digest(*pair) for pair in pairs] if self else []
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """G_i(x_i), and its Jacobian unless every constraint is affine."""

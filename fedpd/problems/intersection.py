@@ -10,6 +10,7 @@ from fedpd.data.arrays import Arrays
 from fedpd.functions.draws import generator
 from fedpd.functions.losses import Squared
 from fedpd.functions.regularizer import Regularizer
+from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.options import Count
 from fedpd.problems.catalog import Setting, problems
@@ -17,7 +18,7 @@ from fedpd.problems.consensus import Consensus
 from fedpd.problems.constraints import Constraint, expressions
 from fedpd.problems.local import LinearLosses
 from fedpd.problems.reference import Pooled
-from fedpd.problems.task import Task, digest
+from fedpd.problems.task import Task
 
 
 @problems.register("intersection")

@@ -18,6 +18,7 @@ from fedpd.functions.couplings import LossCoupling
 from fedpd.functions.linalg import Matrix, dense, with_ones
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, losses
 from fedpd.functions.regularizer import Domain, Regularizer
+from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.options import NonNegative, Positive
 from fedpd.problems.catalog import Setting
@@ -112,13 +113,14 @@ class LinearModel:
             data = replace(
                 data, notes=(*data.notes, "the columns' sizes differ widely: data.scale=standard is far faster")
             )
-        own = problem.constraints.digests if isinstance(problem, Consensus) and problem.constrained else []
+        terms = self.loss, self.l1, self.l2, intercept, self.radius, self.domain, self.reduction, data.scale
+        own = problem.constraints.digests if isinstance(problem, Consensus) else []
         return Task(
             problem,
             export,
             reference=pooled.optimum if parts else None,
             scores=scores if test else None,
-            fingerprint=fingerprint(data, setting.transport, own),
+            fingerprint=digest(fingerprint(data, setting.transport, own), *terms, *(parts or ())),
             about=data.about() | {"kind": "linear", "loss": self.loss, "classes": classes, "intercept": intercept},
             solution=(lambda: pooled.solution()[order]) if parts else None,
             objectives=pooled.objectives if parts else None,
@@ -214,4 +216,4 @@ class LinearModel:
 
 def _badly_scaled(features: Matrix) -> bool:
     sizes = np.maximum(dense(features.max(axis=0)), -dense(features.min(axis=0))).ravel()
-    return bool(sizes.max() > 1000 * sizes[sizes > 0].min(initial=1))
+    return bool(sizes.max(initial=0) > 1000 * sizes[sizes > 0].min(initial=1))

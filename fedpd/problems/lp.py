@@ -14,11 +14,12 @@ from fedpd.data.partition import Columns, split
 from fedpd.data.text import decode, read_bytes
 from fedpd.errors import FedpdError
 from fedpd.functions.draws import generator
+from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.options import Count
 from fedpd.problems.catalog import Setting, problems
 from fedpd.problems.program import LinearProgram, Program
-from fedpd.problems.task import Task, digest
+from fedpd.problems.task import Task
 
 DEFAULT_BLOCKS = 6
 

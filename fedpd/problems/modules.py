@@ -1,6 +1,7 @@
 """Oracles for any torch modules, through `torch.func`, and the task that a list of them makes."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,13 +17,14 @@ from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dot, largest_eigenvalues, stack_rows, with_ones
 from fedpd.functions.losses import Poisson
 from fedpd.functions.regularizer import Regularizer
+from fedpd.hashing import digest
 from fedpd.network.transport import Transport
 from fedpd.problems.clients import Client, LinearClient, refusing_broadcasts
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.constraints import Constraint, expressions
 from fedpd.problems.local import LinearLosses, LocalLosses
 from fedpd.problems.reference import Pooled
-from fedpd.problems.task import Task, digest, joint_digest
+from fedpd.problems.task import Task, joint_digest
 
 Function = Callable[[Tensor], Tensor]
 
@@ -46,7 +48,7 @@ class ModuleLosses(LocalLosses):
         for module in self._modules:
             module.requires_grad_(False)
         self.smooth = all(getattr(module, "smooth", True) for module in modules)
-        self.ridge = min(module.l2 if type(module) is Client else 0.0 for module in self._modules)
+        self.ridge = min(module.l2 if isinstance(module, Client | LinearClient) else 0.0 for module in self._modules)
         self._stacked: dict[str, Tensor] | None = None
         self._try_batching()
 
@@ -98,10 +100,10 @@ class ModuleLosses(LocalLosses):
     @cached_property
     def smoothness(self) -> Tensor:
         """A module's own `smoothness` attribute; or else from its curvature at the start, at zero, and downhill."""
-        given = [getattr(module, "smoothness", None) for module in self._modules]
-        if None not in given:
-            return self.like.new_tensor(given)[:, None]
+        given = self.like.new_tensor([[getattr(module, "smoothness", math.nan)] for module in self._modules])
+        return torch.where(given.isnan(), self._estimated_smoothness(), given) if given.isnan().any() else given
 
+    def _estimated_smoothness(self) -> Tensor:
         def top(x: Tensor) -> Tensor:
             return largest_eigenvalues(lambda v: self._each(lambda f, at, v: vjp(grad(f), at)[1](v)[0], x, v), x)
 
@@ -145,11 +147,16 @@ def module_task(
         raise FedpdError("the clients must be a list of one or more torch modules.")
     size = transport.total(len(modules))
     linear = [module for module in modules if type(module) is LinearClient]
-    kinds = {(m.loss_name, m.l2, m.bias is None, m.data.width) for m in linear}
-    if all(transport.share(len(linear) == len(modules) and len(kinds) == 1)):
+    own = {(m.loss_name, m.l2, m.bias is not None, m.data.width) for m in linear}
+    kinds = {tuple(kind) for part in transport.share(list(own)) for kind in part}
+    all_linear = all(transport.share(len(linear) == len(modules)))
+    if all_linear and len(kinds) == 1:
         return _linear_task(linear, regularizer, limits, like, transport)
     local = ModuleLosses(modules, like)
     local.initial = transport.sum(local.initial * (transport.rank == 0))
+    local.ridge, local.smooth = min(transport.share(local.ridge)), all(transport.share(local.smooth))
+    if all_linear:
+        regularizer = replace(regularizer, free=int(linear[0].bias is not None))
     first = modules[0]
     prefix = "model." if isinstance(first, Client) else ""
 
@@ -159,8 +166,19 @@ def module_task(
 
     problem = Consensus(local, regularizer, size, transport)
     problem.restrict(limits or [[]] * len(modules))
-    held = [digest(*(b.to_dense().cpu().double().numpy() for b in module.buffers())) for module in modules]
-    return Task(problem, export, fingerprint=joint_digest(held, transport), about={"kind": "module"})
+    return Task(problem, export, fingerprint=_fingerprint(modules, problem), about={"kind": "module"})
+
+
+def _fingerprint(modules: Sequence[nn.Module], problem: Consensus) -> str:
+    """Of what can be seen: a module's buffers or rows, affine constraints, and g."""
+
+    def held(module: nn.Module) -> str:
+        if isinstance(module, LinearClient):
+            return digest(module.data.features, module.data.target, module.row_weight, module.l2, module.loss_name)
+        return digest(*(buffer.to_dense().cpu().double().numpy() for buffer in module.buffers()))
+
+    parts, g = ([*map(held, modules)], problem.constraints.digests), problem.regularizer
+    return digest(*(joint_digest(part, problem.transport) for part in parts), g.l1, g.radius)
 
 
 def _linear_task(
@@ -191,9 +209,7 @@ def _linear_task(
     task = Task(
         problem,
         export,
-        fingerprint=joint_digest(
-            [digest(c.data.features, c.data.target, c.row_weight, c.l2) for c in clients], transport
-        ),
+        fingerprint=_fingerprint(clients, problem),
         about={"kind": "linear", "loss": first.loss_name, "classes": classes, "width": first.data.width},
         split={"sizes": [each for part in transport.share(sizes.tolist()) for each in part], "unit": "rows"},
     )

@@ -1,5 +1,6 @@
 """Neural networks as consensus problems."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -16,6 +17,7 @@ from fedpd.data.scaling import fit_scaler
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dense
 from fedpd.functions.regularizer import Regularizer
+from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
 from fedpd.network.transport import Transport
@@ -24,7 +26,7 @@ from fedpd.problems.architectures import build_model, channels_for
 from fedpd.problems.catalog import Setting, problems
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.examples import Criterion, ExampleLosses, Examples
-from fedpd.problems.task import Task, digest, joint_digest
+from fedpd.problems.task import Task, fingerprint, joint_digest
 
 
 class NeuralProblem(Consensus):
@@ -77,8 +79,10 @@ def neural_task(
         raise FedpdError("the clients' examples must all have one shape.")
     every_size = [each for part in transport.share(sizes.tolist()) for each in part]
     examples = Examples(torch.cat([own.inputs for own in clients]), torch.cat([own.targets for own in clients]))
+    model = copy.deepcopy(model)
+    for tensor in (*model.parameters(), *model.buffers()):  # every rank starts from rank 0's
+        tensor.data = transport.sum(tensor.data * (transport.rank == 0))
     losses = ExampleLosses(model, criterion, examples, sizes, sum(every_size) / size, l2, like)
-    losses.initial = transport.sum(losses.initial * (transport.rank == 0))
     mixes = _label_mixes(clients, transport)
 
     def export(flat: Tensor) -> dict[str, Tensor]:
@@ -186,5 +190,8 @@ class Neural:
         }
         about = {"kind": "neural", "model": self.model, "hidden": self.hidden, "dropout": self.dropout, "shape": shape}
         return replace(
-            task, about=data.about() | about | scaling | {"classes": classes}, split=picture(parts, data, share)
+            task,
+            about=data.about() | about | scaling | {"classes": classes},
+            split=picture(parts, data, share),
+            fingerprint=digest(fingerprint(data, transport, []), *(parts or ())),
         )

@@ -14,12 +14,13 @@ from fedpd.errors import FedpdError
 from fedpd.functions.blocks import side_by_side
 from fedpd.functions.couplings import GivenCoupling, Limits
 from fedpd.functions.regularizer import Proximable
+from fedpd.hashing import digest
 from fedpd.network.transport import Transport
 from fedpd.options import NonNegative, checked
 from fedpd.problems.coupled import Coupled
 from fedpd.problems.local import LocalLosses
 from fedpd.problems.reference import solve_conic
-from fedpd.problems.task import Task, digest
+from fedpd.problems.task import Task
 
 
 class Party:

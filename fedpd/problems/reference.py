@@ -15,7 +15,7 @@ from fedpd.errors import FedpdError
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.functions.losses import Loss
 from fedpd.functions.regularizer import Regularizer
-from fedpd.problems.task import digest
+from fedpd.hashing import digest
 from fedpd.storage import atomic_write, cache_folder
 
 SOLVER_VERSION = 2

@@ -1,16 +1,15 @@
 """A problem, together with what only the runner may see."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from torch import Tensor
 
 from fedpd.data.dataset import Data, Dataset
+from fedpd.hashing import digest
 from fedpd.network.transport import Transport
 from fedpd.problems.base import Problem
 
@@ -40,21 +39,6 @@ class Task:
     """For the report's picture: each client's `sizes`, and their `counts` by class where the data are pooled."""
 
 
-def digest(*parts: Any) -> str:
-    """A hash of arrays, sparse matrices and plain values."""
-    state = hashlib.sha256()
-    for part in parts:
-        if sp.issparse(part):
-            part = sp.csr_array(part).sorted_indices()
-            part = digest(part.data, part.indices.astype(np.int64), part.indptr.astype(np.int64), part.shape)
-        if isinstance(part, np.ndarray) and part.dtype.kind not in "OU":
-            state.update(f"{part.dtype}{part.shape}".encode())
-            state.update(np.ascontiguousarray(part).data if part.size else b"")
-        else:
-            state.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
-    return state.hexdigest()
-
-
 def joint_digest(own: list[str], transport: Transport) -> str:
     """Of one digest for each hosted client. It is the same for any number of processes."""
     return digest([each for part in transport.share(own) for each in part])
@@ -63,6 +47,8 @@ def joint_digest(own: list[str], transport: Transport) -> str:
 def fingerprint(data: Data, transport: Transport, more: list[str]) -> str:
     """Of the training data, and of `more` digests of the hosted clients."""
     train = data.train
+    if data.sizes and data.digests:
+        return digest(joint_digest(list(data.digests), transport), joint_digest(more, transport))
     if data.sizes:
         pieces = [train.take(slice(start, end)) for start, end in pairwise(np.cumsum([0, *data.sizes]))]
     elif data.widths:

@@ -54,7 +54,9 @@ class RunFolder:
         """Refuse to resume what is in truth another run."""
         stored, given = self.read_config(), json.loads(strict_json(config))
         if stored.get("fingerprint") != fingerprint:
-            raise FedpdError(f"the data have changed since {self.path} began. Restore them, or start a new run.")
+            raise FedpdError(
+                f"the data have changed, or the problem, since {self.path} began. Restore them, or start a new run."
+            )
         for key in ("algorithm", "topology", "graph", "participation", "seed"):
             before, now = stored.get(key), given.get(key)
             if isinstance(before, dict) and isinstance(now, dict):  # a later release may have more options

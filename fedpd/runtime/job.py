@@ -156,10 +156,4 @@ def _require_agreement(config: Config, transport: Transport) -> None:
     """Ranks that differ would wait on each other, or mix up messages. Their paths and devices may differ."""
     own = {key: config[key] for key in KEYS if key not in ("out", "device", "plugins", "timeout")}
     own |= {f"{g}.{key}": value for g in GROUPS for key, value in config[g].items() if not key.endswith("path")}
-    first, *others = transport.share(own | {"logger.every": config["logger"]["every"]})
-    for rank, other in enumerate(others, 1):
-        for key in first:
-            if other.get(key) != first[key]:
-                raise FedpdError(
-                    f"rank 0 has {key}={first[key]} but rank {rank} has {other.get(key)}. Give all the same command."
-                )
+    transport.require_equal(own | {"logger.every": config["logger"]["every"]})

@@ -82,6 +82,15 @@ class Runner:
     def run(self, config: dict[str, Any], resume: bool = False) -> Result:
         """`config` is stored with the run."""
         config = config | {"graph": self.network.graph.fingerprint}
+        shared = {
+            "algorithm": repr(self.choice),
+            "graph": config["graph"],
+            "width": self.problem.width,
+            "resume": resume,
+        }
+        self.transport.require_equal(
+            shared | {k: v for k, v in vars(self.options).items() if k != "out"} | {"logger.every": self.logging.every}
+        )
         if self.folder and not resume:
             self.folder.require_free()
         if self.folder and resume:

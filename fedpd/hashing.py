@@ -1,0 +1,22 @@
+"""Fingerprints of data, for caches and for resuming."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def digest(*parts: Any) -> str:
+    """A hash of arrays, sparse matrices and plain values."""
+    state = hashlib.sha256()
+    for part in parts:
+        if sp.issparse(part):
+            part = sp.csr_array(part).sorted_indices()
+            part = digest(part.data, part.indices.astype(np.int64), part.indptr.astype(np.int64), part.shape)
+        if isinstance(part, np.ndarray) and part.dtype.kind not in "OU":
+            state.update(f"{part.dtype}{part.shape}".encode())
+            state.update(np.ascontiguousarray(part).data if part.size else b"")
+        else:
+            state.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
+    return state.hexdigest()
