@@ -147,7 +147,7 @@ def run(clients, rows, sparse):
     fedpd.solve(task, "ring", "extra", rounds=40, tol=0, reference="none")
     return time.perf_counter() - began, int(re.search(r"VmHWM:.*?([0-9]+)", open("/proc/self/status").read())[1]) / 1024
 clients, rows, sparse = map(int, sys.argv[1:])
-idle = run(1100, 11000, sparse)[1]
+idle = run(200, 11000, sparse)[1]
 taken, peak = run(clients, rows, sparse)
 print(taken, peak, peak - idle)
 """

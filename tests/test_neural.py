@@ -129,7 +129,7 @@ def test_networks_learn_alike_on_two_ranks(algorithm):
         task = fedpd.neural(
             model, nn.CrossEntropyLoss(), clients()[hosted.start : hosted.stop], dtype="float64", transport=transport
         )
-        return fedpd.solve(task, "ring", algorithm, rounds=60)
+        return fedpd.solve(task, "ring", algorithm, rounds=120)
 
     start = model_of("frozen")
     alone = work()

@@ -152,7 +152,7 @@ def test_clients_that_differ_in_kind_between_ranks():
             for k in transport.block(4)
         ]
         return fedpd.solve(
-            fedpd.consensus(clients, transport=transport), "ring", {"name": "mt_pdhg", "inner_steps": 5}, rounds=120
+            fedpd.consensus(clients, transport=transport), "ring", {"name": "mt_pdhg", "inner_steps": 15}, rounds=150
         )
 
     apart, alone = in_threads(work, 2), work(Transport())

@@ -72,7 +72,7 @@ class CompiledRows:
         return out
 
 
-def _in_parts(kernel: Callable[..., None], count: int, numbers: int, *arguments: Any) -> None:
+def in_parts(kernel: Callable[..., None], count: int, numbers: int, *arguments: Any) -> None:
     """Run a kernel over range(count), in as many threads as torch has if it goes through enough numbers."""
     if numbers < THREADS_FROM or (threads := min(torch.get_num_threads(), count)) == 1:
         kernel(0, count, *arguments)
@@ -167,7 +167,7 @@ class CompiledDenseRows:
             self.matrix[start : start + 4096] = matrix[order[start : start + 4096]]
 
     def _run(self, kernel: Callable[..., None], data: tuple[Any, ...], given: Tensor, out: Tensor) -> Tensor:
-        _in_parts(
+        in_parts(
             kernel,
             self._shape[0],
             self._rows.size,
@@ -217,7 +217,7 @@ class CompiledMixing:
     def __matmul__(self, x: Tensor) -> Tensor:
         given = x.contiguous().numpy()
         out = np.empty((len(self._arrays[0]) - 1, given.shape[1]), given.dtype)
-        _in_parts(_mix, len(out), 3 * out.size, *self._arrays, given, out)
+        in_parts(_mix, len(out), 3 * out.size, *self._arrays, given, out)
         return torch.from_numpy(out)
 
 
@@ -230,4 +230,4 @@ def _accumulate(start: int, stop: int, total: Array, s: float, a: Array, t: floa
 
 def accumulate(total: Tensor, s: float, a: Tensor, t: float, b: Tensor, u: float) -> None:
     size = total.numel()
-    _in_parts(_accumulate, size, 3 * size, total.numpy(), s, a.contiguous().numpy(), t, b.contiguous().numpy(), u)
+    in_parts(_accumulate, size, 3 * size, total.numpy(), s, a.contiguous().numpy(), t, b.contiguous().numpy(), u)

@@ -49,19 +49,25 @@ class Perceptron:
         native = inputs.is_cpu and inputs.dtype == trained[0].dtype
         return cls(widths, inputs, targets) if fitting and native and targets.max() < widths[-1] else None
 
-    def descend(
+    def train(
         self,
         x: Tensor,
-        out: Tensor,
         orders: np.ndarray,
         sizes: np.ndarray,
         batch: int,
         steps: Tensor,
-        keep: float = 1.0,
+        keep: float,
         push: Tensor | None = None,
-    ) -> None:
-        """For each batch of each epoch: out ← keep·out − steps·(the gradient at x) + push. `out` may be x itself."""
+    ) -> Tensor:
+        """From x (one row, or one for each client), for each batch: y ← keep·y − steps·(the gradient at y) + push.
+
+        Each row of `orders` is an epoch: `sizes` examples of each client in turn.
+        """
         from fedpd.functions.backprop import epochs
 
-        given, pushes = x.contiguous().numpy(), (out[:0] if push is None else push).contiguous().numpy()
-        epochs(given, out.numpy(), *self._data, orders, sizes, batch, steps[:, 0].double().numpy(), float(keep), pushes)
+        y, batches = x.new_empty(len(sizes), x.shape[1]), (orders, np.cumsum([0, *sizes]), batch)
+        pushes = (y[:0] if push is None else push).contiguous().numpy()
+        epochs(
+            self._data, batches, x.contiguous().numpy(), y.numpy(), steps[:, 0].double().numpy(), float(keep), pushes
+        )
+        return y

@@ -22,7 +22,7 @@ from fedpd.problems.training import Lesson, shuffled
 
 Criterion = Callable[[Tensor, Tensor], Tensor]
 
-COHORT_NUMBERS = 800_000
+COHORT_NUMBERS = 2_000_000
 """About how many parameters a cohort holds at once."""
 BATCHED_EXAMPLES = 1024
 """The most examples that go through the model at once, unless one batch is larger."""
@@ -146,12 +146,14 @@ class ExampleLosses(LocalLosses):
                 torch.cat([each.flatten() for each in found], out=slope)
         return slopes
 
-    def _descend(self, y: Tensor, rows: np.ndarray, chances: np.ndarray, steps: Tensor, out: Tensor) -> None:
-        """out ← out − steps · (the mean loss's gradient at y, on each client's rows). `out` may be y itself."""
+    def _slopes(self, y: Tensor, rows: np.ndarray, chances: np.ndarray) -> Tensor:
+        """The mean loss's gradient on each client's rows."""
         if self._perceptron:
-            self._perceptron.descend(y, out, rows.reshape(1, -1), np.full(len(y), rows.shape[1]), rows.shape[1], steps)
-        else:
-            out.addcmul_(self._batched(y, rows) if self._batchable else self._looped(y, rows, chances), steps, value=-1)
+            length = rows.shape[1]
+            return self._perceptron.train(
+                y, rows.reshape(1, -1), np.full(len(y), length), length, -torch.ones(len(y), 1), 0.0
+            )
+        return self._batched(y, rows) if self._batchable else self._looped(y, rows, chances)
 
     def _order(self, cohort: np.ndarray, first: int, keys: tuple[int, int, int]) -> np.ndarray:
         sizes = self.sizes[cohort]
@@ -180,9 +182,7 @@ class ExampleLosses(LocalLosses):
         for cohort in np.array_split(np.arange(self.clients), -(-self.clients // self.cohort_size)):
             for places, rows, chances in next(self._batches(cohort, first, size, keys)):
                 own = _selection(cohort[places])
-                part = slopes[own]
-                self._descend(x[own], rows, chances, -self._weights[own], part)
-                slopes[own] = part
+                slopes[own] += self._slopes(x[own], rows, chances).mul_(self._weights[own])
         return slopes
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -191,28 +191,22 @@ class ExampleLosses(LocalLosses):
     def train(
         self, cohort: np.ndarray, first: int, x: Tensor, lesson: Lesson, pull: Tensor | None
     ) -> tuple[Tensor, np.ndarray]:
-        y, steps, decay = x.repeat(len(cohort), 1), np.zeros(len(cohort)), lesson.step_size * (lesson.mu + self.ridge)
-        size, step_sizes = lesson.batch_size or int(self.sizes.max()), lesson.step_size * self._weights[cohort]
-        epochs = [(lesson.seed, lesson.round, epoch) for epoch in range(lesson.epochs)]
+        keep, size = 1 - lesson.step_size * (lesson.mu + self.ridge), lesson.batch_size or int(self.sizes.max())
+        step_sizes, push = lesson.step_size * self._weights[cohort], None if pull is None else lesson.step_size * pull
+        epochs, sizes = [(lesson.seed, lesson.round, epoch) for epoch in range(lesson.epochs)], self.sizes[cohort]
         if self._perceptron:
-            orders, push = (
-                np.array([self._order(cohort, first, keys) for keys in epochs]),
-                None if pull is None else lesson.step_size * pull,
+            orders = np.array([self._order(cohort, first, keys) for keys in epochs])
+            return self._perceptron.train(x[None], orders, sizes, size, step_sizes, keep, push), lesson.epochs * -(
+                -sizes // size
             )
-            self._perceptron.descend(y, y, orders, self.sizes[cohort], size, step_sizes, 1 - decay, push)
-            return y, lesson.epochs * -(-self.sizes[cohort] // size)
-        for keys in epochs:
-            for groups in self._batches(cohort, first, size, keys):
-                for places, rows, chances in groups:
-                    own = _selection(places)
-                    now = y[own]
-                    new = now * (1 - decay) if decay else now
-                    self._descend(now, rows, chances, step_sizes[own], new)
-                    if pull is not None:
-                        new.add_(pull[own], alpha=lesson.step_size)
-                    if decay or not isinstance(own, slice):
-                        y[own] = new
-                    steps[places] += 1
+        y, steps = x.repeat(len(cohort), 1), np.zeros(len(cohort))
+        for places, rows, chances in (
+            group for keys in epochs for groups in self._batches(cohort, first, size, keys) for group in groups
+        ):
+            own = _selection(places)
+            move = self._slopes(y[own], rows, chances).mul_(-step_sizes[own])
+            y[own] = (move if push is None else move.add_(push[own])).add_(y[own], alpha=keep)
+            steps[places] += 1
         return y, steps
 
     # Scoring
