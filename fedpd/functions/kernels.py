@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], reorder: bool = True) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk if any cache folder can be written."""
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    options = {"nogil": True, "fastmath": {"reassoc", "contract"} if reorder else False, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -27,7 +27,7 @@ LINE = 64
 THREADS_FROM = CACHED_UP_TO = 2_000_000
 
 
-@compiled
+@partial(compiled, reorder=False)  # vectorized sums would gather, which is slower on short rows
 def _forward(firsts: Array, starts: Array, columns: Array, values: Array | None, x: Array, out: Array) -> None:
     for client in range(len(x)):
         own = x[client]

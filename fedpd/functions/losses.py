@@ -84,7 +84,8 @@ class Logistic(Loss):
         return -torch.nn.functional.logsigmoid(y * z)
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
-        return (y * z).neg_().sigmoid_().mul_(y).neg_()
+        against = -y
+        return (against * z).sigmoid_().mul_(against)
 
     def curvature(self, z: Tensor, y: Tensor) -> Tensor:
         return z.sigmoid() * (-z).sigmoid()
