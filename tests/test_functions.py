@@ -1,3 +1,8 @@
+import os
+import platform
+import subprocess
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -5,7 +10,7 @@ import scipy.sparse as sp
 import torch
 from torch.func import grad, jacrev
 
-from fedpd.functions import blocks
+from fedpd.functions import blocks, products
 from fedpd.functions.losses import Loss, Softmax, losses
 from fedpd.functions.regularizer import Regularizer
 from fedpd.problems.local import LinearLosses, LocalLosses
@@ -44,13 +49,13 @@ def test_regularizer_prox_equals_cvxpy(seed):
 
 @pytest.mark.parametrize("storage", ["dense", "compiled dense", "sparse", "compiled sparse"])
 @pytest.mark.parametrize("loss", [losses.build("squared"), losses.build("logistic"), Softmax(3)], ids=type)
-@pytest.mark.parametrize("sizes", [[5, 5, 5], [1, 40, 3, 2]], ids=["equal", "unequal"])
-def test_batched_oracles_equal_autograd_for_each_client(storage, loss, sizes, monkeypatch):
+@pytest.mark.parametrize(("sizes", "width"), [([5, 5, 5], 6), ([1, 40, 3, 2], 37)], ids=["equal", "unequal"])
+def test_batched_oracles_equal_autograd_for_each_client(storage, loss, sizes, width, monkeypatch):
     monkeypatch.setattr(blocks, "KERNELS_FROM", 0 if "compiled" in storage else 10**9)
     monkeypatch.setattr(blocks, "SPARSE_BELOW", 0 if "dense" in storage else 2)
     monkeypatch.setattr(blocks, "WIDE_FROM", 1)
     rng, rows = np.random.default_rng(1), sum(sizes)
-    a = rng.standard_normal((rows, 6)) * (rng.random((rows, 6)) < 0.5)
+    a = rng.standard_normal((rows, width)) * (rng.random((rows, width)) < 0.5)
     y, weights = targets(loss, rng, rows), rng.random(rows)
     local = LinearLosses(a, y, weights, np.array(sizes), loss, 0.3, loss.outputs, LIKE)
     x = torch.tensor(rng.standard_normal((len(sizes), local.width)))
@@ -58,7 +63,7 @@ def test_batched_oracles_equal_autograd_for_each_client(storage, loss, sizes, mo
     for client, own in enumerate(np.split(np.arange(rows), np.cumsum(sizes)[:-1])):
 
         def f(w, own=own):
-            z = (torch.tensor(a[own]) @ w.view(6, -1)).squeeze(1)
+            z = (torch.tensor(a[own]) @ w.view(width, -1)).squeeze(1)
             return (
                 loss.value(z, torch.tensor(y[own])) @ torch.tensor(weights[own])
                 + 0.15 * w[: -loss.outputs].square().sum()
@@ -102,3 +107,24 @@ def test_fused_sliding_equals_the_plain_path(seed):
         Regularizer(0.01 * (seed % 3), 2.0 if seed < 3 else None, seed % 2),
     )
     torch.testing.assert_close(local.slide(*arguments), LocalLosses.slide(local, *arguments), atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_tiled_products_equal_numpy_and_stay_inside_their_rows(dtype):
+    rng, close = np.random.default_rng(0), {"rtol": 0, "atol": 1000 * np.finfo(dtype).eps}
+    for batch, units, columns in [(1, 1, 1), (64, 12, 128), *rng.integers(1, [150, 14, 200], (40, 3))]:
+        a, w, factors = (rng.standard_normal(size, dtype) for size in [(9, columns), (units, columns), (batch, units)])
+        a[1::2], rows = np.nan, 2 * rng.integers(5, size=batch)  # a load that strays meets a NaN
+        out, fenced = np.empty_like(factors), np.append(w, np.full(70, np.inf, dtype))
+        products.dots(a.ravel(), rows * columns, fenced, units, columns, out)
+        np.testing.assert_allclose(out, a[rows] @ w.T, **close)
+        products.add_rows(fenced, 0.5, factors, a.ravel(), rows * columns, columns, fenced)
+        np.testing.assert_allclose(fenced[:-70], (w / 2 + factors.T @ a[rows]).ravel(), **close)
+        assert np.isposinf(fenced[-70:]).all()
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
+def test_tiled_products_hold_without_wide_registers():
+    narrow = os.environ | {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
+    chosen = f"{__file__}::{test_tiled_products_equal_numpy_and_stay_inside_their_rows.__name__}[float32]"
+    subprocess.run([sys.executable, "-m", "pytest", "-q", chosen], env=narrow, check=True)

@@ -1,61 +1,70 @@
 """A compiled epoch of SGD for a ReLU classifier. A client's weights stay in the cache for all of its steps."""
 
-from functools import cache
-
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from fedpd.functions.kernels import Array, compiled, in_parts
+from fedpd.functions.kernels import Array, compiled
+from fedpd.functions.products import add_rows, dots
 
 
 @compiled
 def _step(
-    x: Array, out: Array, widths: Array, signal: Array, labels: Array, step: float, keep: float, room: Array
+    x: Array, out: Array, widths: Array, inputs: Array, rows: Array, labels: Array, step: float, keep: float
 ) -> None:
-    """out ← keep·x − step·(the mean cross-entropy's gradient at x). `out` may be x itself."""
-    signals, at = [signal], 0
+    """out ← keep·x − step·(the gradient at x of the mean cross-entropy on some rows). `out` may be x itself."""
+    signals, every, at = [inputs], np.arange(len(rows)), 0
     for layer in range(len(widths) - 1):
-        rows, columns = widths[layer + 1], widths[layer]
-        z, at = np.dot(signals[-1], x[at : at + rows * columns].reshape(rows, columns).T), at + rows * columns
-        bias, floor = x[at : at + rows], x.dtype.type(0 if layer < len(widths) - 2 else -np.inf)
-        for example in z:
-            for j in range(rows):
-                example[j] = max(example[j] + bias[j], floor)
+        units, columns = widths[layer + 1], widths[layer]
+        z = np.empty((len(rows), units), x.dtype)
+        dots(signals[-1], _starts(every if layer else rows, columns), x[at:], units, columns, z)
+        at += units * columns + units
+        bias, floor = x[at - units : at], x.dtype.type(0 if layer < len(widths) - 2 else -np.inf)
+        for k in range(len(z)):
+            for j in range(units):
+                z[k, j] = max(z[k, j] + bias[j], floor)
         signals.append(z)
-        at += rows
 
     error = signals.pop()
-    for k, example in enumerate(error):
-        top, total = example.max(), 0.0
-        for j in range(len(example)):
-            example[j] = np.exp(example[j] - top)
-            total += example[j]
-        for j in range(len(example)):
-            example[j] = (example[j] / total - (j == labels[k])) * step / len(error)
+    for k in range(len(error)):
+        top, total = error[k, 0], 0.0
+        for j in range(error.shape[1]):
+            top = max(top, error[k, j])
+        for j in range(error.shape[1]):
+            error[k, j] = np.exp(error[k, j] - top)
+            total += error[k, j]
+        for j in range(error.shape[1]):
+            error[k, j] = ((j == labels[rows[k]]) - error[k, j] / total) * step / len(error)
 
     for layer in range(len(widths) - 2, -1, -1):
-        rows, columns, below = widths[layer + 1], widths[layer], error
-        at -= rows * columns + rows
+        units, columns, signal, below = widths[layer + 1], widths[layer], signals[layer], error
+        at -= units * columns + units
         if layer:
-            below = np.dot(error, x[at : at + rows * columns].reshape(rows, columns))
-            flat, active = below.ravel(), signals[layer].ravel()
-            for j in range(len(flat)):
-                flat[j] = flat[j] if active[j] > 0 else 0
-        end = at + rows * columns + rows
-        slope, old, new = room[: end - at], x[at:end], out[at:end]
-        np.dot(error.T, signals[layer], slope[: rows * columns].reshape(rows, columns))
-        slope[rows * columns :] = error.sum(axis=0)
-        if old.ctypes.data == new.ctypes.data:  # a loop over two names for one array would not be vectorized
-            for j in range(len(new)):
-                new[j] = x.dtype.type(keep) * new[j] - slope[j]
-        else:
-            for j in range(len(new)):
-                new[j] = x.dtype.type(keep) * old[j] - slope[j]
+            below = np.zeros((len(rows), columns), x.dtype)
+            add_rows(
+                below.ravel(), 0.0, error.T.copy(), x[at:], _starts(np.arange(units), columns), columns, below.ravel()
+            )
+            for k in range(len(below)):
+                for j in range(columns):
+                    below[k, j] = below[k, j] if signal[k, j] > 0 else 0
+        add_rows(x[at:], keep, error, signal.ravel(), _starts(every if layer else rows, columns), columns, out[at:])
+        old, new = x[at + units * columns :], out[at + units * columns :]
+        for j in range(units):
+            new[j] = keep * old[j]
+        for k in range(len(error)):
+            for j in range(units):
+                new[j] += error[k, j]
         error = below
 
 
 @compiled
-def _epochs(
+def _starts(rows: Array, columns: int) -> Array:
+    starts = np.empty(len(rows), np.int64)
+    for k in range(len(rows)):
+        starts[k] = rows[k] * columns
+    return starts
+
+
+@compiled
+def epochs(
     start: int,
     stop: int,
     data: tuple[Array, Array, Array],
@@ -66,39 +75,14 @@ def _epochs(
     keep: float,
     pushes: Array,
 ) -> None:
-    (widths, inputs, labels), (orders, ends, batch), room = data, batches, np.empty(x.shape[1], x.dtype)
+    (widths, inputs, labels), (orders, ends, batch) = data, batches
     for client in range(start, stop):
         now, own = x[client % len(x)], out[client]
         for order in orders:
             for first in range(ends[client], ends[client + 1], batch):
                 rows = order[first : min(first + batch, ends[client + 1])]
-                signal = np.empty((len(rows), inputs.shape[1]), inputs.dtype)
-                for k, row in enumerate(rows):
-                    copy, example = signal[k], inputs[row]
-                    for j in range(len(copy)):
-                        copy[j] = example[j]
-                _step(now, own, widths, signal, labels[rows], steps[client], keep, room)
+                _step(now, own, widths, inputs, rows, labels, steps[client], keep)
                 now = own
                 if len(pushes):
-                    own += pushes[client]
-
-
-def epochs(
-    data: tuple[Array, Array, Array],
-    batches: tuple[Array, Array, int],
-    x: Array,
-    out: Array,
-    steps: Array,
-    keep: float,
-    pushes: Array,
-) -> None:
-    """Threads divide the clients. BLAS keeps to one, since its own would fight torch's over such small products."""
-    with _blas().limit(limits=1, user_api="blas"):
-        in_parts(_epochs, len(out), batches[0].size * x.shape[1], data, batches, x, out, steps, keep, pushes)
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls)
-
-    return ThreadpoolController()
+                    for j in range(pushes.shape[1]):
+                        own[j] += pushes[client, j]

@@ -135,7 +135,7 @@ class WideBlocks(Blocks):
     """Many dense rows of some length, on the CPU, for compiled kernels. There is no padding."""
 
     def __init__(self, matrix: np.ndarray, order: np.ndarray, sizes: np.ndarray, like: Tensor) -> None:
-        from fedpd.functions.kernels import CompiledDenseRows
+        from fedpd.functions.dense_rows import CompiledDenseRows
 
         self.clients, self.width, self._sizes, self._like = len(sizes), matrix.shape[1], sizes, like
         self.slots, self.owners = np.arange(len(order)), torch.as_tensor(np.repeat(np.arange(len(sizes)), sizes))

@@ -12,6 +12,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from fedpd.functions.vectors import LINE
+
 
 def compiled(function: Callable[..., Any], reorder: bool = True) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk if any cache folder can be written."""
@@ -23,8 +25,7 @@ def compiled(function: Callable[..., Any], reorder: bool = True) -> Callable[...
 
 
 Array = np.ndarray
-LINE = 64
-THREADS_FROM = CACHED_UP_TO = 2_000_000
+THREADS_FROM = 2_000_000
 
 
 @partial(compiled, reorder=False)  # vectorized sums would gather, which is slower on short rows
@@ -89,105 +90,10 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="fedpd-kernel")
 
 
-@compiled
-def _slope(logistic: bool, z: float, y: float) -> float:
-    return -y / (1 + np.exp(y * z)) if logistic else z - y
-
-
-@compiled
-def _dense_gradient(
-    start: int,
-    stop: int,
-    firsts: Array,
-    rows: Array,
-    target: Array,
-    weights: Array,
-    ridges: Array,
-    logistic: bool,
-    x: Array,
-    out: Array,
-) -> None:
-    """Two rows at a time are faster while the data fit in the caches, and slower once they stream from memory."""
-    width, room = rows.shape[1], np.zeros(2 * rows.shape[1] + LINE, rows.dtype)
-    skip = (LINE - np.int64(room.ctypes.data) % LINE) // room.itemsize
-    own, total, pairs = room[skip : skip + width], room[skip + width : skip + 2 * width], rows.size < CACHED_UP_TO
-    for client in range(start, stop):
-        given, result, k = x[client], out[client], firsts[client]
-        for j in range(len(given)):
-            own[j], total[j] = given[j], ridges[j] * given[j]
-        while pairs and k + 1 < firsts[client + 1]:
-            a, b, p, q = rows[k], rows[k + 1], 0.0, 0.0
-            for j in range(width):
-                p, q = p + a[j] * own[j], q + b[j] * own[j]
-            p, q = _slope(logistic, p, target[k]) * weights[k], _slope(logistic, q, target[k + 1]) * weights[k + 1]
-            for j in range(width):
-                total[j] += p * a[j] + q * b[j]
-            k += 2
-        for row in range(k, firsts[client + 1]):
-            a, p = rows[row], 0.0
-            for j in range(width):
-                p += a[j] * own[j]
-            p = _slope(logistic, p, target[row]) * weights[row]
-            for j in range(width):
-                total[j] += p * a[j]
-        for j in range(len(given)):
-            result[j] = total[j]
-
-
-@compiled
-def _dense_forward(start: int, stop: int, firsts: Array, rows: Array, x: Array, out: Array) -> None:
-    for client in range(start, stop):
-        own = x[client]
-        for row in range(firsts[client], firsts[client + 1]):
-            a, p = rows[row], 0.0
-            for j in range(len(own)):
-                p += a[j] * own[j]
-            out[row] = p
-
-
-@compiled
-def _dense_adjoint(start: int, stop: int, firsts: Array, rows: Array, r: Array, out: Array) -> None:
-    for client in range(start, stop):
-        total = out[client]
-        for row in range(firsts[client], firsts[client + 1]):
-            a, p = rows[row], r[row]
-            for j in range(len(total)):
-                total[j] += p * a[j]
-
-
-class CompiledDenseRows:
-    """Stacked dense blocks. Every row starts on a cache line, since wide loads across two lines take twice as long."""
-
-    def __init__(self, matrix: Array, order: Array, sizes: Array, like: Tensor) -> None:
-        each, self._shape = LINE // like.element_size(), (len(sizes), matrix.shape[1])
-        self._firsts = np.concatenate([[0], np.cumsum(sizes)])
-        self._rows = like.new_zeros(len(order), -(-matrix.shape[1] // each) * each).numpy()  # torch aligns to 64 bytes
-        self.matrix = self._rows[:, : matrix.shape[1]]
-        for start in range(0, len(order), 4096):
-            self.matrix[start : start + 4096] = matrix[order[start : start + 4096]]
-
-    def _run(self, kernel: Callable[..., None], data: tuple[Any, ...], given: Tensor, out: Tensor) -> Tensor:
-        in_parts(
-            kernel,
-            self._shape[0],
-            self._rows.size,
-            self._firsts,
-            self._rows,
-            *data,
-            given.contiguous().numpy(),
-            out.numpy(),
-        )
-        return out
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._run(_dense_forward, (), x, x.new_empty(len(self._rows)))
-
-    def adjoint(self, r: Tensor) -> Tensor:
-        return self._run(_dense_adjoint, (), r, r.new_zeros(self._shape))
-
-    def gradient(self, x: Tensor, data: tuple[Array, Array, Array, bool]) -> Tensor:
-        """Of squared or logistic losses, in one pass: a row is used twice while it is in the nearest cache."""
-        return self._run(_dense_gradient, data, x, torch.empty_like(x, memory_format=torch.contiguous_format))
+def lined(rows: int, columns: int, like: Tensor) -> Tensor:
+    """An empty matrix, widened so that every row starts on a cache line: a load across two takes twice as long."""
+    each = LINE // like.element_size()
+    return like.new_empty(rows, -(-columns // each) * each)  # torch aligns the first
 
 
 @compiled

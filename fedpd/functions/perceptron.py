@@ -64,10 +64,10 @@ class Perceptron:
         Each row of `orders` is an epoch: `sizes` examples of each client in turn.
         """
         from fedpd.functions.backprop import epochs
+        from fedpd.functions.kernels import in_parts, lined
 
-        y, batches = x.new_empty(len(sizes), x.shape[1]), (orders, np.cumsum([0, *sizes]), batch)
+        y, batches = lined(len(sizes), x.shape[1], x), (orders, np.cumsum([0, *sizes]), batch)
         pushes = (y[:0] if push is None else push).contiguous().numpy()
-        epochs(
-            self._data, batches, x.contiguous().numpy(), y.numpy(), steps[:, 0].double().numpy(), float(keep), pushes
-        )
-        return y
+        models = x.contiguous().numpy(), y.numpy(), steps[:, 0].double().numpy(), float(keep), pushes
+        in_parts(epochs, len(y), orders.size * x.shape[1], self._data, batches, *models)
+        return y[:, : x.shape[1]]
