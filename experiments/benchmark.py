@@ -154,14 +154,13 @@ print(taken, peak, peak - idle)
 
 
 def scale() -> None:
-    """Set-up and 40 rounds of EXTRA on a ring, each size in a process of its own."""
+    """Set-up and 40 rounds of EXTRA on a ring, each time in a new process. The quickest of three."""
     rows = []
     for sizes in ([(n, 5 * n, 0) for n in (10_000, 100_000)], [(100, n, 1) for n in (100_000, 1_000_000)]):
         for size in sizes:
-            done = subprocess.run(
-                [sys.executable, "-c", SCALE, *map(str, size)], capture_output=True, text=True, check=True
-            )
-            rows.append([*size[:2], size[1] * (10 if size[2] else 50), *map(float, done.stdout.split())])
+            line = [sys.executable, "-c", SCALE, *map(str, size)]
+            least = min([*map(float, subprocess.check_output(line).split())] for _ in range(3))
+            rows.append([*size[:2], size[1] * (10 if size[2] else 50), *least])
     table(["clients", "rows", "non-zeros", "seconds", "peak MB", "MB above a tiny run"], rows)
 
 
@@ -208,7 +207,8 @@ def workers() -> None:
 
 
 def startup() -> None:
-    bare = seconds(partial(subprocess.run, [sys.executable, "-c", "import torch"]), REPEATS)
+    """The bare import leaves as quickly as the command does."""
+    bare = seconds(partial(subprocess.run, [sys.executable, "-c", "import gc, torch; gc.freeze()"]), REPEATS)
     table(
         ["command", "seconds beyond importing torch"],
         [[word, seconds(partial(_fedpd, word), REPEATS) - bare] for word in ("list", "--help")],

@@ -1,6 +1,8 @@
 """The `fedpd` command."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from importlib.metadata import version
@@ -128,6 +130,7 @@ def _dispatch(arguments: list[str] | None) -> int:
 
 def main(arguments: list[str] | None = None) -> int:
     """Exits with 0 if the run converged or reached its round limit, 1 if it diverged, 2 if refused, 130 if stopped."""
+    atexit.register(gc.freeze)  # or the interpreter spends a second on collecting what the libraries imported
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
