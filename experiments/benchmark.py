@@ -145,23 +145,27 @@ def run(clients, rows, sparse):
     began = time.perf_counter()
     task = fedpd.linear_model(features, rng.standard_normal(rows), "least_squares", clients=clients)
     fedpd.solve(task, "ring", "extra", rounds=40, tol=0, reference="none")
-    return time.perf_counter() - began, int(re.search(r"VmHWM:.*?([0-9]+)", open("/proc/self/status").read())[1]) / 1024
+    return time.perf_counter() - began
+def megabytes(key):
+    return int(re.search(key + ":.*?([0-9]+)", open("/proc/self/status").read())[1]) / 1024
 clients, rows, sparse = map(int, sys.argv[1:])
-idle = run(200, 11000, sparse)[1]
-taken, peak = run(clients, rows, sparse)
-print(taken, peak, peak - idle)
+run(200, 11000, sparse)
+idle = megabytes("VmRSS")
+print(run(clients, rows, sparse), megabytes("VmHWM"), megabytes("VmHWM") - idle)
 """
 
 
 def scale() -> None:
-    """Set-up and 40 rounds of EXTRA on a ring, each time in a new process. The quickest of three."""
+    """Set-up and 40 rounds of EXTRA on a ring, each time in a new process. Least time and median memory of three."""
     rows = []
     for sizes in ([(n, 5 * n, 0) for n in (10_000, 100_000)], [(100, n, 1) for n in (100_000, 1_000_000)]):
         for size in sizes:
             line = [sys.executable, "-c", SCALE, *map(str, size)]
-            least = min([*map(float, subprocess.check_output(line).split())] for _ in range(3))
-            rows.append([*size[:2], size[1] * (10 if size[2] else 50), *least])
-    table(["clients", "rows", "non-zeros", "seconds", "peak MB", "MB above a tiny run"], rows)
+            laps = np.array([subprocess.check_output(line).split() for _ in range(3)], float)
+            rows.append(
+                [*size[:2], size[1] * (10 if size[2] else 50), laps[:, 0].min(), *np.median(laps[:, 1:], axis=0)]
+            )
+    table(["clients", "rows", "non-zeros", "seconds", "peak MB", "MB above the loaded libraries"], rows)
 
 
 def reading() -> None:

@@ -15,7 +15,7 @@ def digest(*parts: Any) -> str:
             part = sp.csr_array(part).sorted_indices()
             part = digest(part.data, part.indices.astype(np.int64), part.indptr.astype(np.int64), part.shape)
         if isinstance(part, np.ndarray) and part.dtype.kind not in "OU":
-            state.update(f"{part.dtype}{part.shape}".encode())
+            state.update(f"{part.dtype.str}{part.shape}".encode())
             state.update(np.ascontiguousarray(part).data if part.size else b"")
         else:
             state.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())

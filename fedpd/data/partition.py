@@ -31,9 +31,14 @@ def split(choice: Choice, data: Dataset, clients: int, seed: int) -> Parts:
         )
     parts = partitioners.build(choice, data, clients, generator(seed, "partition"))
     total = data.width if isinstance(parts, Columns) else len(data)
-    if len(parts) != clients or not np.array_equal(np.unique(np.concatenate(parts)), np.arange(total)):
+    if len(parts) != clients or not _covers(np.concatenate(parts), total):
         raise FedpdError(f"partition={split_choice(choice)[0]} must deal all of the data to exactly {clients} clients.")
     return parts
+
+
+def _covers(dealt: np.ndarray, total: int) -> bool:
+    valid = dealt.dtype.kind in "iu" and dealt.min(initial=0) == 0 and dealt.max(initial=0) == total - 1
+    return valid and bool(np.bincount(dealt.astype(np.intp), minlength=total).all())
 
 
 def _group(owners: np.ndarray, clients: int) -> Parts:

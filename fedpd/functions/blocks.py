@@ -168,8 +168,6 @@ class SparseBlocks(Blocks):
         self.slots = np.argsort(order)
         self.owners = torch.as_tensor(owners, device=like.device)
         self._rows = rows = stacked[order]
-        columns = rows.indices + np.repeat(owners, np.diff(rows.indptr)) * self.width
-        self._diagonal = sp.csr_array((rows.data, columns, rows.indptr), shape=(len(owners), self.clients * self.width))
         self._like = like
         self._torch: tuple[Tensor, Tensor] | None = None
         self._kernels = None
@@ -180,6 +178,12 @@ class SparseBlocks(Blocks):
 
     def stacked(self) -> Matrix:
         return self._rows[self.slots]
+
+    @cached_property
+    def _diagonal(self) -> sp.csr_array:
+        rows, owners = self._rows, self.owners.cpu().numpy()
+        columns = rows.indices + np.repeat(owners, np.diff(rows.indptr)) * self.width
+        return sp.csr_array((rows.data, columns, rows.indptr), shape=(len(owners), self.clients * self.width))
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
         if self._torch is None:

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from fedpd.functions.kernels import Array, compiled, in_parts, lined
+from fedpd.functions.linalg import fresh
 from fedpd.functions.vectors import SPAN, fma, lanes, load, prefetch, store, total, zeros
+
+AHEAD = 1024
+"""At least so many entries before it is used, a row is asked for."""
 
 
 @compiled
@@ -29,8 +32,9 @@ def _gradient(
     x: Array,
     out: Array,
 ) -> None:
-    """Two rows at a time, while the next two come from memory."""
+    """Two rows at a time, while later ones come from memory."""
     zero, width, stride = zeros(rows, SPAN), x.shape[1], rows.shape[1]
+    ahead = max(2 * stride, AHEAD)
     for client in range(start, stop):
         own, first, last = client * width, firsts[client], firsts[client + 1] - 1
         for j in range(width if last < first else 0):
@@ -40,14 +44,14 @@ def _gradient(
             a, b, p, q = k * stride, m * stride, zero, zero
             for j in range(0, width, lanes(zero)):
                 room = width - j
-                prefetch(rows, b + stride + j, zero)
+                prefetch(rows, a + ahead + j, zero)
                 v = load(x, own + j, room, zero)
                 p, q = fma(load(rows, a + j, room, zero), v, p), fma(load(rows, b + j, room, zero), v, q)
             s = _slope(logistic, total(p), target[k]) * weights[k]
             t = _slope(logistic, total(q), target[m]) * weights[m] if m > k else 0.0
             for j in range(0, width, lanes(zero)):
                 room = width - j
-                prefetch(rows, b + 2 * stride + j, zero)
+                prefetch(rows, b + ahead + j, zero)
                 if k == first:
                     v = fma(load(ridges, j, room, zero), load(x, own + j, room, zero), zero)
                 else:
@@ -58,13 +62,14 @@ def _gradient(
 
 @compiled
 def _forward(start: int, stop: int, firsts: Array, rows: Array, x: Array, out: Array) -> None:
+    zero, width, stride = zeros(rows, SPAN), x.shape[1], rows.shape[1]
     for client in range(start, stop):
-        own = x[client]
         for row in range(firsts[client], firsts[client + 1]):
-            a, p = rows[row], 0.0
-            for j in range(len(own)):
-                p += a[j] * own[j]
-            out[row] = p
+            p = zero
+            for j in range(0, width, lanes(zero)):
+                prefetch(rows, row * stride + AHEAD + j, zero)
+                p = fma(load(rows, row * stride + j, width - j, zero), load(x, client * width + j, width - j, zero), p)
+            out[row] = total(p)
 
 
 @compiled
@@ -105,8 +110,8 @@ class CompiledDenseRows:
         return self._run(_forward, (), x, x.new_empty(len(self._rows)))
 
     def adjoint(self, r: Tensor) -> Tensor:
-        return self._run(_adjoint, (), r, r.new_zeros(self._shape))
+        return self._run(_adjoint, (), r, fresh(r, *self._shape).zero_())
 
     def gradient(self, x: Tensor, data: tuple[Array, Array, Array, bool]) -> Tensor:
         """Of squared or logistic losses, in one pass: a row is used twice while it is in the nearest cache."""
-        return self._run(_gradient, data, x, torch.empty_like(x, memory_format=torch.contiguous_format))
+        return self._run(_gradient, data, x, fresh(x, *x.shape))

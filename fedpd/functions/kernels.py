@@ -12,6 +12,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from fedpd.functions.linalg import fresh
 from fedpd.functions.vectors import LINE
 
 
@@ -68,7 +69,7 @@ class CompiledRows:
         return out
 
     def adjoint(self, r: Tensor) -> Tensor:
-        out = torch.zeros(self._shape, dtype=r.dtype)
+        out = fresh(r, *self._shape).zero_()
         _adjoint(*self._arrays, r.contiguous().numpy(), out.numpy())
         return out
 
@@ -93,7 +94,10 @@ def _pool() -> ThreadPoolExecutor:
 def lined(rows: int, columns: int, like: Tensor) -> Tensor:
     """An empty matrix, widened so that every row starts on a cache line: a load across two takes twice as long."""
     each = LINE // like.element_size()
-    return like.new_empty(rows, -(-columns // each) * each)  # torch aligns the first
+    width = -(-columns // each) * each
+    room = fresh(like, rows * width + each)
+    skip = -room.data_ptr() % LINE // like.element_size()
+    return room[skip : skip + rows * width].view(rows, width)
 
 
 @compiled

@@ -1,5 +1,6 @@
 """Small pieces of linear algebra that several layers share."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import TypeAlias
@@ -14,6 +15,7 @@ Matrix: TypeAlias = np.ndarray | sp.csr_array
 LANCZOS_STEPS = 40
 FUSED_FROM = 2**13
 """The number of entries from which compiled kernels for the clients' rows repay the time to load them."""
+HUGE_FROM = 2**24
 
 # Freeing one large block makes glibc keep smaller ones, and not hand each round's arrays back to the system.
 np.empty(31 * 2**20, np.uint8)
@@ -51,6 +53,17 @@ def to_torch(matrix: sp.csr_array, like: Tensor) -> Tensor:
         )
 
 
+def fresh(like: Tensor, *shape: int) -> Tensor:
+    """An empty tensor. A large one comes from NumPy, which asks for huge pages, and so fills several times faster."""
+    if like.is_cpu and math.prod(shape) * like.element_size() >= HUGE_FROM:
+        return torch.from_numpy(np.empty(shape, like.detach().numpy().dtype))
+    return like.new_empty(shape)
+
+
+def copies(vector: Tensor, rows: int) -> Tensor:
+    return fresh(vector, rows, len(vector)).copy_(vector)
+
+
 def fusable(x: Tensor) -> bool:
     return x.numel() >= FUSED_FROM and x.is_cpu
 
@@ -74,16 +87,16 @@ def largest_eigenvalues(operator: Callable[[Tensor], Tensor], like: Tensor, rank
     """The top eigenvalue of each row's own symmetric operator, as a column, by Lanczos from a fixed start."""
     rows, width = like.shape
     q = torch.as_tensor(np.random.default_rng(0).uniform(0.5, 1.5, width) * np.cos(np.arange(width))).to(like)
-    q = (q / q.norm()).repeat(rows, 1)
-    previous, beta = torch.zeros_like(q), like.new_zeros(rows, 1)
+    q, product = copies(q / q.norm(), rows), fresh(like, rows, width)
+    previous, beta = fresh(like, rows, width).zero_(), like.new_zeros(rows, 1)
     alphas, betas = [], []
     for _ in range(min(width, rank + 1, LANCZOS_STEPS)):
         image = operator(q)
-        alpha = dot(image, q)
-        rest = image - alpha * q - beta * previous
+        alpha = torch.mul(image, q, out=product).sum(1, keepdim=True)
+        rest = previous.mul_(-beta).add_(image).addcmul_(q, -alpha)
         beta = rest.norm(dim=1, keepdim=True)
         beta *= beta > torch.finfo(like.dtype).eps ** 0.5 * image.norm(dim=1, keepdim=True)  # an invariant subspace
-        previous, q = q, torch.where(beta > 0, rest / beta, 0)
+        previous, q = q, rest.div_(beta).masked_fill_(~(beta > 0), 0)
         alphas.append(alpha)
         betas.append(beta)
         if not beta.any():

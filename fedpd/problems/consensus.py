@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
-from fedpd.functions.linalg import dot
+from fedpd.functions.linalg import copies, dot
 from fedpd.functions.regularizer import Regularizer
 from fedpd.network.network import Network
 from fedpd.network.transport import Transport
@@ -136,7 +136,7 @@ class Consensus(Problem):
         return total + float(self.regularizer.value(model))
 
     def _copies(self, model: Tensor) -> Tensor:
-        return model.repeat(len(self.hosted), 1)
+        return copies(model, len(self.hosted))
 
     def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
         mean, consensus_error = (x, 0.0) if x.ndim == 1 else disagreement(x, network)

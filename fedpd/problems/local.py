@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.blocks import WideBlocks, block_diagonal
-from fedpd.functions.linalg import Matrix, dense, largest_eigenvalues
+from fedpd.functions.linalg import Matrix, copies, dense, largest_eigenvalues
 from fedpd.functions.losses import Hinge, Logistic, Loss, Squared
 from fedpd.functions.regularizer import Regularizer
 from fedpd.problems.training import Lesson, shuffled
@@ -51,7 +51,7 @@ class LocalLosses(ABC):
 
     def common_value(self, model: Tensor) -> Tensor:
         """f_i at one model, as a column."""
-        return self.value(model.repeat(self.clients, 1))
+        return self.value(copies(model, self.clients))
 
     def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
         """An unbiased gradient, from a batch of the epoch `keys` (seed, round, epoch). `first` is row 0's number."""
