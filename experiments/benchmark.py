@@ -23,7 +23,7 @@ import fedpd
 from fedpd.data.scaling import Scaler
 from fedpd.data.sources import Request, load_data
 
-REPEATS = 5
+REPEATS = 9
 WORKLOADS = {f"W1-{n}": partial(workloads.w1, n) for n in (20, 200, 2000)} | {"W2": workloads.w2, "W3": workloads.w3}
 
 
@@ -137,7 +137,7 @@ def answer() -> None:
 
 
 SCALE = """
-import re, sys, time, numpy, scipy.sparse, torch, fedpd
+import ctypes, re, sys, time, numpy, scipy.sparse, torch, fedpd
 torch.set_num_threads(1)
 def run(clients, rows, sparse):
     rng = numpy.random.default_rng(0)
@@ -150,6 +150,7 @@ def megabytes(key):
     return int(re.search(key + ":.*?([0-9]+)", open("/proc/self/status").read())[1]) / 1024
 clients, rows, sparse = map(int, sys.argv[1:])
 run(200, 11000, sparse)
+ctypes.CDLL(None).malloc_trim(0)  # or a small run fits unseen in what the first one freed
 idle = megabytes("VmRSS")
 print(run(clients, rows, sparse), megabytes("VmHWM"), megabytes("VmHWM") - idle)
 """
@@ -211,12 +212,11 @@ def workers() -> None:
 
 
 def startup() -> None:
-    """The bare import leaves as quickly as the command does."""
-    bare = seconds(partial(subprocess.run, [sys.executable, "-c", "import gc, torch; gc.freeze()"]), REPEATS)
-    table(
-        ["command", "seconds beyond importing torch"],
-        [[word, seconds(partial(_fedpd, word), REPEATS) - bare] for word in ("list", "--help")],
-    )
+    """The ways take turns. The bare import leaves as quickly as the command does."""
+    bare, words = partial(subprocess.run, [sys.executable, "-c", "import gc, torch; gc.freeze()"]), ("list", "--help")
+    ways = [bare, *(partial(_fedpd, word) for word in words)]
+    least = np.min([[seconds(way, 1) for way in ways] for _ in range(REPEATS)], axis=0)
+    table(["command", "seconds beyond importing torch"], [*map(list, zip(words, least[1:] - least[0], strict=True))])
 
 
 PARTS = {part.__name__: part for part in (rounds, command, sliding, answer, scale, reading, memory, workers, startup)}
