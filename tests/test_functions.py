@@ -76,6 +76,16 @@ def test_batched_oracles_equal_autograd_for_each_client(storage, loss, sizes, wi
         assert float(local.smoothness[client]) == pytest.approx(loss.curvature_bound() * top + 0.3)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_compiled_sparse_rows_equal_dense_products(seed, monkeypatch):
+    monkeypatch.setattr(blocks, "KERNELS_FROM", 0)
+    rng = np.random.default_rng(seed)
+    sizes = rng.permutation([1, 2, 3, 4, 5, 8, 11, 60])
+    a = (rng.random((sizes.sum(), 9)) < rng.random((sizes.sum(), 1))) * (1.0 if seed % 2 else rng.random(9))
+    rows, x = blocks.SparseBlocks(sp.csr_array(a), sizes, LIKE, keep_order=seed < 4), rng.random((len(sizes), 9))
+    np.testing.assert_allclose(rows.forward(torch.tensor(x))[rows.slots], (a * np.repeat(x, sizes, axis=0)).sum(1))
+
+
 def test_one_large_client_does_not_pad_the_others():
     sizes = np.array([5000] + [1] * 999)
     tiles = blocks.block_diagonal(np.ones((sizes.sum(), 3)), sizes, LIKE)

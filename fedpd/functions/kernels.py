@@ -31,13 +31,35 @@ THREADS_FROM = 2_000_000
 
 @partial(compiled, reorder=False)  # vectorized sums would gather, which is slower on short rows
 def _forward(firsts: Array, starts: Array, columns: Array, values: Array | None, x: Array, out: Array) -> None:
+    """Four rows at a time, as far as the shortest goes, so that no addition waits for the one before it."""
+
+    def term(at: int, own: Array) -> float:
+        return own[columns[at]] if values is None else values[at] * own[columns[at]]
+
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)  # signed indices are slower
     for client in range(len(x)):
-        own = x[client]
-        for row in range(firsts[client], firsts[client + 1]):
-            total = 0.0
-            for at in range(starts[row], starts[row + 1]):
-                total += own[columns[at]] if values is None else values[at] * own[columns[at]]
-            out[row] = total
+        own, row, stop = x[client], firsts[client], firsts[client + 1]
+        while row + four <= stop:
+            a, b, c, d, end = starts[row], starts[row + one], starts[row + two], starts[row + three], starts[row + four]
+            common, p, q, r, s = min(b - a, c - b, d - c, end - d), 0.0, 0.0, 0.0, 0.0
+            for k in range(common):
+                p, q, r, s = p + term(a + k, own), q + term(b + k, own), r + term(c + k, own), s + term(d + k, own)
+            if end - a > four * common:
+                for at in range(a + common, b):
+                    p += term(at, own)
+                for at in range(b + common, c):
+                    q += term(at, own)
+                for at in range(c + common, d):
+                    r += term(at, own)
+                for at in range(d + common, end):
+                    s += term(at, own)
+            out[row], out[row + one], out[row + two], out[row + three] = p, q, r, s
+            row += four
+        for left in range(row, stop):
+            p = 0.0
+            for at in range(starts[left], starts[left + one]):
+                p += term(at, own)
+            out[left] = p
 
 
 @compiled
