@@ -113,7 +113,7 @@ def _workbook(content: bytes, path: Path, reading: Reading, known: Sequence[str]
     names = [reading.sheet] if reading.sheet is not None else fitting or filled or list(sheets)[:1]
     if len(names) > 1:
         raise FedpdError(f"{path} has several sheets that could hold the table: {names}. Choose with data.sheet=NAME.")
-    lines = [(number, list(map(_cell, row))) for number, row in enumerate(sheets[names[0]].to_numpy().tolist(), 1)]
+    lines = [(number, tuple(map(_cell, row))) for number, row in enumerate(sheets[names[0]].to_numpy().tolist(), 1)]
     return from_lines([line for line in lines if any(line[1])], path, reading, known)
 
 

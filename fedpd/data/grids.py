@@ -16,8 +16,8 @@ from fedpd.data.tables import Reading, Table
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
 
-Line = tuple[int, list[str]]
-"""A line's number and its cells."""
+Line = tuple[int, Sequence[str]]
+"""A line's number and its cells. Many should be tuples, which the garbage collector soon stops visiting."""
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 HEADER_WITHIN = 50
@@ -32,7 +32,7 @@ def _lines(text: str, separator: str, path: Path) -> Iterator[Line]:
     try:
         for cells in reader:
             if any(cells := [cell.strip() for cell in cells]):
-                yield start, cells
+                yield start, tuple(cells)
             start = reader.line_num + 1
     except csv.Error as error:
         raise FedpdError(f"{path}, line {start}: {error}. Is a quotation mark left open?") from None
@@ -66,7 +66,7 @@ def parse_delimited(text: str, path: Path, reading: Reading, known: Sequence[str
     return from_lines(list(_lines(text, separator, path)), path, reading, known, point=separator != ";")
 
 
-def _filled(cells: list[str]) -> int:
+def _filled(cells: Sequence[str]) -> int:
     """The number of cells up to the last that holds something."""
     return next((place + 1 for place in reversed(range(len(cells))) if cells[place]), 0)
 
@@ -103,7 +103,7 @@ def _header(lines: list[Line], path: Path, reading: Reading, known: Sequence[str
     return 1, True
 
 
-def _looks_like_names(cells: list[str], below: list[list[str]]) -> bool:
+def _looks_like_names(cells: Sequence[str], below: list[Sequence[str]]) -> bool:
     """Whether it has text above a column of numbers."""
     return any(
         not is_number(cell)
@@ -155,7 +155,7 @@ def from_lines(lines: list[Line], path: Path, reading: Reading, known: Sequence[
     )
 
 
-def _is_comment(cells: list[str], width: int) -> bool:
+def _is_comment(cells: Sequence[str], width: int) -> bool:
     return cells[0].startswith("#") and len(cells) != width
 
 
@@ -163,6 +163,6 @@ def _is_footer(body: list[Line], width: int) -> bool:
     """A last line of one remark, or of totals."""
     filled = [(place, cell) for place, cell in enumerate(body[-1][1]) if cell]
     place, first = filled[0]
-    if is_number(first) or any(cells[place : place + 1] == [first] for _, cells in body[:-1]):
+    if is_number(first) or any(first in cells[place : place + 1] for _, cells in body[:-1]):
         return False
     return (len(filled) == 1 and width > 2) or bool(TOTALS.fullmatch(first))

@@ -1,9 +1,9 @@
 """Compiled products with the clients' dense rows, and their fused gradient."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from fedpd.functions.kernels import Array, compiled, in_parts, lined
@@ -93,25 +93,20 @@ class CompiledDenseRows:
         for start in range(0, len(order), 4096):
             self.matrix[start : start + 4096] = matrix[order[start : start + 4096]]
 
-    def _run(self, kernel: Callable[..., None], data: tuple[Any, ...], given: Tensor, out: Tensor) -> Tensor:
-        in_parts(
-            kernel,
-            self._shape[0],
-            self._rows.size,
-            self._firsts,
-            self._rows,
-            *data,
-            given.contiguous().numpy(),
-            out.numpy(),
-        )
+    def _run(self, kernel: Callable[..., None], given: Tensor, out: Tensor) -> Tensor:
+        arrays = self._firsts, self._rows, given.contiguous().numpy(), out.numpy()
+        in_parts(kernel, self._shape[0], self._rows.size, *arrays)
         return out
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._run(_forward, (), x, x.new_empty(len(self._rows)))
+        return self._run(_forward, x, x.new_empty(len(self._rows)))
 
     def adjoint(self, r: Tensor) -> Tensor:
-        return self._run(_adjoint, (), r, fresh(r, *self._shape).zero_())
+        return self._run(_adjoint, r, fresh(r, *self._shape).zero_())
 
     def gradient(self, x: Tensor, data: tuple[Array, Array, Array, bool]) -> Tensor:
         """Of squared or logistic losses, in one pass: a row is used twice while it is in the nearest cache."""
-        return self._run(_gradient, data, x, fresh(x, *x.shape))
+        given = x.contiguous().numpy()
+        out = np.empty_like(given)
+        in_parts(_gradient, len(out), self._rows.size, self._firsts, self._rows, *data, given, out)
+        return torch.from_numpy(out)

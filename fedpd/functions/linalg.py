@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
@@ -68,12 +69,17 @@ def fusable(x: Tensor) -> bool:
     return x.numel() >= FUSED_FROM and x.is_cpu
 
 
+@cache
+def _fused_combine() -> Callable[..., None]:
+    from fedpd.functions.kernels import accumulate
+
+    return accumulate
+
+
 def combine_(total: Tensor, s: float, a: Tensor, t: float, b: Tensor, u: float) -> Tensor:
     """total ← s·total + t·a + u·b, in one pass over large tensors of one shape."""
     if fusable(total) and total.is_contiguous():
-        from fedpd.functions.kernels import accumulate
-
-        accumulate(total, float(s), a, float(t), b, float(u))
+        _fused_combine()(total, float(s), a, float(t), b, float(u))
         return total
     return (total if s == 1 else total.mul_(s)).add_(a, alpha=t).add_(b, alpha=u)
 

@@ -23,7 +23,7 @@ POLYNOMIAL_UP_TO = 40
 
 
 def row_bytes(x: Tensor) -> int:
-    return x.numel() // x.shape[0] * x.element_size()
+    return x.nbytes // x.shape[0]
 
 
 class Network:
