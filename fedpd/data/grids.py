@@ -16,8 +16,8 @@ from fedpd.data.tables import Reading, Table
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
 
-Line = tuple[int, Sequence[str]]
-"""A line's number and its cells. Many should be tuples, which the garbage collector soon stops visiting."""
+Line = tuple[int, tuple[str, ...]]
+"""A line's number and its cells. The garbage collector soon stops visiting tuples, but never lists."""
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 HEADER_WITHIN = 50
@@ -103,7 +103,7 @@ def _header(lines: list[Line], path: Path, reading: Reading, known: Sequence[str
     return 1, True
 
 
-def _looks_like_names(cells: Sequence[str], below: list[Sequence[str]]) -> bool:
+def _looks_like_names(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
     """Whether it has text above a column of numbers."""
     return any(
         not is_number(cell)

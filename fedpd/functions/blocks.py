@@ -169,7 +169,6 @@ class SparseBlocks(Blocks):
         self.owners = torch.as_tensor(owners, device=like.device)
         self._rows = rows = stacked[order]
         self._like = like
-        self._torch: tuple[Tensor, Tensor] | None = None
         self._kernels = None
         if like.device.type == "cpu" and rows.nnz >= KERNELS_FROM:
             from fedpd.functions.kernels import CompiledRows
@@ -185,20 +184,19 @@ class SparseBlocks(Blocks):
         columns = rows.indices + np.repeat(owners, np.diff(rows.indptr)) * self.width
         return sp.csr_array((rows.data, columns, rows.indptr), shape=(len(owners), self.clients * self.width))
 
+    @cached_property
     def _matrices(self) -> tuple[Tensor, Tensor]:
-        if self._torch is None:
-            self._torch = to_torch(self._diagonal, self._like), to_torch(self._diagonal.T, self._like)
-        return self._torch
+        return to_torch(self._diagonal, self._like), to_torch(self._diagonal.T, self._like)
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[1] != self.width:
-            return self._matrices()[0] @ x.reshape(self.clients * self.width, -1)
-        return self._kernels.forward(x) if self._kernels else self._matrices()[0] @ x.reshape(-1)
+            return self._matrices[0] @ x.reshape(self.clients * self.width, -1)
+        return self._kernels.forward(x) if self._kernels else self._matrices[0] @ x.reshape(-1)
 
     def adjoint(self, r: Tensor) -> Tensor:
         if self._kernels and r.ndim == 1:
             return self._kernels.adjoint(r)
-        return (self._matrices()[1] @ r).view(self.clients, -1)
+        return (self._matrices[1] @ r).view(self.clients, -1)
 
     def gram(self, weights: Tensor, among: Tensor) -> Tensor:
         picked = among[self.owners].cpu().numpy()

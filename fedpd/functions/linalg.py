@@ -17,6 +17,7 @@ LANCZOS_STEPS = 40
 FUSED_FROM = 2**13
 """The number of entries from which compiled kernels for the clients' rows repay the time to load them."""
 HUGE_FROM = 2**24
+"""In bytes."""
 
 # Freeing one large block makes glibc keep smaller ones, and not hand each round's arrays back to the system.
 np.empty(31 * 2**20, np.uint8)
@@ -71,6 +72,7 @@ def fusable(x: Tensor) -> bool:
 
 @cache
 def _fused_combine() -> Callable[..., None]:
+    """Numba loads late, and an import statement in every call would slow a small round."""
     from fedpd.functions.kernels import accumulate
 
     return accumulate

@@ -14,6 +14,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from fedpd.errors import FedpdError
 from fedpd.functions.draws import uniform
+from fedpd.functions.linalg import copies
 from fedpd.functions.perceptron import Perceptron
 from fedpd.network.network import Network
 from fedpd.problems.clients import refusing_broadcasts
@@ -113,7 +114,7 @@ class ExampleLosses(LocalLosses):
         return self.criterion(functional_call(self._training, parameters, (inputs,)), targets)
 
     def _try_batching(self) -> bool:
-        x, rows = self.initial.repeat(2, 1), np.tile(np.arange(2) % len(self.examples), (2, 1))
+        x, rows = copies(self.initial, 2), np.tile(np.arange(2) % len(self.examples), (2, 1))
         try:
             with refusing_broadcasts():
                 self._looped(x, rows, np.zeros(2))
@@ -199,7 +200,7 @@ class ExampleLosses(LocalLosses):
             return self._perceptron.train(x[None], orders, sizes, size, step_sizes, keep, push), lesson.epochs * -(
                 -sizes // size
             )
-        y, steps = x.repeat(len(cohort), 1), np.zeros(len(cohort))
+        y, steps = copies(x, len(cohort)), np.zeros(len(cohort))
         for places, rows, chances in (
             group for keys in epochs for groups in self._batches(cohort, first, size, keys) for group in groups
         ):

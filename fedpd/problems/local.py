@@ -43,7 +43,7 @@ class LocalLosses(ABC):
         return self.like.new_zeros(self.width)
 
     def start(self) -> Tensor:
-        return self.first().repeat(self.clients, 1)
+        return copies(self.first(), self.clients)
 
     def common_curvature(self) -> np.ndarray | None:
         """A bound on the Hessian of the hosted f_i's sum, for each output; or its diagonal if it is large."""
@@ -61,7 +61,7 @@ class LocalLosses(ABC):
         self, cohort: np.ndarray, first: int, x: Tensor, lesson: Lesson, pull: Tensor | None
     ) -> tuple[Tensor, np.ndarray]:
         """The steps of `Federation.train`."""
-        y, pulls = x.repeat(self.clients, 1), x.new_zeros(self.clients, self.width)
+        y, pulls = copies(x, self.clients), x.new_zeros(self.clients, self.width)
         if pull is not None:
             pulls[cohort] = pull
         size = lesson.batch_size if self.sizes is not None else None

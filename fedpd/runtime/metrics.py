@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
-from fedpd.functions.linalg import dot
+from fedpd.functions.linalg import copies, dot
 from fedpd.network.network import Network
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.task import Task
@@ -35,7 +35,7 @@ class PaperMetrics:
         if "distance" in self._wanted:
             found["distance"] = network.max((x - best).norm(dim=1, keepdim=True)) / (float(best.norm()) or 1.0)
         if "bregman" in self._wanted and isinstance(problem, Consensus):
-            losses, at = problem.losses, best.repeat(len(x), 1)
+            losses, at = problem.losses, copies(best, len(x))
             (found["bregman"],) = network.totals(
                 losses.value(x.contiguous()) - losses.value(at) - dot(losses.gradient(at), x - at)
             )
