@@ -13,6 +13,7 @@ from sklearn.linear_model import PoissonRegressor
 import fedpd
 from fedpd.algorithms.base import algorithms
 from fedpd.network.topologies import build_graph
+from fedpd.network.transport import Transport
 from fedpd.problems.catalog import Setting, problems
 from fedpd.runtime.launcher import in_threads
 from fedpd.runtime.runner import Logging, Runner, RunOptions
@@ -47,12 +48,12 @@ def test_vertical_models_equal_cvxpy(name, topology, workers):
 
     def work(transport):
         task = fedpd.linear_model(A, target, name, partition=SPLIT, l2=0.5, transport=transport, **options)
-        return fedpd.solve(task, topology, "id2a", reference=best if workers > 1 else "none", tol=1e-8)
+        return fedpd.solve(task, topology, "id2a", reference="none", tol=1e-8)
 
     result = in_threads(work, 2) if workers > 1 else work(None)
     assert result.status == "converged"
     assert result.objective == pytest.approx(best, rel=1e-6)
-    assert np.linalg.norm(flat(result) - W.value) <= (1e-6 if workers == 1 else 1e-3) * np.linalg.norm(W.value)
+    assert np.linalg.norm(flat(result) - W.value) <= 1e-6 * np.linalg.norm(W.value)
     assert all(constraint.dual_value.max() > 1e-3 for constraint in constraints)
 
 
@@ -65,14 +66,21 @@ def test_poisson_by_rows_equals_scikit_learn():
 @pytest.mark.parametrize(
     "problem", ["resource_allocation", named("resource_allocation", form="energy"), named("mpc", horizon=4)], ids=str
 )
-@pytest.mark.parametrize(("topology", "algorithm"), [("path", "mid2a"), ("star", "id2a"), ("complete", "id2a")])
-def test_resources_and_control(problem, topology, algorithm):
-    task = problems.build(problem).build(Setting(clients=5))
-    runner = Runner(task, build_graph(topology, 5, 0), algorithm, RunOptions(tol=1e-9, metrics=["distance"]), Logging())
-    result = runner.run({})
+@pytest.mark.parametrize(
+    ("topology", "algorithm", "workers"),
+    [("path", "mid2a", 1), ("star", "id2a", 1), ("complete", "id2a", 1), ("complete", "id2a", 2)],
+)
+def test_resources_and_control(problem, topology, algorithm, workers):
+    def work(transport):
+        task = problems.build(problem).build(Setting(clients=5, transport=transport))
+        options = RunOptions(tol=1e-9, metrics=["distance"])
+        runner = Runner(task, build_graph(topology, 5, 0), algorithm, options, Logging())
+        return runner.run({}), runner.state
+
+    result, state = in_threads(work, 2) if workers > 1 else work(Transport())
     assert result.status == "converged"
-    assert result.extras["distance"] < 1e-4
-    assert runner.state.lam[0, -4:].abs().max() > 1e-2  # a limit binds
+    assert result.extras["distance"] < 1e-6
+    assert state.lam[0, -4:].abs().max() > 1e-2  # a limit binds
 
 
 def test_control_from_a_file_equals_cvxpy_on_the_dynamics(cli):
