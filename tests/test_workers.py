@@ -168,3 +168,23 @@ def test_ranks_with_other_settings_are_refused():
             ),
             2,
         )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="scheduling policies are Linux's")
+@pytest.mark.parametrize("forbidden", [False, True])
+def test_only_gloos_own_threads_change_their_scheduling(forbidden, monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError
+
+    def polling():
+        return [int(task.name) for task in set(tasks.iterdir()) - before if "gloo_tcp" in (task / "comm").read_text()]
+
+    def look(transport):
+        wait_for(polling)  # the thread names itself once it runs
+        return os.sched_getscheduler(0), set(map(os.sched_getscheduler, polling()))
+
+    tasks, usual = Path("/proc/self/task"), os.sched_getscheduler(0)
+    before = set(tasks.iterdir())
+    if forbidden:
+        monkeypatch.setattr(os, "sched_setscheduler", refuse)
+    assert in_threads(look, 1) == (usual, {usual if forbidden or usual != os.SCHED_OTHER else os.SCHED_BATCH})

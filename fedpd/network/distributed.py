@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import socket
+import sys
 import threading
 import time
 import uuid
@@ -37,7 +38,8 @@ class GlooTransport(Transport):
     def __init__(self, store: dist.Store, rank: int, size: int, timeout: float) -> None:
         self.rank, self.size, self._timeout = rank, size, timeout
         self._store = dist.PrefixStore(self._meet(store), store)
-        self._group: Any = dist.ProcessGroupGloo(self._store, rank, size, timedelta(seconds=timeout))
+        with _patient_threads():
+            self._group: Any = dist.ProcessGroupGloo(self._store, rank, size, timedelta(seconds=timeout))
 
     def _meet(self, store: dist.Store) -> str:
         """A fresh prefix that all ranks agree on. A store that outlives a restart still holds the old addresses."""
@@ -151,6 +153,21 @@ class GlooTransport(Transport):
 
     def close(self) -> None:
         self._group = None
+
+
+@contextmanager
+def _patient_threads() -> Iterator[None]:
+    """On Linux, threads started in here do not take a core from a running thread when they wake.
+
+    gloo's polling thread spins while a sender holds the socket. If it has that sender's core, a time slice is lost.
+    """
+    with contextlib.ExitStack() as stack:
+        if sys.platform == "linux":
+            with contextlib.suppress(OSError):  # a sandbox may forbid it
+                if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                    stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 def _ranks(ranks: list[int]) -> str:
