@@ -1,0 +1,91 @@
+"""The second promise: what a release stored opens, whole, in every later one."""
+
+import json
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import record
+import yaml
+from helpers import metrics
+
+import fedpd
+
+RELEASES = {file.parent: json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("*/expected.json"))}
+
+
+def stored(section):
+    cases = [(folder, name, each) for folder, known in RELEASES.items() for name, each in known[section].items()]
+    return pytest.mark.parametrize(
+        ("release", "name", "expected"), cases, ids=[f"{folder.name}-{name}" for folder, name, _ in cases]
+    )
+
+
+@pytest.fixture(autouse=True)
+def copied(release, monkeypatch):
+    for part in ("inputs", "stored"):
+        shutil.copytree(release / part, part)
+    monkeypatch.syspath_prepend(Path("inputs").resolve())
+    sys.modules.pop("released_plugin", None)
+
+
+@stored("resumed")
+def test_a_run_goes_on_as_it_did_in_its_release(cli, name, expected):
+    folder = Path("stored", name)
+    rows, result = metrics(folder), json.loads((folder / "result.json").read_text())
+    if name == "python":
+        record.from_python(record.RESUMED_TO, resume=True)
+    else:
+        done = cli(f"resume {folder} rounds={record.RESUMED_TO}")
+        assert done.code == 0, done.err
+    found, precision = record.outcome(name), 1e-4 if name == "network" else 1e-9
+    assert found["objective"] == pytest.approx(expected["objective"], rel=precision)
+    assert found["bytes"] == expected["bytes"]
+    for key, numbers in expected["model"].items():
+        np.testing.assert_allclose(found["model"][key], numbers, rtol=0, atol=precision * max(1, *np.abs(numbers)))
+    # A run that began again would give the same model, but not the same seconds.
+    assert all(then.items() <= now.items() for then, now in zip(rows[:-1], metrics(folder), strict=False))
+    assert result.keys() <= json.loads((folder / "result.json").read_text()).keys()
+
+
+@stored("predictions")
+def test_a_model_predicts_as_it_did_in_its_release(name, expected):
+    answers = fedpd.predict(Path("stored", name), expected["rows"])
+    for column, values in expected["answers"].items():
+        assert answers[column].tolist() == (values if isinstance(values[0], str) else pytest.approx(values, rel=1e-9))
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+class TestTheFolders:
+    def test_all_are_reported(self, cli):
+        done = cli("report stored")
+        assert (done.code, "left out" in done.out) == (0, False)
+        assert "skipped: algorithm=id2a" in done.out
+        table = Path("stored/report/summary.csv").read_text().splitlines()
+        assert len(table) - 1 == len(list(Path("stored").rglob("result.json")))
+        assert all(json.loads(file.read_text())["algorithm"] in "".join(table) for file in Path().rglob("result.json"))
+        assert Path("stored/report/layout_0.png").exists()
+
+    @pytest.mark.parametrize("name", ["table", "hippo", "id2a", "amt_pdhg"])
+    def test_a_configuration_poses_the_same_problem(self, cli, name):
+        then = json.loads(Path("stored", name, "result.json").read_text())
+        now = cli(f"--config stored/{name}/config.yaml out=again").result
+        assert now["reference_objective"] == pytest.approx(then["reference_objective"], rel=1e-6)
+
+    def test_a_run_follows_its_data_to_another_place(self, cli):
+        """Outside torchrun a release stores the whole path."""
+        file = Path("stored/table/config.yaml")
+        config = yaml.safe_load(file.read_text("utf-8"))
+        config["data"]["path"] = str(Path("gone/table.csv").absolute())
+        file.write_text(yaml.safe_dump(config))
+        assert "no file" in cli("resume stored/table rounds=20").err
+        assert "after 20 rounds" in cli("resume stored/table rounds=20 data.path=inputs/table.csv").out
+
+    def test_none_holds_an_absolute_path(self):
+        absolute = re.compile(rb"(?<![\w./{}])(/[a-zA-Z][\w.-]+/[\w.-]+|[A-Z]:\\\\?\w\w+\\)")
+        assert absolute.search(f'"in {Path.cwd()}"'.encode())
+        files = [file for file in Path("stored").rglob("*") if file.is_file()]
+        assert [file for file in files if absolute.search(file.read_bytes())] == []
