@@ -29,6 +29,22 @@ def states(algorithm, task, topology, rounds):
         yield state
 
 
+def gossip_matrix(graph):
+    """I − W with Metropolis weights, for a networkx graph on 0, …, n − 1."""
+    weights = np.zeros((len(graph), len(graph)))
+    for i, j in graph.edges:
+        weights[i, j] = weights[j, i] = 1 / (1 + max(graph.degree[i], graph.degree[j]))
+    return np.diag(weights.sum(axis=1)) - weights
+
+
+def soft_threshold(v, threshold):
+    return np.sign(v) * np.maximum(abs(v) - threshold, 0)
+
+
+def onto_ball(rows, radius):
+    return rows / np.maximum(1, np.linalg.norm(rows, axis=-1, keepdims=True) / radius)
+
+
 def regression(rows=60, width=5, seed=0):
     rng = np.random.default_rng(seed)
     features = rng.standard_normal((rows, width)) * rng.uniform(0.5, 2, width)

@@ -1,0 +1,79 @@
+"""Algorithm DPDA-TV of the slides in NumPy, with their step sizes, against our iterates."""
+
+import networkx as nx
+import numpy as np
+import pytest
+from helpers import gossip_matrix, named, onto_ball, soft_threshold, states
+
+import fedpd
+from fedpd.algorithms.base import algorithms
+
+N, ROUNDS = 5, 40
+L1, GAMMA, DELTA, MU, GOSSIP_FACTOR = 0.5, 3.0, 0.7, 0.8, 2.0
+RNG = np.random.default_rng(0)
+C, D = RNG.standard_normal((N, 8, 4)), 3 * RNG.standard_normal((N, 8))
+A, B = RNG.standard_normal((N, 2, 4)), 0.02 * RNG.random((N, 2))
+A /= np.linalg.norm(A, axis=2, keepdims=True)  # as fedpd scales them
+LINKS = [[(0, 1), (1, 2), (3, 4), (0, 3)], [(2, 3), (4, 0)], [(4, 2), (1, 3), (2, 0), (4, 1)]]
+
+
+def push_sum(graphs, v):
+    """With the sender's out-degree, where the slides print the receiver's."""
+    weights = np.ones((N, 1))
+    for graph in graphs:
+        arcs = np.eye(N) + nx.to_numpy_array(graph, range(N)).T
+        v, weights = arcs / arcs.sum(axis=0) @ v, arcs / arcs.sum(axis=0) @ weights
+    return v / weights
+
+
+def metropolis(graphs, v):
+    for graph in graphs:
+        v = v - gossip_matrix(graph) @ v
+    return v
+
+
+def dpda_tv(sequence, average, alpha, radius):
+    """For f_i = ½‖C_i x − d_i‖², ρ_i = (l1/n)‖x‖₁ on a ball, and G_i = A_i x − b_i ≤ 0."""
+
+    def g(x):
+        return np.einsum("imd,id->im", A, x) - B
+
+    l_max, c_g = max(np.linalg.norm(c, 2) ** 2 for c in C), np.linalg.norm(A, 2, axis=(1, 2))[:, None]
+    x, x_before, lam, theta = np.zeros((N, 4)), np.zeros((N, 4)), np.zeros((N, 4)), np.zeros((N, 2))
+    eta, gamma, t, iterates, gammas = 0.0, GAMMA, 0, [], []
+    for k in range(ROUNDS):
+        q = max(1, int(np.ceil(GOSSIP_FACTOR * np.log(k + 1))))
+        graphs, t = [sequence[time % len(sequence)] for time in range(t, t + q)], t + q
+        kappa, tau_tilde = gamma * DELTA / (2 * c_g**2), 1 / (gamma * (2 + DELTA) + l_max + alpha)
+        tau = 1 / (1 / tau_tilde + MU)
+
+        theta = np.maximum(0, theta + kappa * (g(x) + eta * (g(x) - g(x_before))))
+        omega = lam / gamma + x + eta * (x - x_before)
+        lam = gamma * omega - gamma * onto_ball(average(graphs, omega), 4 * radius)
+        gradient = np.array([c.T @ (c @ x_i - d) for c, d, x_i in zip(C, D, x, strict=True)])
+        s = gradient + np.einsum("imd,im->id", A, theta) + lam + alpha * (x - average(graphs, x))
+        x_before, x = x, onto_ball(soft_threshold(x - tau * s, tau * L1 / N), radius)
+
+        iterates.append(x)
+        gammas.append(gamma)
+        gamma_next = gamma * np.sqrt(1 + MU * tau_tilde)
+        eta, gamma = gamma / gamma_next, gamma_next
+        yield x, lam, theta, np.average(iterates, axis=0, weights=gammas)
+
+
+@pytest.mark.parametrize(("kind", "average"), [(nx.DiGraph, push_sum), (nx.Graph, metropolis)])
+@pytest.mark.parametrize("alpha", [0.0, 4.0])
+@pytest.mark.parametrize("radius", [0.03, 10.0])
+def test_the_iterates_are_the_slides(kind, average, alpha, radius):
+    sequence = [nx.compose(nx.empty_graph(N, kind), kind(links)) for links in LINKS]
+    clients = [fedpd.LinearClient(c, d, intercept=False, weight=1.0) for c, d in zip(C, D, strict=True)]
+    constraints = [[fedpd.Constraint(pair)] for pair in zip(A, B, strict=True)]
+    task = fedpd.consensus(clients, l1=L1, radius=radius, constraints=constraints)
+    options = {"gamma": GAMMA, "delta": DELTA, "alpha": alpha, "mu": MU, "gossip_factor": GOSSIP_FACTOR}
+    method = algorithms.build(named("dpda_tv", restart=False, output="mean", **options))
+    paper = dpda_tv(sequence, average, alpha, radius)
+    for state, expected in zip(states(method, task, sequence, ROUNDS), paper, strict=True):
+        ours = state.x, state.lam, method.multiplier(state), method.solution(state)
+        for found, slides in zip(ours, expected, strict=True):
+            np.testing.assert_allclose(found, slides, rtol=0, atol=1e-10)
+    assert method.multiplier(state).max() > 0.01  # a constraint binds

@@ -1,0 +1,167 @@
+"""Algorithms 1, 2, 3 and 5 of the iD2A paper in NumPy, against our iterates.
+
+The problem is an elastic net split by columns, which is Case 1: f_i = (μ/2)‖x‖², g_i = l1·‖x‖₁, h(z) = ‖z − y‖²/(2p).
+"""
+
+from functools import partial
+from itertools import count
+
+import networkx as nx
+import numpy as np
+import pytest
+from helpers import gossip_matrix, named, soft_threshold, states
+from scipy.linalg import block_diag
+
+import fedpd
+from fedpd.algorithms.base import algorithms
+
+N, P, MU, ROUNDS = 6, 5, 2.0, 10
+GRAPH = nx.path_graph(N)
+RNG = np.random.default_rng(0)
+A, Y = RNG.standard_normal((N, P, 2)), RNG.standard_normal(P)
+NORM = max(np.linalg.norm(a, 2) for a in A)
+MU_H = L_H = P / N
+"""Of h*/n, where h*(λ) = (p/2)‖λ‖² + yᵀλ."""
+
+
+def forward(x):
+    return np.einsum("ipd,id->ip", A, x)
+
+
+def adjoint(lam):
+    return np.einsum("ipd,ip->id", A, lam)
+
+
+def plain_gossip():
+    """C, and its extreme positive eigenvalues."""
+    c = gossip_matrix(GRAPH)
+    return c, *np.linalg.eigvalsh(c)[[1, -1]]
+
+
+def algorithm_3():
+    """P_K(C), and the bounds on its positive eigenvalues. The loop runs from 1, and not from 0 as printed."""
+    c, low, high = plain_gossip()
+    kappa = high / low
+    k, c2, c3 = int(np.sqrt(kappa)), (kappa + 1) / (kappa - 1), 2 / ((1 + 1 / kappa) * high)
+    assert k == 3
+    a, x = [1, c2], [np.eye(N), c2 * (np.eye(N) - c3 * c)]
+    for _ in range(1, k):
+        a.append(2 * c2 * a[-1] - a[-2])
+        x.append(2 * c2 * (np.eye(N) - c3 * c) @ x[-1] - x[-2])
+    return np.eye(N) - x[k] / a[k], 1 - 1 / a[k], 1 + 1 / a[k]
+
+
+def lemma_6(low, high, rho):
+    """ρ, by default ρ* of Remark 12; L_F and κ_F."""
+    rho = (NORM**2 / MU + L_H) / high if rho is None else rho
+    l_f, mu_f = 1 / max(rho, MU_H / high), low / (NORM**2 / MU + rho * high + L_H)
+    return rho, l_f, l_f / mu_f
+
+
+def algorithm_1(c, l_f, kappa, schedule, solve):
+    """With P_K(C) for C, this is Algorithm 2."""
+    x, lam, z, w = np.zeros((N, 2)), np.zeros((N, P)), np.zeros((N, P)), np.zeros((N, P))
+    for k in range(ROUNDS):
+        beta = (np.sqrt(kappa) - 1) / (np.sqrt(kappa) + 1) if schedule == "strongly_convex" else k / (k + 3)
+        x, lam = solve(k, z, x, lam)
+        w_next = z + c @ lam / l_f
+        z, w = w_next + beta * (w_next - w), w_next
+        yield x, lam, z
+
+
+def exactly(c, rho, k, z, x, lam):
+    """(SP) without g is a linear system."""
+    system = block_diag(*(a @ a.T / MU for a in A)) + np.kron(MU_H * np.eye(N) + rho * c, np.eye(P))
+    lam = np.linalg.solve(system, -(z + Y / N).ravel()).reshape(N, P)
+    return -adjoint(lam) / MU, lam
+
+
+class Algorithm5:
+    """iDAPG, until the left side of Lemma 9's test for λ, times μ_H, is at most `tolerance`.
+
+    Three things are ours: gradient mappings stand for the distances; the pair that is tested and returned is
+    (x^{k+1}, v^k), whose x is exact for its λ; and a test costs traffic, so it comes every few steps.
+    """
+
+    def __init__(self, c, high, rho, l1, tolerance):
+        self.c, self.rho, self.l1, self.tolerance = c, rho, l1, tolerance
+        self.l_phi, self.test_every, self.first = NORM**2 / MU + rho * high, 5, None
+
+    def minimize(self, lam):
+        return soft_threshold(-adjoint(lam), self.l1) / MU  # (113)
+
+    def ascend(self, z, x, v):
+        u = v - (self.rho * self.c @ v + z - forward(x)) / self.l_phi
+        return (u - Y / (N * self.l_phi)) / (1 + P / (N * self.l_phi))  # line 9
+
+    def lemma_9(self, z, x, lam):
+        in_lam, in_x = self.l_phi * (lam - self.ascend(z, x, lam)), MU * (x - self.minimize(lam))
+        return np.linalg.norm(in_lam) + NORM / MU * np.linalg.norm(in_x)
+
+    def __call__(self, k, z, x, lam):
+        start, root = self.lemma_9(z, x, lam), np.sqrt((self.l_phi + MU_H) / MU_H)
+        self.first, v = self.first or start, lam
+        for steps in count(1):
+            x = self.minimize(v)
+            if steps % self.test_every == 0 and self.lemma_9(z, x, v) <= self.tolerance(k, self.first, start):
+                break
+            lam_next = self.ascend(z, x, v)
+            v, lam = lam_next + (root - 1) / (root + 1) * (lam_next - lam), lam_next
+        self.test_every = min(max(5, steps // 6), 100)
+        return x, v
+
+
+def compare(paper, name, l1, precision, **options):
+    features, split = np.hstack(list(A)), named("vertical", widths=[2] * N)
+    task = fedpd.linear_model(features, Y, "elastic_net", partition=split, l1=l1, l2=MU, intercept="none")
+    ours = states(algorithms.build(named(name, **options)), task, GRAPH, ROUNDS)
+    for state, expected in zip(ours, paper, strict=True):
+        for found, papers in zip((state.x, state.lam, state.z), expected, strict=True):
+            np.testing.assert_allclose(found, papers, rtol=0, atol=precision)
+
+
+METHODS = pytest.mark.parametrize(("name", "gossip"), [("id2a", plain_gossip), ("mid2a", algorithm_3)])
+
+
+@METHODS
+@pytest.mark.parametrize("schedule", ["strongly_convex", "general"])
+@pytest.mark.parametrize("rho", [None, 0.0, 1.5])
+def test_the_outer_iterates_with_exact_solves(name, gossip, schedule, rho):
+    c, low, high = gossip()
+    used, l_f, kappa = lemma_6(low, high, rho)
+    paper = algorithm_1(c, l_f, kappa, schedule, partial(exactly, c, used))
+    compare(paper, name, 0.0, 1e-9, schedule=schedule, rho=rho, inner_cut=1e-13)
+
+
+@METHODS
+@pytest.mark.parametrize(
+    ("schedule", "accuracy"), [("strongly_convex", "theorem"), ("general", "theorem"), ("strongly_convex", "relative")]
+)
+def test_the_iterates_with_inexact_solves(name, gossip, schedule, accuracy):
+    (c, low, high), l1, delta, cut = gossip(), 0.05, 0.5, 0.1
+    rho, l_f, kappa = lemma_6(low, high, None)
+
+    def tolerance(k, first, start):
+        """μ_H √e_{λ,k+1}. `first` and `start` are the test's left side at the start of the run and of this solve."""
+        if accuracy == "relative":
+            return cut * start
+        if schedule == "general":
+            return cut * first / (k + 1) ** (2 + delta)  # (19)
+        theta = 1 - 1 / ((1 + delta) * np.sqrt(kappa))  # (22)
+        e_1 = (np.sqrt(theta) - np.sqrt(1 - 1 / np.sqrt(kappa))) ** 2 * first**2 / (2 * MU_H**2)  # Remark 15, at λ = 0
+        return MU_H * np.sqrt(theta**k * e_1)
+
+    paper = algorithm_1(c, l_f, kappa, schedule, Algorithm5(c, high, rho, l1, tolerance))
+    compare(paper, name, l1, 1e-10, schedule=schedule, accuracy=accuracy, delta=delta, inner_cut=cut)
+
+
+def test_the_default_momentum_saves_rounds():
+    """The default schedule is ours, so it is held against Algorithm 1 with β = 0."""
+    c, low, high = plain_gossip()
+    rho, l_f, _ = lemma_6(low, high, None)
+    *_, (slow, _, _) = algorithm_1(c, l_f, 1.0, "strongly_convex", partial(exactly, c, rho))
+    features = np.hstack(list(A))
+    best = np.linalg.solve(features.T @ features / P + MU * np.eye(2 * N), features.T @ Y / P)
+    task = fedpd.linear_model(features, Y, "least_squares", partition="vertical", clients=N, l2=MU, intercept="none")
+    *_, state = states(algorithms.build(named("id2a", inner_cut=1e-6)), task, GRAPH, ROUNDS)
+    assert np.linalg.norm(state.x.numpy().ravel() - best) < 0.6 * np.linalg.norm(slow.ravel() - best)
