@@ -20,8 +20,8 @@ from common import table
 from threadpoolctl import threadpool_limits
 
 import fedpd
+from fedpd.data.catalog import Request, load_data
 from fedpd.data.scaling import Scaler
-from fedpd.data.sources import Request, load_data
 
 REPEATS = 9
 WORKLOADS = {f"W1-{n}": partial(workloads.w1, n) for n in (20, 200, 2000)} | {"W2": workloads.w2, "W3": workloads.w3}

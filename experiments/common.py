@@ -10,8 +10,8 @@ import matplotlib
 import fedpd
 from fedpd.cli import overrides
 from fedpd.cli.config import compose_job
-from fedpd.runtime import figures
-from fedpd.runtime.comparison import Series, find_runs
+from fedpd.reports import figures
+from fedpd.reports.comparison import Series, find_runs
 
 
 class Study:

@@ -15,7 +15,7 @@ import torch
 from torch import nn
 
 import fedpd
-from fedpd.data.sources import Request, load_data
+from fedpd.data.catalog import Request, load_data
 
 Way = Callable[[int], tuple[float, np.ndarray]]
 Shards = list[tuple[np.ndarray, np.ndarray]]

@@ -2,12 +2,12 @@
 
 from fedpd.api import consensus, coupled, linear_model, neural, run, solve
 from fedpd.errors import FedpdError
-from fedpd.network.distributed import connect
-from fedpd.problems.clients import Client, LinearClient
-from fedpd.problems.constraints import Constraint
-from fedpd.problems.parties import Party
+from fedpd.oracles.clients import Client, LinearClient
+from fedpd.oracles.constraints import Constraint
+from fedpd.oracles.parties import Party
 from fedpd.runtime.prediction import predict
 from fedpd.runtime.result import Result
+from fedpd.transport.gloo import connect
 
 __all__ = [
     "Client",

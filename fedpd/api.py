@@ -11,25 +11,26 @@ from torch import Tensor, nn
 
 from fedpd.algorithms.base import Algorithm
 from fedpd.data.dataset import Scale, finite_array
-from fedpd.data.frames import from_memory
+from fedpd.data.sources.memory import from_memory
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable, Regularizer
 from fedpd.network.topologies import build_graph
-from fedpd.network.transport import Transport
 from fedpd.options import Count, Natural, NonNegative, Positive, checked
-from fedpd.problems.catalog import DType, Setting, empty_like_run, problems
+from fedpd.oracles.constraints import Constraint
+from fedpd.oracles.parties import Party
 from fedpd.problems.consensus import Consensus
-from fedpd.problems.constraints import Constraint
-from fedpd.problems.modules import module_task
-from fedpd.problems.neural import as_examples, neural_task
-from fedpd.problems.parties import Party, party_task
-from fedpd.problems.task import Task
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import load_plugins
 from fedpd.runtime.job import resolve, run_rank, with_absolute_paths
 from fedpd.runtime.launcher import launch
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Logging, Runner, RunOptions
+from fedpd.tasks.catalog import DType, Setting, empty_like_run, problems
+from fedpd.tasks.modules import module_task
+from fedpd.tasks.neural import as_examples, neural_task
+from fedpd.tasks.parties import party_task
+from fedpd.tasks.task import Task
+from fedpd.transport.base import Transport
 
 
 def linear_model(

@@ -5,15 +5,21 @@ import time
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from fedpd.network.network import Network
 from fedpd.network.topologies import build_graph
 
 ROOT = Path(__file__).parent.parent
+LIKE = torch.empty(0, dtype=torch.float64)
 
 
 def named(name, **options):
     return {"name": name, **options}
+
+
+GRAPHS = ["ring", named("ring", keep=0.5), named("directed_random", keep=0.7), named("complete", failure=0.5, burst=6)]
+"""A static graph, and each way that one can change."""
 
 
 def network_of(topology, clients, seed=0):
@@ -66,3 +72,9 @@ def wait_for(condition, seconds=90):
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.002)
+
+
+def targets(loss, rng, count):
+    if loss.target == "class":
+        return rng.integers(loss.outputs, size=count).astype(float)
+    return rng.choice([-1.0, 1.0], count) if loss.target == "sign" else rng.integers(4, size=count).astype(float)

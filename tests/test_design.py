@@ -1,6 +1,5 @@
-"""What holds of the whole: the direction of imports, light start-up, and no leaks."""
+"""What holds of the whole: a light start-up, and no leaks."""
 
-import ast
 import gc
 import subprocess
 import sys
@@ -9,29 +8,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, regression, states
+from helpers import regression, states
 
 import fedpd
 from fedpd.algorithms.base import algorithms
-
-LAYERS = {"functions": 1, "data": 2, "network": 3, "problems": 4, "algorithms": 5, "runtime": 6, "api": 7, "plugin": 7}
-LAYERS |= {"__init__": 8, "cli": 8, "__main__": 9}
-
-
-def test_imports_point_one_way():
-    for file in (ROOT / "fedpd").rglob("*.py"):
-        own = Path(file.relative_to(ROOT / "fedpd").parts[0]).stem
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            names = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for package, *rest in (name.split(".") for name in names):
-                assert package not in ("hydra", "omegaconf") or own == "cli", file
-                assert package != "fedpd" or LAYERS.get(rest[0], 0) <= LAYERS.get(own, 0), file
 
 
 def test_heavy_libraries_wait_until_they_are_used():

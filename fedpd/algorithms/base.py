@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
-from fedpd.errors import FedpdError, Misfit
+from fedpd.errors import FedpdError
 from fedpd.network.network import Network
 from fedpd.options import check_fields
 from fedpd.problems.base import Problem
-from fedpd.registry import Choice, Registry, split_choice
+from fedpd.registry import Registry
 
 P = TypeVar("P", bound=Problem)
 State = TypeVar("State")
@@ -20,8 +20,6 @@ A = TypeVar("A", bound=type)
 
 algorithms: Registry["Algorithm[Any, Any]"] = Registry("algorithm")
 
-PREFERRED = ("optra", "hippo", "amt_pdhg", "mt_pdhg", "id2a", "fedavg", "dpda_tv")
-"""`algorithm=auto` takes the first of these that fits."""
 NEURAL_ROUNDS = 100
 
 
@@ -128,24 +126,6 @@ def register(name: str) -> Callable[[A], A]:
         return kind
 
     return add
-
-
-def choose(choice: Choice | Algorithm[Any, Any], problem: Problem, network: Network) -> Algorithm[Any, Any]:
-    """The algorithm that was asked for, if it fits. The error names those that do."""
-    needs = {name: algorithms[name].requires for name in algorithms}  # type: ignore[attr-defined]
-    fitting = [name for name in sorted(needs) if needs[name].objection(problem, network) is None]
-    if not isinstance(choice, Algorithm) and split_choice(choice) == ("auto", {}):
-        if not fitting:
-            near = [name for name in PREFERRED if isinstance(problem, needs[name].form)]
-            reasons = (f"{name}: {needs[name].objection(problem, network)}" for name in near)
-            raise Misfit(f"no algorithm fits this problem ({'; '.join(reasons)}).")
-        exact = [name for name in PREFERRED if name in fitting and (needs[name].exact or not problem.convex)]
-        choice = (exact or fitting)[0]
-    algorithm = choice if isinstance(choice, Algorithm) else algorithms.build(choice)
-    if objection := algorithm.requires.objection(problem, network):
-        others = f"These fit: {', '.join(fitting)}." if fitting else "No other algorithm fits either."
-        raise Misfit(f"{algorithms.name_of(type(algorithm))} does not fit this problem: {objection}. {others}")
-    return algorithm
 
 
 def largest_smoothness(problem: Any, network: Network) -> float:

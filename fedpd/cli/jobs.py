@@ -16,12 +16,12 @@ from fedpd.cli.config import compose_job
 from fedpd.cli.overrides import Overrides
 from fedpd.cli.summary import headline, printable, summary
 from fedpd.errors import FedpdError, Misfit
-from fedpd.network.distributed import TIMEOUT_SECONDS, connect, under_torchrun
-from fedpd.network.transport import Transport
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.job import Config, left_unfinished, resolve, run_rank, stored_job
 from fedpd.runtime.result import FORMAT, Result, strict_json
 from fedpd.storage import write_text
+from fedpd.transport.base import Transport
+from fedpd.transport.gloo import TIMEOUT_SECONDS, connect, under_torchrun
 
 EXIT_CODES = {"converged": 0, "round_limit": 0, "diverged": 1, "failed": 1, "interrupted": 130}
 

@@ -80,7 +80,7 @@ def _resume(words: list[str]) -> int:
 
 
 def _check(words: list[str]) -> int:
-    from fedpd.runtime.conformance import check
+    from fedpd.conformance.checks import check
 
     (name,), given = _operands(words, 1, "check ALGORITHM", ("plugins", "algorithm."))
     options = {key.removeprefix("algorithm."): value for key, value in given.items() if key != "plugins"}
@@ -93,7 +93,7 @@ def _check(words: list[str]) -> int:
 
 
 def _report(words: list[str]) -> int:
-    from fedpd.runtime.report import write_report
+    from fedpd.reports.page import write_report
 
     folders, given = _operands(words, 1, "report DIR ...", ("out",))
     page, notes = write_report([Path(folder).expanduser() for folder in folders], given.get("out"))

@@ -1,5 +1,1 @@
-"""Readers, scaling and partitioners."""
-
-from fedpd.data import files, generators, images, named
-
-__all__ = ["files", "generators", "images", "named"]
+"""What is in the user's files, and how it becomes numbers for each client."""

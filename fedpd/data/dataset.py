@@ -13,6 +13,7 @@ from fedpd.functions.linalg import Matrix
 from fedpd.limits import MAX_FEATURES
 
 Scale = Literal["none", "standard", "minmax", "unit_rows"]
+IndexBase = Literal[0, 1]
 
 Share = Callable[[Any], list[Any]]
 """Gives every process's value, for data that no one process holds whole."""

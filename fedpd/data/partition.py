@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.dataset import Data, Dataset, Share, name_key
+from fedpd.draws import generator
 from fedpd.errors import FedpdError, unknown
-from fedpd.functions.draws import generator
 from fedpd.options import Count, Positive, PositiveShare
 from fedpd.registry import Choice, Registry, split_choice
 

@@ -9,8 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from fedpd.data.dataset import name_key
-from fedpd.data.libsvm import IndexBase
+from fedpd.data.dataset import IndexBase, name_key
 from fedpd.data.numbers import AMBIGUOUS, MISSING, Mark, marks_shown, plain, to_number
 from fedpd.errors import FedpdError, unknown
 from fedpd.options import Count

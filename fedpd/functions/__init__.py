@@ -1,1 +1,1 @@
-"""Losses, proximable terms and the linear algebra under the oracles."""
+"""The mathematics of losses, proxes and cones."""

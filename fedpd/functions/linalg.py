@@ -1,6 +1,5 @@
 """Small pieces of linear algebra that several layers share."""
 
-import math
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -11,16 +10,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from fedpd.kernels.memory import fresh
+
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
 LANCZOS_STEPS = 40
 FUSED_FROM = 2**13
 """The number of entries from which compiled kernels for the clients' rows repay the time to load them."""
-HUGE_FROM = 2**24
-"""In bytes."""
-
-# Freeing one large block makes glibc keep smaller ones, and not hand each round's arrays back to the system.
-np.empty(31 * 2**20, np.uint8)
 
 
 def dense(matrix: Matrix) -> np.ndarray:
@@ -55,13 +51,6 @@ def to_torch(matrix: sp.csr_array, like: Tensor) -> Tensor:
         )
 
 
-def fresh(like: Tensor, *shape: int) -> Tensor:
-    """An empty tensor. A large one comes from NumPy, which asks for huge pages, and so fills several times faster."""
-    if like.is_cpu and math.prod(shape) * like.element_size() >= HUGE_FROM:
-        return torch.from_numpy(np.empty(shape, like.detach().numpy().dtype))
-    return like.new_empty(shape)
-
-
 def copies(vector: Tensor, rows: int) -> Tensor:
     return fresh(vector, rows, len(vector)).copy_(vector)
 
@@ -73,7 +62,7 @@ def fusable(x: Tensor) -> bool:
 @cache
 def _fused_combine() -> Callable[..., None]:
     """Numba loads late, and an import statement in every call would slow a small round."""
-    from fedpd.functions.kernels import accumulate
+    from fedpd.kernels.mixing import accumulate
 
     return accumulate
 

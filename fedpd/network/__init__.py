@@ -1,1 +1,1 @@
-"""Topologies, gossip, the transports and the traffic meter."""
+"""Who talks to whom, and at what cost: topologies, gossip and the traffic meter."""

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from fedpd.data.numbers import is_number, plain
-from fedpd.data.text import decode, read_bytes
+from fedpd.data.readers.text import decode, read_bytes
 from fedpd.errors import FedpdError
 from fedpd.limits import MAX_EDGES
 

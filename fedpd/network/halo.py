@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.linalg import fusable, to_torch
-from fedpd.network.transport import Transport
+from fedpd.transport.base import Transport
 
 
 class Halo:
@@ -50,7 +50,7 @@ class Halo:
         if part.shape[0] * part.shape[1] <= (4 if fusable(like) else 8) * part.nnz:
             return torch.as_tensor(part.toarray()).to(like)
         if fusable(like):
-            from fedpd.functions.kernels import CompiledMixing
+            from fedpd.kernels.mixing import CompiledMixing
 
             return CompiledMixing(part, like)
         return to_torch(part, like)

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedpd.draws import uniform
 from fedpd.errors import FedpdError
-from fedpd.functions.draws import uniform
 from fedpd.functions.linalg import fusable
 from fedpd.network.chebyshev import accelerated
 from fedpd.network.graph import Graph, Spectrum
 from fedpd.network.halo import Halo
 from fedpd.network.links import Links
 from fedpd.network.meter import Traffic
-from fedpd.network.transport import Transport
+from fedpd.transport.base import Transport
 
 POLYNOMIAL_UP_TO = 40
 """The simulator applies K exchanges as one dense matrix if there are at most this many clients for each."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedpd.functions.draws import uniform
+from fedpd.draws import uniform
 
 
 @dataclass(frozen=True)

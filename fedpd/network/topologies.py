@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from fedpd.draws import generator
 from fedpd.errors import FedpdError
-from fedpd.functions.draws import generator
 from fedpd.limits import MAX_EDGES
 from fedpd.network.graph import Graph
 from fedpd.network.graph_files import read_graphs

@@ -1,5 +1,1 @@
-"""Clients, the problem forms and their reference optima."""
-
-from fedpd.problems import intersection, linear_kinds, lp, neural, resources
-
-__all__ = ["intersection", "linear_kinds", "lp", "neural", "resources"]
+"""What an algorithm may ask: the three forms, which count every oracle call."""

@@ -11,10 +11,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import fresh
+from fedpd.kernels.memory import fresh
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
-from fedpd.network.transport import Transport
+from fedpd.transport.base import Transport
 
 COPIES = 4
 """An algorithm holds at least this many arrays like any that it asks for."""

@@ -12,10 +12,10 @@ from fedpd.errors import FedpdError
 from fedpd.functions.linalg import copies, dot
 from fedpd.functions.regularizer import Regularizer
 from fedpd.network.network import Network
-from fedpd.network.transport import Transport
+from fedpd.oracles.base import LocalLosses
+from fedpd.oracles.constraints import Constraint, Constraints
 from fedpd.problems.base import Assessment, Problem, disagreement
-from fedpd.problems.constraints import Constraint, Constraints
-from fedpd.problems.local import LocalLosses
+from fedpd.transport.base import Transport
 
 
 class Consensus(Problem):

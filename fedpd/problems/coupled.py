@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.functions.blocks import Blocks
 from fedpd.functions.couplings import Coupling, Limits
 from fedpd.functions.linalg import dense, dot, largest_eigenvalues
 from fedpd.functions.regularizer import RowTerm
 from fedpd.network.network import Network
-from fedpd.network.transport import Transport
+from fedpd.oracles.base import LocalLosses
+from fedpd.oracles.blocks import Blocks
 from fedpd.problems.base import Assessment, Problem, disagreement
-from fedpd.problems.local import LocalLosses
+from fedpd.transport.base import Transport
 
 
 class Coupled(Problem):

@@ -1,33 +1,17 @@
 """Linear programs: min cᵀx subject to low ≤ A x ≤ high and lower ≤ x ≤ upper, with the rows of A dealt to clients."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from fedpd.data.program import Program
 from fedpd.functions.linalg import to_torch
 from fedpd.network.network import Network
-from fedpd.network.transport import Transport
 from fedpd.problems.base import Assessment, Problem
+from fedpd.transport.base import Transport
 
 DENSE_UP_TO = 20_000
-
-
-@dataclass(frozen=True)
-class Program:
-    """A missing limit is infinite. To maximize, `cost` is negated and `sense` is −1."""
-
-    cost: np.ndarray
-    matrix: sp.csr_array
-    low: np.ndarray
-    high: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    offset: float = 0.0
-    sense: int = 1
-    names: tuple[str, ...] | None = None
 
 
 class LinearProgram(Problem):

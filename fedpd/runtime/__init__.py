@@ -1,1 +1,1 @@
-"""The loop, metrics, checkpoints, loggers and reports."""
+"""How one run proceeds: the loop, stopping, checkpoints, loggers and launching."""

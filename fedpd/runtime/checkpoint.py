@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
-from fedpd.network.transport import Transport
 from fedpd.problems.base import Problem
 from fedpd.runtime.result import FORMAT
 from fedpd.storage import atomic_write
+from fedpd.transport.base import Transport
 
 
 @dataclass

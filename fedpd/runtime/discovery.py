@@ -1,5 +1,7 @@
-"""Find and import plugins. Importing a plugin's module registers what it holds."""
+"""Find and import the built-ins and the plugins. Importing a module registers what it holds."""
 
+import importlib
+import pkgutil
 import sys
 from collections.abc import Callable, Iterable
 from functools import cache, partial
@@ -7,20 +9,31 @@ from importlib.metadata import entry_points
 from typing import Any
 
 from fedpd.algorithms.base import algorithms
+from fedpd.data.catalog import datasets
 from fedpd.data.partition import partitioners
-from fedpd.data.sources import datasets
 from fedpd.errors import FedpdError
 from fedpd.functions.losses import losses
 from fedpd.importing import import_named
 from fedpd.network.topologies import topologies
-from fedpd.problems.catalog import problems
 from fedpd.registry import Registry
+from fedpd.tasks.catalog import problems
 
 ENTRY_POINTS = "fedpd.plugins"
+BUILT_IN_PACKAGES = ("fedpd.algorithms", "fedpd.data.sources", "fedpd.tasks")
+"""Every module in these is imported, so a new file needs no entry in any list."""
 
 GROUPS: dict[str, Registry[Any]] = {r.kind: r for r in (algorithms, problems, datasets, partitioners, topologies)}
 """The registries behind the configuration's groups."""
 REGISTRIES = GROUPS | {losses.kind: losses}
+
+
+def _load_built_ins() -> None:
+    for package in BUILT_IN_PACKAGES:
+        for module in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
+            importlib.import_module(module.name)
+
+
+_load_built_ins()
 
 
 def load_plugins(named: Iterable[str] = ()) -> None:

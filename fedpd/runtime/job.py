@@ -11,17 +11,17 @@ import torch
 
 from fedpd.errors import FedpdError, unknown
 from fedpd.importing import located
-from fedpd.network.distributed import TIMEOUT_SECONDS
 from fedpd.network.topologies import build_graph, fixed_size
-from fedpd.network.transport import Transport
 from fedpd.options import Count, Option, Positive, checked, options_of
 from fedpd.problems.base import Problem
-from fedpd.problems.catalog import DType, Setting, problems
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import GROUPS, load_plugins
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Logging, Runner, RunOptions
+from fedpd.tasks.catalog import DType, Setting, problems
+from fedpd.transport.base import Transport
+from fedpd.transport.gloo import TIMEOUT_SECONDS
 
 Config = dict[str, Any]
 

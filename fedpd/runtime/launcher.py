@@ -18,9 +18,9 @@ import torch.distributed as dist
 from threadpoolctl import threadpool_limits
 
 from fedpd.errors import FedpdError
-from fedpd.network.distributed import ROLL_CALL_SECONDS, TIMEOUT_SECONDS, PeerFailure, joined, loopback
-from fedpd.network.transport import Transport
 from fedpd.runtime.signals import handling
+from fedpd.transport.base import Transport
+from fedpd.transport.gloo import ROLL_CALL_SECONDS, TIMEOUT_SECONDS, PeerFailure, joined, loopback
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from fedpd.errors import FedpdError
 from fedpd.functions.linalg import copies, dot
 from fedpd.network.network import Network
 from fedpd.problems.consensus import Consensus
-from fedpd.problems.task import Task
+from fedpd.tasks.task import Task
 
 Metric = Literal["distance", "bregman", "function_error", "mean_error"]
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from fedpd.network.network import Network
-from fedpd.problems.task import Task
 from fedpd.runtime.metrics import Metric, PaperMetrics
+from fedpd.tasks.task import Task
 
 BLOW_UP = 1e12
 """A run has diverged once its objective is this many times its size at the start."""

@@ -12,15 +12,16 @@ import torch
 
 from fedpd.data.dataset import Dataset, as_dataset
 from fedpd.data.encoding import Input, features_of
-from fedpd.data.formats import from_frame, read_file
-from fedpd.data.libsvm import align
+from fedpd.data.readers.dataframe import from_frame
+from fedpd.data.readers.detect import read_file
+from fedpd.data.readers.libsvm import align
 from fedpd.data.scaling import Scaler
 from fedpd.data.tables import Reading, Table, listed
 from fedpd.errors import FedpdError, unknown
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.options import checked, options_of
-from fedpd.problems.architectures import build_model, channels_for
 from fedpd.runtime.folder import RunFolder
+from fedpd.tasks.architectures import build_model, channels_for
 
 OPTIONS = ("header", "separator", "decimal", "encoding", "sheet", "missing", "index_base")
 

@@ -10,13 +10,13 @@ from typing import Any, Literal
 
 import torch
 
-from fedpd.algorithms.base import Algorithm, algorithms, choose
+from fedpd.algorithms.base import Algorithm, algorithms
+from fedpd.algorithms.selection import choose
 from fedpd.errors import FedpdError, Unsolvable
 from fedpd.network.graph import Graph
 from fedpd.network.meter import Traffic
 from fedpd.network.network import Network
 from fedpd.options import Count, Natural, NonNegative, PositiveShare, check_fields, options_of
-from fedpd.problems.task import Task
 from fedpd.registry import Choice
 from fedpd.runtime.checkpoint import Checkpoint, pack, unpack
 from fedpd.runtime.folder import RunFolder
@@ -25,6 +25,7 @@ from fedpd.runtime.metrics import Metric
 from fedpd.runtime.monitor import Measures, Monitor, next_look
 from fedpd.runtime.result import Result, Row
 from fedpd.runtime.signals import StopRequest, handling
+from fedpd.tasks.task import Task
 
 CHECKPOINT_SECONDS = 10.0
 """Without `checkpoint_every`, the least time between saves. It grows to 20 times the last save's duration."""

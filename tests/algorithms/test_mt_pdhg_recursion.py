@@ -11,9 +11,9 @@ from helpers import gossip_matrix, named, onto_ball, states
 
 import fedpd
 from fedpd.algorithms.base import algorithms
-from fedpd.problems.catalog import Setting
-from fedpd.problems.lp import program_task
-from fedpd.problems.program import Program
+from fedpd.data.program import Program
+from fedpd.tasks.catalog import Setting
+from fedpd.tasks.lp import program_task
 
 PAPER = {"restart": False, "scaling": False, "merge": False}
 ROUNDS, INNER_STEPS, RADIUS, ETA, XI = 36, 7, 0.9, 0.6, 0.02

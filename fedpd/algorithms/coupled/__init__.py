@@ -1,0 +1,1 @@
+"""Baselines for coupled problems."""

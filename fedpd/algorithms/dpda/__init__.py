@@ -1,0 +1,1 @@
+"""The DPDA methods, for private conic constraints."""

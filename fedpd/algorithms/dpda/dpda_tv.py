@@ -1,0 +1,164 @@
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.algorithms.dpda import multipliers
+from fedpd.network.network import Network
+from fedpd.options import NonNegative, Positive
+from fedpd.problems.consensus import Consensus
+
+FIRST_EPOCH = 50
+POOLED_HESSIAN_UP_TO = 300
+
+
+@dataclass
+class DpdaState:
+    x: Tensor
+    before: Tensor
+    lam: Tensor
+    limits: multipliers.Conic
+    mean: Tensor
+    """Of the iterates, weighted by γ^k."""
+    weight: float
+    eta: float
+    gamma_k: float
+    k: int
+    restart_at: int
+    time: int
+    gamma: float
+    alpha: float
+    mu: float
+    smoothness: float
+
+
+@register("dpda_tv")
+@dataclass(frozen=True)
+class DpdaTv(Algorithm[Consensus, DpdaState]):
+    """DPDA-TV: an accelerated primal-dual method for private conic constraints, on directed and changing graphs.
+
+    With R the estimate of the mean after q_k = ⌈gossip_factor · ln(k + 1)⌉ exchanges (of Chebyshev gossip, if the graph
+    is static and undirected):
+
+        θ⁺ = P_K*(θ + κ(G(x) + η(G(x) − G(x⁻))))          ω = λ/γ + x + η(x − x⁻)          λ⁺ = γ(ω − P_B(R(ω)))
+        x⁺ = prox(x − τ(∇f(x) + ∇G(x)ᵀθ⁺ + λ⁺ + α(x − R(x))))
+        1/τ̃ = γ(2 + δ) + L + α + L_G max‖θ_i⁺‖        1/τ = 1/τ̃ + μ        γ⁺ = γ √(1 + μτ̃)        η⁺ = γ/γ⁺
+
+    and κ = γδ / (2C_G²). The γ-weighted mean (`output=mean`) has errors of order 1/K². q_k must grow; its default is
+    the theorem's. Push-sum weighs by the sender's out-degree, where the slides print the receiver's. B is the ball of
+    twice the diameter, if the problem has a radius.
+
+    If the sum is far more strongly convex than a client, with modulus n·p, the default is α = L + p/2 and μ = p/2. That
+    follows from ‖a + b‖² ≥ ½‖a‖² − ‖b‖², and allows far longer steps than the slides' α > 4 mean(L_i²)/p, which `alpha`
+    can give. By default γ goes back to its start at ever longer intervals, and the answer is the last iterate: both are
+    faster.
+    """
+
+    requires = Requires(Consensus, prox=True, constraints=True, varying=True, directed=True)
+    gamma: Positive | None = None
+    delta: Positive = 1.0
+    alpha: NonNegative | None = None
+    mu: NonNegative | None = None
+    gossip_factor: Positive | None = None
+    restart: bool = True
+    output: Literal["last", "mean"] = "last"
+
+    def init(self, problem: Consensus, network: Network) -> DpdaState:
+        x, smoothness = problem.start(), largest_smoothness(problem, network)
+        alpha, mu = self.convexity(problem, network, smoothness)
+        gamma = self.gamma or smoothness / (2 if problem.constrained else 10) / self.penalty_range(network)[1]
+        limits = multipliers.begin(x, problem)
+        return DpdaState(x, x, x * 0, limits, x, 0.0, 0.0, gamma, 0, FIRST_EPOCH, 0, gamma, alpha, mu, smoothness)
+
+    def convexity(self, problem: Consensus, network: Network, smoothness: float) -> tuple[float, float]:
+        """α and μ. Where no modulus is known, μ = 0 leaves the steps constant."""
+        if self.mu is not None:
+            return self.alpha or 0.0, self.mu
+        own = network.min(problem.strong_convexity)
+        if self.alpha == 0 or not problem.quadratic or problem.width > POOLED_HESSIAN_UP_TO:
+            return self.alpha or 0.0, own
+        hessians = problem.hessian(problem.zeros(), problem.zeros(1) == 0).flatten(1)
+        p = float(torch.linalg.eigvalsh(network.sum(hessians).view(problem.width, -1))[0]) / network.size
+        low, high = self.penalty_range(network)
+        if self.alpha is None and p / 2 / (1 + high / low) <= 4 * own + 1e-9 * smoothness:  # α would gain little
+            return 0.0, own
+        alpha = self.alpha or (smoothness + p / 2) / low
+        return alpha, max(own, min(p / 2, alpha * low - smoothness))
+
+    def penalty_range(self, network: Network) -> tuple[float, float]:
+        """The extreme positive eigenvalues of the operator that measures disagreement."""
+        return 1.0, 1.0
+
+    def exchanges(self, state: DpdaState, network: Network) -> int:
+        per_log = -1 / math.log(max(network.contraction, 1e-9))
+        if self.gossip_factor:
+            return max(1, math.ceil(self.gossip_factor * math.log(state.k + 1)))
+        return math.ceil(per_log * min(5.1 * math.log(state.k + 2), -math.log(torch.finfo(state.x.dtype).eps)))
+
+    def agree(self, state: DpdaState, problem: Consensus, network: Network) -> tuple[Tensor, Tensor, int]:
+        """λ⁺, λ⁺ + α(x − R(x)), and the exchanges taken. ω and x travel together."""
+        q, omega = self.exchanges(state, network), state.lam / state.gamma_k + state.x.lerp(state.before, -state.eta)
+        means = network.average(torch.cat([omega, state.x], 1) if state.alpha else omega, state.time, q)
+        mean = means[:, : problem.width]
+        if (radius := problem.regularizer.radius) and not problem.regularizer.free:
+            mean = mean / (mean.norm(dim=1, keepdim=True) / (4 * radius)).clamp(min=1)
+        lam = state.gamma_k * (omega - mean)
+        return lam, lam + state.alpha * (state.x - means[:, -problem.width :]), q
+
+    def step(self, state: DpdaState, problem: Consensus, network: Network) -> DpdaState:
+        gamma, scale = state.gamma_k, self.penalty_range(network)[1]
+        limits, push = multipliers.ascend(state.limits, gamma * scale * self.delta / 2, state.eta, problem)
+        lam, pull, exchanges = self.agree(state, problem, network)
+        bend = multipliers.largest_curvature(limits, network)
+        tau_tilde = 1 / (scale * (gamma * (2 + self.delta) + state.alpha) + state.smoothness + bend)
+        tau = 1 / (1 / tau_tilde + state.mu)
+        x = problem.prox(state.x.sub(problem.gradient(state.x) + push + pull, alpha=tau), tau)
+
+        growth, weight = math.sqrt(1 + state.mu * tau_tilde), state.weight + gamma
+        state = replace(
+            state,
+            x=x,
+            before=state.x,
+            lam=lam,
+            limits=multipliers.moved(limits, state.x, x, problem),
+            mean=state.mean.lerp(x, gamma / weight),
+            weight=weight,
+            eta=1 / growth,
+            gamma_k=gamma * growth,
+            k=state.k + 1,
+            time=state.time + exchanges,
+        )
+        if self.restart and state.k == state.restart_at:
+            return replace(state, weight=0.0, eta=0.0, gamma_k=state.gamma, restart_at=math.ceil(1.6 * state.k))
+        return state
+
+    def solution(self, state: DpdaState) -> Tensor:
+        return state.x if self.output == "last" else state.mean
+
+    def multiplier(self, state: DpdaState) -> Tensor:
+        return state.limits.theta
+
+
+@register("dpda")
+@dataclass(frozen=True)
+class Dpda(DpdaTv):
+    """DPDA: DPDA-TV for a static undirected graph, where one exchange a round suffices.
+
+        λ⁺ = λ + γ Ω(x + η(x − x⁻))        x⁺ = prox(x − τ(∇f(x) + ∇G(x)ᵀθ⁺ + λ⁺ + α Ωx))
+
+    with the Laplacian Ω, and γ and α in the step rule scaled by its largest eigenvalue. Yazdandoost Hamedani and Aybat,
+    arXiv:1706.07907. The rule could not be checked against that source: it is verified only numerically.
+    """
+
+    requires = Requires(Consensus, prox=True, constraints=True)
+
+    def penalty_range(self, network: Network) -> tuple[float, float]:
+        return network.graph.laplacian_spectrum.low, network.graph.laplacian_spectrum.high
+
+    def agree(self, state: DpdaState, problem: Consensus, network: Network) -> tuple[Tensor, Tensor, int]:
+        """`lam` holds the running sum S, of which λ is ΩS."""
+        total = state.lam.add(state.x.lerp(state.before, -state.eta), alpha=state.gamma_k)
+        return total, network.laplacian(total.add(state.x, alpha=state.alpha)), 1

@@ -1,0 +1,1 @@
+"""Baselines that mix with their neighbours in each round."""

@@ -1,0 +1,102 @@
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.network.network import Network
+from fedpd.options import Count, Positive
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.federation import NEURAL_BATCH, NEURAL_STEP
+
+
+@dataclass
+class TrackingState:
+    x: Tensor
+    y: Tensor
+    """Tracks the mean gradient."""
+    gradient: Tensor
+    weight: Tensor
+    """Push-DIGing's v."""
+    k: int
+    step_size: float
+
+
+@register("diging")
+@dataclass(frozen=True)
+class Diging(Algorithm[Consensus, TrackingState]):
+    """DIGing: gradient tracking, also on graphs that vary.
+
+        x⁺ = W x − α y        y⁺ = W y + ∇f(x⁺) − ∇f(x)
+
+    The default α = (1 + λ_min(W))² / (4L) is half the stability bound for quadratics on a static graph, and otherwise a
+    heuristic; on a varying graph it is at most (1 − β) / (2L), for the rate β of gossip. Two exchanges a round.
+    On a neural network the gradients are of mini-batches. Nedić, Olshevsky and Shi, SIAM J. Optim. 27 (2017).
+    """
+
+    requires = Requires(Consensus, convex=False, varying=True)
+    step_size: Positive | None = None
+    batch_size: Count | None = None
+
+    def caution(self, network: Network) -> float:
+        """The default α·L."""
+        static = (2 - network.spectrum.high) ** 2 / 4
+        return min(static, (1 - network.mixing_rate(push=False)) / 2) if network.graph.varying else static
+
+    def gradient(self, x: Tensor, k: int, problem: Consensus, network: Network) -> Tensor:
+        size = self.batch_size or (None if problem.convex else NEURAL_BATCH)
+        return problem.sampled_gradient(x, size, network.seed, k) if size else problem.gradient(x)
+
+    def init(self, problem: Consensus, network: Network) -> TrackingState:
+        x, alpha = problem.start(), self.step_size
+        if alpha is None:
+            alpha = self.caution(network) / largest_smoothness(problem, network) if problem.convex else NEURAL_STEP / 2
+        gradient = self.gradient(x, 0, problem, network)
+        return TrackingState(x, gradient, gradient, problem.zeros(1) + 1, 0, alpha)
+
+    def descend(self, state: TrackingState, network: Network) -> Tensor:
+        return network.mix(state.x, state.k).sub_(state.y, alpha=state.step_size)
+
+    def step(self, state: TrackingState, problem: Consensus, network: Network) -> TrackingState:
+        x = self.descend(state, network)
+        gradient = self.gradient(x, state.k + 1, problem, network)
+        y = network.mix(state.y, state.k).add_(gradient).sub_(state.gradient)
+        return replace(state, x=x, y=y, gradient=gradient, k=state.k + 1)
+
+
+@register("next")
+@dataclass(frozen=True)
+class Next(Diging):
+    """NEXT, in its constant-step gradient form: DIGing with the step taken before the gossip.
+
+        x⁺ = W(x − α y)        y⁺ = W y + ∇f(x⁺) − ∇f(x)
+
+    Di Lorenzo and Scutari, IEEE TSIPN 2 (2016).
+    """
+
+    def descend(self, state: TrackingState, network: Network) -> Tensor:
+        return network.mix(state.x.sub(state.y, alpha=state.step_size), state.k)
+
+
+@register("push_diging")
+@dataclass(frozen=True)
+class PushDiging(Diging):
+    """Push-DIGing: gradient tracking on directed graphs, with the push-sum matrix C, whose columns add up to 1.
+
+        u⁺ = C(u − α y)        v⁺ = C v        x⁺ = u⁺ / v⁺        y⁺ = C y + ∇f(x⁺) − ∇f(x)
+
+    The default α = (1 − β)^1.5 · min v / (2L) is a heuristic, with β the rate of push-sum and v its long-run weights.
+    Nedić, Olshevsky and Shi, SIAM J. Optim. 27 (2017); checked against a third party's code, and not the paper.
+    """
+
+    requires = Requires(Consensus, convex=False, varying=True, directed=True)
+
+    def caution(self, network: Network) -> float:
+        return (1 - network.mixing_rate(push=True)) ** 1.5 * network.least_push_weight / 2
+
+    def step(self, state: TrackingState, problem: Consensus, network: Network) -> TrackingState:
+        u = (state.x * state.weight).sub_(state.y, alpha=state.step_size)
+        u, weight = network.push(torch.cat([u, state.weight], 1), state.k).split(problem.width, dim=1)
+        gradient = self.gradient(u / weight, state.k + 1, problem, network)
+        y = network.push(state.y, state.k).add_(gradient).sub_(state.gradient)
+        return replace(state, x=u / weight, y=y, gradient=gradient, weight=weight, k=state.k + 1)

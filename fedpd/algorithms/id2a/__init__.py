@@ -1,0 +1,1 @@
+"""iD2A and MiD2A, with their sub-solvers."""

@@ -1,0 +1,175 @@
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from fedpd.algorithms.base import Algorithm, Requires, register
+from fedpd.algorithms.id2a.cases import recognise
+from fedpd.algorithms.id2a.subsolvers import SUBSOLVERS, Constants, Subproblem
+from fedpd.errors import Misfit, Unsolvable
+from fedpd.functions.linalg import dot
+from fedpd.network.chebyshev import accelerated_spectrum
+from fedpd.network.graph import Spectrum
+from fedpd.network.network import Network
+from fedpd.options import Count, NonNegative, Positive, PositiveShare
+from fedpd.problems.coupled import Coupled
+
+FIRST_LOOK = 5
+"""The fewest inner steps between two tests of their accuracy."""
+STALLS = 3
+
+
+@dataclass
+class Id2aState:
+    x: Tensor
+    lam: Tensor
+    w: Tensor
+    z: Tensor
+    k: int
+    age: int
+    """Rounds since the momentum last started."""
+    look: int
+    stalls: int
+    first_residual: Tensor
+    case: int
+    constants: Constants
+    outer_smoothness: float
+    outer_convexity: float
+    kappa_c: float
+
+
+@register("id2a")
+@dataclass(frozen=True)
+class Id2a(Algorithm[Coupled, Id2aState]):
+    """iD2A: Nesterov's method on the dual of the dual, with each gradient from an inexact saddle-point solve.
+
+    Algorithm 1 of the paper, with C = I − W:
+
+        (x⁺, λ⁺) ≈ the solution of (SP) at z        w⁺ = z + Cλ⁺ / L_F        z⁺ = w⁺ + β(w⁺ − w)
+
+    β is (√κ − 1)/(√κ + 1) for `schedule=strongly_convex`, k/(k + 3) for `general`, and by default the smaller, begun
+    again whenever it points uphill. ρ is by default ρ* of Remark 12; with ρ = 0 the inner steps need no traffic.
+
+    The inner accuracy decides everything: a fixed number of inner steps, or a residual that is only halved, diverges.
+    By default each solve cuts its residual to `inner_cut` of that at its warm start. `accuracy=theorem` is Lemma 9 with
+    the sequence of Theorem 3 (c = 1 + `delta`) and Remark 15, or outside Table II that of Theorem 1.
+    """
+
+    requires = Requires(Coupled, smooth=False, prox=True, ridge=True)
+    rounds = 20_000
+    rho: NonNegative | None = None
+    schedule: Literal["restart", "strongly_convex", "general"] = "restart"
+    subsolver: Literal["idapg", "lpd", "pdpg", "apdg"] = "idapg"
+    accuracy: Literal["relative", "theorem"] = "relative"
+    inner_cut: PositiveShare = 0.1
+    delta: Positive = 1.0
+    inner_limit: Count = 20_000
+
+    def spectrum(self, network: Network) -> Spectrum:
+        """Of C."""
+        return network.spectrum
+
+    def gossip(self, lam: Tensor, network: Network) -> Tensor:
+        """Cλ."""
+        return network.gossip(lam)
+
+    def init(self, problem: Coupled, network: Network) -> Id2aState:
+        spectrum = self.spectrum(network)
+        case, known = recognise(problem, network, spectrum, self.rho)
+        if not (known.rho or known.mu_dual):
+            raise Misfit("algorithm.rho=0 needs a smooth h, or g = 0 and every A_i of full row rank. Leave rho unset.")
+        if self.schedule == "strongly_convex" and not case:
+            raise Misfit("this problem is none of the three strongly convex cases. Use algorithm.schedule=general.")
+        if self.subsolver == "apdg" and (problem.composite or case not in (1, 2)):
+            raise Misfit("algorithm.subsolver=apdg needs g = 0, and Case 1 or 2 of the paper. Use idapg.")
+        smoothness = 1 / max(known.rho, known.mu_dual / spectrum.high)  # Lemma 6
+        convexity = spectrum.low / (known.reach + known.rho * spectrum.high + known.l_h or 1.0)
+        lam, counters = problem.zeros(problem.rows), (0, 0, FIRST_LOOK, 0)
+        kappa_c = 1 / network.spectrum.eigengap
+        return Id2aState(
+            problem.start(), lam, lam, lam, *counters, problem.zeros(1), case, known, smoothness, convexity, kappa_c
+        )
+
+    def step(self, state: Id2aState, problem: Coupled, network: Network) -> Id2aState:
+        gossip = partial(self.gossip, network=network)
+        state = self._solve(Subproblem(problem, network, gossip, state.constants, state.z, state.look), state)
+        w = state.z + gossip(state.lam) / state.outer_smoothness
+        uphill = self.schedule == "restart" and self._uphill(state, w, network)
+        age = 0 if uphill else state.age
+        z = w.lerp(state.w, -self._momentum(age, state))
+        return replace(state, w=w, z=z, k=state.k + 1, age=age + 1)
+
+    def _uphill(self, state: Id2aState, w: Tensor, network: Network) -> bool:
+        """With ρ = 0 traffic is what counts, and the constant momentum of Table II needs no test."""
+        if state.case and not state.constants.rho:
+            return False
+        rounding = 1e4 * torch.finfo(w.dtype).eps * dot(state.lam.abs(), w.abs())
+        return network.totals(dot(state.lam, w - state.w) + rounding)[0] < 0
+
+    def _momentum(self, k: int, state: Id2aState) -> float:
+        root = min(1.0, math.sqrt(state.outer_convexity / state.outer_smoothness))
+        constant = (1 - root) / (1 + root)
+        return {"general": k / (k + 3), "strongly_convex": constant}.get(self.schedule, min(k / (k + 3), constant))
+
+    def _target(self, state: Id2aState, residual: Tensor) -> Tensor:
+        if self.accuracy == "relative":
+            return self.inner_cut * residual
+        if not state.case or self.schedule == "general":
+            return self.inner_cut * state.first_residual / (state.k + 1) ** (2 + self.delta)
+        root = min(1.0, math.sqrt(state.outer_convexity / state.outer_smoothness))
+        theta = 1 - root / (1 + self.delta)
+        return state.first_residual * (math.sqrt(theta) - math.sqrt(1 - root)) * math.sqrt(theta**state.k / 2)
+
+    def _solve(self, sub: Subproblem, state: Id2aState) -> Id2aState:
+        """Run the sub-solver until its residual is small. With ρ = 0 each client stops for itself."""
+        x, lam, iterates = state.x, state.lam, SUBSOLVERS[self.subsolver](sub, state.x, state.lam)
+        residual = start = sub.residual(x, lam)[0]
+        state = state if state.k else replace(state, first_residual=start)
+        target, working, steps = self._target(state, start), torch.ones_like(start, dtype=torch.bool), 0
+        while steps < self.inner_limit and working.any():
+            with sub.problem.counting(working):
+                new_x, new_lam = next(islice(iterates, sub.look - 1, None))
+                residual, rounding = sub.residual(new_x, new_lam)
+            x, lam, steps = torch.where(working, new_x, x), torch.where(working, new_lam, lam), steps + sub.look
+            working = working & (residual > torch.maximum(target, rounding))
+        if not sub.constants.rho:
+            return replace(state, x=x, lam=lam, look=2 * FIRST_LOOK)
+        stalls = (state.stalls + 1) * bool((working & (residual > 0.9 * start)).any())
+        if stalls >= STALLS:
+            raise Unsolvable(
+                f"{STALLS} solves of {self.inner_limit:,} inner steps gained nothing: the problem is infeasible, or "
+                "needs scaled data or a larger algorithm.inner_limit"
+            )
+        return replace(state, x=x, lam=lam, look=min(max(FIRST_LOOK, steps // 6), 100), stalls=stalls)
+
+    def multiplier(self, state: Id2aState) -> Tensor:
+        return state.lam
+
+    def hyperparameters(self, state: Id2aState) -> dict[str, Any]:
+        known = state.constants
+        kappa_pd = known.norm**2 / (known.mu_f * known.mu_h) if known.mu_h else None
+        derived = {"case": state.case or None, "kappa_c": state.kappa_c, "kappa_f": known.l_f / known.mu_f}
+        return super().hyperparameters(state) | {"rho": known.rho} | derived | {"kappa_pd": kappa_pd}
+
+
+@register("mid2a")
+@dataclass(frozen=True)
+class Mid2a(Id2a):
+    """MiD2A: iD2A with Chebyshev gossip, for fewer oracle calls and more exchanges.
+
+    Algorithm 2 of the paper: C becomes P_K(C), with K = ⌊√κ_C⌋. Algorithm 3's loop must run from k = 1, and not from 0,
+    to give a polynomial of degree K; and its c₂ divides by zero on a complete graph.
+    """
+
+    def degree(self, network: Network) -> int:
+        return math.floor(1 / math.sqrt(network.spectrum.eigengap) + 1e-9)
+
+    def spectrum(self, network: Network) -> Spectrum:
+        return accelerated_spectrum(network.spectrum, self.degree(network))
+
+    def gossip(self, lam: Tensor, network: Network) -> Tensor:
+        return network.chebyshev(lam, self.degree(network))

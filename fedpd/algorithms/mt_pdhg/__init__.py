@@ -1,0 +1,1 @@
+"""MT-PDHG and AMT-PDHG, with the saddle-point problems that they solve."""

@@ -1,0 +1,164 @@
+"""A consensus problem as a saddle-point problem, in the paper's hierarchical or decentralized setting."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.algorithms.mt_pdhg.saddle import Saddle, Sliding
+from fedpd.functions.linalg import dot
+from fedpd.network.hierarchy import Hierarchy
+from fedpd.network.network import Network
+from fedpd.problems.consensus import Consensus
+
+EXACT_UP_TO = 500
+EVEN_SHARE = 0.2
+"""The part of a client's mass that does not depend on its data."""
+
+
+class Lifted(Saddle):
+    """A consensus problem in the lifted space of section 4.1: a copy of x for each client, and K X = 0 at consensus.
+
+    The norm weighs each client by its `mass`. With `entropy`, D is the Kullback-Leibler divergence on the simplex.
+    """
+
+    def __init__(self, problem: Consensus, network: Network, mass: Tensor, entropy: bool, exact: bool) -> None:
+        self.problem, self.network, self.mass, self.entropy = problem, network, mass, entropy
+        self.exact = exact and problem.quadratic and not problem.composite and problem.width <= EXACT_UP_TO
+        for oracle in ("gradient", "hessian", "factorization") if self.exact else ():  # once, for all of `minimize`
+            problem.count(oracle)
+        self.smoothness = network.max(problem.smoothness) if problem.smooth else 0.0
+        self.ridge = problem.losses.ridge
+        self.convexity = self.ridge if problem.strongly_convex and not entropy else 0.0
+
+    def start(self) -> Tensor:
+        return self.problem.start()
+
+    def survey(self, x: Tensor) -> tuple[np.ndarray, float]:
+        """η ≈ ‖Y*‖ / ‖X*‖, with ‖x*‖ guessed from how far the first subgradients would have to go to cancel f."""
+        gradient, size = self.problem.gradient(x), self.network.size
+        value, squares = self.network.totals(self.mass * self.problem.value(x), self.mass * dot(gradient, gradient))
+        floor = 1e-2 * math.sqrt(squares / len(self.levels)) or 1.0
+        similarity = np.maximum(self.dissimilarity(gradient), floor)
+        guess = 10 * abs(value) / math.sqrt(size * squares) if value and squares else 1.0
+        distance = min(guess, self.problem.regularizer.radius or math.inf)
+        return similarity, float(np.linalg.norm(similarity)) / (distance * math.sqrt(size))
+
+    @abstractmethod
+    def apply(self, x: Tensor, due: np.ndarray) -> Tensor:
+        """K_s X for the blocks that are due, and zero for the others."""
+
+    @abstractmethod
+    def spread(self, values: np.ndarray, like: Tensor) -> Tensor:
+        """One value for each block, in a shape that multiplies Y."""
+
+    @abstractmethod
+    def dissimilarity(self, gradient: Tensor) -> np.ndarray:
+        """An estimate of a_s, from the clients' subgradients at one point."""
+
+    def ascend(
+        self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float
+    ) -> Tensor:
+        y = y.addcmul(self.spread(steps, x), self.apply(x, due))
+        if radii is None:
+            return y
+        return y * self.spread(radii / np.maximum(self.norms(y), radii), x)
+
+    def descend(
+        self, x: Tensor, anchors: list[tuple[float, Tensor]], pull: Tensor, sliding: Sliding
+    ) -> tuple[Tensor, Tensor]:
+        pull, eta = -pull, sum(eta for eta, _ in anchors)
+        for share, anchor in anchors:
+            pull.add_(_log(anchor) if self.entropy else anchor, alpha=share)
+        if self.exact:
+            x = self.problem.minimize(pull, eta)
+            return x, x
+        if not self.entropy:
+            return self.problem.slide(x, pull, eta, sliding.inertia, sliding.weights)
+        mean = torch.zeros_like(x)
+        for p, weight in zip(sliding.inertia, sliding.weights / sliding.weights.sum(), strict=True):
+            x = ((pull + p * _log(x) - self.problem.gradient(x)) / (p + eta)).softmax(1)
+            mean += weight * x
+        return x, mean
+
+    def distances(self, x: Tensor, y: Tensor) -> list[float]:
+        squares = self.network.totals(self.mass * dot(x, x), self.mass * dot(y.flatten(1), y.flatten(1)))
+        return [math.sqrt(each) for each in squares]
+
+
+def _log(x: Tensor) -> Tensor:
+    return x.clamp(min=torch.finfo(x.dtype).tiny).log()
+
+
+class Hierarchical(Lifted):
+    """K_s compares the means of the children of agent s, as in (19).
+
+    y_s is kept as K_s* y_s, in the norm that this gives it. Then K_s is the projection Π_s, with κ_s = 1, and on an
+    even tree the iterates are the paper's. The projections are orthogonal to each other, so any stack of them has norm
+    1.
+    """
+
+    def __init__(self, problem: Consensus, network: Network, entropy: bool = False, exact: bool = False) -> None:
+        mass = problem.losses.mass  # so that a client with a hundred times the rows does not need far more inner steps
+        mass = (mass * network.size / network.totals(mass)[0]).lerp(torch.ones_like(mass), EVEN_SHARE)
+        super().__init__(problem.divided(mass), network, mass, entropy, exact)
+        self.tree = Hierarchy(network, mass)
+        self.levels = self.tree.levels
+
+    def zeros(self) -> Tensor:
+        return self.problem.zeros(self.tree.above.shape[1], self.problem.width)
+
+    def squared_norm(self, group: np.ndarray) -> float:
+        return 1.0
+
+    def apply(self, x: Tensor, due: np.ndarray) -> Tensor:
+        return self.tree.contrasts(x, due)
+
+    def adjoint(self, y: Tensor, due: np.ndarray) -> Tensor:
+        return y.sum(1)  # the way down is metered with the way up
+
+    def spread(self, values: np.ndarray, like: Tensor) -> Tensor:
+        return self.tree.spread(values, like)
+
+    def norms(self, y: Tensor) -> np.ndarray:
+        return self.tree.norms(y)
+
+    def dissimilarity(self, gradient: Tensor) -> np.ndarray:
+        return self.norms(self.apply(gradient, np.full(self.tree.agents, True)))
+
+
+class Decentralized(Lifted):
+    """K = I − W. Client s keeps y_s, for the row s."""
+
+    def __init__(self, problem: Consensus, network: Network, entropy: bool = False, exact: bool = False) -> None:
+        super().__init__(problem, network, problem.zeros(1) + 1, entropy, exact)
+        self.levels = np.zeros(network.size, dtype=int)
+        self.gain = 1 / network.spectrum.low
+
+    def zeros(self) -> Tensor:
+        return self.problem.zeros()
+
+    def squared_norm(self, group: np.ndarray) -> float:
+        rows = self.network.graph.gossip[group]
+        return min(self.network.spectrum.high**2, float(np.square(rows.data).sum())) or 1.0
+
+    def apply(self, x: Tensor, due: np.ndarray) -> Tensor:
+        return self.network.gossip_to(x, due)
+
+    def adjoint(self, y: Tensor, due: np.ndarray) -> Tensor:
+        return self.network.gossip_from(y, due)
+
+    def spread(self, values: np.ndarray, like: Tensor) -> Tensor:
+        return self.network.own(values, like)
+
+    def norms(self, y: Tensor) -> np.ndarray:
+        hosted, norms = self.network.hosted, torch.zeros(self.network.size, dtype=torch.float64)
+        norms[hosted.start : hosted.stop] = y.norm(dim=1).cpu()
+        return self.network.transport.sum(norms).numpy()
+
+    def dissimilarity(self, gradient: Tensor) -> np.ndarray:
+        """Corollary 4.1: one number for all blocks."""
+        deviation = gradient - self.network.sum(gradient) / self.network.size
+        return np.full(self.network.size, math.sqrt(self.network.totals(dot(deviation, deviation))[0]))

@@ -1,0 +1,1 @@
+"""OPTRA, and the primal-dual scheme that it accelerates."""

@@ -1,0 +1,1 @@
+"""Baselines with a server, whose clients train locally."""

@@ -1,0 +1,145 @@
+"""The small problems of the conformance suite. Their clients differ in features, scale and truth."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fedpd.data.dataset import Data, Dataset
+from fedpd.data.program import Program
+from fedpd.oracles.constraints import Constraint
+from fedpd.oracles.parties import Party
+from fedpd.problems.consensus import Consensus
+from fedpd.registry import Choice
+from fedpd.tasks.catalog import Setting, problems
+from fedpd.tasks.lp import program_task
+from fedpd.tasks.parties import party_task
+from fedpd.tasks.reference import expressions, solve_conic
+from fedpd.tasks.task import Task
+
+ROWS, WIDTH = 12, 4
+
+
+@dataclass(frozen=True)
+class Variant:
+    """`changed` is a client whose data differ from the usual, in a way that moves no constant such as L."""
+
+    setting: Setting
+    changed: int | None = None
+    alike: bool = False
+    """Every client has the same data."""
+
+    @property
+    def clients(self) -> int:
+        return self.setting.count()
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    build: Callable[[Variant], Task]
+    """The task's reference must come from CVXPY or HiGHS."""
+    topology: Choice = "ring"
+    run: dict[str, Any] = field(default_factory=dict)
+
+
+def _rows(variant: Variant, signs: bool) -> tuple[np.ndarray, np.ndarray]:
+    features, targets = [], []
+    for client in range(variant.clients):
+        rng = np.random.default_rng([7, 0 if variant.alike else client])
+        own = rng.uniform(0.7, 1.3) * rng.standard_normal((ROWS, WIDTH)) + 0.3 * rng.standard_normal(WIDTH)
+        target = own @ (np.array([1.0, -1.0, 0.5, 0.0]) + 0.7 * rng.standard_normal(WIDTH)) + rng.normal(0.3, 1, ROWS)
+        features.append(own)
+        targets.append((np.sign(target) if signs else target) * (-1 if client == variant.changed else 1))
+    return np.concatenate(features), np.concatenate(targets)
+
+
+def _columns(variant: Variant) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(7)
+    features = rng.standard_normal((ROWS, 2 * variant.clients)) * rng.uniform(0.5, 1.5, 2 * variant.clients)
+    target = features @ rng.standard_normal(2 * variant.clients) + rng.standard_normal(ROWS)
+    if variant.changed is not None:
+        features[:, 2 * variant.changed : 2 * variant.changed + 2] *= -1
+    return features, target
+
+
+def _linear(name: str, l1: float, l2: float, intercept: str, vertical: bool = False) -> Callable[[Variant], Task]:
+    def build(variant: Variant) -> Task:
+        a, y = _columns(variant) if vertical else _rows(variant, signs=name != "least_squares")
+
+        def optimum() -> float:
+            import cvxpy as cp
+
+            w, b = cp.Variable(a.shape[1]), cp.Variable()
+            z = a @ w + (b if intercept == "free" else 0)
+            margins = cp.multiply(y, z)
+            each = {
+                "least_squares": cp.square(z - y) / 2,
+                "logistic": cp.logistic(-margins),
+                "svm": cp.pos(1 - margins),
+            }
+            return solve_conic(cp.sum(each[name]) / len(y) + l1 * cp.norm1(w) + l2 / 2 * cp.sum_squares(w), [])
+
+        data, partition = Data(Dataset(a, y), scale="none"), "vertical" if vertical else "contiguous"
+        kind = problems.build({"name": name, "l1": l1, "l2": l2, "intercept": intercept})
+        return replace(kind.build(replace(variant.setting, data=data, partition=partition)), reference=optimum)
+
+    return build
+
+
+def _program(variant: Variant) -> Task:
+    rng, rows = np.random.default_rng(7), 2 * variant.clients
+    matrix, inside = rng.standard_normal((rows, rows + 3)), rng.random(rows + 3)
+    high = matrix @ inside + 0.1 * (np.arange(rows) // 2 == variant.changed)
+    low = np.where(np.arange(rows) % 2, high, -np.inf)
+    program = Program(rng.standard_normal(rows + 3), sp.csr_array(matrix), low, high, 0 * inside, 0 * inside + 2)
+    return program_task(program, replace(variant.setting, partition="contiguous"))
+
+
+def _resources(variant: Variant) -> Task:
+    rng, parties = np.random.default_rng(7), []
+    for client in range(variant.clients):
+        gains = rng.uniform(1, 3, 2) * (1.5 if client == variant.changed else 1)
+        parties.append(
+            Party(rng.uniform(0.2, 1.2, (2, 2)) + np.eye(2), rng.uniform(1, 3, 2), -gains, lower=0, upper=0.8)
+        )
+    return party_task(parties, (-np.inf, 0.7 * variant.clients), variant.setting.like, variant.setting.transport)
+
+
+def _constrained(variant: Variant) -> Task:
+    """Ridge regression, in which each client has a ball or a half-space. The first of each binds."""
+    task, rng = _RIDGE(variant), np.random.default_rng(7)
+    ball = Constraint((-np.eye(WIDTH + 1, WIDTH, -1), np.eye(WIDTH + 1)[0] * 0.8), "second_order")
+    halves = (
+        Constraint((np.eye(WIDTH)[0] + 0.2 * rng.standard_normal(WIDTH), 0.1 + 0.2 * k)) for k in range(variant.clients)
+    )
+    limits = [[ball] if client % 2 else [half] for client, half in enumerate(halves)]
+    assert isinstance(task.problem, Consensus)
+    task.problem.restrict(limits[task.problem.hosted.start : task.problem.hosted.stop])
+
+    def optimum() -> float:
+        import cvxpy as cp
+
+        (a, y), w = _rows(variant, signs=False), cp.Variable(WIDTH)
+        return solve_conic(cp.sum_squares(a @ w - y) / (2 * len(y)) + 0.1 * cp.sum_squares(w), expressions(limits, w))
+
+    return replace(task, reference=optimum)
+
+
+_RIDGE = _linear("least_squares", 0.0, 0.2, "none")
+
+CASES = [
+    Case("ridge regression", _RIDGE),
+    Case("logistic regression", _linear("logistic", 0.0, 0.05, "free")),
+    Case("elastic net", _linear("least_squares", 0.3, 0.2, "none")),
+    Case("hinge loss", _linear("svm", 0.0, 0.1, "none")),
+    Case("half asleep", _RIDGE, run={"participation": 0.5}),
+    Case("vertical elastic net", _linear("least_squares", 0.1, 0.3, "none", vertical=True)),
+    Case("shared resources", _resources),
+    Case("linear program", _program, "star"),
+    Case("private constraints", _constrained),
+    Case("changing graph", _RIDGE, {"name": "ring", "keep": 0.6}),
+    Case("changing directed graph", _RIDGE, {"name": "directed_random", "keep": 0.8}),
+]

@@ -1,0 +1,1 @@
+"""What `data=NAME` loads: the user's files, public sets and generators."""

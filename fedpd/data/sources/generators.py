@@ -1,0 +1,51 @@
+"""Synthetic data: the papers' generators. Each makes `rows_each` rows for every client."""
+
+from typing import Annotated
+
+import numpy as np
+
+from fedpd.data.catalog import DEFAULT_CLIENTS, Request, datasets
+from fedpd.data.dataset import Data, Dataset
+from fedpd.limits import require_memory
+from fedpd.options import BelowOne, Bound, Count, NonNegative
+
+AtLeastTen = Annotated[int, Bound("a whole number of 10 or more", lambda v: v >= 10)]
+
+
+def _gaussian(rng: np.random.Generator, request: Request, rows_each: int, width: int) -> np.ndarray:
+    rows = rows_each * (request.clients or DEFAULT_CLIENTS)
+    require_memory(4 * rows * width, f"{rows:,} rows of {width:,} features", "Generate fewer.")
+    return rng.standard_normal((rows, width))
+
+
+@datasets.register("correlated")
+def correlated(
+    request: Request, rows_each: Count = 10, width: Count = 500, omega: BelowOne = 0.95, noise: NonNegative = 0.5
+) -> Data:
+    """The OPTRA paper's regression: each column is omega times the one before, plus Gaussian noise."""
+    rng = request.rng
+    features = _gaussian(rng, request, rows_each, width)
+    features[:, 0] /= np.sqrt(1 - omega**2)
+    for column in range(1, width):
+        features[:, column] += omega * features[:, column - 1]
+    target = features @ rng.standard_normal(width) + noise * rng.standard_normal(len(features))
+    return Data(Dataset(features, target), scale="none")
+
+
+@datasets.register("isotonic")
+def isotonic(request: Request, rows_each: Count = 22, width: AtLeastTen = 20, noise: NonNegative = 1e-3) -> Data:
+    """The DPDA-TV slides' regression: five negative weights, zeros, and five positive ones, in rising order."""
+    rng = request.rng
+    features, truth = _gaussian(rng, request, rows_each, width), np.zeros(width)
+    truth[:5], truth[-5:] = np.sort(rng.uniform(-10, 0, 5)), np.sort(rng.uniform(0, 10, 5))
+    own = truth + noise * rng.standard_normal((len(features) // rows_each, width)).repeat(rows_each, axis=0)
+    return Data(Dataset(features, (features * own).sum(axis=1)), scale="none")
+
+
+@datasets.register("counts")
+def counts(request: Request, rows_each: Count = 50, width: Count = 10) -> Data:
+    """Poisson counts, whose log-mean is linear in Gaussian features."""
+    rng = request.rng
+    features = _gaussian(rng, request, rows_each, width)
+    means = np.exp(0.5 + features @ rng.standard_normal(width) * 0.6 / np.sqrt(width))
+    return Data(Dataset(features, rng.poisson(means).astype(float)), scale="none")

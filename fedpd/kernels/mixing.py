@@ -1,0 +1,51 @@
+"""Compiled operations on the clients' rows: a product with a graph's matrix, and a linear combination."""
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from fedpd.kernels.jit import Array, compiled, in_parts
+
+
+@compiled
+def _mix(start: int, stop: int, starts: Array, columns: Array, values: Array, x: Array, out: Array) -> None:
+    for row in range(start, stop):
+        total, last = out[row], starts[row + 1] - 1
+        if last < starts[row]:
+            total[:] = 0
+        for k in range(starts[row], last + 1, 3):
+            k1, k2 = min(k + 1, last), min(k + 2, last)
+            a, b, c = x[columns[k]], x[columns[k1]], x[columns[k2]]
+            t, u, v = values[k], values[k1] * (k1 > k), values[k2] * (k2 > k1)
+            if k == starts[row]:
+                for j in range(len(total)):
+                    total[j] = t * a[j] + u * b[j] + v * c[j]
+            else:
+                for j in range(len(total)):
+                    total[j] += t * a[j] + u * b[j] + v * c[j]
+
+
+class CompiledMixing:
+    """A graph's sparse matrix, to multiply the clients' rows by."""
+
+    def __init__(self, matrix: sp.csr_array, like: Tensor) -> None:
+        self._arrays = matrix.indptr, matrix.indices, matrix.data.astype(like.numpy().dtype)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        given = x.contiguous().numpy()
+        out = np.empty((len(self._arrays[0]) - 1, given.shape[1]), given.dtype)
+        in_parts(_mix, len(out), 3 * out.size, *self._arrays, given, out)
+        return torch.from_numpy(out)
+
+
+@compiled
+def _accumulate(start: int, stop: int, total: Array, s: float, a: Array, t: float, b: Array, u: float) -> None:
+    own, first, second = total.ravel()[start:stop], a.ravel()[start:stop], b.ravel()[start:stop]
+    for j in range(len(own)):
+        own[j] = s * own[j] + t * first[j] + u * second[j]
+
+
+def accumulate(total: Tensor, s: float, a: Tensor, t: float, b: Tensor, u: float) -> None:
+    size = total.numel()
+    in_parts(_accumulate, size, 3 * size, total.numpy(), s, a.contiguous().numpy(), t, b.contiguous().numpy(), u)

@@ -1,0 +1,1 @@
+"""How the losses and constraints of all hosted clients are evaluated together."""

@@ -1,0 +1,112 @@
+"""The local losses f_i of the hosted clients, evaluated together."""
+
+import itertools
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.functions.linalg import copies
+from fedpd.functions.regularizer import Regularizer
+from fedpd.oracles.local_sgd import Lesson
+
+
+class LocalLosses(ABC):
+    clients: int
+    width: int
+    like: Tensor
+    smooth: bool = True
+    quadratic: bool = False
+    ridge: float = 0.0
+    """The weight of ½‖w‖² in each f_i."""
+    convex: bool = True
+    sizes: np.ndarray | None = None
+    """Each client's number of rows, if batches can be drawn from them."""
+    cohort_size: int = 2**62
+
+    def first(self) -> Tensor:
+        """The model that every client starts from."""
+        return self.like.new_zeros(self.width)
+
+    def start(self) -> Tensor:
+        return copies(self.first(), self.clients)
+
+    def common_curvature(self) -> np.ndarray | None:
+        """A bound on the Hessian of the hosted f_i's sum, for each output; or its diagonal if it is large."""
+        return None
+
+    def common_value(self, model: Tensor) -> Tensor:
+        """f_i at one model, as a column."""
+        return self.value(copies(model, self.clients))
+
+    def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
+        """An unbiased gradient, from a batch of the epoch `keys` (seed, round, epoch). `first` is row 0's number."""
+        return self.gradient(x)
+
+    def train(
+        self, cohort: np.ndarray, first: int, x: Tensor, lesson: Lesson, pull: Tensor | None
+    ) -> tuple[Tensor, np.ndarray]:
+        """The steps of `Federation.train`."""
+        y, pulls = copies(x, self.clients), x.new_zeros(self.clients, self.width)
+        if pull is not None:
+            pulls[cohort] = pull
+        size = lesson.batch_size if self.sizes is not None else None
+        batches = -(-self.sizes // size) if size and self.sizes is not None else np.ones(self.clients, dtype=int)
+        for epoch, batch in itertools.product(range(lesson.epochs), range(batches[cohort].max())):
+            keys = lesson.seed, lesson.round, epoch
+            slope = self.batch_gradient(y, first, size, keys, batch) if size else self.gradient(y)
+            y -= torch.as_tensor(lesson.step_size * (batch < batches)[:, None]).to(y) * (slope + lesson.mu * y - pulls)
+        return y[cohort], lesson.epochs * batches[cohort]
+
+    @abstractmethod
+    def value(self, x: Tensor) -> Tensor:
+        """f_i(x_i), as a column."""
+
+    @abstractmethod
+    def gradient(self, x: Tensor) -> Tensor: ...
+
+    def hessian(self, x: Tensor, among: Tensor) -> Tensor:
+        """The Hessians of the clients that the boolean vector `among` picks."""
+        raise NotImplementedError
+
+    @property
+    @abstractmethod
+    def smoothness(self) -> Tensor:
+        """L_i, as a column."""
+
+    @property
+    def strong_convexity(self) -> Tensor:
+        """A lower bound on μ_i, as a column."""
+        return self.like.new_full((self.clients, 1), self.ridge)
+
+    @property
+    def mass(self) -> Tensor:
+        """How much data each client has, as a column in any one unit."""
+        return self.like.new_ones(self.clients, 1)
+
+    def divided(self, mass: Tensor) -> "LocalLosses":
+        """Each f_i over its mass, but with the same ridge. If the masses average 1, their weighted sum is Σ f_i."""
+        return self
+
+    def minimize(self, pull: Tensor, eta: float) -> Tensor:
+        """argmin f_i − ⟨pull, ·⟩ + (η/2)‖·‖², for quadratic losses."""
+        values, vectors, slope = self._eigensystem
+        return torch.bmm(torch.bmm((pull - slope)[:, None], vectors) / (values + eta)[:, None], vectors.mT)[:, 0]
+
+    @cached_property
+    def _eigensystem(self) -> tuple[Tensor, Tensor, Tensor]:
+        origin = self.like.new_zeros(self.clients, self.width)
+        values, vectors = torch.linalg.eigh(self.hessian(origin, origin[:, 0] == 0))
+        return values.clamp(min=0), vectors, self.gradient(origin)
+
+    def slide(
+        self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray, g: Regularizer
+    ) -> tuple[Tensor, Tensor]:
+        """The steps of `Consensus.slide`."""
+        mean = torch.zeros_like(u)
+        for p, weight in zip(inertia.tolist(), weights.tolist(), strict=True):
+            u = g.prox(pull.add(u, alpha=p).sub_(self.gradient(u)).div_(p + eta), 1 / (p + eta))
+            mean.add_(u, alpha=weight)
+        return u, mean

@@ -1,0 +1,206 @@
+"""Every client's matrix A_i as one block-diagonal operator, so that a product for all clients is one call."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from fedpd.functions.linalg import Matrix, dense, to_torch
+
+SPARSE_BELOW = 0.2
+"""The share of non-zeros under which sparse products are the faster."""
+KERNELS_FROM = 100_000
+"""The number of non-zeros from which compiled kernels repay the time to load them."""
+WIDE_FROM = 24
+
+
+class Blocks(ABC):
+    """diag(A_1, …, A_n), with x given as one row for each client.
+
+    The rows of all blocks lie in *slots*, in an order that suits the storage; a slot may be padding.
+    With K outputs, a row of x is a flattened `width` × K matrix, and a slot has K values.
+    """
+
+    clients: int
+    width: int
+    slots: np.ndarray
+    """The slot of each row."""
+    owners: Tensor
+    """The client of each slot."""
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """A_i x_i, in slots."""
+
+    @abstractmethod
+    def adjoint(self, r: Tensor) -> Tensor:
+        """A_iᵀ r_i, from slots."""
+
+    @abstractmethod
+    def gram(self, weights: Tensor, among: Tensor) -> Tensor:
+        """A_iᵀ diag(weights) A_i for the clients that the boolean vector `among` picks."""
+
+    @abstractmethod
+    def stacked(self) -> Matrix:
+        """The rows as they were given."""
+
+    def spread(self, values: np.ndarray, like: Tensor) -> Tensor:
+        """One value for each row, laid out in slots, with 0 for padding."""
+        laid = np.zeros(len(self.owners))
+        laid[self.slots] = values
+        return torch.as_tensor(laid).to(like)
+
+    def client_sums(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.clients).index_add_(0, self.owners, values)
+
+
+def block_diagonal(
+    matrix: Matrix,
+    sizes: np.ndarray,
+    like: Tensor,
+    order: np.ndarray | None = None,
+    outputs: int = 1,
+    keep_order: bool = False,
+) -> Blocks:
+    """Blocks of `sizes` rows, from the rows `order`. With `keep_order` and equal sizes, slots are rows."""
+    filled = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
+    order = np.arange(matrix.shape[0]) if order is None else order
+    if filled < SPARSE_BELOW * matrix.shape[0] * matrix.shape[1]:
+        return SparseBlocks(sp.csr_array(matrix)[order], sizes, like, keep_order)
+    if like.is_cpu and outputs == 1 and matrix.shape[1] >= WIDE_FROM and len(order) * matrix.shape[1] >= KERNELS_FROM:
+        return WideBlocks(dense(matrix), order, sizes, like)
+    return DenseBlocks(dense(matrix[order]), sizes, like)
+
+
+def side_by_side(matrices: list[sp.sparray], width: int, like: Tensor) -> Blocks:
+    """Blocks with equally many rows, each padded to `width` columns. The slots are the rows."""
+    rows = [sp.csr_array(matrix) for matrix in matrices]
+    padded = [sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], width)) for m in rows]
+    return block_diagonal(sp.vstack(padded, format="csr"), np.full(len(rows), rows[0].shape[0]), like, keep_order=True)
+
+
+class DenseBlocks(Blocks):
+    """Rows in tiles of one height, each tile with one owner, so that padding at most doubles the memory."""
+
+    def __init__(self, stacked: np.ndarray, sizes: np.ndarray, like: Tensor) -> None:
+        self.clients, self.width = len(sizes), stacked.shape[1]
+        height = max(1, int(sizes.max() if sizes.max() <= 1.5 * sizes.mean() else np.ceil(sizes.mean() / 2)))
+        tiles = np.maximum(1, -(-sizes // height))
+        shifts = (np.cumsum(tiles) - tiles) * height - (np.cumsum(sizes) - sizes)
+        self.slots = np.arange(len(stacked)) + np.repeat(shifts, sizes)
+        self._tile_owners = torch.as_tensor(np.repeat(np.arange(self.clients), tiles), device=like.device)
+        self._one_each = tiles.max() == 1
+        self.owners = self._tile_owners.repeat_interleave(height)
+        # Transposed tiles: a row vector times a matrix is by far the faster form of batched product.
+        laid = np.zeros((tiles.sum(), self.width, height))
+        laid[self.slots // height, :, self.slots % height] = stacked
+        self._tiles = torch.as_tensor(laid).to(like)
+        self._flipped = self._tiles.mT
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self._one_each:
+            x = x[self._tile_owners]
+        if x.shape[1] == self.width:
+            return torch.bmm(x.unsqueeze(1), self._tiles).view(-1)
+        return torch.bmm(self._flipped, x.reshape(x.shape[0], self.width, -1)).flatten(0, 1)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        tiles, _, height = self._tiles.shape
+        if r.ndim == 1:
+            return self._by_client(torch.bmm(r.view(tiles, 1, height), self._flipped).view(tiles, -1))
+        return self._by_client(torch.bmm(self._tiles, r.reshape(tiles, height, -1)).flatten(1))
+
+    def stacked(self) -> Matrix:
+        return self._flipped.flatten(0, 1).cpu().numpy()[self.slots]
+
+    def _by_client(self, parts: Tensor) -> Tensor:
+        if self._one_each:
+            return parts
+        return parts.new_zeros(self.clients, parts.shape[1]).index_add_(0, self._tile_owners, parts)
+
+    def gram(self, weights: Tensor, among: Tensor) -> Tensor:
+        picked = among[self._tile_owners]
+        tiles = self._tiles[picked]
+        parts = torch.bmm(tiles * weights.view(len(picked), 1, -1)[picked], tiles.mT)
+        if self._one_each:
+            return parts
+        places = (among.cumsum(0) - 1)[self._tile_owners[picked]]
+        return parts.new_zeros(int(among.sum()), self.width, self.width).index_add_(0, places, parts)
+
+
+class WideBlocks(Blocks):
+    """Many dense rows of some length, on the CPU, for compiled kernels. There is no padding."""
+
+    def __init__(self, matrix: np.ndarray, order: np.ndarray, sizes: np.ndarray, like: Tensor) -> None:
+        from fedpd.kernels.dense_rows import CompiledDenseRows
+
+        self.clients, self.width, self._sizes, self._like = len(sizes), matrix.shape[1], sizes, like
+        self.slots, self.owners = np.arange(len(order)), torch.as_tensor(np.repeat(np.arange(len(sizes)), sizes))
+        self.kernels = CompiledDenseRows(matrix, order, sizes, like)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.kernels.forward(x)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        return self.kernels.adjoint(r)
+
+    def stacked(self) -> Matrix:
+        return self.kernels.matrix
+
+    @cached_property
+    def _tiled(self) -> DenseBlocks:
+        return DenseBlocks(self.kernels.matrix, self._sizes, self._like)
+
+    def gram(self, weights: Tensor, among: Tensor) -> Tensor:
+        return self._tiled.gram(self._tiled.spread(weights.numpy(), weights), among)
+
+
+class SparseBlocks(Blocks):
+    """One CSR matrix. Each client's rows are sorted by length, which spares the processor most wrong guesses."""
+
+    def __init__(self, stacked: sp.csr_array, sizes: np.ndarray, like: Tensor, keep_order: bool = False) -> None:
+        self.clients, self.width = len(sizes), stacked.shape[1]
+        owners = np.repeat(np.arange(self.clients), sizes)
+        order = np.arange(len(owners)) if keep_order else np.lexsort((np.diff(stacked.indptr), owners))
+        self.slots = np.argsort(order)
+        self.owners = torch.as_tensor(owners, device=like.device)
+        self._rows = rows = stacked[order]
+        self._like = like
+        self._kernels = None
+        if like.device.type == "cpu" and rows.nnz >= KERNELS_FROM:
+            from fedpd.kernels.sparse_rows import CompiledRows
+
+            self._kernels = CompiledRows(rows, sizes, like)
+
+    def stacked(self) -> Matrix:
+        return self._rows[self.slots]
+
+    @cached_property
+    def _diagonal(self) -> sp.csr_array:
+        rows, owners = self._rows, self.owners.cpu().numpy()
+        columns = rows.indices + np.repeat(owners, np.diff(rows.indptr)) * self.width
+        return sp.csr_array((rows.data, columns, rows.indptr), shape=(len(owners), self.clients * self.width))
+
+    @cached_property
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        return to_torch(self._diagonal, self._like), to_torch(self._diagonal.T, self._like)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[1] != self.width:
+            return self._matrices[0] @ x.reshape(self.clients * self.width, -1)
+        return self._kernels.forward(x) if self._kernels else self._matrices[0] @ x.reshape(-1)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        if self._kernels and r.ndim == 1:
+            return self._kernels.adjoint(r)
+        return (self._matrices[1] @ r).view(self.clients, -1)
+
+    def gram(self, weights: Tensor, among: Tensor) -> Tensor:
+        picked = among[self.owners].cpu().numpy()
+        weighted = sp.diags_array(weights.cpu().numpy()[picked]) @ self._rows[picked]
+        stacked = self._diagonal[picked].T.tocsr() @ weighted
+        kept = stacked[np.repeat(among.cpu().numpy(), self.width)]
+        return torch.as_tensor(kept.toarray()).to(weights).view(-1, self.width, self.width)

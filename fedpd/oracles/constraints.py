@@ -1,0 +1,145 @@
+"""Private constraints G_i(x) ∈ −K_i, for the hosted clients together."""
+
+import copy
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from fedpd.data.dataset import finite_array
+from fedpd.errors import FedpdError
+from fedpd.functions.cones import Cone, project_dual
+from fedpd.hashing import digest
+from fedpd.limits import require_memory
+from fedpd.options import checked
+from fedpd.transport.base import Transport
+
+
+class Constraint:
+    """G(x) ∈ −K, where x is the flat vector of the model's parameters (for a linear model, w and then b).
+
+    `function` is a pair (A, b) for G(x) = A x − b, or a smooth K-convex torch function or module. With the default cone
+    the constraint reads G(x) ≤ 0, and with "zero" G(x) = 0. A list of constraints is the product of their cones.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor] | tuple[Any, Any], cone: Cone = "nonnegative") -> None:
+        self.cone: Cone = checked("cone", cone, Cone)
+        self.function = function if callable(function) else None
+        if callable(function):
+            return
+        if not isinstance(function, tuple | list) or len(function) != 2:
+            raise FedpdError("a constraint takes a pair (A, b), or a function of x.")
+        matrix, limit = np.atleast_2d(finite_array("A", function[0])), finite_array("b", function[1]).ravel()
+        if matrix.ndim != 2 or len(limit) not in (1, len(matrix)):
+            raise FedpdError(
+                f"a constraint needs one b for each row of A, not shapes {matrix.shape} and {limit.shape}."
+            )
+        # The same set, in units that make steps and violations comparable.
+        by_row = cone in ("zero", "nonnegative")
+        scale = np.linalg.norm(matrix, axis=1) if by_row else np.full(len(matrix), np.linalg.norm(matrix, 2))
+        scale = np.where(scale > 0, scale, 1)
+        self.matrix, self.limit = matrix / scale[:, None], limit / scale
+
+
+class Constraints:
+    """A row of G or of θ holds one client's constraints one after the other, padded to the longest."""
+
+    def __init__(self, constraints: Sequence[Sequence[Constraint]], start: Tensor, transport: Transport) -> None:
+        self._functions: list[tuple[int, slice, Callable[[Tensor], Tensor]]] = []
+        placed, width = [], start.shape[-1]
+        for client, own in enumerate(constraints):
+            at = 0
+            for each in own:
+                size = self._size(each, client, at, start)
+                placed.append((client, slice(at, at + size), each))
+                at += size
+        facts = transport.share([max((place.stop for _, place, _ in placed), default=0), bool(self._functions)])
+        self.height, self.nonlinear = max(height for height, _ in facts), any(some for _, some in facts)
+        require_memory(4 * len(constraints) * self.height * width, "the constraints' matrices", "Use fewer of them.")
+        self._matrix = start.new_zeros(len(constraints), self.height, width)
+        self._limit = start.new_zeros(len(constraints), self.height)
+        groups = defaultdict(list)
+        for client, place, each in placed:
+            if each.function is None:
+                self._matrix[client, place], self._limit[client, place] = map(
+                    start.new_tensor, (each.matrix, each.limit)
+                )
+            groups[each.cone, place.stop - place.start].append(
+                client * self.height + np.arange(place.start, place.stop)
+            )
+        self._groups = [(cone, torch.as_tensor(np.array(places))) for (cone, _), places in groups.items()]
+        norms = (
+            torch.linalg.matrix_norm(self._matrix, 2)[:, None] if self.height else start.new_ones(len(constraints), 1)
+        )
+        self.squared_norms = torch.where(norms > 0, norms, 1) ** 2
+        """Of the affine constraints, as a column."""
+
+    def _size(self, constraint: Constraint, client: int, at: int, start: Tensor) -> int:
+        if not isinstance(constraint, Constraint):
+            raise FedpdError(f"each client's constraints must be a list of fedpd.Constraint, not {constraint!r}.")
+        if (function := constraint.function) is None:
+            size, width = constraint.matrix.shape
+            if width != len(start):
+                raise FedpdError(f"client {client}'s A has {width} columns, but the model has {len(start)} parameters.")
+        else:
+            if isinstance(function, nn.Module):
+                function = copy.deepcopy(function).to(start.device, start.dtype).eval().requires_grad_(False)
+            try:
+                size = function(start).numel()
+            except (RuntimeError, TypeError, AttributeError) as error:
+                raise FedpdError(f"client {client}'s constraint fails on {len(start)} parameters: {error}") from error
+            self._functions.append((client, slice(at, at + size), function))
+        if constraint.cone == "semidefinite" and math.isqrt(size) ** 2 != size:
+            raise FedpdError(f"a semidefinite constraint needs the entries of a square matrix, not {size} values.")
+        return size
+
+    def __bool__(self) -> bool:
+        return self.height > 0
+
+    @property
+    def digests(self) -> list[str]:
+        """Of each client's affine constraints, in single precision: scaling rounds differently for more ranks."""
+        pairs = zip(self._matrix.float().cpu().numpy(), self._limit.float().cpu().numpy(), strict=True)
+        return [digest(*pair) for pair in pairs] if self else []
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """G_i(x_i), and its Jacobian unless every constraint is affine."""
+        value = torch.bmm(self._matrix, x[:, :, None])[:, :, 0] - self._limit
+        jacobian = self._matrix.clone() if self.nonlinear else None
+        for client, place, function in self._functions:
+            assert jacobian is not None
+            value[client, place], jacobian[client, place] = _with_jacobian(function, x[client])
+        return value, jacobian
+
+    def adjoint(self, theta: Tensor, jacobian: Tensor | None) -> Tensor:
+        return torch.bmm(theta[:, None], self._matrix if jacobian is None else jacobian)[:, 0]
+
+    def project_dual(self, v: Tensor) -> Tensor:
+        flat, projected = v.flatten(), v.new_zeros(v.numel())
+        for cone, places in self._groups:
+            projected[places] = project_dual(cone, flat[places])
+        return projected.view_as(v)
+
+    def distances(self, x: Tensor) -> Tensor:
+        """About how far each x_i is from its client's set, as a column."""
+        value, jacobian = self.linearize(x)
+        excess = self.project_dual(value)
+        if jacobian is not None:  # a function's own units mean nothing: divide by its slope
+            for client, place, _ in self._functions:
+                slope = self.adjoint(excess[client : client + 1, place], jacobian[client : client + 1, place]).norm()
+                if (length := excess[client, place].norm()) > 0:
+                    excess[client, place] *= (length / slope).clamp(max=1e12)
+        return excess.norm(dim=1, keepdim=True)
+
+
+def _with_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        x = x.clone().requires_grad_()
+        value = function(x).flatten()
+        slope = partial(torch.autograd.grad, inputs=x, retain_graph=True, materialize_grads=True)
+        return value.detach(), torch.stack([slope(entry)[0] for entry in value])

@@ -1,0 +1,172 @@
+"""The losses of linear models, in closed form."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from fedpd.functions.linalg import Matrix, dense, largest_eigenvalues
+from fedpd.functions.losses import Hinge, Logistic, Loss, Squared
+from fedpd.functions.regularizer import Regularizer
+from fedpd.oracles.base import LocalLosses
+from fedpd.oracles.blocks import WideBlocks, block_diagonal
+from fedpd.oracles.local_sgd import shuffled
+
+if TYPE_CHECKING:
+    from fedpd.kernels.sliding import HingeSliding
+
+EXACT_CONVEXITY_UP_TO = 200
+WHOLE_CURVATURE_UP_TO = 1000
+
+
+class LinearLosses(LocalLosses):
+    """f_i(x) = Σ_j c_j ℓ(a_j·x, y_j) + (ridge/2)‖w‖² over client i's rows j, in closed form.
+
+    w is x without its last `free` entries. `stacked` holds the clients' rows one after the other, `sizes` of each;
+    or they are its rows `order`.
+    """
+
+    sizes: np.ndarray
+
+    def __init__(
+        self,
+        stacked: Matrix,
+        target: np.ndarray,
+        weights: np.ndarray,
+        sizes: np.ndarray,
+        loss: Loss,
+        ridge: float,
+        free: int,
+        like: Tensor,
+        order: np.ndarray | None = None,
+    ) -> None:
+        self.loss, self.ridge, self.free, self.like, self.sizes = loss, ridge, free, like, sizes
+        self.clients, self.width = len(sizes), stacked.shape[1] * loss.outputs
+        self.smooth, self.quadratic = loss.smooth, loss.quadratic
+        self.blocks = block_diagonal(stacked, sizes, like, order, loss.outputs)
+        self.target = self.blocks.spread(target, like)
+        self.target[self.blocks.spread(np.ones(len(target)), like) == 0] = float(target[0])  # padding: any valid label
+        self.weights = self.blocks.spread(weights, like)
+        self._ridges = like.new_full((self.width,), ridge)
+        self._ridges[self.width - free :] = 0
+
+    @property
+    def mass(self) -> Tensor:
+        return self.blocks.client_sums(self.weights)[:, None]
+
+    def divided(self, mass: Tensor) -> "LinearLosses":
+        other = copy.copy(self)
+        other.weights = self.weights / mass[self.blocks.owners, 0]
+        for derived in ("smoothness", "strong_convexity", "_eigensystem", "_hinge_kernel", "_fused_gradient"):
+            vars(other).pop(derived, None)
+        return other
+
+    def value(self, x: Tensor) -> Tensor:
+        values = self.blocks.client_sums(self.loss.value(self.blocks.forward(x), self.target) * self.weights)
+        return (values + x.square() @ self._ridges / 2 if self.ridge else values)[:, None]
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._fused_gradient(x) if self._fused_gradient else self.weighted_gradient(x, self.weights)
+
+    @cached_property
+    def _fused_gradient(self) -> Callable[[Tensor], Tensor] | None:
+        if not isinstance(self.blocks, WideBlocks) or type(self.loss) not in (Squared, Logistic):
+            return None
+        data = self.target.numpy(), self.weights.numpy(), self._ridges.numpy(), type(self.loss) is Logistic
+        return partial(self.blocks.kernels.gradient, data=data)
+
+    def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
+        sizes, starts = self.sizes, np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
+        order = starts + shuffled(*keys, first + np.arange(self.clients), sizes)
+        factors = np.empty(len(order))
+        scale = np.repeat(sizes / np.clip(sizes - batch * size, 1, size), sizes)
+        factors[order] = ((np.arange(len(order)) - starts) // size == batch) * scale
+        return self.weighted_gradient(x, self.weights * self.blocks.spread(factors, x))
+
+    def common_curvature(self) -> np.ndarray:
+        rows, ridges = self.blocks.stacked(), self.clients * self._ridges[:: self.loss.outputs].cpu().double().numpy()
+        weights = self.loss.curvature_bound() * self.weights[self.blocks.slots].cpu().double().numpy()
+        if rows.shape[1] > WHOLE_CURVATURE_UP_TO:
+            return weights @ (rows * rows) + ridges
+        parts = (slice(start, start + 2**14) for start in range(0, len(weights), 2**14))
+        return sum(dense(rows[p].T @ (sp.diags_array(weights[p]) @ rows[p])) for p in parts) + np.diag(ridges)
+
+    def weighted_gradient(self, x: Tensor, weights: Tensor) -> Tensor:
+        slopes = self.loss.derivative(self.blocks.forward(x), self.target)
+        gradient = self.blocks.adjoint(slopes.mul_(weights if slopes.ndim == 1 else weights[:, None]))
+        return gradient.addcmul_(x, self._ridges) if self.ridge else gradient
+
+    def hessian(self, x: Tensor, among: Tensor) -> Tensor:
+        curvature = self.loss.curvature(self.blocks.forward(x), self.target)
+        if curvature.ndim == 1:
+            hessian = self.blocks.gram(curvature * self.weights, among)
+        else:
+            outputs, columns = self.loss.outputs, self.blocks.width
+            hessian = x.new_empty(int(among.sum()), columns, outputs, columns, outputs)
+            for k in range(outputs):
+                for m in range(k + 1):
+                    block = self.blocks.gram(curvature[:, k, m] * self.weights, among)
+                    hessian[:, :, k, :, m] = hessian[:, :, m, :, k] = block
+            hessian = hessian.view(-1, self.width, self.width)
+        hessian.diagonal(dim1=1, dim2=2).add_(self._ridges)
+        return hessian
+
+    def slide(
+        self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray, g: Regularizer
+    ) -> tuple[Tensor, Tensor]:
+        if type(self.loss) is not Hinge or u.device.type != "cpu" or g.domain != "all":
+            return super().slide(u, pull, eta, inertia, weights, g)
+        terms = float(g.l1), float(g.radius or np.inf), self.width - g.free
+        return self._hinge_kernel.slide(u, pull, eta, inertia, weights, self._ridges, terms)
+
+    @cached_property
+    def _hinge_kernel(self) -> "HingeSliding":
+        from fedpd.kernels.sliding import HingeSliding
+
+        slots = self.blocks.slots
+        return HingeSliding(sp.csr_array(self.blocks.stacked()), self.target[slots], self.weights[slots], self.sizes)
+
+    @cached_property
+    def smoothness(self) -> Tensor:
+        like = self.like.new_empty(self.clients, self.blocks.width)
+        top = largest_eigenvalues(
+            lambda v: self.blocks.adjoint(self.blocks.forward(v) * self.weights), like, int(self.sizes.max())
+        )
+        return self.loss.curvature_bound() * top + self.ridge
+
+    @cached_property
+    def strong_convexity(self) -> Tensor:
+        known = self.like.new_full((self.clients, 1), 0.0 if self.free else self.ridge)
+        if not self.quadratic or self.width > EXACT_CONVEXITY_UP_TO:
+            return known
+        everyone = torch.ones(self.clients, dtype=torch.bool, device=self.like.device)
+        eigenvalues = torch.linalg.eigvalsh(self.hessian(self.start(), everyone))
+        rounding = 100 * self.width * torch.finfo(self.like.dtype).eps * eigenvalues[:, -1:]
+        return torch.maximum(known, eigenvalues[:, :1] - rounding)
+
+
+class Ridge(LocalLosses):
+    """f_i(x) = (ridge/2)‖x‖²."""
+
+    quadratic = True
+
+    def __init__(self, ridge: float, clients: int, width: int, like: Tensor) -> None:
+        self.ridge, self.clients, self.width, self.like = ridge, clients, width, like
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.ridge / 2 * x.square().sum(1, keepdim=True)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.ridge * x
+
+    def hessian(self, x: Tensor, among: Tensor) -> Tensor:
+        return torch.diag_embed(torch.full_like(x[among], self.ridge))
+
+    @property
+    def smoothness(self) -> Tensor:
+        return self.strong_convexity

@@ -1,0 +1,74 @@
+"""Recognises the plain ReLU classifiers that `backprop` can train."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+COMPILED_FROM = 20_000
+"""The number of parameters from which the kernel repays the time to compile it."""
+
+
+class Perceptron:
+    def __init__(self, widths: list[int], inputs: Tensor, targets: Tensor) -> None:
+        self._data = np.array(widths), inputs.flatten(1).contiguous().numpy(), targets.contiguous().numpy()
+
+    @classmethod
+    def of(cls, model: nn.Module, criterion: Any, inputs: Tensor, targets: Tensor) -> "Perceptron | None":
+        """Only for a plain Sequential of Linear and ReLU under a plain cross-entropy, with nothing frozen or hooked."""
+        plain = criterion is nn.functional.cross_entropy or (
+            type(criterion) is nn.CrossEntropyLoss
+            and criterion.weight is None
+            and criterion.reduction == "mean"
+            and not criterion.label_smoothing
+            and criterion.ignore_index < 0
+        )
+        if (
+            type(model) is not nn.Sequential
+            or not plain
+            or targets.dtype != torch.int64
+            or targets.ndim != 1
+            or targets.min() < 0
+        ):
+            return None
+        layers: list[Any] = list(model)
+        if layers and type(layers[0]) is nn.Flatten and (layers[0].start_dim, layers[0].end_dim) == (1, -1):
+            layers = layers[1:]
+        elif inputs.ndim != 2:
+            return None
+        if [type(layer) for layer in layers] != [nn.Linear, nn.ReLU] * (len(layers) // 2) + [nn.Linear]:
+            return None
+        trained = [p for p in model.parameters() if p.requires_grad]
+        hooked = any(part._forward_hooks or part._forward_pre_hooks or part._backward_hooks for part in model.modules())
+        if hooked or len(trained) != 2 * len(layers[::2]) or sum(p.numel() for p in trained) < COMPILED_FROM:
+            return None
+        widths = [inputs[0].numel(), *(layer.out_features for layer in layers[::2])]
+        fitting = [layer.weight.shape[::-1] for layer in layers[::2]] == list(pairwise(widths))
+        native = inputs.is_cpu and inputs.dtype == trained[0].dtype
+        return cls(widths, inputs, targets) if fitting and native and targets.max() < widths[-1] else None
+
+    def train(
+        self,
+        x: Tensor,
+        orders: np.ndarray,
+        sizes: np.ndarray,
+        batch: int,
+        steps: Tensor,
+        keep: float,
+        push: Tensor | None = None,
+    ) -> Tensor:
+        """From x (one row, or one for each client), for each batch: y ← keep·y − steps·(the gradient at y) + push.
+
+        Each row of `orders` is an epoch: `sizes` examples of each client in turn.
+        """
+        from fedpd.kernels.backprop import epochs
+        from fedpd.kernels.jit import in_parts
+        from fedpd.kernels.memory import lined
+
+        y, batches = lined(len(sizes), x.shape[1], x), (orders, np.cumsum([0, *sizes]), batch)
+        pushes = (y[:0] if push is None else push).contiguous().numpy()
+        models = x.contiguous().numpy(), y.numpy(), steps[:, 0].double().numpy(), float(keep), pushes
+        in_parts(epochs, len(y), orders.size * x.shape[1], self._data, batches, *models)
+        return y[:, : x.shape[1]]

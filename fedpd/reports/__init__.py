@@ -1,0 +1,1 @@
+"""How runs compare: series over seeds, figures, and the HTML page."""

@@ -1,0 +1,1 @@
+"""What `problem=NAME` builds, its optimum, and how a model is scored and exported."""

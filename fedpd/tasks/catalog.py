@@ -1,0 +1,98 @@
+"""The registry of named problems, and the setting that each is built in."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, Protocol
+
+import torch
+from torch import Tensor
+
+from fedpd.data.catalog import DEFAULT_CLIENTS, Request, load_data
+from fedpd.data.dataset import Data
+from fedpd.data.partition import Parts, natural_size, partitioners, split
+from fedpd.errors import FedpdError
+from fedpd.limits import MAX_CLIENTS
+from fedpd.registry import Choice, Registry, split_choice
+from fedpd.tasks.task import Task
+from fedpd.transport.base import Transport
+
+DType = Literal["float64", "float32"]
+
+
+@dataclass(frozen=True)
+class Setting:
+    data: Choice | Data = "auto"
+    partition: Choice = "iid"
+    clients: int | None = None
+    seed: int = 0
+    dtype: DType | None = None
+    device: str = "cpu"
+    transport: Transport = field(default_factory=Transport)
+
+    def __post_init__(self) -> None:
+        if self.clients is not None:
+            self.count(self.clients)
+
+    @property
+    def like(self) -> Tensor:
+        """An empty tensor of the run's type, on its device."""
+        return empty_like_run(self.dtype, self.device)
+
+    def count(self, default: int = DEFAULT_CLIENTS) -> int:
+        """The number of clients."""
+        clients = self.clients or default
+        if clients > MAX_CLIENTS:
+            raise FedpdError(f"clients={clients:,} is over the limit of {MAX_CLIENTS:,}.")
+        if clients < self.transport.size:
+            raise FedpdError(f"there are more workers ({self.transport.size}) than clients ({clients}). Use fewer.")
+        return clients
+
+    def require_count(self, clients: int) -> None:
+        if self.count(clients) != clients:
+            raise FedpdError(f"the problem has {clients} clients, not {self.clients}. Leave clients unset.")
+
+    def load(self, default: str) -> Data:
+        """`default` is what data=auto stands for."""
+        if isinstance(self.data, Data):
+            return self.data
+        transport, (name, options) = self.transport, split_choice(self.data)
+        partition, how = partitioners.resolve(self.partition)
+        group = how["column"] if partition == "by_column" else None
+        request = Request(
+            self.seed, self.clients, transport.rank, transport.size, transport.share, partition == "vertical", group
+        )
+        data = load_data({"name": default if name == "auto" else name} | options, request)
+        if data.sizes is not None and partition not in ("iid", "contiguous"):
+            raise FedpdError("with one file for each client the rows are dealt already. Leave partition unset.")
+        return data
+
+    def path(self, problem: str) -> Path | None:
+        """For a problem that is not made of rows with a target: the file that holds it, or None for its generator."""
+        name, options = ("arrays", {}) if isinstance(self.data, Data) else split_choice(self.data)
+        if name == "file" and options.get("path"):
+            return Path(options["path"]).expanduser()
+        if name != "auto":
+            raise FedpdError(f"{problem} cannot use data={name}. Leave data unset, or give data=file data.path=FILE.")
+        return None
+
+    def split(self, data: Data) -> Parts:
+        return split(
+            self.partition, data.train, self.count(natural_size(self.partition, data.train, DEFAULT_CLIENTS)), self.seed
+        )
+
+
+def empty_like_run(dtype: DType | None, device: str) -> Tensor:
+    try:
+        like = torch.empty(0, dtype=getattr(torch, dtype or "float64"), device=device)
+        like.cpu()
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise FedpdError(f"device={device} cannot be used: {cause}. Use device=cpu.") from None
+    return like
+
+
+class ProblemKind(Protocol):
+    def build(self, setting: Setting) -> Task: ...
+
+
+problems: Registry[ProblemKind] = Registry("problem")

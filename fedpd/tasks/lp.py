@@ -1,0 +1,72 @@
+"""problem=lp: the MT-PDHG paper's generator, or an MPS file. HiGHS gives the reference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from fedpd.data.dataset import Dataset
+from fedpd.data.partition import Columns, split
+from fedpd.data.program import Program
+from fedpd.data.readers.mps import quiet_highs, read_mps
+from fedpd.draws import generator
+from fedpd.errors import FedpdError
+from fedpd.hashing import digest
+from fedpd.limits import require_memory
+from fedpd.options import Count
+from fedpd.problems.program import LinearProgram
+from fedpd.tasks.catalog import Setting, problems
+from fedpd.tasks.task import Task
+
+DEFAULT_BLOCKS = 6
+
+
+@problems.register("lp")
+@dataclass(frozen=True)
+class Lp:
+    """A linear program: the MPS file at data.path, or else a random one in standard form with m rows and n columns."""
+
+    m: Count = 60
+    n: Count = 150
+
+    def build(self, setting: Setting) -> Task:
+        path = setting.path("problem=lp")
+        return program_task(read_mps(path) if path else self._random(setting.seed), setting)
+
+    def _random(self, seed: int) -> Program:
+        require_memory(6 * self.m * self.n, "the matrix", "Use a smaller problem.m or problem.n.")
+        rng = generator(seed, "data")
+        cost, matrix = rng.standard_normal(self.n), rng.random((self.m, self.n))
+        target = matrix @ rng.random(self.n)
+        return Program(cost, sp.csr_array(matrix), target, target, np.zeros(self.n), np.full(self.n, np.inf))
+
+
+def program_task(program: Program, setting: Setting) -> Task:
+    rows = len(program.low)
+    if (program.lower > program.upper).any() or (program.low > program.high).any():
+        raise FedpdError("the program is infeasible: a lower limit lies above its upper one.")
+    clients = setting.count(min(DEFAULT_BLOCKS, rows))
+    parts = split(setting.partition, Dataset(program.matrix, np.zeros(rows)), clients, setting.seed)
+    if isinstance(parts, Columns) or sum(map(len, parts)) != rows:
+        raise FedpdError("a linear program's rows go to one client each. Use partition=iid or partition=contiguous.")
+    return Task(
+        LinearProgram(program, parts, setting.like, setting.transport),
+        export=lambda model: {"x": model.cpu().clone()},
+        reference=lambda: _optimum(program),
+        fingerprint=digest(*vars(program).values()),
+        about={"variables": program.names},
+    )
+
+
+def _optimum(program: Program) -> float:
+    solver, matrix = quiet_highs(), program.matrix
+    solver.addVars(len(program.cost), program.lower, program.upper)
+    solver.changeColsCost(len(program.cost), np.arange(len(program.cost)), program.cost)
+    solver.addRows(
+        len(program.low), program.low, program.high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    )
+    solver.run()
+    status = solver.modelStatusToString(solver.getModelStatus()).lower()
+    if status != "optimal":
+        raise FedpdError(f"HiGHS finds the program {status}, so there is no optimum to reach. Check its limits.")
+    return program.sense * (solver.getObjectiveValue() + program.offset)

@@ -1,0 +1,110 @@
+"""The task that a list of torch modules makes."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from fedpd.errors import FedpdError
+from fedpd.functions.linalg import stack_rows, with_ones
+from fedpd.functions.losses import Poisson
+from fedpd.functions.regularizer import Regularizer
+from fedpd.hashing import digest
+from fedpd.oracles.clients import Client, LinearClient
+from fedpd.oracles.constraints import Constraint
+from fedpd.oracles.linear import LinearLosses
+from fedpd.oracles.modules import ModuleLosses
+from fedpd.problems.consensus import Consensus
+from fedpd.tasks.reference import Pooled, expressions
+from fedpd.tasks.task import Task, joint_digest
+from fedpd.transport.base import Transport
+
+
+def module_task(
+    modules: Sequence[nn.Module],
+    regularizer: Regularizer,
+    limits: Sequence[Sequence[Constraint]] | None,
+    like: Tensor,
+    transport: Transport,
+) -> Task:
+    """The task min Σ_i modules[i]() + g, for the hosted clients' modules and constraints."""
+    if not modules or not all(isinstance(module, nn.Module) for module in modules):
+        raise FedpdError("the clients must be a list of one or more torch modules.")
+    size = transport.total(len(modules))
+    linear = [module for module in modules if type(module) is LinearClient]
+    own = {(m.loss_name, m.l2, m.bias is not None, m.data.width) for m in linear}
+    kinds = {tuple(kind) for part in transport.share(list(own)) for kind in part}
+    all_linear = all(transport.share(len(linear) == len(modules)))
+    if all_linear and len(kinds) == 1:
+        return _linear_task(linear, regularizer, limits, like, transport)
+    local = ModuleLosses(modules, like)
+    local.initial = transport.sum(local.initial * (transport.rank == 0))
+    local.ridge, local.smooth = min(transport.share(local.ridge)), all(transport.share(local.smooth))
+    if all_linear:
+        regularizer = replace(regularizer, free=int(linear[0].bias is not None))
+    first = modules[0]
+    prefix = "model." if isinstance(first, Client) else ""
+
+    def export(model: Tensor) -> dict[str, Tensor]:
+        state = first.state_dict() | local.unflatten(model)
+        return {k.removeprefix(prefix): v.detach().cpu().clone() for k, v in state.items() if k.startswith(prefix)}
+
+    problem = Consensus(local, regularizer, size, transport)
+    problem.restrict(limits or [[]] * len(modules))
+    return Task(problem, export, fingerprint=_fingerprint(modules, problem), about={"kind": "module"})
+
+
+def _fingerprint(modules: Sequence[nn.Module], problem: Consensus) -> str:
+    """Of what can be seen: a module's buffers or rows, affine constraints, and g."""
+
+    def held(module: nn.Module) -> str:
+        if isinstance(module, LinearClient):
+            return digest(module.data.features, module.data.target, module.row_weight, module.l2, module.loss_name)
+        return digest(*(buffer.to_dense().cpu().double().numpy() for buffer in module.buffers()))
+
+    parts, g = ([*map(held, modules)], problem.constraints.digests), problem.regularizer
+    return digest(*(joint_digest(part, problem.transport) for part in parts), g.l1, g.radius)
+
+
+def _linear_task(
+    clients: list[LinearClient],
+    regularizer: Regularizer,
+    limits: Sequence[Sequence[Constraint]] | None,
+    like: Tensor,
+    transport: Transport,
+) -> Task:
+    first, sizes, size = clients[0], np.array([len(client.data) for client in clients]), transport.total(len(clients))
+    features, free = stack_rows([client.data.features for client in clients]), int(first.bias is not None)
+    design = with_ones(features) if free else features
+    target = np.concatenate([client.data.target for client in clients]).astype(float)
+    weights, loss = np.repeat([client.row_weight for client in clients], sizes), copy.copy(first.loss)
+    if isinstance(loss, Poisson):
+        loss.largest_count = max(transport.share(float(target.max())))
+    regularizer = replace(regularizer, free=free)
+    problem = Consensus(
+        LinearLosses(design, target, weights, sizes, loss, first.l2, free, like), regularizer, size, transport
+    )
+    problem.restrict(limits or [[]] * len(clients))
+
+    def export(model: Tensor) -> dict[str, Any]:
+        weight, bias = model.cpu().split([first.data.width, free])
+        return {"weight": weight[None].clone()} | ({"bias": bias.clone()} if free else {})
+
+    classes = [-1, 1] if loss.target == "sign" else None
+    task = Task(
+        problem,
+        export,
+        fingerprint=_fingerprint(clients, problem),
+        about={"kind": "linear", "loss": first.loss_name, "classes": classes, "width": first.data.width},
+        split={"sizes": [each for part in transport.share(sizes.tolist()) for each in part], "unit": "rows"},
+    )
+    if transport.size > 1 or problem.constraints.nonlinear:
+        return task
+    pooled = Pooled(
+        design, target, weights, loss, first.l2 * size, regularizer, partial(expressions, limits) if limits else None
+    )
+    return replace(task, reference=pooled.optimum, solution=pooled.solution, objectives=pooled.objectives)

@@ -1,0 +1,197 @@
+"""Neural networks as consensus problems."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from fedpd.data.dataset import Dataset, alone
+from fedpd.data.labels import encode, find_classes
+from fedpd.data.partition import Columns, picture
+from fedpd.data.scaling import fit_scaler
+from fedpd.errors import FedpdError
+from fedpd.functions.linalg import dense
+from fedpd.functions.regularizer import Regularizer
+from fedpd.hashing import digest
+from fedpd.limits import require_memory
+from fedpd.network.network import Network
+from fedpd.options import BelowOne, Count, NonNegative
+from fedpd.oracles.neural import Criterion, ExampleLosses, Examples
+from fedpd.problems.consensus import Consensus
+from fedpd.tasks.architectures import build_model, channels_for
+from fedpd.tasks.catalog import Setting, problems
+from fedpd.tasks.task import Task, fingerprint, joint_digest
+from fedpd.transport.base import Transport
+
+
+class NeuralProblem(Consensus):
+    """Its objective is the mean loss over all examples: Σ f_i / n. So a step size is an ordinary learning rate."""
+
+    losses: ExampleLosses
+
+    def objective(self, model: Tensor, network: Network) -> float:
+        self.losses.calibrate(model, network)
+        return super().objective(model, network) / self.size
+
+
+def as_examples(source: Any, like: Tensor) -> Examples:
+    """A Dataset is read once, so a random transform in it is drawn once."""
+    if isinstance(source, DataLoader):
+        raise FedpdError("fedpd draws the batches itself. Pass loader.dataset, and set algorithm's batch_size.")
+    if isinstance(source, TensorDataset):
+        source = source.tensors
+    if not (isinstance(source, tuple) and len(source) == 2 and hasattr(source[0], "shape")):
+        batches, numbers = [], 0
+        try:
+            for inputs, targets in DataLoader(source, batch_size=1024, generator=torch.Generator()):
+                numbers += inputs.numel()
+                require_memory(2 * numbers, "a client's examples", "Use fewer or smaller examples.")
+                batches.append((inputs, targets))
+            source = tuple(torch.cat(part) for part in zip(*batches, strict=True))
+        except (TypeError, ValueError, RuntimeError, AttributeError) as error:
+            raise FedpdError(
+                f"a client must be a Dataset of (input, target) tensors, or a pair of tensors: {error}"
+            ) from None
+    parts = [torch.as_tensor(part, device=like.device) for part in source]
+    if not parts or not len(parts[0]) == len(parts[1]) > 0:
+        raise FedpdError("every client needs at least one example, and one target for each input.")
+    if not all(part.isfinite().all() for part in parts):
+        raise FedpdError("the examples hold NaN or infinity.")
+    return Examples(*(part.to(like.dtype) if part.is_floating_point() else part for part in parts))
+
+
+def neural_task(
+    model: nn.Module,
+    criterion: Criterion,
+    clients: Sequence[Examples],
+    test: Examples | None,
+    l2: float,
+    like: Tensor,
+    transport: Transport,
+) -> Task:
+    size, sizes = transport.total(len(clients)), np.array([len(own) for own in clients])
+    if len({(own.inputs.shape[1:], own.targets.shape[1:]) for own in clients}) > 1:
+        raise FedpdError("the clients' examples must all have one shape.")
+    every_size = [each for part in transport.share(sizes.tolist()) for each in part]
+    examples = Examples(torch.cat([own.inputs for own in clients]), torch.cat([own.targets for own in clients]))
+    model = copy.deepcopy(model)
+    for tensor in (*model.parameters(), *model.buffers()):  # every rank starts from rank 0's
+        tensor.data = transport.sum(tensor.data * (transport.rank == 0))
+    losses = ExampleLosses(model, criterion, examples, sizes, sum(every_size) / size, l2, like)
+    mixes = _label_mixes(clients, transport)
+
+    def export(flat: Tensor) -> dict[str, Tensor]:
+        for name, value in losses.unflatten(flat).items():
+            losses.scoring.get_parameter(name).copy_(value)
+        return {name: value.detach().cpu().clone() for name, value in losses.scoring.state_dict().items()}
+
+    def scores(flat: Tensor) -> dict[str, float]:
+        assert test is not None
+        outputs = losses.outputs(flat, test.inputs)
+        found = {"loss": float(losses.criterion(outputs, test.targets))}
+        if isinstance(criterion, nn.BCEWithLogitsLoss):
+            found["accuracy"] = float(((outputs > 0) == (test.targets > 0.5)).double().mean())
+        return (
+            found
+            if mixes is None or outputs.ndim != 2
+            else found | _by_class(outputs, test.targets, mixes, losses.criterion)
+        )
+
+    held = [digest(own.inputs.cpu().numpy(), own.targets.cpu().numpy()) for own in clients]
+    return Task(
+        NeuralProblem(losses, Regularizer(), size, transport),
+        export,
+        scores=scores if test else None,
+        fingerprint=joint_digest(held, transport),
+        about={"kind": "module"},
+        split={"sizes": every_size, "unit": "rows"},
+    )
+
+
+def _label_mixes(clients: Sequence[Examples], transport: Transport) -> np.ndarray | None:
+    """Each client's count of each class, if the targets are classes."""
+    if clients[0].targets.ndim != 1 or clients[0].targets.is_floating_point():
+        return None
+    own = [torch.bincount(each.targets[each.targets >= 0]).tolist() for each in clients]
+    counts = [row for part in transport.share(own) for row in part]
+    width = max(map(len, counts))
+    return np.array([row + [0] * (width - len(row)) for row in counts])
+
+
+def _by_class(outputs: Tensor, targets: Tensor, mixes: np.ndarray, criterion: Criterion) -> dict[str, float]:
+    """Accuracy; and the spread of the clients' scores, each on the test set weighted to its mix of classes."""
+    right = (outputs.argmax(1) == targets).double()
+    present = [label for label in targets.unique().tolist() if 0 <= label < mixes.shape[1]]
+    rows, mixes = [targets == label for label in present], mixes[:, present]
+    each = np.array([[float(right[own].mean()), float(criterion(outputs[own], targets[own]))] for own in rows])
+    mixes, found = mixes[mixes.any(axis=1)], {"accuracy": float(right.mean())}
+    if len(mixes):
+        accuracy, loss = (mixes @ each / mixes.sum(axis=1, keepdims=True)).T
+        spread = {
+            "accuracy_min": accuracy.min(),
+            "accuracy_std": accuracy.std(),
+            "loss_max": loss.max(),
+            "loss_std": loss.std(),
+        }
+        found |= {f"client_{name}": float(value) for name, value in spread.items()}
+    return found
+
+
+@problems.register("neural")
+@dataclass(frozen=True)
+class Neural:
+    """A neural network: model is mlp, cnn, a torchvision classifier such as resnet18, or your own file.py:Class."""
+
+    model: str = "mlp"
+    hidden: Sequence[Count] = (128,)
+    dropout: BelowOne = 0.0
+    loss: Literal["cross_entropy", "squared"] = "cross_entropy"
+    l2: NonNegative = 0.0
+
+    def build(self, setting: Setting) -> Task:
+        setting = replace(setting, dtype=setting.dtype or "float32")
+        data, like, transport = setting.load("digits"), setting.like, setting.transport
+        parts = setting.split(data) if data.pooled else None
+        if isinstance(parts, Columns) or data.widths:
+            raise FedpdError("problem=neural needs a split by rows.")
+        share = alone if parts else transport.share
+        classes = find_classes(data.train.target, share) if self.loss == "cross_entropy" else None
+        scaler, shape = fit_scaler(data.scale, data.train.features, share), data.shape or (data.train.width,)
+
+        def examples(rows: Dataset) -> Examples:
+            require_memory(2 * len(rows) * rows.width, "the examples, as dense rows,", "Use a linear model.")
+            inputs = like.new_tensor(dense(scaler.apply(rows.features))).view(-1, *shape)
+            codes = like.new_tensor(encode(rows.target, classes))
+            return Examples(
+                inputs.expand(-1, *channels_for(self.model, shape)),
+                codes.clamp(min=0).long() if classes else codes[:, None],
+            )
+
+        hosted = transport.block(len(parts or ()))
+        own = (
+            parts[hosted.start : hosted.stop]
+            if parts
+            else np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
+        )
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(setting.seed)
+            model = build_model(self.model, shape, len(classes or [None]), self.hidden, self.dropout)
+        criterion = nn.CrossEntropyLoss() if classes else nn.MSELoss()
+        clients, test = [examples(data.train.take(rows)) for rows in own], examples(data.test) if data.test else None
+        task = neural_task(model, criterion, clients, test, self.l2, like, transport)
+        scaling = {
+            key: None if value is None else value.tolist()
+            for key, value in (("shift", scaler.shift), ("spread", scaler.spread))
+        }
+        about = {"kind": "neural", "model": self.model, "hidden": self.hidden, "dropout": self.dropout, "shape": shape}
+        return replace(
+            task,
+            about=data.about() | about | scaling | {"classes": classes},
+            split=picture(parts, data, share),
+            fingerprint=digest(fingerprint(data, transport, []), *(parts or ())),
+        )

@@ -1,0 +1,61 @@
+"""A problem, together with what only the runner may see."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from fedpd.data.dataset import Data, Dataset
+from fedpd.hashing import digest
+from fedpd.problems.base import Problem
+from fedpd.transport.base import Transport
+
+
+@dataclass(frozen=True)
+class Task:
+    """What `solve` takes. An algorithm is handed `problem` alone."""
+
+    problem: Problem
+    export: Callable[[Tensor], dict[str, Tensor]]
+    """The state dict for a model."""
+    reference: Callable[[], float] | None = None
+    """F* from an independent solver, if the data can be pooled."""
+    scores: Callable[[Tensor], dict[str, float]] | None = None
+    """A model's scores on the test rows."""
+    fingerprint: str = ""
+    """Changes if the data do."""
+    about: dict[str, Any] = field(default_factory=dict)
+    """What a user of the model needs beside its weights, such as the names of the columns and classes."""
+    solution: Callable[[], np.ndarray] | None = None
+    """The reference's own model."""
+    objectives: Callable[[np.ndarray], np.ndarray] | None = None
+    """The pooled objective at each row of a matrix."""
+    constant: Tensor | None = None
+    """For a regression with an intercept, the model that predicts the mean."""
+    split: dict[str, Any] = field(default_factory=dict)
+    """For the report's picture: each client's `sizes`, and their `counts` by class where the data are pooled."""
+
+
+def joint_digest(own: list[str], transport: Transport) -> str:
+    """Of one digest for each hosted client. It is the same for any number of processes."""
+    return digest([each for part in transport.share(own) for each in part])
+
+
+def fingerprint(data: Data, transport: Transport, more: list[str]) -> str:
+    """Of the training data, and of `more` digests of the hosted clients."""
+    train = data.train
+    if data.sizes and data.digests:
+        return digest(joint_digest(list(data.digests), transport), joint_digest(more, transport))
+    if data.sizes:
+        pieces = [train.take(slice(start, end)) for start, end in pairwise(np.cumsum([0, *data.sizes]))]
+    elif data.widths:
+        hosted = transport.block(len(data.widths))
+        ends = np.cumsum([0, *data.widths[hosted.start : hosted.stop]])
+        pieces = [Dataset(train.features[:, start:end], train.target) for start, end in pairwise(ends)]
+    else:
+        pieces = [train] * (transport.rank == 0)
+    own = [digest(piece.features, piece.target, piece.columns, piece.groups) for piece in pieces]
+    return digest(joint_digest(own, transport), joint_digest(more, transport))

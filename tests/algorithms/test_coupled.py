@@ -1,0 +1,209 @@
+"""iD2A and its baselines."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from helpers import named, regression
+from sklearn.linear_model import PoissonRegressor
+
+import fedpd
+from fedpd.algorithms.base import algorithms
+from fedpd.network.topologies import build_graph
+from fedpd.runtime.launcher import in_threads
+from fedpd.runtime.runner import Logging, Runner, RunOptions
+from fedpd.tasks.catalog import Setting, problems
+from fedpd.transport.base import Transport
+
+A, Y = regression(30, 7)
+W = cp.Variable(8)
+Z = np.column_stack([A, np.ones(30)]) @ W
+COUNTS = np.floor(np.exp(Y / 3))
+VERTICAL = {
+    "elastic_net": ({"l1": 0.2}, Y, cp.sum_squares(Z - Y) / 2 + 6 * cp.norm1(W), []),
+    "least_squares": ({"domain": "nonnegative"}, Y, cp.sum_squares(Z - Y) / 2, [W >= 0]),
+    "huber": ({"delta": 0.5}, Y, cp.sum(cp.huber(Z - Y, 0.5)) / 2, []),
+    "logistic": ({}, np.sign(Y), cp.sum(cp.logistic(-cp.multiply(np.sign(Y), Z))), []),
+    "poisson": ({}, COUNTS, cp.sum(cp.exp(Z)) - COUNTS @ Z, []),
+    "nonneg_regression": ({}, Y, cp.sum_squares(Z - Y) / 2, [Z >= 0]),
+}
+SPLIT = named("vertical", widths=[1, 3, 2, 1])
+
+
+def flat(result):
+    return torch.cat([tensor.flatten() for tensor in result.model.values()]).numpy()
+
+
+@pytest.mark.parametrize("name", VERTICAL)
+@pytest.mark.parametrize(("topology", "workers"), [("path", 1), ("star", 1), ("complete", 1), ("path", 2)])
+def test_vertical_models_equal_cvxpy(name, topology, workers):
+    options, target, loss, constraints = VERTICAL[name]
+    precise = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+    best = cp.Problem(cp.Minimize(loss / 30 + 0.25 * cp.sum_squares(W)), constraints).solve(
+        solver="CLARABEL", **precise
+    )
+
+    def work(transport):
+        task = fedpd.linear_model(A, target, name, partition=SPLIT, l2=0.5, transport=transport, **options)
+        return fedpd.solve(task, topology, "id2a", reference="none", tol=1e-8)
+
+    result = in_threads(work, 2) if workers > 1 else work(None)
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(best, rel=1e-6)
+    assert np.linalg.norm(flat(result) - W.value) <= 1e-6 * np.linalg.norm(W.value)
+    assert all(constraint.dual_value.max() > 1e-3 for constraint in constraints)
+
+
+def test_poisson_by_rows_equals_scikit_learn():
+    peer = PoissonRegressor(alpha=0.01, solver="newton-cholesky", tol=1e-12).fit(A, COUNTS)
+    result = fedpd.solve(fedpd.linear_model(A, COUNTS, "poisson", clients=3), tol=1e-13)
+    np.testing.assert_allclose(result.model["weight"][0], peer.coef_, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "problem", ["resource_allocation", named("resource_allocation", form="energy"), named("mpc", horizon=4)], ids=str
+)
+@pytest.mark.parametrize(
+    ("topology", "algorithm", "workers"),
+    [("path", "mid2a", 1), ("star", "id2a", 1), ("complete", "id2a", 1), ("complete", "id2a", 2)],
+)
+def test_resources_and_control(problem, topology, algorithm, workers):
+    def work(transport):
+        task = problems.build(problem).build(Setting(clients=5, transport=transport))
+        options = RunOptions(tol=1e-9, metrics=["distance"])
+        runner = Runner(task, build_graph(topology, 5, 0), algorithm, options, Logging())
+        return runner.run({}), runner.state
+
+    result, state = in_threads(work, 2) if workers > 1 else work(Transport())
+    assert result.status == "converged"
+    assert result.extras["distance"] < 1e-6
+    assert state.lam[0, -4:].abs().max() > 1e-2  # a limit binds
+
+
+def test_control_from_a_file_equals_cvxpy_on_the_dynamics(cli):
+    a, b, start = np.array([[1, 0.5], [0, 0.9]]), np.array([[0.1], [0.5]]), np.array([[-3.0, 0], [-2, 1]])
+    np.savez("carts.npz", A=[a, a.T], B=b, x0=start, use=[[1.0]], limit=[0.5], u_lower=-1)
+    u, cost = cp.Variable((2, 3)), 0
+    for own, x, inputs in zip([a, a.T], start, u, strict=True):
+        for k in range(3):
+            x = own @ x + b[:, 0] * inputs[k]
+            cost += (cp.sum_squares(x) + inputs[k] ** 2) / 2
+    best = cp.Problem(cp.Minimize(cost), [cp.sum(u, axis=0) <= 0.5, u >= -1]).solve(solver="CLARABEL")
+    assert cli("problem=mpc problem.horizon=3 data.path=carts.npz out=run").result["objective"] == pytest.approx(
+        best, rel=2e-6
+    )
+
+
+def equality(width):
+    rng = np.random.default_rng(0)
+    parties = [
+        fedpd.Party(rng.standard_normal((3, width)), rng.uniform(1, 3, width), rng.standard_normal(width))
+        for _ in range(4)
+    ]
+    return fedpd.coupled(parties, low=1, high=1)
+
+
+def ridge():
+    return fedpd.linear_model(A, Y, "least_squares", partition=SPLIT, l2=1.0)
+
+
+def test_the_cases_of_table_ii_are_recognised():
+    logistic = fedpd.linear_model(A, np.sign(Y), partition=SPLIT)
+    cases = [
+        fedpd.solve(task, "path", rounds=0).hyperparameters["case"]
+        for task in (ridge(), equality(6), equality(1), logistic)
+    ]
+    assert cases == [1, 2, 3, None]
+
+
+@pytest.mark.parametrize("subsolver", ["idapg", "lpd", "pdpg", "apdg"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"rho": 0}, {"rho": 5.0, "schedule": "general"}, {"accuracy": "theorem", "schedule": "strongly_convex"}],
+    ids=str,
+)
+def test_every_subsolver_and_schedule(subsolver, options):
+    assert (
+        fedpd.solve(ridge(), "path", named("id2a", subsolver=subsolver, **options), rounds=1000).status == "converged"
+    )
+
+
+@pytest.mark.parametrize("options", [{"subsolver": "apdg"}, {"rho": 0}], ids=str)
+def test_full_row_rank_stands_in_for_strong_concavity(options):
+    assert fedpd.solve(equality(12), "path", named("id2a", **options), rounds=1000).status == "converged"
+
+
+def test_rho_0_has_one_exchange_a_round():
+    few, more = (fedpd.solve(ridge(), "path", named("id2a", rho=0), rounds=n, tol=0) for n in (2, 12))
+    assert more.communication["exchanges"] - few.communication["exchanges"] == 10
+
+
+@pytest.mark.parametrize(
+    ("variant", "exchanges"), [("extra", 1), ("exact_diffusion", 1), ("atc_tracking", 2), ("i", 2), ("ii", 2)]
+)
+def test_npga_equals_its_matrix_form(variant, exchanges):
+    task, graph, one = equality(2), build_graph("ring", 4, 0), torch.eye(4, dtype=torch.float64)
+    m, problem = torch.tensor(graph.gossip.toarray()) / 2, task.problem
+    p, c, d = {
+        "extra": (m / 2, m / 2, one),
+        "exact_diffusion": (m / 2, 0 * m, one - m / 2),
+        "atc_tracking": (m @ m, m, one - m),
+        "i": (m, 0 * m, (one - m) @ (one - m)),
+        "ii": (m, m, one - m),
+    }[variant]
+    x, lam, u = problem.zeros(), problem.zeros(3), problem.zeros(3)
+    for _ in range(20):
+        x = x - 0.1 * (problem.gradient(x) + problem.adjoint(lam))
+        v = lam - c @ lam - u + 0.05 * problem.forward(x)
+        u, lam = u + 0.5 * p @ v, d @ v - 0.05 / 4
+    method = replace(algorithms.build(named("npga", variant=variant)), alpha=0.1, beta=0.05)
+    result, idle = (fedpd.solve(task, "ring", method, rounds=n, tol=0) for n in (20, 0))
+    torch.testing.assert_close(result.model["x"], x.flatten())
+    assert result.communication["exchanges"] - idle.communication["exchanges"] == 20 * exchanges
+    assert result.oracles["A"] == result.oracles["B"] == 20 * 4
+
+
+@pytest.mark.parametrize(("name", "optimum"), [("elastic_net", 0.566436373778), ("nonneg", 0.221872997826)])
+def test_the_papers_experiments(cli, data_folder, name, optimum):
+    result = cli(f"experiment=id2a_{name} tol=1e-8 out=run").result
+    assert result["objective"] == pytest.approx(optimum, rel=1e-6)
+    assert round(result["hyperparameters"]["kappa_c"]) == 25
+    assert name == "nonneg" or round(result["hyperparameters"]["kappa_pd"]) == 98_603
+
+
+class Norm:
+    def value(self, x):
+        return x.norm()
+
+    def prox(self, x, step):
+        return x * (1 - step / x.norm()).clamp(min=0)
+
+
+def test_any_f_g_and_h():
+    matrices = np.random.default_rng(0).standard_normal((3, 2, 2))
+    smooth = {"loss": lambda x: torch.logsumexp(x, 0), "smoothness": 1.0, "term": Norm()}
+    result = fedpd.solve(
+        fedpd.coupled([fedpd.Party(a, 1, [-4, 2], **smooth) for a in matrices], h=Norm()), "path", tol=1e-8
+    )
+    x = cp.Variable((3, 2))
+    cost = sum(cp.sum_squares(own) / 2 + own @ [-4, 2] + cp.log_sum_exp(own) + cp.norm2(own) for own in x)
+    best = cp.Problem(cp.Minimize(cost + cp.norm2(sum(a @ own for a, own in zip(matrices, x, strict=True))))).solve(
+        solver="CLARABEL"
+    )
+    assert result.objective == pytest.approx(best, rel=1e-6)
+
+
+def test_no_strong_convexity_is_refused(cli):
+    assert "strong convexity" in cli("algorithm=id2a problem=lasso partition=vertical").err
+
+
+def test_an_infeasible_problem_gets_a_message():
+    task = fedpd.coupled([fedpd.Party([[1.0]], 1, lower=0, upper=1)] * 3, low=5)
+    with pytest.raises(fedpd.FedpdError, match="infeasible"):
+        fedpd.solve(task, "path")
+    for method in (named("id2a", inner_limit=500), "npga", "tracking_admm"):
+        result = fedpd.solve(task, "path", method, reference="none", rounds=300)
+        assert result.status != "converged"
+        assert "infeasible" in result.message

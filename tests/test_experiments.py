@@ -1,0 +1,36 @@
+"""The shipped experiments, and the scripts in experiments/."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+from fedpd.cli.config import compose_job, shipped
+
+
+@pytest.mark.parametrize("name", shipped("experiment"))
+def test_every_experiment_composes(name):
+    assert compose_job({"experiment": name})["clients"] > 1
+
+
+@pytest.mark.parametrize("script", sorted(path.stem for path in (ROOT / "experiments").glob("*_[fm]*.py")))
+def test_every_experiment_runs_at_its_quick_size(script, data_folder, capsys):
+    importlib.import_module(script).main(["--quick", "--out", "quick"])
+    assert list(Path("quick").glob("*.png"))
+    assert "| --- |" in capsys.readouterr().out
+
+
+def test_the_defaults_are_near_the_best_of_a_small_grid():
+    import tuning
+
+    for name in ("optra", "hippo"):
+        assert tuning.compare(next(iter(tuning.SETTINGS.values())), name, 1)[2] <= 2
+
+
+def test_the_benchmarks_ways_agree():
+    import benchmark
+    import workloads
+
+    for workload, agree_to in ((workloads.w1(20), 1e-10), (workloads.w3(10), 2e-2)):
+        assert {"fedpd", "loop"} <= benchmark.race(workload, agree_to, repeats=1).keys()
