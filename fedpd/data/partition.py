@@ -164,7 +164,7 @@ def natural_size(choice: Choice, data: Dataset, usual: int) -> int:
     return min(usual, len(data))
 
 
-def picture(parts: Parts | None, data: Data, share: Share) -> dict[str, Any]:
+def describe_split(parts: Parts | None, data: Data, share: Share) -> dict[str, Any]:
     """Each client's size; and its count of each class or decile, but only if the rows were pooled anyway."""
     if data.widths or isinstance(parts, Columns):
         return {"sizes": data.widths or [len(part) for part in parts or ()], "unit": "columns"}

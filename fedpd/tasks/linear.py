@@ -1,20 +1,19 @@
 """Linear models: from a data set and a split to a task."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 import scipy.sparse as sp
-import torch
-from torch import Tensor
 
 from fedpd.data.dataset import Data, Dataset, Share, alone
 from fedpd.data.labels import encode, find_classes
-from fedpd.data.partition import Columns, Parts, picture
+from fedpd.data.partition import Parts, describe_split
 from fedpd.data.scaling import Scaler, fit_scaler
 from fedpd.errors import FedpdError
 from fedpd.functions.couplings import LossCoupling
-from fedpd.functions.linalg import Matrix, dense, with_ones
+from fedpd.functions.linalg import Matrix, dense
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, losses
 from fedpd.functions.regularizer import Domain, Regularizer
 from fedpd.hashing import digest
@@ -26,9 +25,10 @@ from fedpd.oracles.linear import LinearLosses, Ridge
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.coupled import Coupled
 from fedpd.tasks.catalog import Setting
-from fedpd.tasks.reference import Pooled, expressions
-from fedpd.tasks.scores import score
+from fedpd.tasks.design import Design, Intercept, design_rows, is_vertical
+from fedpd.tasks.reference import Pooled, expressions, with_reference
 from fedpd.tasks.task import Task, fingerprint
+from fedpd.transport.base import Transport
 
 COPIES = 16
 """About how many arrays the size of the clients' variables a run holds at once."""
@@ -42,7 +42,7 @@ class LinearModel:
     loss: str = "squared"
     l1: NonNegative = 0.0
     l2: NonNegative = 0.0
-    intercept: Literal["free", "penalized", "none"] | None = None
+    intercept: Intercept | None = None
     radius: Positive | None = None
     domain: Domain = "all"
     reduction: Literal["mean", "sum", "client_mean"] = "mean"
@@ -62,71 +62,30 @@ class LinearModel:
             raise FedpdError("problem.domain=simplex cannot be combined with problem.radius. Leave one out.")
         data = setting.load(self.default_data())
         parts = setting.split(data) if data.pooled else None
-        vertical = isinstance(parts, Columns) or data.widths is not None
-        share = setting.transport.share if data.sizes else alone
-        loss, classes = self._loss(data.train, share)
-        intercept = self.intercept or ("penalized" if vertical or not loss.smooth else "free")
-        scaler = own_scaler = fit_scaler(data.scale, data.train.features, share)
-        if data.widths:
-            scaler = scaler.joined(setting.transport.share)
-
-        def prepared(rows: Dataset, by: Scaler) -> tuple[Matrix, np.ndarray]:
-            features = by.apply(rows.features)
-            return features if intercept == "none" else with_ones(features), encode(rows.target, classes)
-
-        design, target = prepared(data.train, own_scaler)
-        regularizer = Regularizer(self.l1, self.radius, loss.outputs * (intercept == "free"), self.domain)
-        pooled = Pooled(design, target, np.ones(len(target)), loss, self.l2, regularizer)
-        width = sum(data.widths or [data.train.width])
-        order = np.arange((width + (intercept != "none")) * loss.outputs)  # for each entry of a model, its column
-        problem: Consensus | Coupled
-        if vertical:
-            pooled, problem = self._by_columns(pooled, parts, data, scaler, setting)
-            order[:width] = np.concatenate(parts) if parts else order[:width]
-        else:
-            pooled, problem = self._by_rows(pooled, parts, data, scaler, setting)
-
-        def coefficients(model: Tensor) -> np.ndarray:
-            flat = np.empty(len(order))
-            flat[order] = model.cpu().numpy()
-            return flat.reshape(-1, loss.outputs)
-
-        def export(model: Tensor) -> dict[str, Tensor]:
-            weight, bias = np.split(coefficients(model), [width])
-            weight, bias = scaler.fold(weight.T, bias.sum(axis=0))
-            return {"weight": torch.tensor(weight).to(model.dtype), "bias": torch.tensor(bias).to(model.dtype)}
-
-        test = prepared(data.test, scaler) if data.test else None
-
-        def scores(model: Tensor) -> dict[str, float]:
-            assert test is not None
-            z = test[0] @ coefficients(model)
-            return score(
-                np.exp(z.clip(max=300)) if isinstance(loss, Poisson) else z, test[1], len(classes or ()) or None
-            )
-
-        constant = None
-        if loss.target == "number" and intercept != "none" and not vertical:
-            total, count = np.sum(share([float(target.sum()), len(target)]), axis=0)
-            constant = setting.like.new_tensor(np.append(np.zeros(width), total / count))
-        if data.scale == "none" and _badly_scaled(data.train.features):
-            data = replace(
-                data, notes=(*data.notes, "the columns' sizes differ widely: data.scale=standard is far faster")
-            )
-        terms = self.loss, self.l1, self.l2, intercept, self.radius, self.domain, self.reduction, data.scale
-        own = problem.constraints.digests if isinstance(problem, Consensus) else []
-        return Task(
+        share, vertical = setting.transport.share if data.sizes else alone, is_vertical(data, parts)
+        design = self._design(data, parts, share, setting.transport)
+        problem, pooled = (self._by_columns if vertical else self._by_rows)(design, data, setting)
+        task = Task(
             problem,
-            export,
-            reference=pooled.optimum if parts else None,
-            scores=scores if test else None,
-            fingerprint=digest(fingerprint(data, setting.transport, own), *terms, *(parts or ())),
-            about=data.about() | {"kind": "linear", "loss": self.loss, "classes": classes, "intercept": intercept},
-            solution=(lambda: pooled.solution()[order]) if parts else None,
-            objectives=pooled.objectives if parts else None,
-            constant=constant,
-            split=picture(parts, data, share),
+            design.export,
+            scores=design.test_scores if design.test else None,
+            constant=None if vertical else design.null_model(share, setting.like),
+            fingerprint=self._fingerprint(design, data, problem),
+            about=self._about(design, data),
+            split=describe_split(parts, data, share),
         )
+        return with_reference(task, pooled, design.order) if data.pooled else task
+
+    def _design(self, data: Data, parts: Parts | None, share: Share, transport: Transport) -> Design:
+        """Settle the loss, the classes, the intercept and the scaling, and encode the rows by them."""
+        loss, classes = self._loss(data.train, share)
+        intercept = self.intercept or ("penalized" if is_vertical(data, parts) or not loss.smooth else "free")
+        local_scaler = fit_scaler(data.scale, data.train.features, share)
+        scaler = local_scaler.joined(transport.share) if data.widths else local_scaler
+        matrix, target = design_rows(data.train, local_scaler, intercept, classes)
+        test = design_rows(data.test, scaler, intercept, classes) if data.test else None
+        features = sum(data.widths or [data.train.width])
+        return Design(matrix, target, loss, classes, intercept, scaler, features, parts, test)
 
     def _loss(self, train: Dataset, share: Share) -> tuple[Loss, list[Any] | None]:
         loss = self.make_loss()
@@ -144,17 +103,18 @@ class LinearModel:
             raise FedpdError(f"the {self.loss} loss needs two classes, not {len(classes)}. Use problem=logistic.")
         return Softmax(len(classes)), classes
 
-    def _by_rows(
-        self, pooled: Pooled, parts: Parts | None, data: Data, scaler: Scaler, setting: Setting
-    ) -> tuple[Pooled, Consensus]:
-        transport, design = setting.transport, pooled.design
+    def _regularizer(self, design: Design) -> Regularizer:
+        return Regularizer(self.l1, self.radius, design.loss.outputs * (design.intercept == "free"), self.domain)
+
+    def _by_rows(self, design: Design, data: Data, setting: Setting) -> tuple[Consensus, Pooled]:
+        transport, parts, g = setting.transport, design.parts, self._regularizer(design)
         if parts is None:  # the rows at hand are those of the hosted clients, and no one has the others
             clients, rows = transport.total(len(data.sizes or ())), sum(transport.share(len(data.train)))
             parts = np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
             hosted = range(len(parts))
         else:
             clients, rows, hosted = len(parts), len(data.train), transport.block(len(parts))
-        width = design.shape[1] * pooled.loss.outputs
+        width = design.matrix.shape[1] * design.loss.outputs
         what = f"{len(hosted):,} clients with {width:,} weights each"
         require_memory(COPIES * len(hosted) * width, what, "Use fewer clients or features.")
         sizes, dealt = np.array([len(part) for part in parts]), np.concatenate(parts)
@@ -162,56 +122,68 @@ class LinearModel:
             weights = 1 / np.repeat(sizes, sizes)
         else:  # a row that several clients hold still counts once
             weights = 1 / np.bincount(dealt)[dealt] / (rows if self.reduction == "mean" else 1)
-        own = slice(sizes[: hosted.start].sum(), sizes[: hosted.stop].sum())
-        held = design, pooled.target[dealt[own]], weights[own], sizes[hosted.start : hosted.stop]
-        local = LinearLosses(*held, pooled.loss, self.l2 / clients, pooled.regularizer.free, setting.like, dealt[own])
-        problem = Consensus(local, pooled.regularizer, clients, transport)
+        local = slice(sizes[: hosted.start].sum(), sizes[: hosted.stop].sum())
+        held = design.matrix, design.target[dealt[local]], weights[local], sizes[hosted.start : hosted.stop]
+        oracle = LinearLosses(*held, design.loss, self.l2 / clients, g.free, setting.like, dealt[local])
+        problem = Consensus(oracle, g, clients, transport)
+        pooled = Pooled(design.matrix, design.target, np.bincount(dealt, weights), design.loss, self.l2, g)
 
         first = problem.hosted.start - hosted.start
-        limits = [self.constraints(first + k, scaler, data.train.width, width) for k in range(len(parts))]
+        limits = [self.constraints(first + k, design.scaler, design.features, width) for k in range(len(parts))]
         if self.nonnegative_predictions:
-            limits = [[Constraint((-design[part], 0))] for part in parts]
+            limits = [[Constraint((-design.matrix[part], 0))] for part in parts]
         if any(transport.share(any(limits))):
             problem.restrict(limits[hosted.start : hosted.stop])
-            pooled = replace(pooled, limits=lambda x: expressions(limits, x))
-        return replace(pooled, weights=np.bincount(dealt, weights)), problem
+            pooled = replace(pooled, limits=partial(expressions, limits))
+        return problem, pooled
 
-    def _by_columns(
-        self, pooled: Pooled, parts: Parts | None, data: Data, scaler: Scaler, setting: Setting
-    ) -> tuple[Pooled, Coupled]:
-        (rows, columns), transport, design = pooled.design.shape, setting.transport, pooled.design
+    def _by_columns(self, design: Design, data: Data, setting: Setting) -> tuple[Coupled, Pooled]:
+        self._require_separable(design)
+        (rows, columns), transport, like = design.matrix.shape, setting.transport, setting.like
+        widths = np.array(data.widths or [len(part) for part in design.parts or ()])
+        hosted, ones = transport.block(len(widths)), np.arange(data.train.width, columns)
+        require_memory(COPIES * len(hosted) * rows, f"{len(hosted):,} clients with {rows:,} rows", "Use fewer clients.")
+        if design.parts is None:
+            parts = np.split(np.arange(data.train.width), np.cumsum(widths[hosted.start : hosted.stop])[:-1])
+        else:
+            parts = design.parts[hosted.start : hosted.stop]
+        widths[-1] += len(ones)
+        if hosted.stop == len(widths):
+            parts[-1] = np.append(parts[-1], ones)
+        by_column, weight = sp.csc_array(design.matrix), 1.0 if self.reduction == "sum" else 1 / rows
+        blocks = side_by_side([by_column[:, part] for part in parts], int(widths.max()), like)
+        coupling = LossCoupling(design.loss, like.new_tensor(design.target), weight, self.nonnegative_predictions)
+        ridge, g = Ridge(self.l2, len(hosted), int(widths.max()), like), self._regularizer(design)
+        pooled = Pooled(design.matrix, design.target, np.full(rows, weight), design.loss, self.l2, g)
+        if self.nonnegative_predictions:
+            pooled = replace(pooled, limits=lambda x: [design.matrix @ x >= 0])
+        return Coupled(ridge, g, blocks, coupling, widths, transport), pooled
+
+    def _require_separable(self, design: Design) -> None:
+        """Refuse what does not split into one term for each party's columns."""
+        limits = self.constraints(0, design.scaler, design.features, design.matrix.shape[1])
+        tied = self.radius or self.domain == "simplex"
         for refused, way_out in (
-            (pooled.regularizer.free, "problem.intercept=penalized or none, so that every weight has the l2 term"),
-            (
-                self.radius or self.domain == "simplex",
-                "weights without a radius or simplex, which would tie the blocks",
-            ),
-            (
-                self.constraints(0, scaler, sum(data.widths or [data.train.width]), columns),
-                "a problem without constraints on the weights",
-            ),
-            (pooled.loss.outputs > 1, "a target with two classes; split by rows for more"),
+            (design.intercept == "free", "problem.intercept=penalized or none, so that every weight has the l2 term"),
+            (tied, "weights without a radius or simplex, which would tie the blocks"),
+            (limits, "a problem without constraints on the weights"),
+            (design.loss.outputs > 1, "a target with two classes; split by rows for more"),
         ):
             if refused:
                 raise FedpdError(f"a vertical split needs {way_out}.")
-        widths = np.array(data.widths or [len(part) for part in parts or ()])
-        hosted, ones = transport.block(len(widths)), np.arange(data.train.width, columns)
-        require_memory(COPIES * len(hosted) * rows, f"{len(hosted):,} clients with {rows:,} rows", "Use fewer clients.")
-        if parts is None:
-            owned = np.split(np.arange(data.train.width), np.cumsum(widths[hosted.start : hosted.stop])[:-1])
-        else:
-            owned = parts[hosted.start : hosted.stop]
-        widths[-1] += len(ones)
-        if hosted.stop == len(widths):
-            owned[-1] = np.append(owned[-1], ones)
-        by_column, like, weight = sp.csc_array(design), setting.like, 1.0 if self.reduction == "sum" else 1 / rows
-        blocks = side_by_side([by_column[:, own] for own in owned], int(widths.max()), like)
-        coupling = LossCoupling(pooled.loss, like.new_tensor(pooled.target), weight, self.nonnegative_predictions)
-        ridge = Ridge(self.l2, len(hosted), int(widths.max()), like)
-        if self.nonnegative_predictions:
-            pooled = replace(pooled, limits=lambda x: [design @ x >= 0])
-        problem = Coupled(ridge, pooled.regularizer, blocks, coupling, widths, transport)
-        return replace(pooled, weights=np.full(rows, weight)), problem
+
+    def _fingerprint(self, design: Design, data: Data, problem: Consensus | Coupled) -> str:
+        """Stored runs hold this hash. If its terms change, they no longer resume."""
+        terms = self.loss, self.l1, self.l2, design.intercept, self.radius, self.domain, self.reduction, data.scale
+        limits = problem.constraints.digests if isinstance(problem, Consensus) else []
+        return digest(fingerprint(data, problem.transport, limits), *terms, *(design.parts or ()))
+
+    def _about(self, design: Design, data: Data) -> dict[str, Any]:
+        if data.scale == "none" and _badly_scaled(data.train.features):
+            note = "the columns' sizes differ widely: data.scale=standard is far faster"
+            data = replace(data, notes=(*data.notes, note))
+        model = {"kind": "linear", "loss": self.loss, "classes": design.classes, "intercept": design.intercept}
+        return data.about() | model
 
 
 def _badly_scaled(features: Matrix) -> bool:

@@ -19,7 +19,7 @@ from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.linear import LinearLosses
 from fedpd.oracles.modules import ModuleLosses
 from fedpd.problems.consensus import Consensus
-from fedpd.tasks.reference import Pooled, expressions
+from fedpd.tasks.reference import Pooled, expressions, with_reference
 from fedpd.tasks.task import Task, joint_digest
 from fedpd.transport.base import Transport
 
@@ -107,4 +107,4 @@ def _linear_task(
     pooled = Pooled(
         design, target, weights, loss, first.l2 * size, regularizer, partial(expressions, limits) if limits else None
     )
-    return replace(task, reference=pooled.optimum, solution=pooled.solution, objectives=pooled.objectives)
+    return with_reference(task, pooled)

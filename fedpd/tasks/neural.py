@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from fedpd.data.dataset import Dataset, alone
 from fedpd.data.labels import encode, find_classes
-from fedpd.data.partition import Columns, picture
+from fedpd.data.partition import Columns, describe_split
 from fedpd.data.scaling import fit_scaler
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dense
@@ -192,6 +192,6 @@ class Neural:
         return replace(
             task,
             about=data.about() | about | scaling | {"classes": classes},
-            split=picture(parts, data, share),
+            split=describe_split(parts, data, share),
             fingerprint=digest(fingerprint(data, transport, []), *(parts or ())),
         )

@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from fedpd.functions.regularizer import Regularizer
 from fedpd.hashing import digest
 from fedpd.oracles.constraints import Constraint
 from fedpd.storage import atomic_write, cache_folder
+from fedpd.tasks.task import Task
 
 SOLVER_VERSION = 2
 """Part of the cache key: raise it with any change that could move a result."""
@@ -230,6 +231,13 @@ class Pooled:
         if result.status == 1:
             raise _failure("L-BFGS-B was still moving after 20,000 steps")
         return result.x[:width] - result.x[width:] if l1.any() else result.x
+
+
+def with_reference(task: Task, pooled: Pooled, order: np.ndarray | slice = np.s_[:]) -> Task:
+    """The task, measured against the pooled problem. `order` picks the task's variables from the pooled ones."""
+    return replace(
+        task, reference=pooled.optimum, solution=lambda: pooled.solution()[order], objectives=pooled.objectives
+    )
 
 
 def _merge_equal_rows(design: Matrix, target: np.ndarray, weights: np.ndarray) -> tuple[Matrix, np.ndarray, np.ndarray]:
