@@ -11,17 +11,17 @@ def main(arguments: list[str] | None = None) -> None:
     for problem, names in (("regression", ("1", "2", "4")), ("logistic", ("3", "3_function_error", "5"))):
         line, quick = f"experiment=optra_{problem}", "rounds=8 data.rows=120"
         series = [study.run(f"{problem}/{method}", f"{line} algorithm={method}", quick) for method in METHODS]
-        dear = [priced(each, exchange=1, gradient=5) for each in series]
+        repriced = [priced(each, exchange=1, gradient=5) for each in series]
         study.figure(f"optra_{names[0]}", series, "bregman", COSTS)
         study.figure(f"optra_{names[1]}", series, "function_error", COSTS)
-        study.figure(f"optra_{names[2]}", dear, "bregman", COSTS[:1])
+        study.figure(f"optra_{names[2]}", repriced, "bregman", COSTS[:1])
         rows = [
             [one.label, last(one, "bregman"), last(one, "function_error"), last(one, "exchanges")]
             + [
                 error_at(each, "cost", last(group[0], "cost"), "bregman")
-                for each, group in ((one, series), (five, dear))
+                for each, group in ((one, series), (five, repriced))
             ]
-            for one, five in zip(series, dear, strict=True)
+            for one, five in zip(series, repriced, strict=True)
         ]
         table([problem, "Bregman distance", "function error", "exchanges", "at OPTRA's cost, 1:1", "at 1:5"], rows)
 

@@ -27,7 +27,7 @@ from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Logging, Runner, RunOptions
 from fedpd.tasks.catalog import DType, Setting, empty_like_run, problems
 from fedpd.tasks.modules import module_task
-from fedpd.tasks.neural import as_examples, neural_task
+from fedpd.tasks.neural import as_samples, neural_task
 from fedpd.tasks.parties import party_task
 from fedpd.tasks.task import Task
 from fedpd.transport.base import Transport
@@ -79,7 +79,7 @@ def consensus(
     `connect`, each rank passes only its own clients.
     """
     regularizer = Regularizer(checked("l1", l1, NonNegative), checked("radius", radius, Positive | None))
-    limits = constraints and [[own] if isinstance(own, Constraint) else own for own in constraints]
+    limits = constraints and [[given] if isinstance(given, Constraint) else given for given in constraints]
     like = empty_like_run(dtype, device)
     task = module_task(list(clients), regularizer, limits, like, transport or Transport())
     if start is not None and isinstance(task.problem, Consensus):
@@ -127,7 +127,7 @@ def neural(
     `criterion` gives the mean loss of a batch. The result's model loads into `model`, which is itself left as it is.
     """
     like, l2 = empty_like_run(dtype, device), checked("l2", l2, NonNegative)
-    held, held_out = [as_examples(own, like) for own in clients], None if test is None else as_examples(test, like)
+    held, held_out = [as_samples(client, like) for client in clients], None if test is None else as_samples(test, like)
     return neural_task(model, criterion, held, held_out, l2, like, transport or Transport())
 
 

@@ -49,9 +49,9 @@ def _rows(variant: Variant, signs: bool) -> tuple[np.ndarray, np.ndarray]:
     features, targets = [], []
     for client in range(variant.clients):
         rng = np.random.default_rng([7, 0 if variant.alike else client])
-        own = rng.uniform(0.7, 1.3) * rng.standard_normal((ROWS, WIDTH)) + 0.3 * rng.standard_normal(WIDTH)
-        target = own @ (np.array([1.0, -1.0, 0.5, 0.0]) + 0.7 * rng.standard_normal(WIDTH)) + rng.normal(0.3, 1, ROWS)
-        features.append(own)
+        a = rng.uniform(0.7, 1.3) * rng.standard_normal((ROWS, WIDTH)) + 0.3 * rng.standard_normal(WIDTH)
+        target = a @ (np.array([1.0, -1.0, 0.5, 0.0]) + 0.7 * rng.standard_normal(WIDTH)) + rng.normal(0.3, 1, ROWS)
+        features.append(a)
         targets.append((np.sign(target) if signs else target) * (-1 if client == variant.changed else 1))
     return np.concatenate(features), np.concatenate(targets)
 

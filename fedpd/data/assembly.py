@@ -8,7 +8,7 @@ import numpy as np
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import Data, Dataset, Share, alone, name_key
 from fedpd.data.encoding import Encoder, Input, dataset_of, features_of, target_of, with_target
-from fedpd.data.tables import Reading, Table, listed
+from fedpd.data.tables import ReadOptions, Table, listed
 from fedpd.errors import FedpdError
 from fedpd.hashing import digest
 
@@ -30,8 +30,8 @@ def by_rows(tables: list[Table], test: Table | None, request: Request, share: Sh
     target = target_name(tables[0])
     tables = [with_target(table, target, notes) for table in tables]
     test = test and with_target(test, target, notes)
-    own, held_out = request.divide(len(tables[0]))
-    test, tables[0] = test if held_out is None else tables[0].take(held_out), tables[0].take(own)
+    train_rows, held_out = request.divide(len(tables[0]))
+    test, tables[0] = test if held_out is None else tables[0].take(held_out), tables[0].take(train_rows)
 
     encoder, group = Encoder(tables, share, notes), request.group and tables[0].find(request.group)
     inputs = encoder.inputs(encoder.features([target, group, tables[0].reading.id]))
@@ -79,13 +79,15 @@ def by_columns(tables: list[Table], test: Table | None, share: Share) -> Data:
         for row, value in values.items():
             if targets.setdefault(row, value) != value:
                 raise FedpdError(f"{origin} gives {key} {row} the target {value!r}, and another file {targets[row]!r}.")
-    common = sorted(set(targets).intersection(*(own for part in share([list(own) for own in ids]) for own in part)))
+    common = sorted(
+        set(targets).intersection(*(party for part in share([list(party) for party in ids]) for party in part))
+    )
     if not common:
         raise FedpdError(
             f"no value of {key!r} is in every party's file and has a {target!r}. Check data.id and data.target."
         )
 
-    blocks, own_inputs = [], []
+    blocks, local_inputs = [], []
     for table, rows in zip(tables, ids, strict=True):
         notes += [f"left out {len(table) - len(common):,} rows of {table.origin} without a match"] * (
             len(table) > len(common)
@@ -93,13 +95,13 @@ def by_columns(tables: list[Table], test: Table | None, share: Share) -> Data:
         matched = replace(table.take(np.array([rows[row] for row in common])), reading=_only(reading, table))
         encoder = Encoder([matched], notes=notes)
         names = encoder.features([key, target])
-        own_inputs.append(
+        local_inputs.append(
             encoder.inputs(names) if names or not table.has(target) else []
         )  # it may hold only the target
-        blocks.append(features_of(matched, own_inputs[-1], notes))
-    shared = share([[asdict(each) for each in own] for own in own_inputs])
-    parties = [[Input(**each) for each in own] for part in shared for own in part]
-    inputs = [each for own in parties for each in own]
+        blocks.append(features_of(matched, local_inputs[-1], notes))
+    shared = share([[asdict(each) for each in party] for party in local_inputs])
+    parties = [[Input(**each) for each in party] for part in shared for party in part]
+    inputs = [each for party in parties for each in party]
     if len(keys := [name_key(each.name) for each in inputs]) > len(set(keys)):
         raise FedpdError(f"several parties have a column {max(keys, key=keys.count)!r}. Rename it, or use data.drop.")
     values, scored = np.array([targets[row] for row in common]), None
@@ -108,16 +110,16 @@ def by_columns(tables: list[Table], test: Table | None, share: Share) -> Data:
         scored = dataset_of(with_target(test, target, notes), inputs, target, labels, notes)
     train = Dataset(np.hstack(blocks), values, tuple(name for each in inputs for name in each.outputs))
     data = _data(train, scored, inputs, tables[0], [note for part in share(notes) for note in part])
-    return replace(data, widths=tuple(sum(len(each.outputs) for each in own) for own in parties))
+    return replace(data, widths=tuple(sum(len(each.outputs) for each in party) for party in parties))
 
 
-def _only(reading: Reading, table: Table) -> Reading:
+def _only(reading: ReadOptions, table: Table) -> ReadOptions:
     """The options, without the names of other parties' columns."""
-    own: Any = {
+    present: Any = {
         key: [name for name in listed(getattr(reading, key)) if table.has(name)]
         for key in ("drop", "keep", "categorical")
     }
-    return replace(reading, **own)
+    return replace(reading, **present)
 
 
 def _ids(table: Table, key: str) -> dict[str, int]:

@@ -55,8 +55,8 @@ def load_data(choice: Choice, request: Request) -> Data:
     request = replace(request, rows=options["rows"], test_share=options["test_share"])
     data = datasets.build(choice, request)
     if data.encoding is None and (request.rows or request.test_share):  # a table is divided before it is encoded
-        own, held_out = request.divide(len(data.train))
+        train_rows, held_out = request.divide(len(data.train))
         data = replace(
-            data, train=data.train.take(own), test=data.test if held_out is None else data.train.take(held_out)
+            data, train=data.train.take(train_rows), test=data.test if held_out is None else data.train.take(held_out)
         )
     return replace(data, scale=options["scale"] or data.scale)

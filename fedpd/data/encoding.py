@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fedpd.data.dataset import Dataset, Share, alone, name_key
-from fedpd.data.numbers import DRESSED
+from fedpd.data.numbers import NUMBER_LIKE
 from fedpd.data.tables import Table, listed
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
@@ -87,9 +87,9 @@ class Encoder:
         ids = (
             {key for table in self.tables for key in table.places if ROW_NAMES.fullmatch(key)} - keep - aside - dropped
         )
-        own = [[name for name in table.names if name_key(name) not in aside | dropped | ids] for table in self.tables]
-        origin, names = self.share([self.tables[0].origin, own[0]])[0]
-        for table, found in zip(self.tables, own, strict=True):
+        local = [[name for name in table.names if name_key(name) not in aside | dropped | ids] for table in self.tables]
+        origin, names = self.share([self.tables[0].origin, local[0]])[0]
+        for table, found in zip(self.tables, local, strict=True):
             if odd := sorted(set(map(name_key, found)) ^ set(map(name_key, names))):
                 raise FedpdError(f"{table.origin} and {origin} must have the same columns, but differ in {odd[:5]}.")
         self.notes += [f"dropped as asked: {', '.join(sorted(dropped))}"] * bool(dropped)
@@ -103,7 +103,7 @@ class Encoder:
             for table in self.tables if name_key(name) not in asked else ():
                 values, other = table.numbers(name)
                 words = sum(
-                    n for cell, n in Counter(table.column(name)[other]).items() if not DRESSED.fullmatch(str(cell))
+                    n for cell, n in Counter(table.column(name)[other]).items() if not NUMBER_LIKE.fullmatch(str(cell))
                 )
                 counts[place] += np.count_nonzero(~np.isnan(values)) + other.sum() - words, words
         totals = np.sum(self.share(counts.tolist()), axis=0).reshape(-1, 2)
@@ -114,8 +114,8 @@ class Encoder:
 
     def categories(self, name: str) -> list[str]:
         """Sorted. Spellings that differ only in letter case, letter width or a full stop are one."""
-        own = sorted({label or NO_VALUE for table in self.tables for label in set(table.texts(name))})
-        shared = self.share([own[: MAX_CATEGORIES + 1], sum(map(len, self.tables))])
+        local = sorted({label or NO_VALUE for table in self.tables for label in set(table.texts(name))})
+        shared = self.share([local[: MAX_CATEGORIES + 1], sum(map(len, self.tables))])
         found, rows = sorted({label for part, _ in shared for label in part}), sum(rows for _, rows in shared)
         asked = name_key(name) in self.named("categorical")
         if len(found) > MAX_CATEGORIES or (len(found) > max(10, rows / 2) and not asked):
@@ -133,14 +133,14 @@ class Encoder:
     def inputs(self, names: Sequence[str]) -> list[Input]:
         texts, impute = self.are_text(names), self.tables[0].reading.impute
         numbers = [name for name, text in zip(names, texts, strict=True) if not text]
-        own, medians = [], {}
+        local, medians = [], {}
         for name in numbers:
             values = np.concatenate([numeric(table, name) for table in self.tables])
             values = values[~np.isnan(values)]
-            own.append([len(values), values.sum(), values.min(initial=np.inf), values.max(initial=-np.inf)])
+            local.append([len(values), values.sum(), values.min(initial=np.inf), values.max(initial=-np.inf)])
             medians[name] = float(np.median(values)) if impute == "median" and len(values) else None
         facts = dict(
-            zip(numbers, np.array(self.share(own)).reshape(len(self.share(0)), -1, 4).transpose(1, 2, 0), strict=True)
+            zip(numbers, np.array(self.share(local)).reshape(len(self.share(0)), -1, 4).transpose(1, 2, 0), strict=True)
         )
         inputs, constant = [], []
         for name in names:

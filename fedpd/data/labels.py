@@ -12,8 +12,8 @@ MAX_CLASSES = 1000
 
 def find_classes(target: np.ndarray, share: Share = alone) -> list[Any]:
     """The labels of all clients, sorted."""
-    own = np.unique(target.astype(str) if target.dtype == object else target)[: MAX_CLASSES + 1].tolist()
-    found = {label for labels in share(own) for label in labels}
+    local = np.unique(target.astype(str) if target.dtype == object else target)[: MAX_CLASSES + 1].tolist()
+    found = {label for labels in share(local) for label in labels}
     if len({isinstance(label, str) for label in found}) > 1:
         raise FedpdError("the labels are text at some clients and numbers at others. Write them alike.")
     classes = sorted(found)

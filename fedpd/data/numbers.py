@@ -20,16 +20,18 @@ def _number(mark: str, groups: str) -> str:
 _EITHER_WAY = r"[-+−]?[1-9]\d{0,2}[.,]\d{3}"
 _PATTERNS: dict[Mark, str] = {".": _number(".", ","), ",": _number(",", ".")}
 _WHOLE = {mark: re.compile(pattern, re.ASCII) for mark, pattern in _PATTERNS.items()}
-_TELLING = {m: re.compile(rf"^(?=.*[.,])(?!{_EITHER_WAY}$){p}$", re.MULTILINE) for m, p in _PATTERNS.items()}
+_UNAMBIGUOUS = {m: re.compile(rf"^(?=.*[.,])(?!{_EITHER_WAY}$){p}$", re.MULTILINE) for m, p in _PATTERNS.items()}
 _CLEANING = {mark: str.maketrans(f"{mark}−", ".-", _BLANKS + ".,".replace(mark, "")) for mark in _PATTERNS}
 AMBIGUOUS = re.compile(rf"^{_EITHER_WAY}$", re.MULTILINE)
-DRESSED = re.compile(r"[-+(<>~]?\s*[$€£¥]?\s*-?\d[\d.,\s]*\s*[$€£¥%)-]?|[-+]?inf(inity)?|#(div/0|value|num|ref)!", re.I)
+NUMBER_LIKE = re.compile(
+    r"[-+(<>~]?\s*[$€£¥]?\s*-?\d[\d.,\s]*\s*[$€£¥%)-]?|[-+]?inf(inity)?|#(div/0|value|num|ref)!", re.I
+)
 """Meant as a number, but not one as it stands."""
 
 
 def marks_shown(lines: str) -> set[Mark]:
     """The decimal marks that some line of the text can only be read with."""
-    return {mark for mark, pattern in _TELLING.items() if pattern.search(lines)}
+    return {mark for mark, pattern in _UNAMBIGUOUS.items() if pattern.search(lines)}
 
 
 def to_number(cell: str, mark: Mark) -> float | None:

@@ -17,7 +17,7 @@ Rng = np.random.Generator
 partitioners: Registry[Parts] = Registry("partition")
 
 TARGET_BINS = 10
-PICTURED_UP_TO = 20_000
+LAYOUT_UP_TO = 20_000
 
 
 class Columns(list[np.ndarray]):
@@ -85,7 +85,9 @@ def label_shards(data: Dataset, clients: int, rng: Rng, shards: Count = 2) -> Pa
     shuffled = rng.permutation(len(data))
     shards = min(shards, len(data) // clients)
     pieces = np.array_split(shuffled[np.argsort(data.target[shuffled], kind="stable")], clients * shards)
-    return [np.concatenate([pieces[k] for k in own]) for own in rng.permutation(len(pieces)).reshape(clients, shards)]
+    return [
+        np.concatenate([pieces[k] for k in drawn]) for drawn in rng.permutation(len(pieces)).reshape(clients, shards)
+    ]
 
 
 @partitioners.register("quantity")
@@ -100,7 +102,7 @@ def overlap(data: Dataset, clients: int, rng: Rng, private: PositiveShare = 0.5)
     """The share `private` of a client's rows is its own, and all clients hold the rest."""
     common = int(len(data) * (1 - private) / (1 + (clients - 1) * private))
     rows = rng.permutation(len(data))
-    return [np.concatenate([rows[:common], own]) for own in np.array_split(rows[common:], clients)]
+    return [np.concatenate([rows[:common], unshared]) for unshared in np.array_split(rows[common:], clients)]
 
 
 @partitioners.register("by_column")
@@ -146,7 +148,7 @@ def _by_name(data: Dataset, columns: Sequence[Sequence[str | int]]) -> Columns:
             raise unknown("column", name, names)
         return found
 
-    parts = Columns(np.array([place for name in own for place in places(name)], dtype=int) for own in columns)
+    parts = Columns(np.array([place for name in party for place in places(name)], dtype=int) for party in columns)
     uses = np.bincount(np.concatenate([*parts, np.arange(data.width)])) - 1
     if (uses != 1).any() or not all(map(len, parts)):
         odd = [names[k] for k in np.flatnonzero(uses != 1)[:5]]
@@ -169,8 +171,8 @@ def describe_split(parts: Parts | None, data: Data, share: Share) -> dict[str, A
     if data.widths or isinstance(parts, Columns):
         return {"sizes": data.widths or [len(part) for part in parts or ()], "unit": "columns"}
     if parts is None:
-        return {"sizes": [size for own in share(data.sizes) for size in own], "unit": "rows"}
+        return {"sizes": [size for of_rank in share(data.sizes) for size in of_rank], "unit": "rows"}
     drawn, strata = {"sizes": [len(part) for part in parts], "unit": "rows"}, _strata(data.train.target)
-    if len(parts) * strata.max() > PICTURED_UP_TO:
+    if len(parts) * strata.max() > LAYOUT_UP_TO:
         return drawn
     return drawn | {"counts": [np.bincount(strata[part], minlength=strata.max() + 1).tolist() for part in parts]}

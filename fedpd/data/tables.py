@@ -18,7 +18,7 @@ Names = Sequence[str | int] | str | int
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """The options of data=file and data=sites. None means: find out from the file."""
 
     path: str | None = None
@@ -53,7 +53,7 @@ class Table:
     """Of numbers, with NaN for a missing one; or of stripped text."""
     lines: np.ndarray
     """Each row's line in the file."""
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadOptions = field(default_factory=ReadOptions)
     usual_mark: Mark | None = "."
     """What 1.234 is read with, if no other cell tells."""
     headed: bool = True

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.kernels.memory import fresh
+from fedpd.kernels.memory import allocate
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
@@ -52,7 +52,7 @@ def to_torch(matrix: sp.csr_array, like: Tensor) -> Tensor:
 
 
 def copies(vector: Tensor, rows: int) -> Tensor:
-    return fresh(vector, rows, len(vector)).copy_(vector)
+    return allocate(vector, rows, len(vector)).copy_(vector)
 
 
 def fusable(x: Tensor) -> bool:
@@ -84,8 +84,8 @@ def largest_eigenvalues(operator: Callable[[Tensor], Tensor], like: Tensor, rank
     """The top eigenvalue of each row's own symmetric operator, as a column, by Lanczos from a fixed start."""
     rows, width = like.shape
     q = torch.as_tensor(np.random.default_rng(0).uniform(0.5, 1.5, width) * np.cos(np.arange(width))).to(like)
-    q, product = copies(q / q.norm(), rows), fresh(like, rows, width)
-    previous, beta = fresh(like, rows, width).zero_(), like.new_zeros(rows, 1)
+    q, product = copies(q / q.norm(), rows), allocate(like, rows, width)
+    previous, beta = allocate(like, rows, width).zero_(), like.new_zeros(rows, 1)
     alphas, betas = [], []
     for _ in range(min(width, rank + 1, LANCZOS_STEPS)):
         image = operator(q)

@@ -77,12 +77,12 @@ def epochs(
 ) -> None:
     (widths, inputs, labels), (orders, ends, batch) = data, batches
     for client in range(start, stop):
-        now, own = x[client % len(x)], out[client]
+        now, y = x[client % len(x)], out[client]
         for order in orders:
             for first in range(ends[client], ends[client + 1], batch):
                 rows = order[first : min(first + batch, ends[client + 1])]
-                _step(now, own, widths, inputs, rows, labels, steps[client], keep)
-                now = own
+                _step(now, y, widths, inputs, rows, labels, steps[client], keep)
+                now = y
                 if len(pushes):
                     for j in range(pushes.shape[1]):
-                        own[j] += pushes[client, j]
+                        y[j] += pushes[client, j]

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.kernels.jit import Array, compiled, in_parts
-from fedpd.kernels.memory import fresh, lined
+from fedpd.kernels.jit import Array, compiled, parallel_for
+from fedpd.kernels.memory import allocate, allocate_aligned
 from fedpd.kernels.simd import SPAN, fma, lanes, load, prefetch, store, total, zeros
 
 AHEAD = 1024
@@ -36,7 +36,7 @@ def _gradient(
     zero, width, stride = zeros(rows, SPAN), x.shape[1], rows.shape[1]
     ahead = max(2 * stride, AHEAD)
     for client in range(start, stop):
-        own, first, last = client * width, firsts[client], firsts[client + 1] - 1
+        offset, first, last = client * width, firsts[client], firsts[client + 1] - 1
         for j in range(width if last < first else 0):
             out[client, j] = ridges[j] * x[client, j]
         for k in range(first, last + 1, 2):
@@ -45,7 +45,7 @@ def _gradient(
             for j in range(0, width, lanes(zero)):
                 room = width - j
                 prefetch(rows, a + ahead + j, zero)
-                v = load(x, own + j, room, zero)
+                v = load(x, offset + j, room, zero)
                 p, q = fma(load(rows, a + j, room, zero), v, p), fma(load(rows, b + j, room, zero), v, q)
             s = _slope(logistic, total(p), target[k]) * weights[k]
             t = _slope(logistic, total(q), target[m]) * weights[m] if m > k else 0.0
@@ -53,11 +53,11 @@ def _gradient(
                 room = width - j
                 prefetch(rows, b + ahead + j, zero)
                 if k == first:
-                    v = fma(load(ridges, j, room, zero), load(x, own + j, room, zero), zero)
+                    v = fma(load(ridges, j, room, zero), load(x, offset + j, room, zero), zero)
                 else:
-                    v = load(out, own + j, room, zero)
+                    v = load(out, offset + j, room, zero)
                 v = fma(s, load(rows, a + j, room, zero), fma(t, load(rows, b + j, room, zero), v))
-                store(out, own + j, room, v)
+                store(out, offset + j, room, v)
 
 
 @compiled
@@ -75,11 +75,11 @@ def _forward(start: int, stop: int, firsts: Array, rows: Array, x: Array, out: A
 @compiled
 def _adjoint(start: int, stop: int, firsts: Array, rows: Array, r: Array, out: Array) -> None:
     for client in range(start, stop):
-        own = out[client]
+        out_i = out[client]
         for row in range(firsts[client], firsts[client + 1]):
             a, p = rows[row], r[row]
-            for j in range(len(own)):
-                own[j] += p * a[j]
+            for j in range(len(out_i)):
+                out_i[j] += p * a[j]
 
 
 class CompiledDenseRows:
@@ -88,25 +88,25 @@ class CompiledDenseRows:
     def __init__(self, matrix: Array, order: Array, sizes: Array, like: Tensor) -> None:
         self._shape = len(sizes), matrix.shape[1]
         self._firsts = np.concatenate([[0], np.cumsum(sizes)])
-        self._rows = lined(len(order), matrix.shape[1], like).zero_().numpy()
+        self._rows = allocate_aligned(len(order), matrix.shape[1], like).zero_().numpy()
         self.matrix = self._rows[:, : matrix.shape[1]]
         for start in range(0, len(order), 4096):
             self.matrix[start : start + 4096] = matrix[order[start : start + 4096]]
 
     def _run(self, kernel: Callable[..., None], given: Tensor, out: Tensor) -> Tensor:
         arrays = self._firsts, self._rows, given.contiguous().numpy(), out.numpy()
-        in_parts(kernel, self._shape[0], self._rows.size, *arrays)
+        parallel_for(kernel, self._shape[0], self._rows.size, *arrays)
         return out
 
     def forward(self, x: Tensor) -> Tensor:
         return self._run(_forward, x, x.new_empty(len(self._rows)))
 
     def adjoint(self, r: Tensor) -> Tensor:
-        return self._run(_adjoint, r, fresh(r, *self._shape).zero_())
+        return self._run(_adjoint, r, allocate(r, *self._shape).zero_())
 
     def gradient(self, x: Tensor, data: tuple[Array, Array, Array, bool]) -> Tensor:
         """Of squared or logistic losses, in one pass: a row is used twice while it is in the nearest cache."""
         given = x.contiguous().numpy()
         out = np.empty_like(given)
-        in_parts(_gradient, len(out), self._rows.size, self._firsts, self._rows, *data, given, out)
+        parallel_for(_gradient, len(out), self._rows.size, self._firsts, self._rows, *data, given, out)
         return torch.from_numpy(out)

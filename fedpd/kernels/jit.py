@@ -23,7 +23,7 @@ def compiled(function: Callable[..., Any], reorder: bool = True) -> Callable[...
         return numba.njit(**options)(function)
 
 
-def in_parts(kernel: Callable[..., None], count: int, numbers: int, *arguments: Any) -> None:
+def parallel_for(kernel: Callable[..., None], count: int, numbers: int, *arguments: Any) -> None:
     """Run a kernel over range(count), in as many threads as torch has if it goes through enough numbers."""
     if numbers < THREADS_FROM or (threads := min(torch.get_num_threads(), count)) == 1:
         kernel(0, count, *arguments)

@@ -8,24 +8,24 @@ from torch import Tensor
 
 HUGE_FROM = 2**24
 """In bytes."""
-LINE = 64
-"""The bytes of a cache line."""
+CACHE_LINE = 64
+"""In bytes."""
 
 # Freeing one large block makes glibc keep smaller ones, and not hand each round's arrays back to the system.
 np.empty(31 * 2**20, np.uint8)
 
 
-def fresh(like: Tensor, *shape: int) -> Tensor:
+def allocate(like: Tensor, *shape: int) -> Tensor:
     """An empty tensor. A large one comes from NumPy, which asks for huge pages, and so fills several times faster."""
     if like.is_cpu and math.prod(shape) * like.element_size() >= HUGE_FROM:
         return torch.from_numpy(np.empty(shape, like.detach().numpy().dtype))
     return like.new_empty(shape)
 
 
-def lined(rows: int, columns: int, like: Tensor) -> Tensor:
+def allocate_aligned(rows: int, columns: int, like: Tensor) -> Tensor:
     """An empty matrix, widened so that every row starts on a cache line: a load across two takes twice as long."""
-    each = LINE // like.element_size()
+    each = CACHE_LINE // like.element_size()
     width = -(-columns // each) * each
-    room = fresh(like, rows * width + each)
-    skip = -room.data_ptr() % LINE // like.element_size()
+    room = allocate(like, rows * width + each)
+    skip = -room.data_ptr() % CACHE_LINE // like.element_size()
     return room[skip : skip + rows * width].view(rows, width)

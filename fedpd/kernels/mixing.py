@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.kernels.jit import Array, compiled, in_parts
+from fedpd.kernels.jit import Array, compiled, parallel_for
 
 
 @compiled
@@ -35,17 +35,17 @@ class CompiledMixing:
     def __matmul__(self, x: Tensor) -> Tensor:
         given = x.contiguous().numpy()
         out = np.empty((len(self._arrays[0]) - 1, given.shape[1]), given.dtype)
-        in_parts(_mix, len(out), 3 * out.size, *self._arrays, given, out)
+        parallel_for(_mix, len(out), 3 * out.size, *self._arrays, given, out)
         return torch.from_numpy(out)
 
 
 @compiled
 def _accumulate(start: int, stop: int, total: Array, s: float, a: Array, t: float, b: Array, u: float) -> None:
-    own, first, second = total.ravel()[start:stop], a.ravel()[start:stop], b.ravel()[start:stop]
-    for j in range(len(own)):
-        own[j] = s * own[j] + t * first[j] + u * second[j]
+    out, first, second = total.ravel()[start:stop], a.ravel()[start:stop], b.ravel()[start:stop]
+    for j in range(len(out)):
+        out[j] = s * out[j] + t * first[j] + u * second[j]
 
 
 def accumulate(total: Tensor, s: float, a: Tensor, t: float, b: Tensor, u: float) -> None:
     size = total.numel()
-    in_parts(_accumulate, size, 3 * size, total.numpy(), s, a.contiguous().numpy(), t, b.contiguous().numpy(), u)
+    parallel_for(_accumulate, size, 3 * size, total.numpy(), s, a.contiguous().numpy(), t, b.contiguous().numpy(), u)

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, register_model
 
-from fedpd.kernels.memory import LINE
+from fedpd.kernels.memory import CACHE_LINE
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
@@ -128,7 +128,7 @@ def prefetch(_: Any, array: Any, at: Any, like: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(array)(context, builder, arguments[0]).data
-        for lane in range(0, like.lanes, 8 * LINE // like.dtype.bitwidth):
+        for lane in range(0, like.lanes, 8 * CACHE_LINE // like.dtype.bitwidth):
             address = builder.gep(data, [builder.add(arguments[1], arguments[1].type(lane))])
             read, keep, not_code = _INDEX(0), _INDEX(3), _INDEX(1)
             _call(

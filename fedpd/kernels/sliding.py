@@ -1,8 +1,8 @@
 """Gradient sliding on the hinge loss, with all inner steps of a client fused and most rows skipped.
 
-A row's margin moves by at most its norm times the distance that u travels. So a row needs a new look only once the
-path since the last is as long as |1 − margin| / norm, and the subgradient changes only by the rows that then flip.
-The skipping is exact.
+A row's margin moves by at most its norm times the distance that u travels. So it is computed again only once the
+path since the last time is as long as |1 − margin| / norm, and the subgradient changes only by the rows that
+then flip. The skipping is exact.
 """
 
 import math

@@ -7,50 +7,50 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from fedpd.kernels.jit import Array, compiled
-from fedpd.kernels.memory import fresh
+from fedpd.kernels.memory import allocate
 
 
 @partial(compiled, reorder=False)  # vectorized sums would gather, which is slower on short rows
 def _forward(firsts: Array, starts: Array, columns: Array, values: Array | None, x: Array, out: Array) -> None:
     """Four rows at a time, as far as the shortest goes, so that no addition waits for the one before it."""
 
-    def term(at: int, own: Array) -> float:
-        return own[columns[at]] if values is None else values[at] * own[columns[at]]
+    def term(at: int, x_i: Array) -> float:
+        return x_i[columns[at]] if values is None else values[at] * x_i[columns[at]]
 
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)  # signed indices are slower
     for client in range(len(x)):
-        own, row, stop = x[client], firsts[client], firsts[client + 1]
+        x_i, row, stop = x[client], firsts[client], firsts[client + 1]
         while row + four <= stop:
             a, b, c, d, end = starts[row], starts[row + one], starts[row + two], starts[row + three], starts[row + four]
             common, p, q, r, s = min(b - a, c - b, d - c, end - d), 0.0, 0.0, 0.0, 0.0
             for k in range(common):
-                p, q, r, s = p + term(a + k, own), q + term(b + k, own), r + term(c + k, own), s + term(d + k, own)
+                p, q, r, s = p + term(a + k, x_i), q + term(b + k, x_i), r + term(c + k, x_i), s + term(d + k, x_i)
             if end - a > four * common:
                 for at in range(a + common, b):
-                    p += term(at, own)
+                    p += term(at, x_i)
                 for at in range(b + common, c):
-                    q += term(at, own)
+                    q += term(at, x_i)
                 for at in range(c + common, d):
-                    r += term(at, own)
+                    r += term(at, x_i)
                 for at in range(d + common, end):
-                    s += term(at, own)
+                    s += term(at, x_i)
             out[row], out[row + one], out[row + two], out[row + three] = p, q, r, s
             row += four
         for left in range(row, stop):
             p = 0.0
             for at in range(starts[left], starts[left + one]):
-                p += term(at, own)
+                p += term(at, x_i)
             out[left] = p
 
 
 @compiled
 def _adjoint(firsts: Array, starts: Array, columns: Array, values: Array | None, r: Array, out: Array) -> None:
     for client in range(len(out)):
-        own = out[client]
+        out_i = out[client]
         for row in range(firsts[client], firsts[client + 1]):
             factor = r[row]
             for at in range(starts[row], starts[row + 1]):
-                own[columns[at]] += factor if values is None else values[at] * factor
+                out_i[columns[at]] += factor if values is None else values[at] * factor
 
 
 class CompiledRows:
@@ -72,6 +72,6 @@ class CompiledRows:
         return out
 
     def adjoint(self, r: Tensor) -> Tensor:
-        out = fresh(r, *self._shape).zero_()
+        out = allocate(r, *self._shape).zero_()
         _adjoint(*self._arrays, r.contiguous().numpy(), out.numpy())
         return out

@@ -14,7 +14,7 @@ from fedpd.errors import FedpdError
 from fedpd.network.outages import Outages
 
 DENSE_SPECTRUM_UP_TO = 1000
-PICTURED_UP_TO = 10_000
+LAYOUT_UP_TO = 10_000
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Graph:
         union = np.unique(np.concatenate(codes))
         self.links = np.column_stack(np.divmod(union, self.size))
         """As (sender, receiver); an undirected link stands once."""
-        self._sequence = np.array([np.isin(union, own) for own in codes])
+        self._sequence = np.array([np.isin(union, at_time) for at_time in codes])
         self.outages = outages or Outages()
         self.varying = bool(self.outages) or not self._sequence.all()
         self.edges = np.unique(np.sort(self.links, axis=1), axis=0) if self.directed else self.links
@@ -87,8 +87,8 @@ class Graph:
     def fingerprint(self) -> str:
         return hashlib.sha256(self.links.tobytes() + self._sequence.tobytes()).hexdigest()[:16]
 
-    def picture(self) -> dict[str, Any]:
-        links = self.links.tolist() if len(self.links) <= PICTURED_UP_TO else None
+    def layout(self) -> dict[str, Any]:
+        links = self.links.tolist() if len(self.links) <= LAYOUT_UP_TO else None
         return {"clients": self.size, "directed": self.directed, "varying": self.varying, "links": links}
 
     def weighted(self, weights: np.ndarray) -> sp.csr_array:

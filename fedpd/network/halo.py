@@ -18,8 +18,8 @@ class Halo:
         size = adjacency.shape[0]
         self._transport = transport
         self._hosted = hosted = transport.block(size)
-        own = adjacency[hosted.start : hosted.stop]
-        self.visible = np.union1d(own.indices, np.arange(hosted.start, hosted.stop))
+        rows = adjacency[hosted.start : hosted.stop]
+        self.visible = np.union1d(rows.indices, np.arange(hosted.start, hosted.stop))
         """The clients whose rows `gather` returns, in order."""
         self._sends: dict[int, Tensor] = {}
         self._receives: dict[int, slice] = {}
@@ -27,17 +27,17 @@ class Halo:
             block = transport.block(size, rank)
             place = slice(*np.searchsorted(self.visible, [block.start, block.stop]).tolist())
             if rank == transport.rank:
-                self._own = place
+                self._hosted_place = place
             elif place.stop > place.start:
                 self._receives[rank] = place
-                self._sends[rank] = torch.as_tensor(np.flatnonzero(np.diff(own[:, block.start : block.stop].indptr)))
+                self._sends[rank] = torch.as_tensor(np.flatnonzero(np.diff(rows[:, block.start : block.stop].indptr)))
 
     def gather(self, x: Tensor) -> Tensor:
         """The rows of the visible clients, given those of the hosted ones."""
         if not self._receives:
             return x
         seen = x.new_empty(len(self.visible), x.shape[1])
-        seen[self._own] = x
+        seen[self._hosted_place] = x
         self._transport.swap(
             {rank: x[rows] for rank, rows in self._sends.items()},
             {rank: seen[place] for rank, place in self._receives.items()},

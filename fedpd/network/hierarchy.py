@@ -59,8 +59,8 @@ class Hierarchy:
             return 1 if graph is None else nx.shortest_path_length(graph, node.members[0], _leaves([child])[0])
 
         lengths = [[hops(node, child) for child in node.children] for node in nodes]
-        self._links = np.array([sum(own) for own in lengths])
-        self._longest = np.array([max(own) for own in lengths])
+        self._links = np.array([sum(to_children) for to_children in lengths])
+        self._longest = np.array([max(to_children) for to_children in lengths])
         blocks = [network.transport.block(network.size, rank).stop for rank in range(network.transport.size)]
         ranks = [np.searchsorted(blocks, [min(node.members), max(node.members)], side="right") for node in nodes]
         self._split = torch.as_tensor([agent for agent, (first, last) in enumerate(ranks) if first != last])

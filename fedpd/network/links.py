@@ -54,10 +54,11 @@ class Links:
                 x = torch.as_tensor(self._product(weights, kept)).to(x) @ x
                 continue
             incoming = torch.as_tensor(weights[:, self._incoming, None]).to(x)
-            for arriving, own in zip(
+            for arriving, diagonal in zip(
                 incoming, torch.as_tensor(kept[:, hosted.start : hosted.stop, None]).to(x), strict=True
             ):
-                x = (own * x).index_add_(0, self._targets.to(x.device), arriving * self._halo.gather(x)[self._sources])
+                received = arriving * self._halo.gather(x)[self._sources]
+                x = (diagonal * x).index_add_(0, self._targets.to(x.device), received)
         return x, messages
 
     def _product(self, weights: np.ndarray, kept: np.ndarray) -> np.ndarray:
@@ -68,7 +69,7 @@ class Links:
             stack = np.concatenate([stack[1:even:2] @ stack[:even:2], stack[even:]])
         return stack[0]
 
-    def trial(self, push: bool) -> tuple[float, float]:
+    def measure_mixing(self, push: bool) -> tuple[float, float]:
         """Average a trial vector to 1e-9: the mean factor by which an exchange shrank it, and the least weight."""
         size = self._graph.size
         trial = np.random.default_rng(0).standard_normal(size) + np.cos(np.pi * np.arange(size) / size)

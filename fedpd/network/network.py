@@ -108,15 +108,15 @@ class Network:
 
     def mixing_rate(self, push: bool) -> float:
         """The same for repeated `push` or `mix`. It follows from the public graph, without traffic."""
-        return self._trial(push)[0]
+        return self._mixing(push)[0]
 
     @property
     def least_push_weight(self) -> float:
         """The smallest entry of repeated `push` on ones, in the long run."""
-        return self._trial(True)[1]
+        return self._mixing(True)[1]
 
-    def _trial(self, push: bool) -> tuple[float, float]:
-        return self.keep(("trial", push), lambda: self._links.trial(push))
+    def _mixing(self, push: bool) -> tuple[float, float]:
+        return self.keep(("mixing", push), lambda: self._links.measure_mixing(push))
 
     @cached_property
     def _links(self) -> Links:

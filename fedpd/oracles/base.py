@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fedpd.functions.linalg import copies
 from fedpd.functions.regularizer import Regularizer
-from fedpd.oracles.local_sgd import Lesson
+from fedpd.oracles.local_sgd import LocalSgd
 
 
 class LocalLosses(ABC):
@@ -46,19 +46,19 @@ class LocalLosses(ABC):
         return self.gradient(x)
 
     def train(
-        self, cohort: np.ndarray, first: int, x: Tensor, lesson: Lesson, pull: Tensor | None
+        self, cohort: np.ndarray, first: int, x: Tensor, sgd: LocalSgd, pull: Tensor | None
     ) -> tuple[Tensor, np.ndarray]:
         """The steps of `Federation.train`."""
         y, pulls = copies(x, self.clients), x.new_zeros(self.clients, self.width)
         if pull is not None:
             pulls[cohort] = pull
-        size = lesson.batch_size if self.sizes is not None else None
+        size = sgd.batch_size if self.sizes is not None else None
         batches = -(-self.sizes // size) if size and self.sizes is not None else np.ones(self.clients, dtype=int)
-        for epoch, batch in itertools.product(range(lesson.epochs), range(batches[cohort].max())):
-            keys = lesson.seed, lesson.round, epoch
+        for epoch, batch in itertools.product(range(sgd.epochs), range(batches[cohort].max())):
+            keys = sgd.seed, sgd.round, epoch
             slope = self.batch_gradient(y, first, size, keys, batch) if size else self.gradient(y)
-            y -= torch.as_tensor(lesson.step_size * (batch < batches)[:, None]).to(y) * (slope + lesson.mu * y - pulls)
-        return y[cohort], lesson.epochs * batches[cohort]
+            y -= torch.as_tensor(sgd.step_size * (batch < batches)[:, None]).to(y) * (slope + sgd.mu * y - pulls)
+        return y[cohort], sgd.epochs * batches[cohort]
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:

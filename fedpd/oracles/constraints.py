@@ -52,9 +52,9 @@ class Constraints:
     def __init__(self, constraints: Sequence[Sequence[Constraint]], start: Tensor, transport: Transport) -> None:
         self._functions: list[tuple[int, slice, Callable[[Tensor], Tensor]]] = []
         placed, width = [], start.shape[-1]
-        for client, own in enumerate(constraints):
+        for client, of_client in enumerate(constraints):
             at = 0
-            for each in own:
+            for each in of_client:
                 size = self._size(each, client, at, start)
                 placed.append((client, slice(at, at + size), each))
                 at += size

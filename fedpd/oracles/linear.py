@@ -15,7 +15,7 @@ from fedpd.functions.losses import Hinge, Logistic, Loss, Squared
 from fedpd.functions.regularizer import Regularizer
 from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.blocks import WideBlocks, block_diagonal
-from fedpd.oracles.local_sgd import shuffled
+from fedpd.oracles.local_sgd import epoch_order
 
 if TYPE_CHECKING:
     from fedpd.kernels.sliding import HingeSliding
@@ -82,7 +82,7 @@ class LinearLosses(LocalLosses):
 
     def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
         sizes, starts = self.sizes, np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
-        order = starts + shuffled(*keys, first + np.arange(self.clients), sizes)
+        order = starts + epoch_order(*keys, first + np.arange(self.clients), sizes)
         factors = np.empty(len(order))
         scale = np.repeat(sizes / np.clip(sizes - batch * size, 1, size), sizes)
         factors[order] = ((np.arange(len(order)) - starts) // size == batch) * scale

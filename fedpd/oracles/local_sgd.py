@@ -8,7 +8,7 @@ from fedpd.draws import uniform
 
 
 @dataclass(frozen=True)
-class Lesson:
+class LocalSgd:
     """One round of local steps y ← y − step_size · (∇F_i(y; batch) + mu·y − pull). No batch size means all rows."""
 
     step_size: float
@@ -19,7 +19,7 @@ class Lesson:
     mu: float = 0.0
 
 
-def shuffled(seed: int, round_: int, epoch: int, clients: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def epoch_order(seed: int, round_: int, epoch: int, clients: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """For each of some clients in turn, its own row numbers in the order of an epoch."""
     owners = np.repeat(np.arange(len(sizes)), sizes)
     rows = np.arange(len(owners)) - np.repeat(np.cumsum(sizes) - sizes, sizes)

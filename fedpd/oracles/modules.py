@@ -28,9 +28,9 @@ class ModuleLosses(LocalLosses):
     def __init__(self, modules: Sequence[nn.Module], like: Tensor) -> None:
         self._modules = [copy.deepcopy(module).to(like.device, like.dtype).eval() for module in modules]
         shapes = [{k: p.shape for k, p in module.named_parameters() if p.requires_grad} for module in self._modules]
-        for client, own in enumerate(shapes):
-            if not own or own != shapes[0]:
-                raise FedpdError(f"every client needs the same trainable parameters, and client {client} has {own}.")
+        for client, found in enumerate(shapes):
+            if not found or found != shapes[0]:
+                raise FedpdError(f"every client needs the same trainable parameters, and client {client} has {found}.")
         self.shapes, self.like, self.clients = shapes[0], like, len(modules)
         self.width = sum(shape.numel() for shape in self.shapes.values())
         self.initial = torch.cat([self._modules[0].get_parameter(name).detach().flatten() for name in self.shapes])
@@ -52,8 +52,8 @@ class ModuleLosses(LocalLosses):
         """`operation(f_i, *rows_i)` for every client i."""
         if self._stacked is None:
             pairs = zip(self._modules, *rows, strict=True)
-            return torch.stack([operation(self._loss(module, {}), *own) for module, *own in pairs])
-        return vmap(lambda buffers, *own: operation(self._loss(self._modules[0], buffers), *own))(self._stacked, *rows)
+            return torch.stack([operation(self._loss(module, {}), *row) for module, *row in pairs])
+        return vmap(lambda buffers, *row: operation(self._loss(self._modules[0], buffers), *row))(self._stacked, *rows)
 
     def _try_batching(self) -> None:
         """Batch if that gives what the loop gives: a plain attribute could differ between clients unseen."""
@@ -67,7 +67,7 @@ class ModuleLosses(LocalLosses):
         if len({_attributes(module) for module in self._modules}) > 1:
             return
         try:
-            self._stacked = {name: torch.stack([own[name] for own in buffers]) for name in buffers[0]}
+            self._stacked = {name: torch.stack([of_client[name] for of_client in buffers]) for name in buffers[0]}
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 torch.testing.assert_close((self.value(probe), self.gradient(probe)), expected)

@@ -1,4 +1,4 @@
-"""Any model's losses on its clients' examples, in mini-batches. A row of x is the trainable parameters, flattened."""
+"""Any model's losses on its clients' samples, in mini-batches. A row of x is the trainable parameters, flattened."""
 
 import copy
 import warnings
@@ -18,19 +18,19 @@ from fedpd.functions.linalg import copies
 from fedpd.network.network import Network
 from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.clients import refusing_broadcasts
-from fedpd.oracles.local_sgd import Lesson, shuffled
+from fedpd.oracles.local_sgd import LocalSgd, epoch_order
 from fedpd.oracles.perceptron import Perceptron
 
 Criterion = Callable[[Tensor, Tensor], Tensor]
 
 COHORT_NUMBERS = 2_000_000
 """About how many parameters a cohort holds at once."""
-BATCHED_EXAMPLES = 1024
+BATCHED_SAMPLES = 1024
 """The most examples that go through the model at once, unless one batch is larger."""
 
 
 @dataclass(frozen=True)
-class Examples:
+class Samples:
     inputs: Tensor
     targets: Tensor
 
@@ -38,7 +38,7 @@ class Examples:
         return len(self.targets)
 
 
-class ExampleLosses(LocalLosses):
+class NeuralLosses(LocalLosses):
     """f_i(x) = mass_i · (the mean loss on client i's examples) + (ridge/2)‖x‖², with masses that average 1.
 
     Clients train together under `vmap`. A model that cannot, such as one with dropout, runs in a loop, with torch's
@@ -55,13 +55,13 @@ class ExampleLosses(LocalLosses):
         self,
         model: nn.Module,
         criterion: Criterion,
-        examples: Examples,
+        samples: Samples,
         sizes: np.ndarray,
         mean_size: float,
         ridge: float,
         like: Tensor,
     ) -> None:
-        self.like, self.ridge, self.examples, self.sizes, self.clients = like, ridge, examples, sizes, len(sizes)
+        self.like, self.ridge, self.samples, self.sizes, self.clients = like, ridge, samples, sizes, len(sizes)
         self.criterion = (
             copy.deepcopy(criterion).to(like.device, like.dtype) if isinstance(criterion, nn.Module) else criterion
         )
@@ -73,7 +73,7 @@ class ExampleLosses(LocalLosses):
         self._shapes = {name: p.shape for name, p in trained.items()}
         self.initial = torch.cat([p.flatten() for p in trained.values()])
         self.width, self.cohort_size = len(self.initial), max(1, COHORT_NUMBERS // len(self.initial))
-        self._perceptron = Perceptron.of(self._training, criterion, examples.inputs, examples.targets)
+        self._perceptron = Perceptron.of(self._training, criterion, samples.inputs, samples.targets)
         self._training.requires_grad_(False)
         self._norms = [
             name for name, part in self._training.named_modules() if isinstance(part, _BatchNorm) and part.training
@@ -93,7 +93,7 @@ class ExampleLosses(LocalLosses):
     def mass(self) -> Tensor:
         return self._mass
 
-    def divided(self, mass: Tensor) -> "ExampleLosses":
+    def divided(self, mass: Tensor) -> "NeuralLosses":
         other = copy.copy(self)
         other._weights = self._weights / mass
         return other
@@ -114,12 +114,12 @@ class ExampleLosses(LocalLosses):
         return self.criterion(functional_call(self._training, parameters, (inputs,)), targets)
 
     def _try_batching(self) -> bool:
-        x, rows = copies(self.initial, 2), np.tile(np.arange(2) % len(self.examples), (2, 1))
+        x, rows = copies(self.initial, 2), np.tile(np.arange(2) % len(self.samples), (2, 1))
         try:
             with refusing_broadcasts():
                 self._looped(x, rows, np.zeros(2))
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
-            shape = tuple(self.examples.inputs.shape[1:])
+            shape = tuple(self.samples.inputs.shape[1:])
             raise FedpdError(f"the model and its criterion fail on inputs of shape {shape}: {error}") from error
         try:
             with warnings.catch_warnings():
@@ -133,16 +133,16 @@ class ExampleLosses(LocalLosses):
         )
 
     def _batched(self, x: Tensor, rows: np.ndarray) -> Tensor:
-        slopes = vmap(grad(self._loss))(self.unflatten(x), self.examples.inputs[rows], self.examples.targets[rows])
+        slopes = vmap(grad(self._loss))(self.unflatten(x), self.samples.inputs[rows], self.samples.targets[rows])
         return torch.cat([slope.reshape(len(x), -1) for slope in slopes.values()], 1)
 
     def _looped(self, x: Tensor, rows: np.ndarray, chances: np.ndarray) -> Tensor:
         slopes = torch.empty_like(x)
         with torch.random.fork_rng([x.device] if x.is_cuda else []), torch.enable_grad():
-            for own, batch, chance, slope in zip(x, rows, chances, slopes, strict=True):
+            for x_i, batch, chance, slope in zip(x, rows, chances, slopes, strict=True):
                 (torch.manual_seed if x.is_cuda else torch.default_generator.manual_seed)(int(chance * 2**53))
-                parameters = {name: p.detach().requires_grad_() for name, p in self.unflatten(own).items()}
-                loss = self._loss(parameters, self.examples.inputs[batch], self.examples.targets[batch])
+                parameters = {name: p.detach().requires_grad_() for name, p in self.unflatten(x_i).items()}
+                loss = self._loss(parameters, self.samples.inputs[batch], self.samples.targets[batch])
                 found = torch.autograd.grad(loss, list(parameters.values()), materialize_grads=True)
                 torch.cat([each.flatten() for each in found], out=slope)
         return slopes
@@ -158,7 +158,7 @@ class ExampleLosses(LocalLosses):
 
     def _order(self, cohort: np.ndarray, first: int, keys: tuple[int, int, int]) -> np.ndarray:
         sizes = self.sizes[cohort]
-        return shuffled(*keys, first + cohort, sizes) + np.repeat(self._starts[cohort], sizes)
+        return epoch_order(*keys, first + cohort, sizes) + np.repeat(self._starts[cohort], sizes)
 
     def _batches(
         self, cohort: np.ndarray, first: int, size: int, keys: tuple[int, int, int]
@@ -173,7 +173,7 @@ class ExampleLosses(LocalLosses):
             chances = uniform(keys[0], "dropout", *keys[1:], first + cohort, done) if looped else done
             for length in np.unique(lengths[lengths > 0]):
                 alike = np.flatnonzero(lengths == length)
-                for places in np.array_split(alike, min(len(alike), -(-len(alike) * length // BATCHED_EXAMPLES))):
+                for places in np.array_split(alike, min(len(alike), -(-len(alike) * length // BATCHED_SAMPLES))):
                     groups.append((places, order[(starts + done)[places, None] + np.arange(length)], chances[places]))
             yield groups
             done = done + lengths
@@ -182,31 +182,30 @@ class ExampleLosses(LocalLosses):
         slopes = x * self.ridge
         for cohort in np.array_split(np.arange(self.clients), -(-self.clients // self.cohort_size)):
             for places, rows, chances in next(self._batches(cohort, first, size, keys)):
-                own = _selection(cohort[places])
-                slopes[own] += self._slopes(x[own], rows, chances).mul_(self._weights[own])
+                group = _selection(cohort[places])
+                slopes[group] += self._slopes(x[group], rows, chances).mul_(self._weights[group])
         return slopes
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.batch_gradient(x, 0, int(self.sizes.max()), (0, 0, 0))
 
     def train(
-        self, cohort: np.ndarray, first: int, x: Tensor, lesson: Lesson, pull: Tensor | None
+        self, cohort: np.ndarray, first: int, x: Tensor, sgd: LocalSgd, pull: Tensor | None
     ) -> tuple[Tensor, np.ndarray]:
-        keep, size = 1 - lesson.step_size * (lesson.mu + self.ridge), lesson.batch_size or int(self.sizes.max())
-        step_sizes, push = lesson.step_size * self._weights[cohort], None if pull is None else lesson.step_size * pull
-        epochs, sizes = [(lesson.seed, lesson.round, epoch) for epoch in range(lesson.epochs)], self.sizes[cohort]
+        keep, size = 1 - sgd.step_size * (sgd.mu + self.ridge), sgd.batch_size or int(self.sizes.max())
+        step_sizes, push = sgd.step_size * self._weights[cohort], None if pull is None else sgd.step_size * pull
+        epochs, sizes = [(sgd.seed, sgd.round, epoch) for epoch in range(sgd.epochs)], self.sizes[cohort]
         if self._perceptron:
             orders = np.array([self._order(cohort, first, keys) for keys in epochs])
-            return self._perceptron.train(x[None], orders, sizes, size, step_sizes, keep, push), lesson.epochs * -(
-                -sizes // size
-            )
+            trained = self._perceptron.train(x[None], orders, sizes, size, step_sizes, keep, push)
+            return trained, sgd.epochs * -(-sizes // size)
         y, steps = copies(x, len(cohort)), np.zeros(len(cohort))
         for places, rows, chances in (
             group for keys in epochs for groups in self._batches(cohort, first, size, keys) for group in groups
         ):
-            own = _selection(places)
-            move = self._slopes(y[own], rows, chances).mul_(-step_sizes[own])
-            y[own] = (move if push is None else move.add_(push[own])).add_(y[own], alpha=keep)
+            members = _selection(places)
+            move = self._slopes(y[members], rows, chances).mul_(-step_sizes[members])
+            y[members] = (move if push is None else move.add_(push[members])).add_(y[members], alpha=keep)
             steps[places] += 1
         return y, steps
 
@@ -214,22 +213,23 @@ class ExampleLosses(LocalLosses):
 
     def outputs(self, model: Tensor, inputs: Tensor) -> Tensor:
         parameters = self.unflatten(model)
-        return torch.cat(
-            [functional_call(self.scoring, parameters, (part,)) for part in inputs.split(BATCHED_EXAMPLES)]
-        )
+        return torch.cat([functional_call(self.scoring, parameters, (part,)) for part in inputs.split(BATCHED_SAMPLES)])
 
-    def _own(self, client: int) -> Examples:
+    def _samples_of(self, client: int) -> Samples:
         rows = slice(self._starts[client], self._starts[client] + self.sizes[client])
-        return Examples(self.examples.inputs[rows], self.examples.targets[rows])
+        return Samples(self.samples.inputs[rows], self.samples.targets[rows])
 
     def value(self, x: Tensor) -> Tensor:
-        held = map(self._own, range(self.clients))
-        means = [self.criterion(self.outputs(row, own.inputs), own.targets) for row, own in zip(x, held, strict=True)]
+        held = map(self._samples_of, range(self.clients))
+        means = [
+            self.criterion(self.outputs(row, client.inputs), client.targets)
+            for row, client in zip(x, held, strict=True)
+        ]
         return self._weights * torch.stack(means)[:, None] + self.ridge / 2 * x.norm(dim=1, keepdim=True) ** 2
 
     def common_value(self, model: Tensor) -> Tensor:
-        parts = self.outputs(model, self.examples.inputs).split(self.sizes.tolist())
-        means = list(map(self.criterion, parts, self.examples.targets.split(self.sizes.tolist())))
+        parts = self.outputs(model, self.samples.inputs).split(self.sizes.tolist())
+        means = list(map(self.criterion, parts, self.samples.targets.split(self.sizes.tolist())))
         return self._weights * torch.stack(means)[:, None] + self.ridge / 2 * model.square().sum()
 
     def calibrate(self, model: Tensor, network: Network) -> None:
@@ -251,10 +251,10 @@ class ExampleLosses(LocalLosses):
         for name in names:
             probe.get_submodule(name).register_forward_pre_hook(lambda _, given, name=name: record(name, given[0]))
         for client in range(self.clients):
-            for part in self._own(client).inputs.tensor_split(-(-int(self.sizes[client]) // BATCHED_EXAMPLES)):
+            for part in self._samples_of(client).inputs.tensor_split(-(-int(self.sizes[client]) // BATCHED_SAMPLES)):
                 functional_call(probe, self.unflatten(model), (part,))
-        for name, own in sums.items():
-            (count, total, squares), layer = network.sum(own[None]), self.scoring.get_submodule(name)
+        for name, moments in sums.items():
+            (count, total, squares), layer = network.sum(moments[None]), self.scoring.get_submodule(name)
             layer.get_buffer("running_mean").copy_(total / count)
             layer.get_buffer("running_var").copy_(((squares - total**2 / count) / (count - 1)).clamp(min=0))
 

@@ -64,11 +64,11 @@ class Perceptron:
         Each row of `orders` is an epoch: `sizes` examples of each client in turn.
         """
         from fedpd.kernels.backprop import epochs
-        from fedpd.kernels.jit import in_parts
-        from fedpd.kernels.memory import lined
+        from fedpd.kernels.jit import parallel_for
+        from fedpd.kernels.memory import allocate_aligned
 
-        y, batches = lined(len(sizes), x.shape[1], x), (orders, np.cumsum([0, *sizes]), batch)
+        y, batches = allocate_aligned(len(sizes), x.shape[1], x), (orders, np.cumsum([0, *sizes]), batch)
         pushes = (y[:0] if push is None else push).contiguous().numpy()
         models = x.contiguous().numpy(), y.numpy(), steps[:, 0].double().numpy(), float(keep), pushes
-        in_parts(epochs, len(y), orders.size * x.shape[1], self._data, batches, *models)
+        parallel_for(epochs, len(y), orders.size * x.shape[1], self._data, batches, *models)
         return y[:, : x.shape[1]]

@@ -11,7 +11,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from fedpd.kernels.memory import fresh
+from fedpd.kernels.memory import allocate
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
 from fedpd.transport.base import Transport
@@ -124,5 +124,5 @@ class Problem(ABC):
 def disagreement(x: Tensor, network: Network) -> tuple[Tensor, float]:
     """The mean of the rows, and their root-mean-square distance from it over max(1, ‖mean‖)."""
     mean = network.sum(x) / network.size
-    (squares,) = network.totals(torch.sub(x, mean, out=fresh(x, *x.shape)).square_().sum(1, keepdim=True))
+    (squares,) = network.totals(torch.sub(x, mean, out=allocate(x, *x.shape)).square_().sum(1, keepdim=True))
     return mean, (squares / network.size) ** 0.5 / max(1.0, float(mean.norm()))

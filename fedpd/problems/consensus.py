@@ -168,9 +168,9 @@ class Consensus(Problem):
 
     @cached_property
     def _whitening(self) -> np.ndarray | None:
-        if not self.smooth or (own := self.losses.common_curvature()) is None:
+        if not self.smooth or (local := self.losses.common_curvature()) is None:
             return None
-        curvature = self.transport.sum(torch.as_tensor(own)).numpy()
+        curvature = self.transport.sum(torch.as_tensor(local)).numpy()
         diagonal = curvature if curvature.ndim == 1 else curvature.diagonal()
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
         if curvature.ndim == 1:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fedpd.network.network import Network
-from fedpd.oracles.local_sgd import Lesson
+from fedpd.oracles.local_sgd import LocalSgd
 from fedpd.problems.consensus import Consensus
 
 NEURAL_STEP = 0.1
@@ -39,10 +39,10 @@ class Federation:
         rows = np.flatnonzero(awake[hosted.start : hosted.stop])
         return (rows[start : start + most] for start in range(0, len(rows), most))
 
-    def train(self, cohort: np.ndarray, x: Tensor, lesson: Lesson, pull: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The cohort's models after a lesson from x, and the number of steps that each took."""
-        self._problem.oracles["gradient"] += len(cohort) * lesson.epochs
-        scaled = replace(lesson, step_size=lesson.step_size * self._scale, mu=lesson.mu / self._scale)
+    def train(self, cohort: np.ndarray, x: Tensor, sgd: LocalSgd, pull: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The cohort's models after local training from x, and the number of steps that each took."""
+        self._problem.oracles["gradient"] += len(cohort) * sgd.epochs
+        scaled = replace(sgd, step_size=sgd.step_size * self._scale, mu=sgd.mu / self._scale)
         pull = None if pull is None else (pull / self._scale).expand(len(cohort), -1)
         y, steps = self._losses.train(cohort, self._problem.hosted.start, x, scaled, pull)
         return y, torch.as_tensor(steps[:, None]).to(y)

@@ -70,12 +70,12 @@ def layout(stored: dict[str, Any]) -> Figure:
 
     figure = Figure((9, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[2, 3])
-    picture, split = stored["graph"], stored["split"]
-    left.set_title(f"{picture['clients']:,} clients" + ", links vary in time" * picture["varying"])
+    network, split = stored["graph"], stored["split"]
+    left.set_title(f"{network['clients']:,} clients" + ", links vary in time" * network["varying"])
     left.set_axis_off()
-    if picture["links"] is not None and picture["clients"] <= DRAWN_UP_TO:
-        graph = nx.empty_graph(picture["clients"], nx.DiGraph if picture["directed"] else nx.Graph)
-        graph.add_edges_from(picture["links"])
+    if network["links"] is not None and network["clients"] <= DRAWN_UP_TO:
+        graph = nx.empty_graph(network["clients"], nx.DiGraph if network["directed"] else nx.Graph)
+        graph.add_edges_from(network["links"])
         places, size = nx.kamada_kawai_layout(graph.to_undirected()), max(8, 800 // max(8, len(graph)))
         nx.draw_networkx_edges(graph, places, ax=left, edge_color="#999999", width=0.7, node_size=size)
         nx.draw_networkx_nodes(graph, places, ax=left, node_size=size)

@@ -117,7 +117,7 @@ def _results(series: Sequence[Series], folder: Path) -> list[str]:
 
 
 def _layouts(runs: Sequence[Run], folder: Path) -> list[str]:
-    """One picture for each distinct graph and split, from its first seed."""
+    """One figure for each distinct graph and split, from its first seed."""
     firsts: dict[str, Run] = {}
     for run in runs:
         keys = (key for key in ("topology", "partition", "partition.alpha", "clients") if run.settings.get(key))
@@ -125,8 +125,8 @@ def _layouts(runs: Sequence[Run], folder: Path) -> list[str]:
     parts = ["<h2>Graph and split</h2>"]
     for k, (title, run) in enumerate(list(firsts.items())[:MOST_LAYOUTS]):
         with contextlib.suppress(FedpdError):
-            picture = _image(figures.layout(run.folder.read_layout()), folder, f"layout_{k}")
-            parts += [f"<p>{escape(f'{title}, seed={run.seed}')}</p>", picture]
+            image = _image(figures.layout(run.folder.read_layout()), folder, f"layout_{k}")
+            parts += [f"<p>{escape(f'{title}, seed={run.seed}')}</p>", image]
     return parts
 
 

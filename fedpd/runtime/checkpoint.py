@@ -47,6 +47,11 @@ def require_format(version: Any, path: Path) -> None:
         raise FedpdError(f"{path} has format {version!r}, and this fedpd reads format {FORMAT}. Upgrade fedpd.")
 
 
+def _field_names(state: Any) -> dict[str, str]:
+    """A dataclass's fields, by their names in a checkpoint. A renamed field gives its old name as `stored_as`."""
+    return {each.metadata.get("stored_as", each.name): each.name for each in fields(state)}
+
+
 def pack(state: Any, problem: Problem) -> Checkpoint:
     """Every rank calls this; the arrays are whole on rank 0."""
     arrays: dict[str, np.ndarray] = {}
@@ -61,7 +66,8 @@ def pack(state: Any, problem: Problem) -> Checkpoint:
             arrays[name] = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
             return {"tensor" if isinstance(value, Tensor) else "array": name}
         if is_dataclass(value):
-            return {"fields": {f.name: encode(getattr(value, f.name), f"{name}.{f.name}") for f in fields(value)}}
+            entries = {key: getattr(value, field) for key, field in _field_names(value).items()}
+            return {"fields": {key: encode(entry, f"{name}.{key}") for key, entry in entries.items()}}
         if isinstance(value, tuple | list):
             kind = "list" if isinstance(value, list) else "tuple"
             return {kind: [encode(entry, f"{name}.{place}") for place, entry in enumerate(value)]}
@@ -96,9 +102,9 @@ def unpack(tree: Any, arrays: dict[str, np.ndarray], fresh: Any, problem: Proble
         if kind == "array":
             return receive(content, False).numpy()
         if kind == "fields":
-            if not is_dataclass(like) or content.keys() != {f.name for f in fields(like)}:
+            if not is_dataclass(like) or content.keys() != (names := _field_names(like)).keys():
                 raise FedpdError("the checkpoint does not match this version of the algorithm's state.")
-            return type(like)(**{key: decode(entry, getattr(like, key)) for key, entry in content.items()})  # type: ignore[misc]
+            return type(like)(**{name: decode(content[key], getattr(like, name)) for key, name in names.items()})  # type: ignore[misc]
         if kind in ("tuple", "list"):
             likes = list(like) if isinstance(like, tuple | list) and like else [None]
             entries = [decode(entry, likes[min(place, len(likes) - 1)]) for place, entry in enumerate(content)]

@@ -154,6 +154,6 @@ def _threads_for(problem: Problem) -> Iterator[None]:
 
 def _require_agreement(config: Config, transport: Transport) -> None:
     """Ranks that differ would wait on each other, or mix up messages. Their paths and devices may differ."""
-    own = {key: config[key] for key in KEYS if key not in ("out", "device", "plugins", "timeout")}
-    own |= {f"{g}.{key}": value for g in GROUPS for key, value in config[g].items() if not key.endswith("path")}
-    transport.require_equal(own | {"logger.every": config["logger"]["every"]})
+    settings = {key: config[key] for key in KEYS if key not in ("out", "device", "plugins", "timeout")}
+    settings |= {f"{g}.{key}": value for g in GROUPS for key, value in config[g].items() if not key.endswith("path")}
+    transport.require_equal(settings | {"logger.every": config["logger"]["every"]})

@@ -116,6 +116,6 @@ class Monitor:
         return excess <= allowed or (self._constant is None and self.reference is not None)
 
 
-def next_look(round_: int, every: int | None) -> int:
+def next_measurement(round_: int, every: int | None) -> int:
     """The next round to measure: by default each of the first 40, then every 5% of the run, and at least every 100."""
     return round_ + (every - round_ % every if every else min(100, max(1, round_ // 20)))

@@ -16,7 +16,7 @@ from fedpd.data.readers.dataframe import from_frame
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.libsvm import align
 from fedpd.data.scaling import Scaler
-from fedpd.data.tables import Reading, Table, listed
+from fedpd.data.tables import ReadOptions, Table, listed
 from fedpd.errors import FedpdError, unknown
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.options import checked, options_of
@@ -44,7 +44,9 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
         raise FedpdError(f"the run in {folder.path} diverged, so its model means nothing.")
     for key in reading.keys() - set(OPTIONS):
         raise unknown("option of predict:", key, OPTIONS)
-    options = Reading(**{key: checked(f"data.{key}", v, options_of(Reading)[key].hint) for key, v in reading.items()})
+    options = ReadOptions(
+        **{key: checked(f"data.{key}", v, options_of(ReadOptions)[key].hint) for key, v in reading.items()}
+    )
     notes: list[str] = []
     outputs = _outputs(about, folder.read_model(), _features(about, rows, options, notes))
     frame = pd.DataFrame(_answers(about, outputs))
@@ -52,7 +54,7 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     return frame
 
 
-def _features(about: dict[str, Any], rows: Any, reading: Reading, notes: list[str]) -> Matrix:
+def _features(about: dict[str, Any], rows: Any, reading: ReadOptions, notes: list[str]) -> Matrix:
     encoding, width = about.get("encoding") or {}, about["width"]
     inputs = [Input(**each) for each in encoding.get("inputs", ())] or [
         Input(name) for name in about.get("columns") or ()

@@ -22,7 +22,7 @@ from fedpd.runtime.checkpoint import Checkpoint, pack, unpack
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.loggers import MEASURES, CsvLogger, Logger, ProgressBar, TensorBoardLogger
 from fedpd.runtime.metrics import Metric
-from fedpd.runtime.monitor import Measures, Monitor, next_look
+from fedpd.runtime.monitor import Measures, Monitor, next_measurement
 from fedpd.runtime.result import Result, Row
 from fedpd.runtime.signals import StopRequest, handling
 from fedpd.tasks.task import Task
@@ -132,7 +132,7 @@ class Runner:
 
         if self.folder:
             self.folder.write_config(config | {"fingerprint": self.task.fingerprint})
-            self.folder.write_layout({"graph": self.network.graph.picture(), "split": self.task.split})
+            self.folder.write_layout({"graph": self.network.graph.layout(), "split": self.task.split})
             self.folder.result_file.unlink(missing_ok=True)
             add(CsvLogger(self.folder, self.history))
             if self.logging.tensorboard:
@@ -142,25 +142,25 @@ class Runner:
 
     def _loop(self, stop: StopRequest) -> Result:
         """Each pass stands at a round where something is due, does it, and steps to the next such round."""
-        look, every = 0, self.options.checkpoint_every
+        measure_at, every = 0, self.options.checkpoint_every
         saving = self.transport.share(bool(self.folder))[0] and every != 0
         save_at = time.monotonic() + CHECKPOINT_SECONDS
-        while look < self.round:
-            look = next_look(look, self.logging.every)
+        while measure_at < self.round:
+            measure_at = next_measurement(measure_at, self.logging.every)
         while True:
             stopping, late = self._agree(bool(stop), time.monotonic() > save_at)
             last, status = self.round >= self.rounds or self.message is not None, None
             counters = self._counters()  # before measuring, which a resumed run does again
-            if self.round == look or last or stopping:
+            if self.round == measure_at or last or stopping:
                 measures = self._measure()
-                if self.round == look or last:
+                if self.round == measure_at or last:
                     self._log(measures, counters["oracles"])
                     status = (
                         "diverged"
                         if self.message
                         else self.monitor.verdict(measures, self.algorithm.multiplier(self.state))
                     )
-                    look = next_look(self.round, self.logging.every)
+                    measure_at = next_measurement(self.round, self.logging.every)
                 status = status or ("round_limit" if last else "interrupted" if stopping else None)
             due = self.round % every == 0 if every else late
             if saving and status != "diverged" and (due or status):
@@ -171,7 +171,8 @@ class Runner:
                 self.message = self._diagnosis()
             if status:
                 return self._result(status, measures, counters["oracles"])
-            self._advance(min(look, self.rounds, self.round + every - self.round % every if every else look), stop)
+            next_save = self.round + every - self.round % every if every else measure_at
+            self._advance(min(measure_at, self.rounds, next_save), stop)
 
     def _diagnosis(self) -> str | None:
         """Why more rounds may not help."""

@@ -36,8 +36,8 @@ def module_task(
         raise FedpdError("the clients must be a list of one or more torch modules.")
     size = transport.total(len(modules))
     linear = [module for module in modules if type(module) is LinearClient]
-    own = {(m.loss_name, m.l2, m.bias is not None, m.data.width) for m in linear}
-    kinds = {tuple(kind) for part in transport.share(list(own)) for kind in part}
+    local_kinds = {(m.loss_name, m.l2, m.bias is not None, m.data.width) for m in linear}
+    kinds = {tuple(kind) for part in transport.share(list(local_kinds)) for kind in part}
     all_linear = all(transport.share(len(linear) == len(modules)))
     if all_linear and len(kinds) == 1:
         return _linear_task(linear, regularizer, limits, like, transport)

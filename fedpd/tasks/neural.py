@@ -21,7 +21,7 @@ from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
 from fedpd.options import BelowOne, Count, NonNegative
-from fedpd.oracles.neural import Criterion, ExampleLosses, Examples
+from fedpd.oracles.neural import Criterion, NeuralLosses, Samples
 from fedpd.problems.consensus import Consensus
 from fedpd.tasks.architectures import build_model, channels_for
 from fedpd.tasks.catalog import Setting, problems
@@ -32,14 +32,14 @@ from fedpd.transport.base import Transport
 class NeuralProblem(Consensus):
     """Its objective is the mean loss over all examples: Σ f_i / n. So a step size is an ordinary learning rate."""
 
-    losses: ExampleLosses
+    losses: NeuralLosses
 
     def objective(self, model: Tensor, network: Network) -> float:
         self.losses.calibrate(model, network)
         return super().objective(model, network) / self.size
 
 
-def as_examples(source: Any, like: Tensor) -> Examples:
+def as_samples(source: Any, like: Tensor) -> Samples:
     """A Dataset is read once, so a random transform in it is drawn once."""
     if isinstance(source, DataLoader):
         raise FedpdError("fedpd draws the batches itself. Pass loader.dataset, and set algorithm's batch_size.")
@@ -62,27 +62,29 @@ def as_examples(source: Any, like: Tensor) -> Examples:
         raise FedpdError("every client needs at least one example, and one target for each input.")
     if not all(part.isfinite().all() for part in parts):
         raise FedpdError("the examples hold NaN or infinity.")
-    return Examples(*(part.to(like.dtype) if part.is_floating_point() else part for part in parts))
+    return Samples(*(part.to(like.dtype) if part.is_floating_point() else part for part in parts))
 
 
 def neural_task(
     model: nn.Module,
     criterion: Criterion,
-    clients: Sequence[Examples],
-    test: Examples | None,
+    clients: Sequence[Samples],
+    test: Samples | None,
     l2: float,
     like: Tensor,
     transport: Transport,
 ) -> Task:
-    size, sizes = transport.total(len(clients)), np.array([len(own) for own in clients])
-    if len({(own.inputs.shape[1:], own.targets.shape[1:]) for own in clients}) > 1:
+    size, sizes = transport.total(len(clients)), np.array([len(client) for client in clients])
+    if len({(client.inputs.shape[1:], client.targets.shape[1:]) for client in clients}) > 1:
         raise FedpdError("the clients' examples must all have one shape.")
     every_size = [each for part in transport.share(sizes.tolist()) for each in part]
-    examples = Examples(torch.cat([own.inputs for own in clients]), torch.cat([own.targets for own in clients]))
+    samples = Samples(
+        torch.cat([client.inputs for client in clients]), torch.cat([client.targets for client in clients])
+    )
     model = copy.deepcopy(model)
     for tensor in (*model.parameters(), *model.buffers()):  # every rank starts from rank 0's
         tensor.data = transport.sum(tensor.data * (transport.rank == 0))
-    losses = ExampleLosses(model, criterion, examples, sizes, sum(every_size) / size, l2, like)
+    losses = NeuralLosses(model, criterion, samples, sizes, sum(every_size) / size, l2, like)
     mixes = _label_mixes(clients, transport)
 
     def export(flat: Tensor) -> dict[str, Tensor]:
@@ -102,7 +104,7 @@ def neural_task(
             else found | _by_class(outputs, test.targets, mixes, losses.criterion)
         )
 
-    held = [digest(own.inputs.cpu().numpy(), own.targets.cpu().numpy()) for own in clients]
+    held = [digest(client.inputs.cpu().numpy(), client.targets.cpu().numpy()) for client in clients]
     return Task(
         NeuralProblem(losses, Regularizer(), size, transport),
         export,
@@ -113,12 +115,12 @@ def neural_task(
     )
 
 
-def _label_mixes(clients: Sequence[Examples], transport: Transport) -> np.ndarray | None:
+def _label_mixes(clients: Sequence[Samples], transport: Transport) -> np.ndarray | None:
     """Each client's count of each class, if the targets are classes."""
     if clients[0].targets.ndim != 1 or clients[0].targets.is_floating_point():
         return None
-    own = [torch.bincount(each.targets[each.targets >= 0]).tolist() for each in clients]
-    counts = [row for part in transport.share(own) for row in part]
+    local = [torch.bincount(each.targets[each.targets >= 0]).tolist() for each in clients]
+    counts = [row for part in transport.share(local) for row in part]
     width = max(map(len, counts))
     return np.array([row + [0] * (width - len(row)) for row in counts])
 
@@ -128,7 +130,7 @@ def _by_class(outputs: Tensor, targets: Tensor, mixes: np.ndarray, criterion: Cr
     right = (outputs.argmax(1) == targets).double()
     present = [label for label in targets.unique().tolist() if 0 <= label < mixes.shape[1]]
     rows, mixes = [targets == label for label in present], mixes[:, present]
-    each = np.array([[float(right[own].mean()), float(criterion(outputs[own], targets[own]))] for own in rows])
+    each = np.array([[float(right[mask].mean()), float(criterion(outputs[mask], targets[mask]))] for mask in rows])
     mixes, found = mixes[mixes.any(axis=1)], {"accuracy": float(right.mean())}
     if len(mixes):
         accuracy, loss = (mixes @ each / mixes.sum(axis=1, keepdims=True)).T
@@ -163,17 +165,17 @@ class Neural:
         classes = find_classes(data.train.target, share) if self.loss == "cross_entropy" else None
         scaler, shape = fit_scaler(data.scale, data.train.features, share), data.shape or (data.train.width,)
 
-        def examples(rows: Dataset) -> Examples:
+        def samples(rows: Dataset) -> Samples:
             require_memory(2 * len(rows) * rows.width, "the examples, as dense rows,", "Use a linear model.")
             inputs = like.new_tensor(dense(scaler.apply(rows.features))).view(-1, *shape)
             codes = like.new_tensor(encode(rows.target, classes))
-            return Examples(
+            return Samples(
                 inputs.expand(-1, *channels_for(self.model, shape)),
                 codes.clamp(min=0).long() if classes else codes[:, None],
             )
 
         hosted = transport.block(len(parts or ()))
-        own = (
+        hosted_rows = (
             parts[hosted.start : hosted.stop]
             if parts
             else np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
@@ -182,7 +184,8 @@ class Neural:
             torch.default_generator.manual_seed(setting.seed)
             model = build_model(self.model, shape, len(classes or [None]), self.hidden, self.dropout)
         criterion = nn.CrossEntropyLoss() if classes else nn.MSELoss()
-        clients, test = [examples(data.train.take(rows)) for rows in own], examples(data.test) if data.test else None
+        clients = [samples(data.train.take(rows)) for rows in hosted_rows]
+        test = samples(data.test) if data.test else None
         task = neural_task(model, criterion, clients, test, self.l2, like, transport)
         scaling = {
             key: None if value is None else value.tolist()

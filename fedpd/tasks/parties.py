@@ -37,12 +37,12 @@ def party_task(
     if len(set(heights)) > 1:
         raise FedpdError(f"every party's matrix needs the same number of rows, not {sorted(set(heights))}.")
     block, width = transport.block(len(widths)), max(widths)
-    own = parties if hosted_only else parties[block.start : block.stop]
+    hosted = parties if hosted_only else parties[block.start : block.stop]
     bounds = limits(*h, heights[0]) if isinstance(h, tuple) else None
     coupling = Limits(*map(like.new_tensor, bounds)) if bounds else GivenCoupling(h)  # type: ignore[arg-type]
-    blocks = side_by_side([party.matrix for party in own], width, like)
+    blocks = side_by_side([party.matrix for party in hosted], width, like)
     problem = Coupled(
-        PartyLosses(own, width, like), PartyTerms(own, width, like), blocks, coupling, np.array(widths), transport
+        PartyLosses(hosted, width, like), PartyTerms(hosted, width, like), blocks, coupling, np.array(widths), transport
     )
     pooled = bounds and len(parties) == len(widths) and not any(party.loss or party.term for party in parties)
     return Task(

@@ -249,5 +249,5 @@ def _merge_equal_rows(design: Matrix, target: np.ndarray, weights: np.ndarray) -
 
 def expressions(constraints: Sequence[Sequence[Constraint]], x: Any) -> list[Any]:
     """Affine constraints in CVXPY. One that many clients hold stands once."""
-    distinct = {id(each): each for own in constraints for each in own}
+    distinct = {id(each): each for of_client in constraints for each in of_client}
     return [membership(each.cone, each.limit - each.matrix @ x) for each in distinct.values()]

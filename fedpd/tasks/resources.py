@@ -42,8 +42,8 @@ class ResourceAllocation:
             arrays.take("b", "p"),
         )
         arrays.require_used()
-        own = zip(matrices, squares, slopes, lower, upper, strict=True)
-        parties = [Party(matrix, square, slope, lower=least, upper=most) for matrix, square, slope, least, most in own]
+        rows = zip(matrices, squares, slopes, lower, upper, strict=True)
+        parties = [Party(matrix, square, slope, lower=least, upper=most) for matrix, square, slope, least, most in rows]
         setting.require_count(len(parties))
         return party_task(parties, (b if self.form == "energy" else -np.inf, b), setting.like, setting.transport)
 

@@ -36,12 +36,12 @@ class Task:
     constant: Tensor | None = None
     """For a regression with an intercept, the model that predicts the mean."""
     split: dict[str, Any] = field(default_factory=dict)
-    """For the report's picture: each client's `sizes`, and their `counts` by class where the data are pooled."""
+    """For the report's figure: each client's `sizes`, and their `counts` by class where the data are pooled."""
 
 
-def joint_digest(own: list[str], transport: Transport) -> str:
+def joint_digest(digests: list[str], transport: Transport) -> str:
     """Of one digest for each hosted client. It is the same for any number of processes."""
-    return digest([each for part in transport.share(own) for each in part])
+    return digest([each for part in transport.share(digests) for each in part])
 
 
 def fingerprint(data: Data, transport: Transport, more: list[str]) -> str:
@@ -57,5 +57,5 @@ def fingerprint(data: Data, transport: Transport, more: list[str]) -> str:
         pieces = [Dataset(train.features[:, start:end], train.target) for start, end in pairwise(ends)]
     else:
         pieces = [train] * (transport.rank == 0)
-    own = [digest(piece.features, piece.target, piece.columns, piece.groups) for piece in pieces]
-    return digest(joint_digest(own, transport), joint_digest(more, transport))
+    digests = [digest(piece.features, piece.target, piece.columns, piece.groups) for piece in pieces]
+    return digest(joint_digest(digests, transport), joint_digest(more, transport))

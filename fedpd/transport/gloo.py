@@ -38,7 +38,7 @@ class GlooTransport(Transport):
     def __init__(self, store: dist.Store, rank: int, size: int, timeout: float) -> None:
         self.rank, self.size, self._timeout = rank, size, timeout
         self._store = dist.PrefixStore(self._meet(store), store)
-        with _patient_threads():
+        with _batch_scheduling():
             self._group: Any = dist.ProcessGroupGloo(self._store, rank, size, timedelta(seconds=timeout))
 
     def _meet(self, store: dist.Store) -> str:
@@ -85,9 +85,9 @@ class GlooTransport(Transport):
         return self._reduce(part, dist.ReduceOp.MAX)
 
     def _gather(self, content: bytes, length: int) -> list[bytes]:
-        own = torch.frombuffer(bytearray(content.ljust(length)), dtype=torch.uint8)
-        parts = [torch.empty_like(own) for _ in range(self.size)]
-        self._wait(lambda group: [group.allgather([parts], [own])])
+        local = torch.frombuffer(bytearray(content.ljust(length)), dtype=torch.uint8)
+        parts = [torch.empty_like(local) for _ in range(self.size)]
+        self._wait(lambda group: [group.allgather([parts], [local])])
         return [part.numpy().tobytes() for part in parts]
 
     def share(self, value: Any) -> list[Any]:
@@ -145,7 +145,7 @@ class GlooTransport(Transport):
             f"died, or was silent for {self._timeout:g} s (timeout=). `fedpd resume` goes on from the last checkpoint."
         )
 
-    def confess(self, error: BaseException) -> None:
+    def announce_failure(self, error: BaseException) -> None:
         """Leave word for the others, who will find the links closed."""
         text = str(error) if isinstance(error, FedpdError) else f"{type(error).__name__}: {error}"
         with contextlib.suppress(RuntimeError):
@@ -156,7 +156,7 @@ class GlooTransport(Transport):
 
 
 @contextmanager
-def _patient_threads() -> Iterator[None]:
+def _batch_scheduling() -> Iterator[None]:
     """On Linux, threads started in here do not take a core from a running thread when they wake.
 
     gloo's polling thread spins while a sender holds the socket. If it has that sender's core, a time slice is lost.
@@ -186,7 +186,7 @@ def joined(store: dist.Store, rank: int, size: int, timeout: float = TIMEOUT_SEC
         transport.share(None)  # no one leaves while another still writes or reads
     except BaseException as error:
         if not isinstance(error, PeerFailure):
-            transport.confess(error)
+            transport.announce_failure(error)
         raise
     finally:
         transport.close()

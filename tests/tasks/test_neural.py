@@ -10,7 +10,7 @@ from torch.utils.data import Subset, TensorDataset
 
 import fedpd
 from fedpd.oracles import neural, perceptron
-from fedpd.oracles.local_sgd import shuffled
+from fedpd.oracles.local_sgd import epoch_order
 from fedpd.runtime.launcher import in_threads, launch
 
 SIZES = [20, 20, 7, 33]
@@ -55,9 +55,9 @@ def test_fedavg_and_fedprox_equal_a_plain_loop(kind, mu, monkeypatch):
         for client, (worker, (inputs, labels)) in enumerate(zip(workers, held, strict=True)):
             optimizer = torch.optim.SGD(worker.parameters(), lr=0.2)
             for epoch in range(2):
-                for rows in torch.tensor(shuffled(5, round_, epoch, np.array([client]), np.array([len(labels)]))).split(
-                    9
-                ):
+                for rows in torch.tensor(
+                    epoch_order(5, round_, epoch, np.array([client]), np.array([len(labels)]))
+                ).split(9):
                     optimizer.zero_grad()
                     pull = sum(
                         (p - q.detach()).square().sum()

@@ -17,7 +17,7 @@ class DpdaSState:
     x: Tensor
     dual: Tensor
     """S for DPDA-S, M for DPDA-D."""
-    limits: multipliers.Conic
+    limits: multipliers.Multipliers
     push: Tensor
     """∇Gᵀθ."""
     mean: Tensor

@@ -20,7 +20,7 @@ class DpdaState:
     x: Tensor
     before: Tensor
     lam: Tensor
-    limits: multipliers.Conic
+    limits: multipliers.Multipliers
     mean: Tensor
     """Of the iterates, weighted by γ^k."""
     weight: float
@@ -77,16 +77,16 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
         """α and μ. Where no modulus is known, μ = 0 leaves the steps constant."""
         if self.mu is not None:
             return self.alpha or 0.0, self.mu
-        own = network.min(problem.strong_convexity)
+        local_mu = network.min(problem.strong_convexity)
         if self.alpha == 0 or not problem.quadratic or problem.width > POOLED_HESSIAN_UP_TO:
-            return self.alpha or 0.0, own
+            return self.alpha or 0.0, local_mu
         hessians = problem.hessian(problem.zeros(), problem.zeros(1) == 0).flatten(1)
         p = float(torch.linalg.eigvalsh(network.sum(hessians).view(problem.width, -1))[0]) / network.size
         low, high = self.penalty_range(network)
-        if self.alpha is None and p / 2 / (1 + high / low) <= 4 * own + 1e-9 * smoothness:  # α would gain little
-            return 0.0, own
+        if self.alpha is None and p / 2 / (1 + high / low) <= 4 * local_mu + 1e-9 * smoothness:  # α would gain little
+            return 0.0, local_mu
         alpha = self.alpha or (smoothness + p / 2) / low
-        return alpha, max(own, min(p / 2, alpha * low - smoothness))
+        return alpha, max(local_mu, min(p / 2, alpha * low - smoothness))
 
     def penalty_range(self, network: Network) -> tuple[float, float]:
         """The extreme positive eigenvalues of the operator that measures disagreement."""
@@ -112,8 +112,8 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
         gamma, scale = state.gamma_k, self.penalty_range(network)[1]
         limits, push = multipliers.ascend(state.limits, gamma * scale * self.delta / 2, state.eta, problem)
         lam, pull, exchanges = self.agree(state, problem, network)
-        bend = multipliers.largest_curvature(limits, network)
-        tau_tilde = 1 / (scale * (gamma * (2 + self.delta) + state.alpha) + state.smoothness + bend)
+        curvature = multipliers.largest_curvature(limits, network)
+        tau_tilde = 1 / (scale * (gamma * (2 + self.delta) + state.alpha) + state.smoothness + curvature)
         tau = 1 / (1 / tau_tilde + state.mu)
         x = problem.prox(state.x.sub(problem.gradient(state.x) + push + pull, alpha=tau), tau)
 

@@ -1,6 +1,6 @@
 """The multipliers θ_i of the private constraints, which all the DPDA methods treat alike."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from fedpd.problems.consensus import Consensus
 
 
 @dataclass
-class Conic:
+class Multipliers:
     theta: Tensor
     value: Tensor
     """G(x)."""
@@ -18,47 +18,49 @@ class Conic:
     """G(x⁻)."""
     jacobian: Tensor | None
     """At x, if G is not affine."""
-    bend: Tensor
+    lipschitz: Tensor = field(metadata={"stored_as": "bend"})
     """L_G: the fastest change of the Jacobian seen so far."""
     squared_norm: Tensor
     """C_G². For a nonlinear G it is that of the Jacobian at x, and of its change on the way to where G is zero."""
 
 
-def begin(x: Tensor, problem: Consensus) -> Conic:
+def begin(x: Tensor, problem: Consensus) -> Multipliers:
     value, jacobian = problem.constrain(x)
     if jacobian is None:
-        return Conic(value * 0, value, value, None, problem.zeros(1), problem.constraints.squared_norms)
+        return Multipliers(value * 0, value, value, None, problem.zeros(1), problem.constraints.squared_norms)
     probe = x + 0.1 * torch.cos(torch.arange(x.shape[1]).to(x))
-    start = Conic(value * 0, value, value, problem.constrain(probe)[1], problem.zeros(1), problem.zeros(1))
+    start = Multipliers(value * 0, value, value, problem.constrain(probe)[1], problem.zeros(1), problem.zeros(1))
     return moved(start, probe, x, problem)
 
 
-def ascend(conic: Conic, kappa: float | Tensor, eta: float, problem: Consensus) -> tuple[Conic, Tensor]:
+def ascend(dual: Multipliers, kappa: float | Tensor, eta: float, problem: Consensus) -> tuple[Multipliers, Tensor]:
     """θ⁺ = P_K*(θ + κ/C_G² · (G(x) + η(G(x) − G(x⁻)))), and ∇G(x)ᵀθ⁺."""
-    ascent = conic.value.lerp(conic.before, -eta) * (kappa / conic.squared_norm)
-    theta = problem.constraints.project_dual(conic.theta + ascent)
-    return replace(conic, theta=theta), problem.constraints.adjoint(theta, conic.jacobian)
+    ascent = dual.value.lerp(dual.before, -eta) * (kappa / dual.squared_norm)
+    theta = problem.constraints.project_dual(dual.theta + ascent)
+    return replace(dual, theta=theta), problem.constraints.adjoint(theta, dual.jacobian)
 
 
-def curvature(conic: Conic) -> Tensor:
+def curvature(dual: Multipliers) -> Tensor:
     """L_G ‖θ_i‖."""
-    return conic.bend * conic.theta.norm(dim=1, keepdim=True)
+    return dual.lipschitz * dual.theta.norm(dim=1, keepdim=True)
 
 
-def largest_curvature(conic: Conic, network: Network) -> float:
+def largest_curvature(dual: Multipliers, network: Network) -> float:
     """Affine constraints have none, and cost no network-wide maximum."""
-    return 0.0 if conic.jacobian is None else network.max(curvature(conic))
+    return 0.0 if dual.jacobian is None else network.max(curvature(dual))
 
 
-def moved(conic: Conic, before: Tensor, x: Tensor, problem: Consensus) -> Conic:
+def moved(dual: Multipliers, before: Tensor, x: Tensor, problem: Consensus) -> Multipliers:
     value, jacobian = problem.constrain(x)
-    conic = replace(conic, value=value, before=conic.value)
-    if jacobian is None or conic.jacobian is None:
-        return conic
-    way = (x - before).norm(dim=1, keepdim=True)
-    telling = way > torch.finfo(x.dtype).eps ** 0.4 * (1 + x.norm(dim=1, keepdim=True))
-    bend = torch.where(telling, (jacobian - conic.jacobian).flatten(1).norm(dim=1, keepdim=True) / way, 0)
-    bend = torch.maximum(conic.bend, bend)
+    dual = replace(dual, value=value, before=dual.value)
+    if jacobian is None or dual.jacobian is None:
+        return dual
+    distance = (x - before).norm(dim=1, keepdim=True)
+    reliable = distance > torch.finfo(x.dtype).eps ** 0.4 * (1 + x.norm(dim=1, keepdim=True))
+    lipschitz = torch.where(reliable, (jacobian - dual.jacobian).flatten(1).norm(dim=1, keepdim=True) / distance, 0)
+    lipschitz = torch.maximum(dual.lipschitz, lipschitz)
     squared_norm = torch.linalg.matrix_norm(jacobian.nan_to_num(0, 0, 0), 2)[:, None] ** 2
-    squared_norm += 2 * bend * value.abs().amin(1, keepdim=True)
-    return replace(conic, jacobian=jacobian, bend=bend, squared_norm=torch.where(squared_norm > 0, squared_norm, 1))
+    squared_norm += 2 * lipschitz * value.abs().amin(1, keepdim=True)
+    return replace(
+        dual, jacobian=jacobian, lipschitz=lipschitz, squared_norm=torch.where(squared_norm > 0, squared_norm, 1)
+    )

@@ -38,7 +38,7 @@ class Diging(Algorithm[Consensus, TrackingState]):
     step_size: Positive | None = None
     batch_size: Count | None = None
 
-    def caution(self, network: Network) -> float:
+    def step_factor(self, network: Network) -> float:
         """The default α·L."""
         static = (2 - network.spectrum.high) ** 2 / 4
         return min(static, (1 - network.mixing_rate(push=False)) / 2) if network.graph.varying else static
@@ -49,8 +49,10 @@ class Diging(Algorithm[Consensus, TrackingState]):
 
     def init(self, problem: Consensus, network: Network) -> TrackingState:
         x, alpha = problem.start(), self.step_size
-        if alpha is None:
-            alpha = self.caution(network) / largest_smoothness(problem, network) if problem.convex else NEURAL_STEP / 2
+        if alpha is None and problem.convex:
+            alpha = self.step_factor(network) / largest_smoothness(problem, network)
+        elif alpha is None:
+            alpha = NEURAL_STEP / 2
         gradient = self.gradient(x, 0, problem, network)
         return TrackingState(x, gradient, gradient, problem.zeros(1) + 1, 0, alpha)
 
@@ -91,7 +93,7 @@ class PushDiging(Diging):
 
     requires = Requires(Consensus, convex=False, varying=True, directed=True)
 
-    def caution(self, network: Network) -> float:
+    def step_factor(self, network: Network) -> float:
         return (1 - network.mixing_rate(push=True)) ** 1.5 * network.least_push_weight / 2
 
     def step(self, state: TrackingState, problem: Consensus, network: Network) -> TrackingState:

@@ -1,5 +1,5 @@
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from typing import Any, Literal
@@ -18,7 +18,7 @@ from fedpd.network.network import Network
 from fedpd.options import Count, NonNegative, Positive, PositiveShare
 from fedpd.problems.coupled import Coupled
 
-FIRST_LOOK = 5
+LEAST_CHECK_INTERVAL = 5
 """The fewest inner steps between two tests of their accuracy."""
 STALLS = 3
 
@@ -32,7 +32,8 @@ class Id2aState:
     k: int
     age: int
     """Rounds since the momentum last started."""
-    look: int
+    check_every: int = field(metadata={"stored_as": "look"})
+    """The inner steps between two tests of their accuracy."""
     stalls: int
     first_residual: Tensor
     case: int
@@ -88,7 +89,7 @@ class Id2a(Algorithm[Coupled, Id2aState]):
             raise Misfit("algorithm.subsolver=apdg needs g = 0, and Case 1 or 2 of the paper. Use idapg.")
         smoothness = 1 / max(known.rho, known.mu_dual / spectrum.high)  # Lemma 6
         convexity = spectrum.low / (known.reach + known.rho * spectrum.high + known.l_h or 1.0)
-        lam, counters = problem.zeros(problem.rows), (0, 0, FIRST_LOOK, 0)
+        lam, counters = problem.zeros(problem.rows), (0, 0, LEAST_CHECK_INTERVAL, 0)
         kappa_c = 1 / network.spectrum.eigengap
         return Id2aState(
             problem.start(), lam, lam, lam, *counters, problem.zeros(1), case, known, smoothness, convexity, kappa_c
@@ -96,7 +97,7 @@ class Id2a(Algorithm[Coupled, Id2aState]):
 
     def step(self, state: Id2aState, problem: Coupled, network: Network) -> Id2aState:
         gossip = partial(self.gossip, network=network)
-        state = self._solve(Subproblem(problem, network, gossip, state.constants, state.z, state.look), state)
+        state = self._solve(Subproblem(problem, network, gossip, state.constants, state.z, state.check_every), state)
         w = state.z + gossip(state.lam) / state.outer_smoothness
         uphill = self.schedule == "restart" and self._uphill(state, w, network)
         age = 0 if uphill else state.age
@@ -132,19 +133,19 @@ class Id2a(Algorithm[Coupled, Id2aState]):
         target, working, steps = self._target(state, start), torch.ones_like(start, dtype=torch.bool), 0
         while steps < self.inner_limit and working.any():
             with sub.problem.counting(working):
-                new_x, new_lam = next(islice(iterates, sub.look - 1, None))
+                new_x, new_lam = next(islice(iterates, sub.check_every - 1, None))
                 residual, rounding = sub.residual(new_x, new_lam)
-            x, lam, steps = torch.where(working, new_x, x), torch.where(working, new_lam, lam), steps + sub.look
+            x, lam, steps = torch.where(working, new_x, x), torch.where(working, new_lam, lam), steps + sub.check_every
             working = working & (residual > torch.maximum(target, rounding))
         if not sub.constants.rho:
-            return replace(state, x=x, lam=lam, look=2 * FIRST_LOOK)
+            return replace(state, x=x, lam=lam, check_every=2 * LEAST_CHECK_INTERVAL)
         stalls = (state.stalls + 1) * bool((working & (residual > 0.9 * start)).any())
         if stalls >= STALLS:
             raise Unsolvable(
                 f"{STALLS} solves of {self.inner_limit:,} inner steps gained nothing: the problem is infeasible, or "
                 "needs scaled data or a larger algorithm.inner_limit"
             )
-        return replace(state, x=x, lam=lam, look=min(max(FIRST_LOOK, steps // 6), 100), stalls=stalls)
+        return replace(state, x=x, lam=lam, check_every=min(max(LEAST_CHECK_INTERVAL, steps // 6), 100), stalls=stalls)
 
     def multiplier(self, state: Id2aState) -> Tensor:
         return state.lam

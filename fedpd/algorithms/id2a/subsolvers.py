@@ -50,7 +50,7 @@ class Subproblem:
     gossip: Callable[[Tensor], Tensor]
     constants: Constants
     z: Tensor
-    look: int
+    check_every: int
     """The number of steps between two network-wide tests."""
 
     def penalty_gradient(self, lam: Tensor) -> Tensor:
@@ -108,7 +108,7 @@ def idapg(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
         if root > USEFUL_ROOT:
             v = lam.lerp(before, -(1 - root) / (1 + root))
             continue
-        if k % sub.look == 0:
+        if k % sub.check_every == 0:
             age = age * (sub.total(dot(v - lam, lam - before)) <= 0)
         v, age = lam.lerp(before, -age / (age + 3)), age + 1
 

@@ -28,9 +28,9 @@ from fedpd.problems.consensus import Consensus
 from fedpd.problems.program import LinearProgram
 
 WIDEN_EVERY = 5
-"""Rounds between two looks at whether a dual has outgrown its a_s."""
+"""Rounds between two checks of whether a dual has outgrown its a_s."""
 REVIEW_EVERY = 16
-"""Rounds between two looks at whether to restart, in units of the mean rate."""
+"""Rounds between two checks of whether to restart, in units of the mean rate."""
 MOST_INNER_STEPS = 5000
 
 
@@ -108,7 +108,7 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
     def init(self, problem: Consensus | LinearProgram, network: Network) -> MtPdhgState:
         saddle = self.saddle(problem, network)
         x, y = saddle.start(), saddle.zeros()
-        similarity, eta = saddle.survey(x)
+        similarity, eta = saddle.estimate(x)
         if self.similarity and similarity is not None:
             given = per_block("similarity", self.similarity, saddle.levels).astype(float)
             similarity, eta = given, eta * float(np.linalg.norm(given) / np.linalg.norm(similarity))

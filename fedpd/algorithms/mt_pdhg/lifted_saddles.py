@@ -36,7 +36,7 @@ class Lifted(Saddle):
     def start(self) -> Tensor:
         return self.problem.start()
 
-    def survey(self, x: Tensor) -> tuple[np.ndarray, float]:
+    def estimate(self, x: Tensor) -> tuple[np.ndarray, float]:
         """η ≈ ‖Y*‖ / ‖X*‖, with ‖x*‖ guessed from how far the first subgradients would have to go to cancel f."""
         gradient, size = self.problem.gradient(x), self.network.size
         value, squares = self.network.totals(self.mass * self.problem.value(x), self.mass * dot(gradient, gradient))

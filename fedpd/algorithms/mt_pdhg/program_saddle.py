@@ -51,7 +51,7 @@ class ProgramSaddle(Saddle):
     def zeros(self) -> Tensor:
         return torch.zeros_like(self._rows)
 
-    def survey(self, x: Tensor) -> tuple[None, float]:
+    def estimate(self, x: Tensor) -> tuple[None, float]:
         """The paper's η = ‖A‖ without scaling; with it, PDLP's first guess ‖c‖ / ‖b‖."""
         if not self._scaling:
             return None, math.sqrt(self.squared_norm(self._everyone))

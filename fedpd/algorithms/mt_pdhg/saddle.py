@@ -35,7 +35,7 @@ class Saddle(ABC):
         """The first X."""
 
     @abstractmethod
-    def survey(self, x: Tensor) -> tuple[np.ndarray | None, float]:
+    def estimate(self, x: Tensor) -> tuple[np.ndarray | None, float]:
         """Estimates of each a_s, if the problem has them, and of the η that balances X and Y."""
 
     def norms(self, y: Tensor) -> np.ndarray:

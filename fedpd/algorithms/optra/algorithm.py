@@ -103,9 +103,9 @@ class Optra(Algorithm[Consensus, OptraState]):
     def _restart(self, state: OptraState, problem: Consensus, network: Network) -> OptraState:
         u, gradient, horizon = state.u, problem.gradient(state.u), state.horizon
         if self.horizon is None and state.origin_gradient is not None:
-            way = u - state.origin
-            bend, length = network.totals(dot(gradient - state.origin_gradient, way), dot(way, way))
-            wanted = HORIZON_FACTOR * math.sqrt(state.smoothness * length / bend) if bend > 0 else math.inf
+            move = u - state.origin
+            curvature, length = network.totals(dot(gradient - state.origin_gradient, move), dot(move, move))
+            wanted = HORIZON_FACTOR * math.sqrt(state.smoothness * length / curvature) if curvature > 0 else math.inf
             horizon = math.ceil(min(max(wanted, horizon / 2), GROWTH * horizon))
         return self._begin(u, self._recentred(state.y, gradient, network), gradient, horizon, state.smoothness, network)
 

@@ -1,4 +1,4 @@
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -7,7 +7,7 @@ from torch import Tensor
 from fedpd.algorithms.base import Algorithm, Requires, register
 from fedpd.network.network import Network
 from fedpd.options import Count, NonNegative, Positive
-from fedpd.oracles.local_sgd import Lesson
+from fedpd.oracles.local_sgd import LocalSgd
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.federation import NEURAL_BATCH, NEURAL_STEP, Federation
 
@@ -21,10 +21,10 @@ class ServerState:
     local_epochs: int
     batch_size: int | None
     mu: float = 0.0
-    own: Tensor | None = None
-    """A row that each client keeps between rounds, in the methods that have one."""
-    shared: Tensor | None = None
-    """The weighted mean of `own`, at the server."""
+    correction: Tensor | None = field(default=None, metadata={"stored_as": "own"})
+    """What each client keeps between rounds: SCAFFOLD's control variate c_i, or FedPD's multiplier λ_i."""
+    mean_correction: Tensor | None = field(default=None, metadata={"stored_as": "shared"})
+    """The weighted mean of those, at the server."""
 
 
 @register("fedavg")
@@ -57,14 +57,14 @@ class FedAvg(Algorithm[Consensus, ServerState]):
         step = self.step_size or 1 / (2 * (network.max(clients.smoothness) or 1.0))
         return ServerState(x, 0, step, self.local_epochs or 5, self.batch_size)
 
-    def lesson(self, state: ServerState, network: Network) -> Lesson:
-        return Lesson(state.step_size, state.local_epochs, state.batch_size, network.seed, state.k, state.mu)
+    def local_sgd(self, state: ServerState, network: Network) -> LocalSgd:
+        return LocalSgd(state.step_size, state.local_epochs, state.batch_size, network.seed, state.k, state.mu)
 
     def step(self, state: ServerState, problem: Consensus, network: Network) -> ServerState:
         clients, awake = self.federation(problem, network), network.awake(state.k)
         x, total = network.download(state.x, awake), torch.zeros_like(state.x)
         for cohort in clients.cohorts(awake):
-            y, _ = clients.train(cohort, x, self.lesson(state, network), state.mu * x if state.mu else None)
+            y, _ = clients.train(cohort, x, self.local_sgd(state, network), state.mu * x if state.mu else None)
             total.addmv_(y.T, clients.shares[cohort])
         return replace(state, x=self.mean(total, awake, clients, network, x), k=state.k + 1)
 

@@ -25,21 +25,21 @@ class Scaffold(FedAvg):
 
     def init(self, problem: Consensus, network: Network) -> ServerState:
         state = super().init(problem, network)
-        return replace(state, own=problem.zeros(), shared=torch.zeros_like(state.x))
+        return replace(state, correction=problem.zeros(), mean_correction=torch.zeros_like(state.x))
 
     def step(self, state: ServerState, problem: Consensus, network: Network) -> ServerState:
-        assert state.own is not None and state.shared is not None
+        assert state.correction is not None and state.mean_correction is not None
         clients, awake = self.federation(problem, network), network.awake(state.k)
-        x, c = network.download(state.x, awake), network.download(state.shared, awake)
+        x, c = network.download(state.x, awake), network.download(state.mean_correction, awake)
         total, change = torch.zeros_like(x), torch.zeros_like(x)
         for cohort in clients.cohorts(awake):
-            y, steps = clients.train(cohort, x, self.lesson(state, network), state.own[cohort] - c)
+            y, steps = clients.train(cohort, x, self.local_sgd(state, network), state.correction[cohort] - c)
             delta = (x - y) / (steps * state.step_size) - c
-            state.own[cohort] += delta
+            state.correction[cohort] += delta
             total.addmv_(y.T, clients.shares[cohort])
             change.addmv_(delta.T, clients.shares[cohort])
         x = self.mean(total, awake, clients, network, x)
-        return replace(state, x=x, shared=c + network.upload(change, awake), k=state.k + 1)
+        return replace(state, x=x, mean_correction=c + network.upload(change, awake), k=state.k + 1)
 
 
 @register("fedpd")
@@ -63,13 +63,15 @@ class FedPd(Scaffold):
         return replace(state, mu=self.mu or (0.5 / (steps * state.step_size) if problem.convex else 0.05))
 
     def step(self, state: ServerState, problem: Consensus, network: Network) -> ServerState:
-        assert state.own is not None and state.shared is not None
+        assert state.correction is not None and state.mean_correction is not None
         clients, awake, mu = self.federation(problem, network), network.awake(state.k), state.mu
         x, total = network.download(state.x, awake), torch.zeros_like(state.x)
         for cohort in clients.cohorts(awake):
-            y, _ = clients.train(cohort, x, self.lesson(state, network), mu * x - state.own[cohort])
-            state.own[cohort] += mu * (y - x)
+            y, _ = clients.train(cohort, x, self.local_sgd(state, network), mu * x - state.correction[cohort])
+            state.correction[cohort] += mu * (y - x)
             total.addmv_(y.T, clients.shares[cohort])
         mean = self.mean(total, awake, clients, network, x)
-        shared = state.shared + mu * clients.share_of(awake) * (mean - x)
-        return replace(state, x=mean + shared / mu if awake.any() else x, shared=shared, k=state.k + 1)
+        mean_correction = state.mean_correction + mu * clients.share_of(awake) * (mean - x)
+        return replace(
+            state, x=mean + mean_correction / mu if awake.any() else x, mean_correction=mean_correction, k=state.k + 1
+        )

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.data.tables import Reading, Table
+from fedpd.data.tables import ReadOptions, Table
 from fedpd.errors import FedpdError
 
 
-def from_frame(frame: Any, origin: str, reading: Reading) -> Table:
+def from_frame(frame: Any, origin: str, reading: ReadOptions) -> Table:
     import pandas as pd
 
     columns = []

@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from fedpd.data.readers.header import CELL_DOUBLES, Line, from_lines
-from fedpd.data.tables import Reading, Table
+from fedpd.data.tables import ReadOptions, Table
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
 
@@ -42,7 +42,7 @@ def _separator(text: str, path: Path) -> str:
     return max(scores, key=scores.__getitem__, default=",")
 
 
-def parse_delimited(text: str, path: Path, reading: Reading, known: Sequence[str]) -> Table:
+def parse_delimited(text: str, path: Path, reading: ReadOptions, known: Sequence[str]) -> Table:
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(reading.separator or "", reading.separator)
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() - 1 :]

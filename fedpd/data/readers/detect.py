@@ -13,11 +13,11 @@ from fedpd.data.readers.npz import parse_npz
 from fedpd.data.readers.parquet import parse_parquet
 from fedpd.data.readers.text import decode_naming, read_bytes, require_unpackable
 from fedpd.data.readers.xlsx import parse_xlsx
-from fedpd.data.tables import Reading, Table
+from fedpd.data.tables import ReadOptions, Table
 from fedpd.errors import FedpdError
 
 
-def read_file(path: Path, reading: Reading, known: Sequence[str] = ()) -> Table | Dataset:
+def read_file(path: Path, reading: ReadOptions, known: Sequence[str] = ()) -> Table | Dataset:
     """A LIBSVM file gives a Dataset, which `align` must still settle."""
     content = read_bytes(path)
     if content.startswith(b"PAR1"):

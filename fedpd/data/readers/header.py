@@ -9,7 +9,7 @@ import numpy as np
 
 from fedpd.data.dataset import name_key
 from fedpd.data.numbers import MISSING, is_number
-from fedpd.data.tables import Reading, Table
+from fedpd.data.tables import ReadOptions, Table
 from fedpd.errors import FedpdError
 
 Line = tuple[int, tuple[str, ...]]
@@ -26,7 +26,7 @@ def _filled(cells: Sequence[str]) -> int:
     return next((place + 1 for place in reversed(range(len(cells))) if cells[place]), 0)
 
 
-def _header(lines: list[Line], path: Path, reading: Reading, known: Sequence[str]) -> tuple[int, bool]:
+def _header(lines: list[Line], path: Path, reading: ReadOptions, known: Sequence[str]) -> tuple[int, bool]:
     """The place of the first row of data, and whether the line before it is the header."""
     if reading.header == "none":
         return 0, False
@@ -68,7 +68,7 @@ def _looks_like_names(cells: Sequence[str], below: Sequence[Sequence[str]]) -> b
     )
 
 
-def from_lines(lines: list[Line], path: Path, reading: Reading, known: Sequence[str], point: bool = True) -> Table:
+def from_lines(lines: list[Line], path: Path, reading: ReadOptions, known: Sequence[str], point: bool = True) -> Table:
     """`known` are names that the header is expected to hold."""
     if not lines:
         raise FedpdError(f"{path} holds no rows.")

@@ -12,7 +12,7 @@ import numpy as np
 from fedpd.data.dataset import finite_array
 from fedpd.data.readers.dataframe import from_frame
 from fedpd.data.readers.text import read_bytes, require_unpackable
-from fedpd.data.tables import Reading, Table
+from fedpd.data.tables import ReadOptions, Table
 from fedpd.errors import FedpdError
 
 ARRAY_NAMES = ("X", "x", "features", "data", "arr_0")
@@ -69,7 +69,7 @@ class Arrays:
             raise FedpdError(f"{self._origin} has the unknown arrays {sorted(unused)}. The names are {self._asked}.")
 
 
-def parse_npz(content: bytes, path: Path, reading: Reading) -> Table:
+def parse_npz(content: bytes, path: Path, reading: ReadOptions) -> Table:
     """A matrix X, whose columns are named from 0, and vectors such as y; or only vectors."""
     import pandas as pd
 

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from fedpd.data.readers.dataframe import from_frame
-from fedpd.data.tables import Reading, Table
+from fedpd.data.tables import ReadOptions, Table
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
 
 
-def parse_parquet(content: bytes, path: Path, reading: Reading) -> Table:
+def parse_parquet(content: bytes, path: Path, reading: ReadOptions) -> Table:
     import pyarrow
     import pyarrow.parquet
 

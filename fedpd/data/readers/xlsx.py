@@ -11,7 +11,7 @@ import numpy as np
 
 from fedpd.data.dataset import name_key
 from fedpd.data.readers.header import CELL_DOUBLES, HEADER_WITHIN, from_lines
-from fedpd.data.tables import Reading, Table
+from fedpd.data.tables import ReadOptions, Table
 from fedpd.errors import FedpdError, unknown
 from fedpd.limits import require_memory
 
@@ -25,7 +25,7 @@ def _cell(value: Any) -> str:
     return str(value).strip()
 
 
-def parse_xlsx(content: bytes, path: Path, reading: Reading, known: Sequence[str]) -> Table:
+def parse_xlsx(content: bytes, path: Path, reading: ReadOptions, known: Sequence[str]) -> Table:
     import pandas as pd
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:

@@ -38,8 +38,8 @@ def isotonic(request: Request, rows_each: Count = 22, width: AtLeastTen = 20, no
     rng = request.rng
     features, truth = _gaussian(rng, request, rows_each, width), np.zeros(width)
     truth[:5], truth[-5:] = np.sort(rng.uniform(-10, 0, 5)), np.sort(rng.uniform(0, 10, 5))
-    own = truth + noise * rng.standard_normal((len(features) // rows_each, width)).repeat(rows_each, axis=0)
-    return Data(Dataset(features, (features * own).sum(axis=1)), scale="none")
+    local_truths = truth + noise * rng.standard_normal((len(features) // rows_each, width)).repeat(rows_each, axis=0)
+    return Data(Dataset(features, (features * local_truths).sum(axis=1)), scale="none")
 
 
 @datasets.register("counts")

@@ -9,7 +9,7 @@ from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import Data, as_dataset
 from fedpd.data.readers.dataframe import from_frame
-from fedpd.data.tables import Reading, Table
+from fedpd.data.tables import ReadOptions, Table
 from fedpd.errors import FedpdError
 
 
@@ -25,7 +25,7 @@ def from_memory(features: Any, target: Any, test: tuple[Any, Any] | None, group:
         if not isinstance(values, str) and np.size(values) != len(frame):
             raise FedpdError(f"{origin} has {len(frame)} rows, but there are {np.size(values)} targets.")
         whole = frame if isinstance(values, str) else frame.assign(**{name: np.asarray(values).ravel()})
-        return from_frame(whole, origin, Reading(target=name))
+        return from_frame(whole, origin, ReadOptions(target=name))
 
     held = table(*test, "the test DataFrame") if test else None
     return replace(by_rows([table(features, target, "the DataFrame")], held, Request(group=group)), sizes=None)
