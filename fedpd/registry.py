@@ -1,16 +1,21 @@
 """Tables from names to plugins: one for each kind."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Generic, TypeVar
 
 from fedpd.errors import FedpdError, unknown
 from fedpd.options import Option, checked, options_of
+from fedpd.reserved import RESERVED
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 Choice = str | Mapping[str, Any]
 """A plugin's name, or a mapping of `name` and some of its options."""
+
+PREFIX = "fedpd."
+"""Before the name of a built-in, for as long as a plugin holds the bare name."""
 
 
 def split_choice(choice: Choice) -> tuple[str, dict[str, Any]]:
@@ -30,23 +35,34 @@ class Registry(Generic[T]):
     def __init__(self, kind: str, common: Callable[..., Any] | None = None) -> None:
         self.kind = kind
         self.common = options_of(common) if common else {}
-        self._factories: dict[str, Callable[..., T]] = {}
+        self._built_ins: dict[str, Callable[..., T]] = {}
+        self._plugins: dict[str, Callable[..., T]] = {}
+
+    @property
+    def _factories(self) -> dict[str, Callable[..., T]]:
+        return {built_in(self, name): factory for name, factory in self._built_ins.items()} | self._plugins
 
     def register(self, name: str) -> Callable[[F], F]:
         def add(factory: F) -> F:
             if not name.isidentifier():
                 raise FedpdError(f"the {self.kind} name {name!r} must consist of letters, digits and underscores.")
-            if name in self._factories:
+            if name in self and not is_later_built_in(self, name):
                 raise FedpdError(f"the {self.kind} name {name!r} is taken by {self[name].__module__}.")
             if "name" in options_of(factory):
                 raise FedpdError(f"the {self.kind} {name!r} cannot have an option called 'name'.")
-            self._factories[name] = factory
+            if name in self:
+                print(
+                    f"warning: fedpd now has its own {self.kind} {name!r}. The name stays with the plugin from "
+                    f"{factory.__module__}, and fedpd's is called '{PREFIX}{name}'.",
+                    file=sys.stderr,
+                )
+            self._plugins[name] = factory
             return factory
 
         return add
 
     def remove(self, name: str) -> None:
-        del self._factories[name]
+        del (self._plugins if name in self._plugins else self._built_ins)[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._factories)
@@ -57,7 +73,7 @@ class Registry(Generic[T]):
         return self._factories[name]
 
     def name_of(self, factory: Callable[..., T]) -> str:
-        return next((name for name in self if self[name] is factory), factory.__name__)
+        return next((name for name, each in self._factories.items() if each is factory), factory.__name__)
 
     def options(self, name: str) -> dict[str, Option]:
         return options_of(self[name]) | self.common
@@ -76,3 +92,27 @@ class Registry(Generic[T]):
     def build(self, choice: Choice, *arguments: Any) -> T:
         name, options = self.resolve(choice)
         return self[name](*arguments, **{key: options[key] for key in options_of(self[name])})
+
+
+# These are not methods, since a registry's members are public.
+
+
+def seal(registry: Registry[Any]) -> None:
+    """Declare that all that is registered so far is built in."""
+    factories = registry._built_ins | registry._plugins
+    registry._built_ins = {name: factories[name] for name in RESERVED[registry.kind]} | factories
+    registry._plugins = {}
+
+
+def plugin_names(registry: Registry[Any]) -> set[str]:
+    return set(registry._plugins)
+
+
+def built_in(registry: Registry[Any], name: str) -> str:
+    """What the built-in `name` is called, with the plugins that are loaded now."""
+    return PREFIX + name if name in registry._plugins and name in registry._built_ins else name
+
+
+def is_later_built_in(registry: Registry[Any], name: str) -> bool:
+    """Whether a name stands for a built-in that came after the first release, and so could stand for a plugin."""
+    return name in registry and name not in registry._plugins and name not in RESERVED[registry.kind]

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from fedpd.cli.main import main
+from fedpd.registry import plugin_names
 from fedpd.runtime.discovery import REGISTRIES
 
 os.environ.update(FEDPD_OFFLINE="1", OMP_NUM_THREADS="1")
@@ -26,10 +27,10 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def registries_restored():
-    before = {kind: set(registry) for kind, registry in REGISTRIES.items()}
+    before = {kind: plugin_names(registry) for kind, registry in REGISTRIES.items()}
     yield
     for kind, registry in REGISTRIES.items():
-        for name in set(registry) - before[kind]:
+        for name in plugin_names(registry) - before[kind]:
             registry.remove(name)
 
 

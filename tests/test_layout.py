@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import tomllib
 from importlib.util import resolve_name
 from pathlib import Path
@@ -27,7 +28,7 @@ LAYERS = [
     {"kernels"},
     {"draws", "hashing", "importing", "limits", "registry", "storage"},
     {"options"},
-    {"errors"},
+    {"errors", "reserved"},
 ]
 """From the top. A part imports only from itself and from lower layers, and not from those beside it."""
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
@@ -96,3 +97,12 @@ def test_every_package_is_shipped_and_every_folder_has_its_tests():
     folders = {".".join(Path(file).parent.parts) for file in SOURCES}
     assert set(listed) - {"fedpd.conf"} == folders == set(map(".".join, PACKAGES))
     assert [name for _, name, *_ in PACKAGES[1:] if not any((ROOT / "tests" / name).glob("test_*.py"))] == []
+
+
+def test_the_page_shows_these_layers_and_names_files_that_exist():
+    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    shown = re.findall(r"(\w+)(?:/|\.py)", text.split("```")[1])
+    assert [DEPTH[part] for part in shown] == sorted(DEPTH[part] for part in shown)
+    assert {name for _, name, *_ in PACKAGES[1:]} <= set(shown)
+    paths = re.findall(r"`([\w/]+(?:/|/\w+\.py))`", text)
+    assert [path for path in paths if not (ROOT / path).exists() and not (ROOT / "fedpd" / path).exists()] == []

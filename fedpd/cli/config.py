@@ -14,10 +14,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from fedpd.cli.overrides import Overrides
 from fedpd.errors import FedpdError, unknown
-from fedpd.registry import split_choice
+from fedpd.registry import built_in, split_choice
 from fedpd.runtime.checkpoint import require_format
 from fedpd.runtime.discovery import GROUPS, load_plugins
 from fedpd.runtime.job import DEFAULT_CHOICES, KEYS, Config, group_options, resolve
+from fedpd.runtime.provenance import as_named_now
 
 FILE_GROUPS = ("logger", "experiment")
 
@@ -56,6 +57,7 @@ def compose_job(overrides: Overrides, base: Config | None = None) -> Config:
     base = base or {}
     plugins = overrides.get("plugins", base.get("plugins")) or []
     load_plugins([plugins] if isinstance(plugins, str) else plugins)
+    base = as_named_now(base)
     picks = {group: split_choice(base[group])[0] for group in GROUPS if group in base}
     picks |= {group: overrides[group] for group in (*GROUPS, *FILE_GROUPS) if overrides.get(group) is not None}
     for group in ("data", "topology"):
@@ -65,7 +67,8 @@ def compose_job(overrides: Overrides, base: Config | None = None) -> Config:
     presets = job.pop("presets")
     for group in GROUPS:
         name = job[group]["name"]
-        job[group] |= presets.get(group, {}).get(name, {})
+        for preset, options in presets.get(group, {}).items():
+            job[group] |= options if built_in(GROUPS[group], preset) == name else {}
         if group in base and split_choice(base[group])[0] == name:
             job[group] |= split_choice(base[group])[1]
     job |= {key: value for key, value in base.items() if key not in GROUPS and key not in picks}

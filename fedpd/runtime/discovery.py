@@ -15,7 +15,7 @@ from fedpd.errors import FedpdError
 from fedpd.functions.losses import losses
 from fedpd.importing import import_named
 from fedpd.network.topologies import topologies
-from fedpd.registry import Registry
+from fedpd.registry import Registry, plugin_names, seal
 from fedpd.tasks.catalog import problems
 
 ENTRY_POINTS = "fedpd.plugins"
@@ -31,6 +31,8 @@ def _load_built_ins() -> None:
     for package in BUILT_IN_PACKAGES:
         for module in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
             importlib.import_module(module.name)
+    for registry in REGISTRIES.values():
+        seal(registry)
 
 
 _load_built_ins()
@@ -54,12 +56,12 @@ def _load_installed() -> None:
 
 def _load(name: str, load: Callable[[], Any]) -> None:
     """A plugin that fails halfway leaves nothing registered."""
-    before = {kind: set(registry) for kind, registry in REGISTRIES.items()}
+    before = {kind: plugin_names(registry) for kind, registry in REGISTRIES.items()}
     try:
         load()
     except (Exception, SystemExit) as error:
         for kind, registry in REGISTRIES.items():
-            for added in set(registry) - before[kind]:
+            for added in plugin_names(registry) - before[kind]:
                 registry.remove(added)
         cause = str(error) if isinstance(error, FedpdError) else f"{type(error).__name__}: {error}"
         raise FedpdError(f"the plugin {name} cannot be loaded: {cause.rstrip('.')}.") from None

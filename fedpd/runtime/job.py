@@ -17,6 +17,7 @@ from fedpd.problems.base import Problem
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import GROUPS, load_plugins
 from fedpd.runtime.folder import RunFolder
+from fedpd.runtime.provenance import as_named_now, require_its_plugins
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Logging, Runner, RunOptions
 from fedpd.tasks.catalog import DType, Setting, problems
@@ -33,7 +34,7 @@ DEFAULT_CHOICES = {
     "topology": "small_world",
 }
 THREADS_FROM = 20_000_000
-STAMPS = ("format", "fingerprint", "graph", "versions")
+STAMPS = ("format", "built_in", "fingerprint", "graph", "versions")
 """Keys of a stored configuration that are not settings."""
 FREE_ON_RESUME = ("rounds", "tol", "workers", "device", "timeout", "checkpoint_every", "logger", "plugins", "out")
 
@@ -61,14 +62,19 @@ def resolve(given: Mapping[str, Any]) -> Config:
     for key in given.keys() - {*GROUPS, *KEYS, *STAMPS, "logger"}:
         raise unknown("key", key, [*GROUPS, *KEYS, "logger"])
     values = {key: checked(key, given.get(key, option.default), option.hint) for key, option in KEYS.items()}
-    named = [values["plugins"]] if isinstance(values["plugins"], str) else values["plugins"]
-    values["plugins"] = [located(name) for name in named]
+    values["plugins"] = _plugins(values["plugins"])
     load_plugins(values["plugins"])
+    given = as_named_now(given)
     groups = {group: _choice(group, given.get(group, default)) for group, default in DEFAULT_CHOICES.items()}
     logger = given.get("logger") or {}
     for key in logger.keys() - options_of(Logging).keys():
         raise unknown("option of logger:", key, options_of(Logging))
     return groups | values | {"logger": asdict(Logging(**logger))}
+
+
+def _plugins(given: Any) -> list[str]:
+    named = checked("plugins", given, KEYS["plugins"].hint)
+    return [located(name) for name in ([named] if isinstance(named, str) else named)]
 
 
 def _choice(group: str, choice: Choice) -> dict[str, Any]:
@@ -107,6 +113,8 @@ def stored_job(folder: Path, changes: Mapping[str, Any]) -> Config:
             free = ", ".join(FREE_ON_RESUME[:-1])
             raise FedpdError(f"{key} cannot change in a run. These can: {free}, and the paths of files that moved.")
         stored[group] = stored[group] | {option: value} if option else value
+    load_plugins(_plugins(stored.get("plugins", ())))
+    require_its_plugins(stored)
     return stored | {"out": str(folder)}
 
 

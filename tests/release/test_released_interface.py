@@ -10,6 +10,8 @@ import pytest
 import yaml
 
 import fedpd.plugin
+from fedpd.reserved import RESERVED
+from fedpd.runtime.discovery import REGISTRIES
 
 RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/interface.json"))
 FIRST = Path(__file__).parent / "c7c1281"
@@ -91,6 +93,12 @@ def test_the_command_takes_every_choice_and_keeps_its_defaults(released, cli):
             then = {key.split()[1]: value for key, value in defaults.items() if key.startswith(f"{group}={name} ")}
             assert then.keys() <= now[group].keys(), name
             assert group == "algorithm" or {key: now[group][key] for key in then} == then, name
+
+
+def test_only_the_first_releases_names_are_reserved_and_they_keep_their_order():
+    choices = json.loads((FIRST / "interface.json").read_text())["choices"]
+    assert {kind: choices[kind] for kind in RESERVED} == RESERVED
+    assert all(list(REGISTRIES[kind])[: len(names)] == names for kind, names in RESERVED.items())
 
 
 def test_experiments_and_losses_keep_their_names(released, cli):
