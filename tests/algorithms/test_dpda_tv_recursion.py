@@ -14,6 +14,8 @@ RNG = np.random.default_rng(0)
 C, D = RNG.standard_normal((N, 8, 4)), 3 * RNG.standard_normal((N, 8))
 A, B = RNG.standard_normal((N, 2, 4)), 0.02 * RNG.random((N, 2))
 A /= np.linalg.norm(A, axis=2, keepdims=True)  # as fedpd scales them
+START = RNG.standard_normal((N, 4))
+"""Far outside the small ball, so that the projection on B_0 binds."""
 LINKS = [[(0, 1), (1, 2), (3, 4), (0, 3)], [(2, 3), (4, 0)], [(4, 2), (1, 3), (2, 0), (4, 1)]]
 
 
@@ -39,7 +41,7 @@ def dpda_tv(sequence, average, alpha, radius):
         return np.einsum("imd,id->im", A, x) - B
 
     l_max, c_g = max(np.linalg.norm(c, 2) ** 2 for c in C), np.linalg.norm(A, 2, axis=(1, 2))[:, None]
-    x, x_before, lam, theta = np.zeros((N, 4)), np.zeros((N, 4)), np.zeros((N, 4)), np.zeros((N, 2))
+    x, x_before, lam, theta = START, START, np.zeros((N, 4)), np.zeros((N, 2))
     eta, gamma, t, iterates, gammas = 0.0, GAMMA, 0, [], []
     for k in range(ROUNDS):
         q = max(1, int(np.ceil(GOSSIP_FACTOR * np.log(k + 1))))
@@ -68,7 +70,7 @@ def test_the_iterates_are_the_slides(kind, average, alpha, radius):
     sequence = [nx.compose(nx.empty_graph(N, kind), kind(links)) for links in LINKS]
     clients = [fedpd.LinearClient(c, d, intercept=False, weight=1.0) for c, d in zip(C, D, strict=True)]
     constraints = [[fedpd.Constraint(pair)] for pair in zip(A, B, strict=True)]
-    task = fedpd.consensus(clients, l1=L1, radius=radius, constraints=constraints)
+    task = fedpd.consensus(clients, l1=L1, radius=radius, constraints=constraints, start=START)
     options = {"gamma": GAMMA, "delta": DELTA, "alpha": alpha, "mu": MU, "gossip_factor": GOSSIP_FACTOR}
     method = algorithms.build(named("dpda_tv", restart=False, output="mean", **options))
     paper = dpda_tv(sequence, average, alpha, radius)
