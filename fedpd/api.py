@@ -23,6 +23,7 @@ from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import load_plugins
 from fedpd.runtime.job import resolve, run_rank, with_absolute_paths
 from fedpd.runtime.launcher import launch
+from fedpd.runtime.provenance import later_built_ins
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Logging, Runner, RunOptions
 from fedpd.tasks.catalog import DType, Setting, empty_like_run, problems
@@ -168,5 +169,5 @@ def solve(
 def run(job: Mapping[str, Any] | None = None, *, resume: bool = False, **keys: Any) -> Result:
     """Run a job given by the command line's keys, as in run(data="w8a", problem={"name": "svm", "l2": 0.1})."""
     config = with_absolute_paths(resolve({**(job or {}), **keys}))
-    work = partial(run_rank, config, resume=resume)
+    work = partial(run_rank, config | {"built_in": later_built_ins(config)}, resume=resume)
     return work(Transport()) if config["workers"] == 1 else launch(work, config["workers"], config["timeout"])

@@ -15,7 +15,7 @@ Choice = str | Mapping[str, Any]
 """A plugin's name, or a mapping of `name` and some of its options."""
 
 PREFIX = "fedpd."
-"""Before the name of a built-in, for as long as a plugin holds the bare name."""
+"""Before the name of a built-in that came after the first release, it tells that from a plugin of the same name."""
 
 
 def split_choice(choice: Choice) -> tuple[str, dict[str, Any]]:
@@ -37,6 +37,7 @@ class Registry(Generic[T]):
         self.common = options_of(common) if common else {}
         self._built_ins: dict[str, Callable[..., T]] = {}
         self._plugins: dict[str, Callable[..., T]] = {}
+        self._load_installed: Callable[[], None] = lambda: None
 
     @property
     def _factories(self) -> dict[str, Callable[..., T]]:
@@ -47,7 +48,7 @@ class Registry(Generic[T]):
             if not name.isidentifier():
                 raise FedpdError(f"the {self.kind} name {name!r} must consist of letters, digits and underscores.")
             if name in self and not is_later_built_in(self, name):
-                raise FedpdError(f"the {self.kind} name {name!r} is taken by {self[name].__module__}.")
+                raise FedpdError(f"the {self.kind} name {name!r} is taken by {self._factories[name].__module__}.")
             if "name" in options_of(factory):
                 raise FedpdError(f"the {self.kind} {name!r} cannot have an option called 'name'.")
             if name in self:
@@ -67,10 +68,15 @@ class Registry(Generic[T]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._factories)
 
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and current_name(self, name) in self._factories
+
     def __getitem__(self, name: str) -> Callable[..., T]:
-        if name not in self._factories:
+        if name not in RESERVED[self.kind]:  # an installed plugin may hold it
+            self._load_installed()
+        if name not in self:
             raise unknown(self.kind, name, self)
-        return self._factories[name]
+        return self._factories[current_name(self, name)]
 
     def name_of(self, factory: Callable[..., T]) -> str:
         return next((name for name, each in self._factories.items() if each is factory), factory.__name__)
@@ -84,7 +90,7 @@ class Registry(Generic[T]):
         options = self.options(name)
         for key in given.keys() - options.keys():
             raise unknown(f"option of {self.kind}={name}:", key, options)
-        return name, {
+        return current_name(self, name), {
             key: checked(f"{self.kind}.{key}", given.get(key, option.default), option.hint)
             for key, option in options.items()
         }
@@ -97,8 +103,9 @@ class Registry(Generic[T]):
 # These are not methods, since a registry's members are public.
 
 
-def seal(registry: Registry[Any]) -> None:
-    """Declare that all that is registered so far is built in."""
+def seal(registry: Registry[Any], load_installed: Callable[[], None]) -> None:
+    """Declare that all that is registered so far is built in, and say how to find the installed plugins."""
+    registry._load_installed = load_installed
     factories = registry._built_ins | registry._plugins
     registry._built_ins = {name: factories[name] for name in RESERVED[registry.kind]} | factories
     registry._plugins = {}
@@ -114,5 +121,16 @@ def built_in(registry: Registry[Any], name: str) -> str:
 
 
 def is_later_built_in(registry: Registry[Any], name: str) -> bool:
-    """Whether a name stands for a built-in that came after the first release, and so could stand for a plugin."""
-    return name in registry and name not in registry._plugins and name not in RESERVED[registry.kind]
+    """Whether a name stands for a built-in that came after the first release, and so might have been a plugin's."""
+    bare = name.removeprefix(PREFIX)
+    return bare in registry._built_ins and bare not in RESERVED[registry.kind] and name not in registry._plugins
+
+
+def current_name(registry: Registry[Any], name: str) -> str:
+    """The name with the prefix only if it is needed beside the plugins that are loaded now."""
+    return built_in(registry, name.removeprefix(PREFIX)) if is_later_built_in(registry, name) else name
+
+
+def lasting_name(registry: Registry[Any], name: str) -> str:
+    """The name with the prefix wherever it can have one, so that it means the same with any plugins."""
+    return PREFIX + name.removeprefix(PREFIX) if is_later_built_in(registry, name) else name

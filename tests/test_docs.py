@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
-from fedpd.runtime.discovery import GROUPS
+from fedpd.runtime.discovery import REGISTRIES
 from fedpd.runtime.job import KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,5 +31,5 @@ def test_commands_snippets_and_links(page, cli):
 
 def test_the_reference_names_every_key_and_choice():
     text = "".join(page.read_text("utf-8") for page in [*PAGES, ROOT / "datasets/README.md"])
-    names = [*KEYS, *(name for registry in GROUPS.values() for name in registry)]
+    names = [*KEYS, *(name for registry in REGISTRIES.values() for name in registry)]
     assert [name for name in names if not re.search(rf"`(\w+=)?{name}[`= ]", text)] == []

@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from fedpd.cli.overrides import Overrides
 from fedpd.errors import FedpdError, unknown
-from fedpd.registry import built_in, split_choice
+from fedpd.registry import built_in, current_name, split_choice
 from fedpd.runtime.checkpoint import require_format
 from fedpd.runtime.discovery import GROUPS, load_plugins
 from fedpd.runtime.job import DEFAULT_CHOICES, KEYS, Config, group_options, resolve
@@ -57,19 +57,20 @@ def compose_job(overrides: Overrides, base: Config | None = None) -> Config:
     base = base or {}
     plugins = overrides.get("plugins", base.get("plugins")) or []
     load_plugins([plugins] if isinstance(plugins, str) else plugins)
-    base = as_named_now(base)
+    base = as_named_now(base, replaced=overrides)
     picks = {group: split_choice(base[group])[0] for group in GROUPS if group in base}
     picks |= {group: overrides[group] for group in (*GROUPS, *FILE_GROUPS) if overrides.get(group) is not None}
     for group in ("data", "topology"):
         if f"{group}.path" in overrides and group not in picks:
             picks[group] = "sites" if "{client}" in str(overrides[f"{group}.path"]) else "file"
+    picks |= {group: current_name(GROUPS[group], str(picks[group])) for group in GROUPS if group in picks}
     job = _composed(picks, overrides.get("rounds", base.get("rounds")))
     presets = job.pop("presets")
     for group in GROUPS:
         name = job[group]["name"]
         for preset, options in presets.get(group, {}).items():
             job[group] |= options if built_in(GROUPS[group], preset) == name else {}
-        if group in base and split_choice(base[group])[0] == name:
+        if group in base and current_name(GROUPS[group], str(split_choice(base[group])[0])) == name:
             job[group] |= split_choice(base[group])[1]
     job |= {key: value for key, value in base.items() if key not in GROUPS and key not in picks}
     for key, value in overrides.items():

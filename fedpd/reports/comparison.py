@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 
 from fedpd.errors import FedpdError
+from fedpd.registry import PREFIX
+from fedpd.runtime.discovery import GROUPS
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.job import FREE_ON_RESUME, STAMPS
+from fedpd.runtime.provenance import qualified
 from fedpd.runtime.result import Row
 
 MAX_RUNS = 10_000
@@ -83,7 +86,7 @@ def find_runs(folders: list[Path]) -> tuple[list[Run], list[str]]:
         try:
             config = place.read_config()
             result = place.read_result() if place.result_file.exists() else {"status": "unfinished"}
-            runs.append(Run(place, _settings(config), config.get("seed"), place.read_metrics(), result))
+            runs.append(Run(place, _settings(qualified(config)), config.get("seed"), place.read_metrics(), result))
         except FedpdError as error:
             notes.append(f"left out: {error}")
     for file in (file for folder in folders for file in sorted(folder.rglob("sweep.json"))):
@@ -99,7 +102,17 @@ def find_runs(folders: list[Path]) -> tuple[list[Run], list[str]]:
             notes.append(f"left out: {file} is damaged")
     if not runs:
         raise FedpdError(" ".join([f"there is no run in {', '.join(map(str, folders))}.", *notes[:3]]))
+    _drop_needless_prefixes(runs)
     return runs, notes
+
+
+def _drop_needless_prefixes(runs: list[Run]) -> None:
+    """A built-in shows as fedpd.NAME only beside a run of a plugin called NAME."""
+    for key in (*GROUPS, "problem.loss"):
+        names = {str(run.settings.get(key)) for run in runs}
+        for run in runs:
+            if (bare := str(run.settings.get(key)).removeprefix(PREFIX)) not in names:
+                run.settings[key] = bare
 
 
 def gather(runs: list[Run]) -> tuple[list[Series], dict[str, Any]]:

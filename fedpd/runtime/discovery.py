@@ -5,7 +5,7 @@ import pkgutil
 import sys
 from collections.abc import Callable, Iterable
 from functools import cache, partial
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from fedpd.algorithms.base import algorithms
@@ -32,10 +32,7 @@ def _load_built_ins() -> None:
         for module in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
             importlib.import_module(module.name)
     for registry in REGISTRIES.values():
-        seal(registry)
-
-
-_load_built_ins()
+        seal(registry, _load_installed)
 
 
 def load_plugins(named: Iterable[str] = ()) -> None:
@@ -46,8 +43,14 @@ def load_plugins(named: Iterable[str] = ()) -> None:
 
 
 @cache
+def _waiting() -> list[EntryPoint]:
+    return list(entry_points(group=ENTRY_POINTS))
+
+
 def _load_installed() -> None:
-    for entry in entry_points(group=ENTRY_POINTS):
+    """Each is tried once, also if it looks up a name while it loads, which leads back here."""
+    while _waiting():
+        entry = _waiting().pop(0)
         try:
             _load(f"{entry.name} ({entry.value})", entry.load)
         except FedpdError as error:
@@ -65,3 +68,6 @@ def _load(name: str, load: Callable[[], Any]) -> None:
                 registry.remove(added)
         cause = str(error) if isinstance(error, FedpdError) else f"{type(error).__name__}: {error}"
         raise FedpdError(f"the plugin {name} cannot be loaded: {cause.rstrip('.')}.") from None
+
+
+_load_built_ins()

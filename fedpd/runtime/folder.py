@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 
 from fedpd.errors import FedpdError
 from fedpd.runtime.checkpoint import Checkpoint, require_format
-from fedpd.runtime.provenance import as_named_now, require_its_plugins, stamped
+from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import FORMAT, Result, Row, strict_json
 from fedpd.storage import atomic_write, write_text
 
@@ -53,8 +53,7 @@ class RunFolder:
 
     def require_same(self, config: dict[str, Any], fingerprint: str) -> None:
         """Refuse to resume what is in truth another run."""
-        require_its_plugins(stored := self.read_config())
-        stored, given = as_named_now(stored), json.loads(strict_json(config))
+        stored, given = as_named_now(self.read_config()), json.loads(strict_json(config))
         if stored.get("fingerprint") != fingerprint:
             raise FedpdError(
                 f"the data have changed, or the problem, since {self.path} began. Restore them, or start a new run."
@@ -90,7 +89,8 @@ class RunFolder:
     def write_config(self, config: dict[str, Any]) -> None:
         packages = ("fedpd", "torch", "numpy", "scipy", "scikit-learn", "networkx")
         versions = {"python": python_version()} | {name: _version(name) for name in packages}
-        plain = json.loads(strict_json({"format": FORMAT} | stamped(config) | {"versions": versions}))
+        ours = {"built_in": names} if (names := later_built_ins(config)) else {}
+        plain = json.loads(strict_json({"format": FORMAT} | config | ours | {"versions": versions}))
         write_text(self.config_file, yaml.safe_dump(plain, sort_keys=False, allow_unicode=True))
 
     def write_layout(self, layout: dict[str, Any]) -> None:

@@ -17,7 +17,7 @@ from fedpd.problems.base import Problem
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import GROUPS, load_plugins
 from fedpd.runtime.folder import RunFolder
-from fedpd.runtime.provenance import as_named_now, require_its_plugins
+from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Logging, Runner, RunOptions
 from fedpd.tasks.catalog import DType, Setting, problems
@@ -62,7 +62,8 @@ def resolve(given: Mapping[str, Any]) -> Config:
     for key in given.keys() - {*GROUPS, *KEYS, *STAMPS, "logger"}:
         raise unknown("key", key, [*GROUPS, *KEYS, "logger"])
     values = {key: checked(key, given.get(key, option.default), option.hint) for key, option in KEYS.items()}
-    values["plugins"] = _plugins(values["plugins"])
+    named = [values["plugins"]] if isinstance(values["plugins"], str) else values["plugins"]
+    values["plugins"] = [located(name) for name in named]
     load_plugins(values["plugins"])
     given = as_named_now(given)
     groups = {group: _choice(group, given.get(group, default)) for group, default in DEFAULT_CHOICES.items()}
@@ -72,15 +73,11 @@ def resolve(given: Mapping[str, Any]) -> Config:
     return groups | values | {"logger": asdict(Logging(**logger))}
 
 
-def _plugins(given: Any) -> list[str]:
-    named = checked("plugins", given, KEYS["plugins"].hint)
-    return [located(name) for name in ([named] if isinstance(named, str) else named)]
-
-
 def _choice(group: str, choice: Choice) -> dict[str, Any]:
     name, given = split_choice(choice)
     if name != "auto" or DEFAULT_CHOICES[group] != "auto":
-        return {"name": name} | GROUPS[group].resolve(choice)[1]
+        name, values = GROUPS[group].resolve(choice)
+        return {"name": name} | values
     options = group_options(group, name)
     for key in given.keys() - options.keys():
         raise FedpdError(f"{group}.{key} needs a choice of {group}, as in {group}=NAME. `fedpd list` shows them.")
@@ -113,8 +110,6 @@ def stored_job(folder: Path, changes: Mapping[str, Any]) -> Config:
             free = ", ".join(FREE_ON_RESUME[:-1])
             raise FedpdError(f"{key} cannot change in a run. These can: {free}, and the paths of files that moved.")
         stored[group] = stored[group] | {option: value} if option else value
-    load_plugins(_plugins(stored.get("plugins", ())))
-    require_its_plugins(stored)
     return stored | {"out": str(folder)}
 
 
@@ -164,4 +159,4 @@ def _require_agreement(config: Config, transport: Transport) -> None:
     """Ranks that differ would wait on each other, or mix up messages. Their paths and devices may differ."""
     settings = {key: config[key] for key in KEYS if key not in ("out", "device", "plugins", "timeout")}
     settings |= {f"{g}.{key}": value for g in GROUPS for key, value in config[g].items() if not key.endswith("path")}
-    transport.require_equal(settings | {"logger.every": config["logger"]["every"]})
+    transport.require_equal(settings | {"logger.every": config["logger"]["every"], "built_in": later_built_ins(config)})

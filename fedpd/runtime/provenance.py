@@ -1,54 +1,62 @@
-"""Whether the names in a stored run stood for built-ins or for plugins.
+"""Whether the names in a job stood for built-ins or for plugins.
 
-A name that fedpd added after its first release can stand for either, by what is installed. So config.yaml lists those
-that stood for fedpd's under `built_in`, as in `algorithm=NAME`. Any other such name stood for a plugin.
+A name that fedpd added after its first release can stand for either, by what is loaded. So a job that is stored, or
+sent to a worker, lists those that stood for fedpd's under `built_in`, as in `algorithm=NAME`. The rest were plugins.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any
 
 from fedpd.errors import FedpdError
 from fedpd.functions.losses import losses
 from fedpd.options import checked
-from fedpd.registry import PREFIX, Registry, built_in, is_later_built_in
+from fedpd.registry import PREFIX, Registry, current_name, is_later_built_in
 from fedpd.runtime.discovery import GROUPS
+from fedpd.tasks.catalog import problems
 
 
-def _names(config: Mapping[str, Any]) -> Iterator[tuple[Registry[Any], str, str, str]]:
+def _names(job: Mapping[str, Any]) -> Iterator[tuple[Registry[Any], str, str, str]]:
     """For each registered name in a job: its registry, its group and option in the job, and the name."""
-    places = [*((registry, group, "name") for group, registry in GROUPS.items()), (losses, "problem", "loss")]
-    for registry, group, option in places:
-        if isinstance(config.get(group), Mapping) and isinstance(name := config[group].get(option), str):
-            yield registry, group, option, name
+    for group, registry in GROUPS.items():
+        if isinstance(choice := job.get(group), Mapping) and isinstance(name := choice.get("name"), str):
+            yield registry, group, "name", name
+            loss = choice.get("loss")
+            if registry is problems and name in problems and isinstance(loss, str) and not loss.startswith(PREFIX):
+                option = problems.options(name).get("loss")
+                if option and option.hint is str:  # and not one of a few fixed words
+                    yield losses, group, "loss", loss
 
 
-def _later_built_ins(config: Mapping[str, Any]) -> list[str]:
-    return [f"{registry.kind}={name}" for registry, _, _, name in _names(config) if is_later_built_in(registry, name)]
+def later_built_ins(job: Mapping[str, Any]) -> list[str]:
+    """The value of `built_in` for a job in this process."""
+    names = ((registry.kind, name) for registry, _, _, name in _names(job) if is_later_built_in(registry, name))
+    return [f"{kind}={name.removeprefix(PREFIX)}" for kind, name in names]
 
 
-def _stamp(stored: Mapping[str, Any]) -> Sequence[str]:
-    return checked("built_in", stored.get("built_in", ()), Sequence[str])
-
-
-def stamped(config: dict[str, Any]) -> dict[str, Any]:
-    """A job, as it is to be stored."""
-    return config | {"built_in": ours} if (ours := _later_built_ins(config)) else config
-
-
-def as_named_now(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A stored job, with the names that its built-ins have beside the plugins that are loaded now."""
-    config = {key: value for key, value in stored.items() if key != "built_in"}
+def qualified(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored job with the prefix on each name under `built_in`, so that it means the same with any plugins."""
+    job, ours = dict(stored), checked("built_in", stored.get("built_in", ()), Sequence[str])
     for registry, group, option, name in _names(stored):
-        if f"{registry.kind}={name}" in _stamp(stored):
-            config[group] = {**config[group], option: built_in(registry, name.removeprefix(PREFIX))}
-    return config
+        if f"{registry.kind}={name}" in ours:
+            job[group] = {**job[group], option: PREFIX + name}
+    return job
 
 
-def require_its_plugins(stored: Mapping[str, Any]) -> None:
-    """A built-in must not go on with a run that a plugin of the same name began."""
-    for choice in _later_built_ins(stored):
-        if choice not in _stamp(stored):
+def as_named_now(given: Mapping[str, Any], replaced: Container[str] = ()) -> dict[str, Any]:
+    """A stored job, with the names that its choices have in this process. A new job is left as it is.
+
+    A built-in must not stand in for a plugin that is missing, unless the caller has `replaced` that key.
+    """
+    if not given.keys() & {"format", "built_in"}:
+        return dict(given)
+    job = {key: value for key, value in qualified(given).items() if key not in ("format", "built_in")}
+    for registry, group, option, name in _names(job):
+        key = group if option == "name" else f"{group}.{option}"
+        if is_later_built_in(registry, name) and not name.startswith(PREFIX) and key not in replaced:
             raise FedpdError(
-                f"the run began with a plugin's {choice}, and not with fedpd's. "
-                "Install that plugin, or name its file with plugins=."
+                f"the job was made with a plugin's {key}={name}, which is not loaded in this process. Install that "
+                f"plugin, or name its file with plugins=. fedpd's own is {key}={PREFIX}{name}."
             )
+    for registry, group, option, _ in _names(given):
+        job[group] = {**job[group], option: current_name(registry, job[group][option])}
+    return job

@@ -24,7 +24,7 @@ from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.linear import LinearLosses, Ridge
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.coupled import Coupled
-from fedpd.registry import PREFIX
+from fedpd.registry import lasting_name
 from fedpd.tasks.catalog import Setting
 from fedpd.tasks.design import Design, Intercept, design_rows, is_vertical
 from fedpd.tasks.reference import Pooled, expressions, with_reference
@@ -175,7 +175,7 @@ class LinearModel:
 
     def _fingerprint(self, design: Design, data: Data, problem: Consensus | Coupled) -> str:
         """Stored runs hold this hash. If its terms change, they no longer resume."""
-        loss = self.loss.removeprefix(PREFIX)
+        loss = lasting_name(losses, self.loss)
         terms = loss, self.l1, self.l2, design.intercept, self.radius, self.domain, self.reduction, data.scale
         limits = problem.constraints.digests if isinstance(problem, Consensus) else []
         return digest(fingerprint(data, problem.transport, limits), *terms, *(design.parts or ()))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import stack_rows, with_ones
-from fedpd.functions.losses import Poisson
+from fedpd.functions.losses import Poisson, losses
 from fedpd.functions.regularizer import Regularizer
 from fedpd.hashing import digest
 from fedpd.oracles.clients import Client, LinearClient
@@ -19,6 +19,7 @@ from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.linear import LinearLosses
 from fedpd.oracles.modules import ModuleLosses
 from fedpd.problems.consensus import Consensus
+from fedpd.registry import lasting_name
 from fedpd.tasks.reference import Pooled, expressions, with_reference
 from fedpd.tasks.task import Task, joint_digest
 from fedpd.transport.base import Transport
@@ -63,7 +64,8 @@ def _fingerprint(modules: Sequence[nn.Module], problem: Consensus) -> str:
 
     def held(module: nn.Module) -> str:
         if isinstance(module, LinearClient):
-            return digest(module.data.features, module.data.target, module.row_weight, module.l2, module.loss_name)
+            loss = lasting_name(losses, module.loss_name)
+            return digest(module.data.features, module.data.target, module.row_weight, module.l2, loss)
         return digest(*(buffer.to_dense().cpu().double().numpy() for buffer in module.buffers()))
 
     parts, g = ([*map(held, modules)], problem.constraints.digests), problem.regularizer

@@ -35,7 +35,10 @@ def metropolis(graphs, v):
 
 
 def dpda_tv(sequence, average, alpha, radius):
-    """For f_i = ½‖C_i x − d_i‖², ρ_i = (l1/n)‖x‖₁ on a ball, and G_i = A_i x − b_i ≤ 0."""
+    """For f_i = ½‖C_i x − d_i‖², ρ_i = (l1/n)‖x‖₁ on a ball, and G_i = A_i x − b_i ≤ 0.
+
+    One thing is ours: each client has its own C_G, and so its own κ. The slides take one for all.
+    """
 
     def g(x):
         return np.einsum("imd,id->im", A, x) - B

@@ -1,4 +1,7 @@
-"""Algorithm 1 of the HIPPO paper in NumPy, agent by agent, against our iterates."""
+"""Algorithm 1 of the HIPPO paper in NumPy, agent by agent, against our iterates.
+
+The bare μ of line 12 is μ_z. The paper leaves Δ_ii as a parameter: ours is L_i for a gradient step, and 0 for Newton's.
+"""
 
 import networkx as nx
 import numpy as np

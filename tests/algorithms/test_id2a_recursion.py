@@ -79,8 +79,9 @@ def exactly(c, rho, k, z, x, lam):
 class Algorithm5:
     """iDAPG, until the left side of Lemma 9's test for λ, times μ_H, is at most `tolerance`.
 
-    Three things are ours: gradient mappings stand for the distances; the pair that is tested and returned is
-    (x^{k+1}, v^k), whose x is exact for its λ; and a test costs traffic, so it comes every few steps.
+    Four things are ours. Gradient mappings stand for the distances. The pair that is tested and returned is
+    (x^{k+1}, v^k), whose x is exact for its λ. A test costs traffic, so it comes every few steps. And κ_φ is
+    (L_φ + μ_φ)/μ_φ, since the strong convexity lies in the prox, whose curvature L_φ leaves out.
     """
 
     def __init__(self, c, high, rho, l1, tolerance):

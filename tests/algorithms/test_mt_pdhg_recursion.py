@@ -88,7 +88,8 @@ def decentralized():
 def test_the_iterates_on_a_support_vector_machine(setting, penalty, name, mu, warm_start):
     topology, k_s, sigma, rates, similarity = setting()
     kappa, a, projected = np.array([np.linalg.norm(block, 2) for block in k_s]), np.array(similarity), []
-    rho, x_init = kappa * a / sigma / (kappa * a / sigma).sum(), np.zeros((6, 3))  # Corollary 3.3
+    # The theorems hold for any ρ. Ours is that of Corollary 3.3 for (21), whatever the penalty.
+    rho, x_init = kappa * a / sigma / (kappa * a / sigma).sum(), np.zeros((6, 3))
 
     def dual_prox(s, y, step):
         radius = {"ccv": XI + a[s], "prj": (1 + XI) * a[s], "hard": np.inf}[penalty] / sigma[s]  # (20) and (21)

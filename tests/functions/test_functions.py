@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import targets
+from torch.func import grad
 
 from fedpd.functions.cones import project_dual
 from fedpd.functions.losses import Loss, losses
@@ -16,6 +17,9 @@ def test_closed_forms_equal_autograd_and_bisection(name):
     rng, loss = np.random.default_rng(0), losses.build(name)
     z, y = torch.tensor(3 * rng.standard_normal(200)), torch.tensor(targets(loss, rng, 200))
     torch.testing.assert_close(loss.derivative(z, y), Loss.derivative(loss, z, y))
+    if loss.smooth:
+        torch.testing.assert_close(loss.curvature(z, y), grad(lambda z: Loss.derivative(loss, z, y).sum())(z))
+        assert loss.target == "count" or loss.curvature(z, y).max() <= loss.curvature_bound()
     for step in (1e-6, 0.3, 50.0, 1e5):
         torch.testing.assert_close(loss.prox(z, y, step), Loss.prox(loss, z, y, step), atol=1e-8, rtol=1e-8)
 

@@ -1,5 +1,6 @@
 """A plugin keeps its name when a later fedpd adds a built-in of that name. Here the later fedpd is made up."""
 
+import copy
 import json
 import shutil
 import subprocess
@@ -19,7 +20,8 @@ from fedpd.algorithms.gossip.nids import Nids
 from fedpd.functions.losses import Huber
 from fedpd.plugin import losses, register, topologies
 from fedpd.registry import seal
-from fedpd.runtime.discovery import REGISTRIES
+from fedpd.reports.comparison import find_runs, gather
+from fedpd.runtime.discovery import REGISTRIES, load_plugins
 
 PLUGIN = """
 from dataclasses import dataclass
@@ -45,6 +47,11 @@ BUILT_IN = """
 from dataclasses import dataclass
 from fedpd.algorithms.base import register
 from fedpd.algorithms.gossip.nids import Nids
+from fedpd.functions.losses import Huber, losses
+from fedpd.network.topologies import ring, topologies
+
+losses.register("novel")(Huber)
+topologies.register("also_novel")(ring)
 
 @register("novel")
 @dataclass(frozen=True)
@@ -64,15 +71,15 @@ def upgrade(monkeypatch):
     """A call makes this a release that has a `novel` of three kinds, and whose `auto` prefers that algorithm."""
     Path("theirs.py").write_text(PLUGIN)
     for registry in REGISTRIES.values():
-        for table in ("_built_ins", "_plugins"):
-            monkeypatch.setattr(registry, table, dict(getattr(registry, table)))
+        for table in ("_built_ins", "_plugins", "_load_installed"):
+            monkeypatch.setattr(registry, table, copy.copy(getattr(registry, table)))
 
     def add_built_ins():
         register("novel")(Ours)
         losses.register("novel")(Huber)
         topologies.register("novel")(lambda clients, rng: nx.path_graph(clients))
         for registry in REGISTRIES.values():
-            seal(registry)
+            seal(registry, load_plugins)
         monkeypatch.setattr(selection, "PREFERRED", ("novel", *selection.PREFERRED))
 
     return add_built_ins
@@ -128,7 +135,7 @@ def test_a_run_of_ours_stays_ours_when_the_plugin_comes_and_goes(cli, upgrade):
     cli(f"{JOB} rounds=9 out=whole")
     cli(f"{JOB} rounds=3 out=run")
     stored = yaml.safe_load(Path("run/config.yaml").read_text())
-    assert stored["built_in"] == ["algorithm=novel", "topology=novel", "loss=novel"]
+    assert stored["built_in"] == ["algorithm=novel", "loss=novel", "topology=novel"]
     assert "fedpd.novel: round_limit after 6" in cli("resume run rounds=6 plugins=theirs.py").out
     assert cli("--config whole/config.yaml out=again").result["objective"] == outcome("whole")["objective"]
     assert cli("--config whole/config.yaml algorithm=novel out=theirs").result["hyperparameters"]["theirs"]
@@ -144,9 +151,47 @@ def test_a_run_of_the_plugin_is_not_taken_for_ours(cli, upgrade):
     cli("algorithm=novel rounds=3 out=run")
     REGISTRIES["algorithm"].remove("novel")
     upgrade()
-    assert "began with a plugin's algorithm=novel" in cli("resume run rounds=9").err
-    with pytest.raises(fedpd.FedpdError, match="began with a plugin's algorithm"):
+    for line in ("resume run rounds=9", "--config run/config.yaml"):
+        assert "made with a plugin's algorithm=novel" in cli(line).err
+    assert cli("--config run/config.yaml algorithm=fedpd.novel out=ours").result["algorithm"] == "novel"
+    with pytest.raises(fedpd.FedpdError, match="made with a plugin's algorithm"):
         fedpd.solve(task, "ring", "novel", rounds=9, out="python", resume=True)
+
+
+@pytest.mark.parametrize("make", ["linear_model", "consensus"])
+def test_python_does_not_resume_with_the_other_loss(upgrade, make):
+    def solve(loss, **options):
+        clients = [fedpd.LinearClient(*regression(seed=seed), loss) for seed in range(3)]
+        task = (
+            fedpd.consensus(clients) if make == "consensus" else fedpd.linear_model(*regression(), "linear", loss=loss)
+        )
+        return fedpd.solve(task, "ring", "extra", tol=0, out="run", **options)
+
+    upgrade()
+    solve("novel", rounds=3)
+    load_plugins(["theirs.py"])
+    with pytest.raises(fedpd.FedpdError, match="or the problem"):
+        solve("novel", rounds=6, resume=True)
+    assert solve("fedpd.novel", rounds=6, resume=True).rounds == 6
+
+
+def test_a_loss_that_is_one_of_a_few_fixed_words_is_no_plugins(cli, upgrade):
+    cli("problem=neural data.rows=60 problem.hidden=[2] clients=2 rounds=1 out=run")
+    losses.register("cross_entropy")(Huber)
+    upgrade()
+    assert cli("resume run rounds=2").code == 0
+
+
+def test_a_report_keeps_the_two_apart(cli, upgrade):
+    def series(*folders):
+        return sorted((each.label, len(each.runs)) for each in gather(find_runs(list(map(Path, folders)))[0])[0])
+
+    upgrade()
+    cli("algorithm=novel rounds=2 out=alone")
+    cli("plugins=theirs.py algorithm=novel rounds=2 out=theirs")
+    cli("algorithm=fedpd.novel rounds=2 seed=1 out=beside")
+    assert series("alone", "beside") == [("novel", 2)]
+    assert series("alone", "beside", "theirs") == [("fedpd.novel", 2), ("novel", 1)]
 
 
 def test_two_plugins_with_one_name_are_an_error(cli, upgrade):
@@ -164,12 +209,30 @@ def test_a_plugin_that_fails_gives_the_name_back(cli, upgrade):
     assert "fedpd.novel" not in cli("list").out
 
 
-def test_a_new_file_in_the_package_is_a_built_in_that_yields_on_every_worker():
+SCRIPT = """
+import fedpd.plugin, networkx
+from fedpd.cli.main import main
+
+if __name__ == "__main__":
+    print(type(fedpd.LinearClient([[1.0]], [1.0], "novel").loss).__name__)
+    main("-m algorithm=novel,fedpd.novel workers=2 rounds=2 out=sweep".split())
+    fedpd.plugin.topologies.register("also_novel")(lambda clients, rng: networkx.star_graph(clients - 1))
+    main("topology=also_novel workers=2".split())
+"""
+
+
+def test_new_files_in_the_package_beside_an_installed_plugin_and_workers():
     shutil.copytree(ROOT / "fedpd", "fedpd", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "conf", "fedpd/conf")
     Path("fedpd/algorithms/gossip/novel.py").write_text(BUILT_IN)
     Path("theirs.py").write_text(PLUGIN)
-    line = "-m plugins=theirs.py algorithm=novel,fedpd.novel workers=2 rounds=2 out=sweep"
-    done = subprocess.run([sys.executable, "-m", "fedpd", *line.split()], capture_output=True, text=True)
-    assert (done.returncode, "its own algorithm 'novel'" in done.stderr) == (0, True), done.stderr
+    Path("theirs-1.dist-info").mkdir()
+    Path("theirs-1.dist-info/METADATA").write_text("Name: theirs\nVersion: 1\n")
+    Path("theirs-1.dist-info/entry_points.txt").write_text("[fedpd.plugins]\ntheirs = theirs\n")
+    Path("script.py").write_text(SCRIPT)
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, check=True)
+    assert done.stdout.startswith("TheirLoss")
+    assert "its own algorithm 'novel'" in done.stderr
     options = [list(outcome(folder)["hyperparameters"]) for folder in sorted(Path("sweep").glob("*novel"))]
     assert options == [["step_size", "theirs"], ["step_size", "ours"]]
+    assert "a plugin's topology=also_novel, which is not loaded" in done.stderr  # workers cannot see it

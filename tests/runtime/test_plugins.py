@@ -8,6 +8,9 @@ import pytest
 import torch
 from helpers import ROOT, spawn
 
+from fedpd.registry import plugin_names
+from fedpd.runtime.discovery import REGISTRIES
+
 EVERY_KIND = """
 import networkx, numpy, torch
 from fedpd.plugin import Data
@@ -70,4 +73,4 @@ def test_a_broken_plugin_is_named_and_leaves_nothing(cli, source, words):
     done = cli("plugins=faulty.py")
     assert "faulty.py" in done.err
     assert words in done.err
-    assert "wheel" not in cli("list topology").out
+    assert not any(map(plugin_names, REGISTRIES.values()))

@@ -47,9 +47,9 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
         x⁺ = prox(x − τ(∇f(x) + ∇G(x)ᵀθ⁺ + λ⁺ + α(x − R(x))))
         1/τ̃ = γ(2 + δ) + L + α + L_G max‖θ_i⁺‖        1/τ = 1/τ̃ + μ        γ⁺ = γ √(1 + μτ̃)        η⁺ = γ/γ⁺
 
-    and κ = γδ / (2C_G²). The γ-weighted mean (`output=mean`) has errors of order 1/K². q_k must grow; its default is
-    the theorem's. Push-sum weighs by the sender's out-degree, where the slides print the receiver's. B is the ball of
-    twice the diameter, if the problem has a radius.
+    and κ = γδ / (2C_G²), with each client's own C_G. The γ-weighted mean (`output=mean`) has errors of order 1/K². q_k
+    must grow; its default is the theorem's. Push-sum weighs by the sender's out-degree, where the slides print the
+    receiver's. B is the ball of twice the diameter, if the problem has a radius.
 
     If the sum is far more strongly convex than a client, with modulus n·p, the default is α = L + p/2 and μ = p/2. That
     follows from ‖a + b‖² ≥ ½‖a‖² − ‖b‖², and allows far longer steps than the slides' α > 4 mean(L_i²)/p, which `alpha`
