@@ -39,16 +39,19 @@ class Registry(Generic[T]):
         self._plugins: dict[str, Callable[..., T]] = {}
         self._load_installed: Callable[[], None] = lambda: None
 
-    @property
-    def _factories(self) -> dict[str, Callable[..., T]]:
-        return {built_in(self, name): factory for name, factory in self._built_ins.items()} | self._plugins
+    def _find(self, name: object) -> Callable[..., T] | None:
+        if not isinstance(name, str):
+            return None
+        if is_later_built_in(self, name):
+            return self._built_ins[name.removeprefix(PREFIX)]
+        return self._plugins.get(name, self._built_ins.get(name))
 
     def register(self, name: str) -> Callable[[F], F]:
         def add(factory: F) -> F:
             if not name.isidentifier():
                 raise FedpdError(f"the {self.kind} name {name!r} must consist of letters, digits and underscores.")
             if name in self and not is_later_built_in(self, name):
-                raise FedpdError(f"the {self.kind} name {name!r} is taken by {self._factories[name].__module__}.")
+                raise FedpdError(f"the {self.kind} name {name!r} is taken by {self._find(name).__module__}.")
             if "name" in options_of(factory):
                 raise FedpdError(f"the {self.kind} {name!r} cannot have an option called 'name'.")
             if name in self:
@@ -66,20 +69,20 @@ class Registry(Generic[T]):
         del (self._plugins if name in self._plugins else self._built_ins)[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._factories)
+        return iter([*(built_in(self, name) for name in self._built_ins), *self._plugins])
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and current_name(self, name) in self._factories
+        return self._find(name) is not None
 
     def __getitem__(self, name: str) -> Callable[..., T]:
         if name not in RESERVED[self.kind]:  # an installed plugin may hold it
             self._load_installed()
-        if name not in self:
+        if (factory := self._find(name)) is None:
             raise unknown(self.kind, name, self)
-        return self._factories[current_name(self, name)]
+        return factory
 
     def name_of(self, factory: Callable[..., T]) -> str:
-        return next((name for name, each in self._factories.items() if each is factory), factory.__name__)
+        return next((name for name in self if self._find(name) is factory), factory.__name__)
 
     def options(self, name: str) -> dict[str, Option]:
         return options_of(self[name]) | self.common
