@@ -12,7 +12,7 @@ from fedpd.data.dataset import Data, Dataset, Share
 from fedpd.data.labels import encode
 from fedpd.data.partition import Columns, Parts
 from fedpd.data.scaling import Scaler
-from fedpd.functions.linalg import Matrix, with_ones
+from fedpd.functions.linalg import with_ones
 from fedpd.functions.losses import Loss, Poisson
 from fedpd.tasks.scores import score
 
@@ -21,9 +21,8 @@ Intercept = Literal["free", "penalized", "none"]
 
 @dataclass(frozen=True)
 class Design:
-    matrix: Matrix
-    """The training rows that this process holds: scaled, and with a last column of ones for an intercept."""
-    target: np.ndarray
+    """It lives as long as the task, so it does not hold the training rows: the oracles have their own copy."""
+
     loss: Loss
     classes: list[Any] | None
     intercept: Intercept
@@ -33,7 +32,7 @@ class Design:
     """The number of those columns."""
     parts: Parts | None
     """Each client's rows or columns; None if the data came split."""
-    test: tuple[Matrix, np.ndarray] | None
+    test: Dataset | None
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -57,25 +56,22 @@ class Design:
 
     def test_scores(self, model: Tensor) -> dict[str, float]:
         assert self.test is not None
-        matrix, target = self.test
-        z = matrix @ self.coefficients(model)
+        z = self.test.features @ self.coefficients(model)
         predictions = np.exp(z.clip(max=300)) if isinstance(self.loss, Poisson) else z
-        return score(predictions, target, len(self.classes or ()) or None)
+        return score(predictions, self.test.target, len(self.classes or ()) or None)
 
-    def null_model(self, share: Share, like: Tensor) -> Tensor | None:
+    def null_model(self, target: np.ndarray, share: Share, like: Tensor) -> Tensor | None:
         """For a regression with an intercept, the model that predicts the mean."""
         if self.loss.target != "number" or self.intercept == "none":
             return None
-        total, count = np.sum(share([float(self.target.sum()), len(self.target)]), axis=0)
+        total, count = np.sum(share([float(target.sum()), len(target)]), axis=0)
         return like.new_tensor(np.append(np.zeros(self.features), total / count))
 
 
-def design_rows(
-    rows: Dataset, scaler: Scaler, intercept: Intercept, classes: list[Any] | None
-) -> tuple[Matrix, np.ndarray]:
-    """The design matrix of some rows, and their encoded target."""
+def design_rows(rows: Dataset, scaler: Scaler, intercept: Intercept, classes: list[Any] | None) -> Dataset:
+    """The rows scaled, with a last column of ones for an intercept, and with their target encoded."""
     features = scaler.apply(rows.features)
-    return features if intercept == "none" else with_ones(features), encode(rows.target, classes)
+    return Dataset(features if intercept == "none" else with_ones(features), encode(rows.target, classes))
 
 
 def is_vertical(data: Data, parts: Parts | None) -> bool:

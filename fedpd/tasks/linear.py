@@ -64,29 +64,29 @@ class LinearModel:
         data = setting.load(self.default_data())
         parts = setting.split(data) if data.pooled else None
         share, vertical = setting.transport.share if data.sizes else alone, is_vertical(data, parts)
-        design = self._design(data, parts, share, setting.transport)
-        problem, pooled = (self._by_columns if vertical else self._by_rows)(design, data, setting)
+        design, train = self._design(data, parts, share, setting.transport)
+        problem, pooled = (self._by_columns if vertical else self._by_rows)(design, train, data, setting)
         task = Task(
             problem,
             design.export,
             scores=design.test_scores if design.test else None,
-            constant=None if vertical else design.null_model(share, setting.like),
+            constant=None if vertical else design.null_model(train.target, share, setting.like),
             fingerprint=self._fingerprint(design, data, problem),
             about=self._about(design, data),
             split=describe_split(parts, data, share),
         )
         return with_reference(task, pooled, design.order) if data.pooled else task
 
-    def _design(self, data: Data, parts: Parts | None, share: Share, transport: Transport) -> Design:
+    def _design(self, data: Data, parts: Parts | None, share: Share, transport: Transport) -> tuple[Design, Dataset]:
         """Settle the loss, the classes, the intercept and the scaling, and encode the rows by them."""
         loss, classes = self._loss(data.train, share)
         intercept = self.intercept or ("penalized" if is_vertical(data, parts) or not loss.smooth else "free")
         local_scaler = fit_scaler(data.scale, data.train.features, share)
         scaler = local_scaler.joined(transport.share) if data.widths else local_scaler
-        matrix, target = design_rows(data.train, local_scaler, intercept, classes)
+        train = design_rows(data.train, local_scaler, intercept, classes)
         test = design_rows(data.test, scaler, intercept, classes) if data.test else None
         features = sum(data.widths or [data.train.width])
-        return Design(matrix, target, loss, classes, intercept, scaler, features, parts, test)
+        return Design(loss, classes, intercept, scaler, features, parts, test), train
 
     def _loss(self, train: Dataset, share: Share) -> tuple[Loss, list[Any] | None]:
         loss = self.make_loss()
@@ -107,7 +107,7 @@ class LinearModel:
     def _regularizer(self, design: Design) -> Regularizer:
         return Regularizer(self.l1, self.radius, design.loss.outputs * (design.intercept == "free"), self.domain)
 
-    def _by_rows(self, design: Design, data: Data, setting: Setting) -> tuple[Consensus, Pooled]:
+    def _by_rows(self, design: Design, train: Dataset, data: Data, setting: Setting) -> tuple[Consensus, Pooled]:
         transport, parts, g = setting.transport, design.parts, self._regularizer(design)
         if parts is None:  # the rows at hand are those of the hosted clients, and no one has the others
             clients, rows = transport.total(len(data.sizes or ())), sum(transport.share(len(data.train)))
@@ -115,7 +115,7 @@ class LinearModel:
             hosted = range(len(parts))
         else:
             clients, rows, hosted = len(parts), len(data.train), transport.block(len(parts))
-        width = design.matrix.shape[1] * design.loss.outputs
+        width = train.width * design.loss.outputs
         what = f"{len(hosted):,} clients with {width:,} weights each"
         require_memory(COPIES * len(hosted) * width, what, "Use fewer clients or features.")
         sizes, dealt = np.array([len(part) for part in parts]), np.concatenate(parts)
@@ -124,23 +124,23 @@ class LinearModel:
         else:  # a row that several clients hold still counts once
             weights = 1 / np.bincount(dealt)[dealt] / (rows if self.reduction == "mean" else 1)
         local = slice(sizes[: hosted.start].sum(), sizes[: hosted.stop].sum())
-        held = design.matrix, design.target[dealt[local]], weights[local], sizes[hosted.start : hosted.stop]
+        held = train.features, train.target[dealt[local]], weights[local], sizes[hosted.start : hosted.stop]
         oracle = LinearLosses(*held, design.loss, self.l2 / clients, g.free, setting.like, dealt[local])
         problem = Consensus(oracle, g, clients, transport)
-        pooled = Pooled(design.matrix, design.target, np.bincount(dealt, weights), design.loss, self.l2, g)
+        pooled = Pooled(train.features, train.target, np.bincount(dealt, weights), design.loss, self.l2, g)
 
         first = problem.hosted.start - hosted.start
         limits = [self.constraints(first + k, design.scaler, design.features, width) for k in range(len(parts))]
         if self.nonnegative_predictions:
-            limits = [[Constraint((-design.matrix[part], 0))] for part in parts]
+            limits = [[Constraint((-train.features[part], 0))] for part in parts]
         if any(transport.share(any(limits))):
             problem.restrict(limits[hosted.start : hosted.stop])
             pooled = replace(pooled, limits=partial(expressions, limits))
         return problem, pooled
 
-    def _by_columns(self, design: Design, data: Data, setting: Setting) -> tuple[Coupled, Pooled]:
-        self._require_separable(design)
-        (rows, columns), transport, like = design.matrix.shape, setting.transport, setting.like
+    def _by_columns(self, design: Design, train: Dataset, data: Data, setting: Setting) -> tuple[Coupled, Pooled]:
+        self._require_separable(design, train.width)
+        (rows, columns), transport, like = train.features.shape, setting.transport, setting.like
         widths = np.array(data.widths or [len(part) for part in design.parts or ()])
         hosted, ones = transport.block(len(widths)), np.arange(data.train.width, columns)
         require_memory(COPIES * len(hosted) * rows, f"{len(hosted):,} clients with {rows:,} rows", "Use fewer clients.")
@@ -151,18 +151,18 @@ class LinearModel:
         widths[-1] += len(ones)
         if hosted.stop == len(widths):
             parts[-1] = np.append(parts[-1], ones)
-        by_column, weight = sp.csc_array(design.matrix), 1.0 if self.reduction == "sum" else 1 / rows
+        by_column, weight = sp.csc_array(train.features), 1.0 if self.reduction == "sum" else 1 / rows
         blocks = side_by_side([by_column[:, part] for part in parts], int(widths.max()), like)
-        coupling = LossCoupling(design.loss, like.new_tensor(design.target), weight, self.nonnegative_predictions)
+        coupling = LossCoupling(design.loss, like.new_tensor(train.target), weight, self.nonnegative_predictions)
         ridge, g = Ridge(self.l2, len(hosted), int(widths.max()), like), self._regularizer(design)
-        pooled = Pooled(design.matrix, design.target, np.full(rows, weight), design.loss, self.l2, g)
+        pooled = Pooled(train.features, train.target, np.full(rows, weight), design.loss, self.l2, g)
         if self.nonnegative_predictions:
-            pooled = replace(pooled, limits=lambda x: [design.matrix @ x >= 0])
+            pooled = replace(pooled, limits=lambda x: [train.features @ x >= 0])
         return Coupled(ridge, g, blocks, coupling, widths, transport), pooled
 
-    def _require_separable(self, design: Design) -> None:
+    def _require_separable(self, design: Design, columns: int) -> None:
         """Refuse what does not split into one term for each party's columns."""
-        limits = self.constraints(0, design.scaler, design.features, design.matrix.shape[1])
+        limits = self.constraints(0, design.scaler, design.features, columns)
         tied = self.radius or self.domain == "simplex"
         for refused, way_out in (
             (design.intercept == "free", "problem.intercept=penalized or none, so that every weight has the l2 term"),
