@@ -13,14 +13,7 @@ from fedpd.runtime.discovery import REGISTRIES
 
 EVERY_KIND = """
 import networkx, numpy, torch
-from fedpd.plugin import Data
-from fedpd.plugin import Dataset
-from fedpd.plugin import Loss
-from fedpd.plugin import Positive
-from fedpd.plugin import datasets
-from fedpd.plugin import losses
-from fedpd.plugin import partitioners
-from fedpd.plugin import topologies
+from fedpd.plugin import Data, Dataset, Loss, Positive, datasets, losses, partitioners, topologies
 
 @losses.register("log_cosh")
 class LogCosh(Loss):
