@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
-from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -19,13 +18,13 @@ from fedpd.options import Count, Natural, NonNegative, Positive, checked
 from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.parties import Party
 from fedpd.problems.consensus import Consensus
+from fedpd.problems.preconditioning import Precondition
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import load_plugins
-from fedpd.runtime.job import resolve, run_rank, with_absolute_paths
-from fedpd.runtime.launcher import launch
-from fedpd.runtime.provenance import later_built_ins
+from fedpd.runtime.job import run_job
 from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Logging, Runner, RunOptions
+from fedpd.runtime.runner import Logging, Runner, RunOptions, as_begun
+from fedpd.runtime.signals import passing_on_sigterm
 from fedpd.tasks.catalog import DType, Setting, empty_like_run, problems
 from fedpd.tasks.modules import module_task
 from fedpd.tasks.neural import as_samples, neural_task
@@ -148,6 +147,7 @@ def solve(
     resume: bool = False,
     log_every: int | None = None,
     progress: bool = False,
+    precondition: Precondition | None = None,
 ) -> Result:
     """Run an algorithm on a task, or on a list of client modules. Nothing is written unless `out` is given.
 
@@ -156,18 +156,20 @@ def solve(
     """
     load_plugins()
     given: Any = rounds, tol, reference, participation, seed, out, checkpoint_every, metrics
-    options = RunOptions(*given)
+    options = replace(RunOptions(*given), precondition=precondition)
     if resume and not out:
         raise FedpdError("resume=True needs out=, the folder of the run.")
     task = task if isinstance(task, Task) else consensus(task)
     graph = build_graph(topology, task.problem.size, options.seed)
+    if resume:
+        algorithm, options = as_begun(algorithm, options, task.problem.transport)
     runner = Runner(task, graph, algorithm, options, Logging(every=log_every, progress=progress))
     name, settings = split_choice(topology) if isinstance(topology, str | dict) else ("custom", {})
-    return runner.run({"algorithm": runner.choice, "topology": {"name": name} | settings} | asdict(options), resume)
+    with passing_on_sigterm():
+        return runner.run({"algorithm": runner.choice, "topology": {"name": name} | settings} | asdict(options), resume)
 
 
 def run(job: Mapping[str, Any] | None = None, *, resume: bool = False, **keys: Any) -> Result:
     """Run a job given by the command line's keys, as in run(data="w8a", problem={"name": "svm", "l2": 0.1})."""
-    config = with_absolute_paths(resolve({**(job or {}), **keys}))
-    work = partial(run_rank, config | {"built_in": later_built_ins(config)}, resume=resume)
-    return work(Transport()) if config["workers"] == 1 else launch(work, config["workers"], config["timeout"])
+    with passing_on_sigterm():
+        return run_job({**(job or {}), **keys}, resume)

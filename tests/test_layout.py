@@ -19,6 +19,7 @@ LAYERS = [
     {"conformance"},
     {"runtime"},
     {"algorithms", "tasks"},
+    {"certificates"},
     {"problems"},
     {"oracles"},
     {"network"},

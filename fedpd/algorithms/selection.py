@@ -1,22 +1,54 @@
 """Which algorithm a run gets: the one that was asked for, if it fits, or that of `algorithm=auto`."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from fedpd.algorithms.base import Algorithm, algorithms
+from fedpd.algorithms.forecasts import Prices, forecasts
+from fedpd.algorithms.sums.newton import Newton
+from fedpd.algorithms.sums.ssnal import Ssnal
 from fedpd.errors import Misfit
 from fedpd.network.network import Network
+from fedpd.oracles.linear import LinearLosses
 from fedpd.problems.base import Problem
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.pool import matrix_fits
+from fedpd.problems.preconditioning import Precondition, objection, strongest
 from fedpd.registry import Choice, built_in, plugin_names, split_choice
 
 PREFERRED = ("optra", "hippo", "amt_pdhg", "mt_pdhg", "id2a", "fedavg", "dpda_tv")
-"""`algorithm=auto` takes the first of these built-ins that fits; or else any built-in, and last a plugin."""
+"""Where there are no forecasts, `auto` takes the first of these that fits; or else any built-in, and last a plugin."""
 
 
-def choose(choice: Choice | Algorithm[Any, Any], problem: Problem, network: Network) -> Algorithm[Any, Any]:
+@dataclass(frozen=True)
+class Plan:
+    algorithm: Algorithm[Any, Any]
+    precondition: Precondition
+    reason: str | None = None
+    """Why `auto` chose so."""
+
+    @property
+    def invariant(self) -> bool:
+        """Whether the method takes the same steps in any variables, so that a preconditioner would change nothing."""
+        return isinstance(self.algorithm, Newton | Ssnal)
+
+
+def is_auto(choice: Choice | Algorithm[Any, Any]) -> bool:
+    return not isinstance(choice, Algorithm) and split_choice(choice) == ("auto", {})
+
+
+def choose(
+    choice: Choice | Algorithm[Any, Any],
+    problem: Problem,
+    network: Network,
+    prices: Prices,
+    precondition: Precondition | None,
+) -> Plan:
     """The algorithm that was asked for, if it fits. The error names those that do."""
     needs = {name: algorithms[name].requires for name in algorithms}  # type: ignore[attr-defined]
     fitting = [name for name in sorted(needs) if needs[name].objection(problem, network) is None]
-    if not isinstance(choice, Algorithm) and split_choice(choice) == ("auto", {}):
+    reason = None
+    if is_auto(choice):
         preferred = [built_in(algorithms, name) for name in PREFERRED]
         if not fitting:
             near = [name for name in preferred if isinstance(problem, needs[name].form)]
@@ -24,9 +56,50 @@ def choose(choice: Choice | Algorithm[Any, Any], problem: Problem, network: Netw
             raise Misfit(f"no algorithm fits this problem ({'; '.join(reasons)}).")
         exact = [name for name in preferred if name in fitting and (needs[name].exact or not problem.convex)]
         ours = [name for name in fitting if name not in plugin_names(algorithms)]
-        choice = (exact or ours or fitting)[0]
+        choice, reason = _cheapest(fitting, problem, network, prices) or (
+            (exact or ours or fitting)[0],
+            f"it is the method for {_occasion(problem, network)}",
+        )
     algorithm = choice if isinstance(choice, Algorithm) else algorithms.build(choice)
-    if objection := algorithm.requires.objection(problem, network):
+    if fault := algorithm.requires.objection(problem, network):
         others = f"These fit: {', '.join(fitting)}." if fitting else "No other algorithm fits either."
-        raise Misfit(f"{algorithms.name_of(type(algorithm))} does not fit this problem: {objection}. {others}")
-    return algorithm
+        raise Misfit(f"{algorithms.name_of(type(algorithm))} does not fit this problem: {fault}. {others}")
+    plan = Plan(algorithm, precondition or "none", reason)
+    if reason and precondition is None and not plan.invariant and (kind := _automatic(problem)) != "none":
+        return Plan(algorithm, kind, f"{reason}; with precondition={kind}")
+    if fault := objection(plan.precondition, problem):
+        raise Misfit(f"precondition={precondition} does not fit this problem: {fault}.")
+    return plan
+
+
+def _automatic(problem: Problem) -> Precondition:
+    if not (isinstance(problem, Consensus) and isinstance(problem.losses, LinearLosses) and problem.smooth):
+        return "none"
+    kind = strongest(problem)
+    return "diagonal" if kind == "full" and problem.width > 500 else kind
+
+
+def _cheapest(fitting: list[str], problem: Problem, network: Network, prices: Prices) -> tuple[str, str] | None:
+    if not isinstance(problem, Consensus) or _occasion(problem, network) != "this loss":
+        return None
+    expected = {built_in(algorithms, name): each for name, each in forecasts(problem, network).items()}
+    ranked = sorted(expected.keys() & fitting, key=lambda name: (expected[name].cost(prices), expected[name].exchanges))
+    if not ranked:
+        return None
+    reason = f"it has the least expected cost, {expected[ranked[0]]}"
+    reason += f" ({ranked[1]}: {expected[ranked[1]]})" if ranked[1:] else ""
+    return ranked[0], reason + f"; a Hessian of {problem.width:,} weights is too large" * (
+        not matrix_fits(problem.width)
+    )
+
+
+def _occasion(problem: Problem, network: Network) -> str:
+    """What rules out the methods on network-wide sums."""
+    occasions = {
+        problem.form: not isinstance(problem, Consensus),
+        "neural networks": not problem.convex,
+        "private constraints": problem.constrained,
+        "a directed or changing graph": network.graph.directed or network.graph.varying,
+        "clients that sleep": network.participation != 1,
+    }
+    return next((occasion for occasion, holds in occasions.items() if holds), "this loss")

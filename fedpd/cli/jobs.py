@@ -11,13 +11,12 @@ from typing import Any
 
 import yaml
 
-from fedpd.api import run
 from fedpd.cli.config import compose_job
 from fedpd.cli.overrides import Overrides
 from fedpd.cli.summary import headline, printable, summary
 from fedpd.errors import FedpdError, Misfit
 from fedpd.runtime.folder import RunFolder
-from fedpd.runtime.job import Config, left_unfinished, resolve, run_rank, stored_job
+from fedpd.runtime.job import Config, left_unfinished, resolve, run_job, run_rank, stored_job
 from fedpd.runtime.result import FORMAT, Result, strict_json
 from fedpd.storage import write_text
 from fedpd.transport.base import Transport
@@ -45,7 +44,7 @@ def _close(result: Result, rank: int = 0) -> int:
 
 def start(job: Config) -> int:
     if not under_torchrun():
-        return _close(run(job, out=job["out"] or fresh_folder()))
+        return _close(run_job(job | {"out": job["out"] or fresh_folder()}))
     launch_id = os.environ.get("TORCHELASTIC_RUN_ID", "none")  # the same in every restart
     job = job | {"out": job["out"] or (fresh_folder() if launch_id == "none" else f"runs/{_safe(launch_id)}")}
     with connect(job["timeout"]) as transport:
@@ -58,7 +57,7 @@ def _as_rank(job: Config, transport: Transport, resume: bool) -> int:
 
 def resume(folder: Path, changes: Overrides) -> int:
     if not under_torchrun():
-        return _close(run(stored_job(folder, changes), resume=True))
+        return _close(run_job(stored_job(folder, changes), resume=True))
     with connect(resolve({"timeout": changes.get("timeout", TIMEOUT_SECONDS)})["timeout"]) as transport:
         job = transport.from_first(lambda: stored_job(folder, changes))
         for key in changes.keys() & {"data.path", "data.test_path"}:  # each machine may have its own
@@ -84,7 +83,7 @@ def sweep(jobs: list[Overrides], base: Config | None) -> int:
     outcomes: list[dict[str, Any]] = []
     for number, (overrides, label, name) in enumerate(zip(jobs, labels, names, strict=True), 1):
         try:
-            result = run(compose_job(overrides | {"out": str(root / name)}, base))
+            result = run_job(compose_job(overrides | {"out": str(root / name)}, base))
             status, message = result.status, headline(result)
         except FedpdError as error:
             status, message = "skipped" if isinstance(error, Misfit) else "failed", str(error)

@@ -30,7 +30,7 @@ KEYS = """\
 keys:
   algorithm= problem= data= partition= topology= logger= experiment=   choices from `fedpd list`
   clients= rounds= tol= reference= participation= seed= out= workers= device= dtype=
-  checkpoint_every= timeout= plugins= metrics= exchange_cost= gradient_cost=
+  checkpoint_every= timeout= plugins= metrics= exchange_cost= gradient_cost= precondition=
 
 examples:
   fedpd algorithm=optra problem=logistic problem.l2=1e-4 data=w8a clients=125 topology=small_world

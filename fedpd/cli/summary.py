@@ -10,6 +10,7 @@ from fedpd.algorithms.base import algorithms
 from fedpd.cli.config import shipped
 from fedpd.errors import unknown
 from fedpd.options import describe
+from fedpd.runtime.diagnosis import HOPELESS
 from fedpd.runtime.discovery import REGISTRIES
 from fedpd.runtime.result import Result
 
@@ -36,8 +37,11 @@ def headline(result: Result) -> str:
 def summary(result: Result) -> str:
     traffic = result.communication
     reference = "" if result.reference_objective is None else f"  (reference {result.reference_objective:.12g})"
+    proof = "" if result.excess is None else f", at most {result.excess:.1e} above the optimum"
     lines = {
-        "objective": f"{result.objective:.12g}{reference}",
+        "auto": result.reason and f"{result.algorithm}, since {result.reason}",
+        "minimizes": result.about.get("objective"),
+        "objective": f"{result.objective:.12g}{reference}{proof}",
         "consensus": None if result.consensus_error is None else f"{result.consensus_error:.1e}",
         "violation": None if result.constraint_violation is None else f"{result.constraint_violation:.1e}",
         "test": ", ".join(f"{name} {value:.4g}" for name, value in (result.test or {}).items()),
@@ -47,7 +51,7 @@ def summary(result: Result) -> str:
         "time": f"{result.seconds:.2f} s in the rounds",
         "data": "\n             ".join(result.about.get("notes", ())),
         "weights": _coefficients(result) if result.status != "diverged" else None,
-        "note": result.message,
+        "note": (result.message or "").replace("\n", "\n             "),
         "folder": result.out,
         "next": _advice(result),
     }
@@ -76,7 +80,7 @@ def _advice(result: Result) -> str | None:
             if result.message
             else "leave the step sizes at their defaults, or scale the data (data.scale=standard)"
         )
-    if result.status == "round_limit" and result.tol > 0:
+    if result.status == "round_limit" and result.tol > 0 and not (result.message or "").startswith(HOPELESS):
         return f"{resume} rounds={max(1, 2 * result.rounds)}"
     return resume if result.status == "interrupted" else None
 

@@ -10,6 +10,9 @@ from fedpd.errors import FedpdError
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.limits import require_memory
 
+CONSTANT_WITHIN = 8 * np.finfo(float).eps
+"""A column whose values differ by at most this share of their size is constant, as when its mean fills its gaps."""
+
 
 @dataclass(frozen=True)
 class Scaler:
@@ -31,6 +34,14 @@ class Scaler:
         centred = _densified(features, self.kind) - self.shift
         return np.divide(centred, self.spread, out=centred)
 
+    def levelled(self, features: Matrix) -> Matrix:
+        """`apply`, with a constant column exactly 0. Or a method could fit its rounding errors."""
+        scaled = self.apply(features)
+        if self.shift is not None and isinstance(scaled, np.ndarray):
+            for column in np.flatnonzero(self.spread == 1):
+                scaled[:, column] *= abs(scaled[:, column]).max() > 2 * CONSTANT_WITHIN * abs(self.shift[column])
+        return scaled
+
     def joined(self, share: Share) -> "Scaler":
         """The scaler of all parties' columns, side by side."""
         if self.kind == "unit_rows":
@@ -48,6 +59,11 @@ class Scaler:
         weight = weight / self.spread
         return weight, bias - weight @ self.shift
 
+    def unfold(self, weight: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.shift is None or self.spread is None:
+            return weight, bias
+        return weight * self.spread, bias + weight @ self.shift
+
 
 def fit_scaler(kind: Scale, features: Matrix, share: Share = alone) -> Scaler:
     if kind in ("none", "unit_rows"):
@@ -57,7 +73,7 @@ def fit_scaler(kind: Scale, features: Matrix, share: Share = alone) -> Scaler:
         return np.array(share(dense(part).ravel().tolist()))
 
     low, high = gathered(features.min(axis=0)).min(axis=0), gathered(features.max(axis=0)).max(axis=0)
-    constant = high - low <= 8 * np.finfo(float).eps * np.maximum(abs(low), abs(high))
+    constant = high - low <= CONSTANT_WITHIN * np.maximum(abs(low), abs(high))
     if kind == "minmax":
         return Scaler(kind, low, np.where(constant, 1, high - low))
     features = _densified(features, kind)

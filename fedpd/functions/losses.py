@@ -35,7 +35,7 @@ class Loss:
     def curvature_bound(self) -> float:
         """The largest ∂²ℓ/∂z². By default it is sought on a grid of z in [−20, 20], at y = ±1."""
         z = torch.linspace(-20, 20, 4001, dtype=torch.float64)
-        return max(float(self.curvature(z, torch.full_like(z, y)).max()) for y in (-1, 1))
+        return max(float(finite_curvature(self, z, torch.full_like(z, y)).max()) for y in (-1, 1))
 
     def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
         """argmin_z step·ℓ(z, y) + ½(z − v)². By default, bisection on the derivative."""
@@ -50,6 +50,16 @@ class Loss:
     def expression(self, z: Any, y: Any) -> Any:
         """The loss in CVXPY. The reference optimum needs it only if the loss is not smooth."""
         raise NotImplementedError
+
+
+def finite_curvature(loss: Loss, z: Tensor, y: Tensor) -> Tensor:
+    """The loss's curvature. Where autograd overflows to NaN, as it does far out in a tail, a difference of slopes."""
+    curvature = loss.curvature(z, y)
+    if loss.outputs > 1 or not curvature.isnan().any():
+        return curvature
+    step = torch.finfo(z.dtype).eps ** (1 / 3) * (1 + (z - y).abs())
+    rise = loss.derivative(z + step, y) - loss.derivative(z - step, y)
+    return torch.where(curvature.isnan(), (rise / (2 * step)).nan_to_num(0), curvature)
 
 
 @losses.register("squared")

@@ -202,6 +202,8 @@ class Network:
 
     def _meter_server(self, among: np.ndarray, bytes_each: int) -> None:
         links, hops = self.graph.reach(among)
+        if self.graph.varying or self.graph.directed:
+            hops = -(-self.graph.round_trip // 2)
         self.traffic.add(hops, links, bytes_each)
 
     def upload(self, total: Tensor, among: np.ndarray, largest: bool = False) -> Tensor:

@@ -10,7 +10,12 @@ from torch import Tensor
 
 from fedpd.functions.linalg import copies
 from fedpd.functions.regularizer import Regularizer
+from fedpd.functions.substitution import Substitution
 from fedpd.oracles.local_sgd import LocalSgd
+from fedpd.oracles.module_total import ModuleTotal
+from fedpd.oracles.total import Total
+
+EXACT_CONVEXITY_UP_TO = 200
 
 
 class LocalLosses(ABC):
@@ -33,9 +38,14 @@ class LocalLosses(ABC):
     def start(self) -> Tensor:
         return copies(self.first(), self.clients)
 
-    def common_curvature(self) -> np.ndarray | None:
-        """A bound on the Hessian of the hosted f_i's sum, for each output; or its diagonal if it is large."""
-        return None
+    @cached_property
+    def total(self) -> Total:
+        """The sum of these losses, as a function of one model."""
+        return ModuleTotal(lambda model: self.value(model.expand(self.clients, -1)), self.width, self.like)
+
+    def row_mask(self, most: int) -> Tensor:
+        """For an array with a row for each client, of `most` entries: those that stand for one of its data rows."""
+        return torch.arange(most) < torch.as_tensor(self.sizes)[:, None]
 
     def common_value(self, model: Tensor) -> Tensor:
         """f_i at one model, as a column."""
@@ -80,6 +90,19 @@ class LocalLosses(ABC):
     def strong_convexity(self) -> Tensor:
         """A lower bound on μ_i, as a column."""
         return self.like.new_full((self.clients, 1), self.ridge)
+
+    def at_least(self, known: Tensor) -> Tensor:
+        """The same, from one that is `known`, or exactly for a small quadratic."""
+        if not self.quadratic or self.width > EXACT_CONVEXITY_UP_TO:
+            return known
+        everyone = torch.ones(self.clients, dtype=torch.bool, device=self.like.device)
+        eigenvalues = torch.linalg.eigvalsh(self.hessian(self.start(), everyone))
+        rounding = 100 * self.width * torch.finfo(self.like.dtype).eps * eigenvalues[:, -1:]
+        return torch.maximum(known, eigenvalues[:, :1] - rounding)
+
+    def smoothness_after(self, change: Substitution) -> Tensor:
+        """L_i of f_i(P z), as a column."""
+        raise NotImplementedError
 
     @property
     def mass(self) -> Tensor:

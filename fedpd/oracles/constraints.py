@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from fedpd.data.dataset import finite_array
 from fedpd.errors import FedpdError
 from fedpd.functions.cones import Cone, project_dual
+from fedpd.functions.substitution import Substitution
 from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.options import checked
@@ -73,11 +74,27 @@ class Constraints:
                 client * self.height + np.arange(place.start, place.stop)
             )
         self._groups = [(cone, torch.as_tensor(np.array(places))) for (cone, _), places in groups.items()]
-        norms = (
-            torch.linalg.matrix_norm(self._matrix, 2)[:, None] if self.height else start.new_ones(len(constraints), 1)
-        )
-        self.squared_norms = torch.where(norms > 0, norms, 1) ** 2
+        self.squared_norms = self._squared_norms()
         """Of the affine constraints, as a column."""
+
+    def _squared_norms(self) -> Tensor:
+        if not self.height:
+            return self._limit.new_ones(len(self._limit), 1)
+        norms = torch.linalg.matrix_norm(self._matrix, 2)[:, None]
+        return torch.where(norms > 0, norms, 1) ** 2
+
+    def after(self, change: Substitution) -> tuple["Constraints", Tensor]:
+        """The constraints on z, for x = P z; and what each was divided by, so that its slope is again about 1."""
+        other, matrix = copy.copy(self), change.adjoint(self._matrix)
+        units = matrix.norm(dim=2).flatten()
+        for cone, places in self._groups:
+            if cone not in ("zero", "nonnegative"):
+                units[places] = units[places].amax(1, keepdim=True)
+        units = torch.where(units > 0, units, 1).view_as(self._limit)
+        other._matrix, other._limit = matrix / units[:, :, None], self._limit / units
+        other._functions = [(i, place, lambda z, f=f: f(change.forward(z))) for i, place, f in self._functions]  # type: ignore[misc]
+        other.squared_norms = other._squared_norms()
+        return other, units
 
     def _size(self, constraint: Constraint, client: int, at: int, start: Tensor) -> int:
         if not isinstance(constraint, Constraint):

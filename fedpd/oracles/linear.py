@@ -10,18 +10,17 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import Matrix, dense, largest_eigenvalues
-from fedpd.functions.losses import Hinge, Logistic, Loss, Squared
+from fedpd.functions.linalg import Matrix, largest_eigenvalues
+from fedpd.functions.losses import Hinge, Logistic, Loss, Squared, finite_curvature
 from fedpd.functions.regularizer import Regularizer
+from fedpd.functions.substitution import Substitution
 from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.blocks import WideBlocks, block_diagonal
 from fedpd.oracles.local_sgd import epoch_order
+from fedpd.oracles.total import LinearTotal
 
 if TYPE_CHECKING:
     from fedpd.kernels.sliding import HingeSliding
-
-EXACT_CONVEXITY_UP_TO = 200
-WHOLE_CURVATURE_UP_TO = 1000
 
 
 class LinearLosses(LocalLosses):
@@ -54,6 +53,8 @@ class LinearLosses(LocalLosses):
         self.weights = self.blocks.spread(weights, like)
         self._ridges = like.new_full((self.width,), ridge)
         self._ridges[self.width - free :] = 0
+        # Sums and the proof of convergence need the rows in float64, whatever the type of the run.
+        self._unrounded = None if like.dtype == torch.float64 else (stacked, order, target, weights)
 
     @property
     def mass(self) -> Tensor:
@@ -62,7 +63,7 @@ class LinearLosses(LocalLosses):
     def divided(self, mass: Tensor) -> "LinearLosses":
         other = copy.copy(self)
         other.weights = self.weights / mass[self.blocks.owners, 0]
-        for derived in ("smoothness", "strong_convexity", "_eigensystem", "_hinge_kernel", "_fused_gradient"):
+        for derived in ("smoothness", "strong_convexity", "_eigensystem", "_hinge_kernel", "_fused_gradient", "total"):
             vars(other).pop(derived, None)
         return other
 
@@ -88,13 +89,14 @@ class LinearLosses(LocalLosses):
         factors[order] = ((np.arange(len(order)) - starts) // size == batch) * scale
         return self.weighted_gradient(x, self.weights * self.blocks.spread(factors, x))
 
-    def common_curvature(self) -> np.ndarray:
-        rows, ridges = self.blocks.stacked(), self.clients * self._ridges[:: self.loss.outputs].cpu().double().numpy()
-        weights = self.loss.curvature_bound() * self.weights[self.blocks.slots].cpu().double().numpy()
-        if rows.shape[1] > WHOLE_CURVATURE_UP_TO:
-            return weights @ (rows * rows) + ridges
-        parts = (slice(start, start + 2**14) for start in range(0, len(weights), 2**14))
-        return sum(dense(rows[p].T @ (sp.diags_array(weights[p]) @ rows[p])) for p in parts) + np.diag(ridges)
+    @cached_property
+    def total(self) -> LinearTotal:
+        ridges = self.clients * self.ridge * (np.arange(self.width) < self.width - self.free)
+        if self._unrounded:
+            stacked, order, target, weights = self._unrounded
+            return LinearTotal(stacked if order is None else stacked[order], target, weights, self.loss, ridges)
+        target, weights = (each[self.blocks.slots].cpu().numpy() for each in (self.target, self.weights))
+        return LinearTotal(self.blocks.stacked(), target, weights, self.loss, ridges)
 
     def weighted_gradient(self, x: Tensor, weights: Tensor) -> Tensor:
         slopes = self.loss.derivative(self.blocks.forward(x), self.target)
@@ -102,7 +104,7 @@ class LinearLosses(LocalLosses):
         return gradient.addcmul_(x, self._ridges) if self.ridge else gradient
 
     def hessian(self, x: Tensor, among: Tensor) -> Tensor:
-        curvature = self.loss.curvature(self.blocks.forward(x), self.target)
+        curvature = finite_curvature(self.loss, self.blocks.forward(x), self.target)
         if curvature.ndim == 1:
             hessian = self.blocks.gram(curvature * self.weights, among)
         else:
@@ -141,13 +143,18 @@ class LinearLosses(LocalLosses):
 
     @cached_property
     def strong_convexity(self) -> Tensor:
-        known = self.like.new_full((self.clients, 1), 0.0 if self.free else self.ridge)
-        if not self.quadratic or self.width > EXACT_CONVEXITY_UP_TO:
-            return known
-        everyone = torch.ones(self.clients, dtype=torch.bool, device=self.like.device)
-        eigenvalues = torch.linalg.eigvalsh(self.hessian(self.start(), everyone))
-        rounding = 100 * self.width * torch.finfo(self.like.dtype).eps * eigenvalues[:, -1:]
-        return torch.maximum(known, eigenvalues[:, :1] - rounding)
+        return self.at_least(self.like.new_full((self.clients, 1), 0.0 if self.free else self.ridge))
+
+    def smoothness_after(self, change: Substitution) -> Tensor:
+        bound = self.loss.curvature_bound()
+
+        def times(v: Tensor) -> Tensor:
+            x = change.forward(v)
+            z = self.blocks.forward(x)
+            z = z * self.weights if z.ndim == 1 else (z - z.mean(1, keepdim=True)) * self.weights[:, None]
+            return change.adjoint(bound * self.blocks.adjoint(z) + self._ridges * x)
+
+        return largest_eigenvalues(times, self.start())
 
 
 class Ridge(LocalLosses):

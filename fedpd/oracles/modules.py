@@ -12,8 +12,10 @@ from torch.func import functional_call, grad, jacrev, vjp, vmap
 
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dot, largest_eigenvalues
+from fedpd.functions.substitution import Substitution
 from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.clients import Client, LinearClient, refusing_broadcasts
+from fedpd.oracles.total import Total
 
 Function = Callable[[Tensor], Tensor]
 
@@ -39,14 +41,21 @@ class ModuleLosses(LocalLosses):
         self.smooth = all(getattr(module, "smooth", True) for module in modules)
         self.ridge = min(module.l2 if isinstance(module, Client | LinearClient) else 0.0 for module in self._modules)
         self._stacked: dict[str, Tensor] | None = None
+        self._model: Function = lambda row: row
         self._try_batching()
+
+    @cached_property
+    def total(self) -> Total:
+        total = super().total
+        total.samples = sum(_rows(module) for module in self._modules)
+        return total
 
     def unflatten(self, row: Tensor) -> dict[str, Tensor]:
         pieces = row.split([shape.numel() for shape in self.shapes.values()])
         return {name: piece.view(shape) for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)}
 
     def _loss(self, module: nn.Module, buffers: dict[str, Tensor]) -> Function:
-        return lambda row: functional_call(module, self.unflatten(row) | buffers, ()).reshape(())
+        return lambda row: functional_call(module, self.unflatten(self._model(row)) | buffers, ()).reshape(())
 
     def _each(self, operation: Callable[..., Tensor], *rows: Tensor) -> Tensor:
         """`operation(f_i, *rows_i)` for every client i."""
@@ -92,6 +101,11 @@ class ModuleLosses(LocalLosses):
         given = self.like.new_tensor([[getattr(module, "smoothness", math.nan)] for module in self._modules])
         return torch.where(given.isnan(), self._estimated_smoothness(), given) if given.isnan().any() else given
 
+    def smoothness_after(self, change: Substitution) -> Tensor:
+        other = copy.copy(self)
+        other._model, other.initial = change.forward, change.inverse(self.initial)
+        return other._estimated_smoothness()
+
     def _estimated_smoothness(self) -> Tensor:
         def top(x: Tensor) -> Tensor:
             return largest_eigenvalues(lambda v: self._each(lambda f, at, v: vjp(grad(f), at)[1](v)[0], x, v), x)
@@ -112,6 +126,12 @@ class ModuleLosses(LocalLosses):
             falling = dot(self.gradient(x + middle.exp() * way), way) < 0
             low, high = torch.where(falling, middle, low), torch.where(falling, high, middle)
         return x + low.exp() * way
+
+
+def _rows(module: nn.Module) -> int:
+    if isinstance(module, Client):
+        return module.inputs.shape[0] if module.inputs.ndim else 0
+    return len(module.data) if isinstance(module, LinearClient) else 0
 
 
 def _attributes(module: nn.Module) -> str:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from fedpd.network.network import Network
 from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.constraints import Constraint, Constraints
 from fedpd.problems.base import Assessment, Problem, disagreement
+from fedpd.problems.pool import Pool, matrix_fits
 from fedpd.transport.base import Transport
 
 
@@ -160,35 +161,34 @@ class Consensus(Problem):
         return float(slope.norm()) + slack
 
     def excess(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float:
-        """½ gᵀH⁻¹g, which is exact for least squares."""
-        if (whitening := self._whitening) is None:
+        """What a Newton step on the Lagrangian expects to gain. A Hessian that is too large gives its diagonal."""
+        if not (self.smooth and self.convex):
             return 0.0
-        slope = self._stationarity(model, multiplier, network)[0].cpu().double().numpy().reshape(len(whitening), -1)
-        return float(np.square(whitening.T @ slope if whitening.ndim == 2 else whitening[:, None] * slope).sum() / 2)
+        pool, x = Pool(self.losses.total, self.regularizer, network), model.cpu().double().numpy()
+        tilt = network.sum(self._pull(model, multiplier)[0]).cpu().double().numpy() if self.constrained else 0 * x
+        if matrix_fits(self.width):
+            gradient, hessian, _ = pool.derivatives(x, pool.total.hessian(x))
+            return pool.direction(hessian, replace(gradient, vector=gradient.vector + tilt), x).decrease
+        if (diagonal := pool.total.hessian(x).diagonal()) is None:
+            return 0.0
+        slope, (diagonal,) = self._stationarity(model, multiplier, network)[0].cpu().numpy(), pool.sums(diagonal)
+        return float(np.sum(slope**2 / np.where(diagonal > 0, diagonal, np.inf))) / 2
 
-    @cached_property
-    def _whitening(self) -> np.ndarray | None:
-        if not self.smooth or (local := self.losses.common_curvature()) is None:
-            return None
-        curvature = self.transport.sum(torch.as_tensor(local)).numpy()
-        diagonal = curvature if curvature.ndim == 1 else curvature.diagonal()
-        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-        if curvature.ndim == 1:
-            return scale
-        values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
-        kept = values > 100 * len(values) * torch.finfo(self.dtype).eps
-        return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    def _pull(self, model: Tensor, multiplier: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """The constraints' part of the Lagrangian's gradient; and θ, G and the Jacobian that it is made of."""
+        value, jacobian = self.constraints.linearize(self._copies(model))
+        theta = torch.zeros_like(value) if multiplier is None else multiplier
+        return self.constraints.adjoint(theta, jacobian), theta, value, jacobian
 
     def _stationarity(self, model: Tensor, multiplier: Tensor | None, network: Network) -> tuple[Tensor, float]:
         """The gradient mapping in x, and the length of that in the multipliers."""
-        if self._residual_step is None:
-            self._residual_step = 1 / (network.totals(self.smoothness)[0] or 1)
-        step = self._residual_step
+        step = 0.0
+        if self.constrained or self.composite:
+            step = self._residual_step = self._residual_step or 1 / (network.totals(self.smoothness)[0] or 1)
         slopes, slack = self.losses.gradient(self._copies(model)), 0.0
         if self.constrained:
-            value, jacobian = self.constraints.linearize(self._copies(model))
-            theta = torch.zeros_like(value) if multiplier is None else multiplier
-            slopes += self.constraints.adjoint(theta, jacobian)
+            pull, theta, value, jacobian = self._pull(model, multiplier)
+            slopes += pull
             units = self.constraints.squared_norms if jacobian is None else jacobian.square().sum((1, 2))[:, None]
             units = torch.where(units > 0, units, 1)
             move = theta - self.constraints.project_dual(theta + value / (step * self.size * units))

@@ -124,7 +124,7 @@ class Coupled(Problem):
 
     def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
         """The length of a proximal gradient step on the Lagrangian, at the clients' mean multiplier."""
-        x = model.new_zeros(self._used.shape).masked_scatter_(self._used, model)[self.hosted.start : self.hosted.stop]
+        x = blocks_of(self, model)
         coupled = self._coupled(x, network)
         mean = torch.zeros_like(coupled) if multiplier is None else network.sum(multiplier) / self.size
         pull = self.losses.gradient(x) + self.blocks.adjoint(mean.repeat(len(x)))
@@ -134,3 +134,9 @@ class Coupled(Problem):
         step = 1 / (curvature or 1)
         dual = mean - self.coupling.prox_conjugate(mean + step * coupled, step)
         return (primal_squares + float(dual.square().sum()) / step) ** 0.5
+
+
+def blocks_of(problem: Coupled, model: Tensor) -> Tensor:
+    """The hosted rows of x that a model is made of."""
+    used, hosted = problem._used, problem.hosted
+    return model.new_zeros(used.shape).masked_scatter_(used, model)[hosted.start : hosted.stop]

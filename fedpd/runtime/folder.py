@@ -58,7 +58,8 @@ class RunFolder:
             raise FedpdError(
                 f"the data have changed, or the problem, since {self.path} began. Restore them, or start a new run."
             )
-        for key in ("algorithm", "topology", "graph", "participation", "seed"):
+        stored["precondition"] = stored.get("precondition") or "none"
+        for key in ("algorithm", "precondition", "topology", "graph", "participation", "seed"):
             before, now = stored.get(key), given.get(key)
             if isinstance(before, dict) and isinstance(now, dict):  # a later release may have more options
                 before, now = ({k: each[k] for k in before if k in now and k != "path"} for each in (before, now))

@@ -4,10 +4,12 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from fedpd.errors import FedpdError, unknown
 from fedpd.importing import located
@@ -17,9 +19,10 @@ from fedpd.problems.base import Problem
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import GROUPS, load_plugins
 from fedpd.runtime.folder import RunFolder
+from fedpd.runtime.launcher import launch
 from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Logging, Runner, RunOptions
+from fedpd.runtime.runner import Logging, Runner, RunOptions, as_begun
 from fedpd.tasks.catalog import DType, Setting, problems
 from fedpd.transport.base import Transport
 from fedpd.transport.gloo import TIMEOUT_SECONDS
@@ -123,7 +126,16 @@ def left_unfinished(config: Config) -> bool:
     stored = resolve(folder.read_config())
     if config["algorithm"]["name"] == "auto":
         stored["algorithm"] = config["algorithm"]
+    if config["precondition"] is None and (config["algorithm"]["name"] == "auto" or stored["precondition"] == "none"):
+        stored["precondition"] = None
     return all(stored[key] == config[key] for key in config if key not in FREE_ON_RESUME)
+
+
+def run_job(job: Mapping[str, Any], resume: bool = False) -> Result:
+    """In this process, or in the workers that it asks for."""
+    config = with_absolute_paths(resolve(job))
+    work = partial(run_rank, config | {"built_in": later_built_ins(config)}, resume=resume)
+    return work(Transport()) if config["workers"] == 1 else launch(work, config["workers"], config["timeout"])
 
 
 def run_rank(config: Config, transport: Transport, resume: bool = False) -> Result:
@@ -138,7 +150,8 @@ def run_rank(config: Config, transport: Transport, resume: bool = False) -> Resu
     )
     task = problems.build(config["problem"]).build(setting)
     graph = build_graph(config["topology"], task.problem.size, options.seed)
-    runner = Runner(task, graph, config["algorithm"], options, Logging(**config["logger"]))
+    algorithm, options = as_begun(config["algorithm"], options, transport) if resume else (config["algorithm"], options)
+    runner = Runner(task, graph, algorithm, options, Logging(**config["logger"]))
     with _threads_for(task.problem):
         return runner.run(config | {"algorithm": runner.choice}, resume)
 
@@ -150,7 +163,8 @@ def _threads_for(problem: Problem) -> Iterator[None]:
     small = problem.size * problem.width * problem.rows_each < THREADS_FROM and problem.convex
     torch.set_num_threads(1 if small and "OMP_NUM_THREADS" not in os.environ else before)
     try:
-        yield
+        with threadpool_limits(torch.get_num_threads(), "blas"):
+            yield
     finally:
         torch.set_num_threads(before)
 

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-import torch
 from torch import Tensor
 
+from fedpd.certificates.certificate import Bound
 from fedpd.network.network import Network
+from fedpd.problems.base import Assessment
+from fedpd.runtime.convergence import Judge
 from fedpd.runtime.metrics import Metric, PaperMetrics
 from fedpd.tasks.task import Task
 
@@ -27,55 +30,66 @@ class Measures:
     constraint_violation: float | None
     test: dict[str, float]
     extras: dict[str, float]
+    bound: Bound | None
 
 
 class Monitor:
     """Has a network of its own, so that its traffic is counted apart from the algorithm's."""
 
     def __init__(
-        self, task: Task, network: Network, reference: float | None, tol: float, metrics: Sequence[Metric]
+        self, task: Task, network: Network, reference: str | float | None, tol: float, metrics: Sequence[Metric]
     ) -> None:
-        self.task, self.network, self.reference, self.tol = task, network, reference, tol
+        self.task, self.network, self.tol = task, network, tol
         problem = task.problem
-        origin = problem.assess(problem.first() * 0, None, network)
-        self._size = max(abs(origin.objective), abs(problem.assess(problem.first(), None, network).objective))
+        self._origin = problem.assess(problem.first() * 0, None, network)
+        self._size = max(abs(self._origin.objective), abs(problem.assess(problem.first(), None, network).objective))
+        self.judge = Judge(task, network, reference, tol, self._origin.objective)
         self._metrics = PaperMetrics(task, network, metrics) if metrics else None
-        self._origin = origin.objective
-        self._constant = None if task.constant is None else problem.assess(task.constant, None, network).objective
-        self._first_residual = None
-        if reference is None or problem.reports_residual:
-            self._first_residual = problem.residual(origin.model, None, network)
-        self._residual_unit = 1.0 if problem.reports_residual else self._first_residual or 1.0
+        if self.judge.reference is None:
+            self._first_residual  # noqa: B018  (now, so that a resumed run counts its traffic once)
         self.recent: list[tuple[int, float]] = []
-        """The objective over the last half of the run, for problems without a residual of their own."""
+        """The objective at the last measured round; over the last half of the run, if there is no residual."""
 
-    def _relative(self, difference: float, optimum: float) -> float:
-        return difference / (max(abs(optimum), abs(self._origin - optimum)) or 1.0)
+    @cached_property
+    def _first_residual(self) -> float | None:
+        problem = self.task.problem
+        return 1.0 if problem.reports_residual else problem.residual(self._origin.model, None, self.network)
 
     def measure(self, round_: int, x: Tensor, multiplier: Tensor | None) -> Measures:
-        problem = self.task.problem
+        problem, judge = self.task.problem, self.judge
         found = problem.assess(x, multiplier, self.network)
-        gap = residual = None
-        if self.reference is not None:
-            gap = self._relative(abs(found.objective - self.reference), self.reference)
-        if self._first_residual is not None:
-            residual = problem.residual(found.model, multiplier, self.network)
-            residual = None if residual is None else residual / self._residual_unit
-        elif self.reference is None:
-            residual = self._movement(round_, found.objective)
+        judge.check_reference(found.objective if found.constraint_violation is None else None)
+        change = abs(found.objective - self.recent[-1][1]) if self.recent else math.inf
+        residual = self._residual(round_, found, multiplier)
+
+        error = residual if judge.reference is None else self._gap(found.objective)
+        stalled = change <= max(self.tol, 1e-8) * judge.unit(found.objective) and multiplier is None
+        looks_close = self._agreed(found) and (stalled or (error is not None and error <= self.tol))
+        if multiplier is not None and not problem.smooth and found.constraint_violation is None:
+            looks_close |= change <= self.tol * abs(found.objective)
+        bound = judge.bound(round_, found.model, multiplier, looks_close) if math.isfinite(found.objective) else None
+        judge.check_reference(None)
+        if bound and not problem.smooth and judge.reference is None:
+            residual = bound.excess / judge.unit(found.objective)
+
         scored = self.task.scores and found.model.isfinite().all()
         test = self.task.scores(found.model) if self.task.scores and scored else {}
         extras = found.extras | (self._metrics.measure(x, found.model) if self._metrics else {})
-        return Measures(
-            found.model,
-            found.objective,
-            gap,
-            residual,
-            found.consensus_error,
-            found.constraint_violation,
-            test,
-            extras,
-        )
+        errors = self._gap(found.objective), residual, found.consensus_error, found.constraint_violation
+        return Measures(found.model, found.objective, *errors, test, extras, bound)
+
+    def _gap(self, objective: float) -> float | None:
+        reference = self.judge.reference
+        return None if reference is None else abs(objective - reference) / self.judge.unit(reference)
+
+    def _residual(self, round_: int, found: Assessment, multiplier: Tensor | None) -> float | None:
+        problem = self.task.problem
+        wanted = self.judge.reference is None or problem.reports_residual
+        if wanted and self._first_residual is None:
+            return self._movement(round_, found.objective)
+        self.recent = [(round_, found.objective)]
+        residual = problem.residual(found.model, multiplier, self.network) if wanted else None
+        return None if residual is None else residual / (self._first_residual or 1.0)
 
     def _movement(self, round_: int, objective: float) -> float | None:
         """How far the objective has ranged over the last half of the rounds, on the scale of the gap."""
@@ -83,37 +97,25 @@ class Monitor:
         while len(self.recent) > 1 and self.recent[1][0] <= round_ // 2:
             del self.recent[0]
         values = [value for _, value in self.recent]
-        return self._relative(max(values) - min(values), objective) if round_ >= SETTLED_FROM else None
+        return (max(values) - min(values)) / self.judge.unit(objective) if round_ >= SETTLED_FROM else None
 
-    def verdict(self, measures: Measures, multiplier: Tensor | None) -> str | None:
-        size = max(self._size, abs(self.reference or 0.0)) or 1.0
+    def _agreed(self, found: Assessment | Measures) -> bool:
+        return (found.consensus_error or 0.0) <= math.sqrt(self.tol) and (found.constraint_violation or 0.0) <= self.tol
+
+    def verdict(self, measures: Measures) -> str | None:
+        """A run that has come to the end of an objective without a finite optimum has `diverged`."""
+        judge = self.judge
+        size = max(self._size, abs(judge.reference or 0.0)) or 1.0
         if not abs(measures.objective) <= BLOW_UP * size or not math.isfinite(measures.consensus_error or 0.0):
             return "diverged"
-        error = measures.residual if self.reference is None else measures.gap
-        close = (
-            error is not None
-            and error <= self.tol
-            and (measures.consensus_error or 0.0) <= math.sqrt(self.tol)
-            and (measures.constraint_violation or 0.0) <= self.tol
-        )
-        return "converged" if close and self.tol > 0 and self._confirmed(measures, multiplier) else None
-
-    def _confirmed(self, measures: Measures, multiplier: Tensor | None) -> bool:
-        """Guards against two ways to look close and be far: columns in very different units, which hide the residual,
-        and a target whose mean dwarfs its spread, which makes F(0) a meaningless yardstick.
-        """
-        problem = self.task.problem
-        if self.reference is None:
-            excess = problem.excess(measures.model, multiplier, self.network)
-            best = measures.objective - excess
-        else:
-            excess, best = abs(measures.objective - self.reference), self.reference
-        unit = max(abs(best), abs(self._origin - best)) or 1.0
-        allowed = self.tol * unit
-        if self._constant is not None:
-            rounding = (100 * torch.finfo(problem.dtype).eps) ** 2 * unit
-            allowed = min(allowed, max(100 * self.tol * max(abs(best), abs(self._constant - best)), rounding))
-        return excess <= allowed or (self._constant is None and self.reference is not None)
+        if not self.tol or not self._agreed(measures):
+            return None
+        if judge.optimum and judge.escapes:
+            best = judge.optimum.objective
+            return "diverged" if measures.objective - best <= self.tol * judge.unit(best) else None
+        error = measures.residual if judge.reference is None else measures.gap
+        close = error is not None and error <= self.tol
+        return "converged" if judge.accepts(measures.bound, close, measures.objective) else None
 
 
 def next_measurement(round_: int, every: int | None) -> int:

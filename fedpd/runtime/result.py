@@ -52,7 +52,12 @@ class Result:
     about: dict[str, Any] = field(repr=False)
     """What model.json holds, such as the names of the columns and classes."""
     message: str | None = None
+    """What the user should know: warnings, and why the run did not converge. One on each line."""
     out: Path | None = None
+    excess: float | None = None
+    """A certified bound on the objective's distance from the optimum."""
+    reason: str | None = None
+    """Why `algorithm=auto` took this method."""
 
     def record(self) -> dict[str, Any]:
         left_out = ("model", "history", "about", "out", "extras")

@@ -11,21 +11,28 @@ from typing import Any, Literal
 import torch
 
 from fedpd.algorithms.base import Algorithm, algorithms
-from fedpd.algorithms.selection import choose
+from fedpd.algorithms.forecasts import Prices
+from fedpd.algorithms.selection import choose, is_auto
 from fedpd.errors import FedpdError, Unsolvable
 from fedpd.network.graph import Graph
 from fedpd.network.meter import Traffic
 from fedpd.network.network import Network
 from fedpd.options import Count, Natural, NonNegative, PositiveShare, check_fields, options_of
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.preconditioning import Precondition, Preconditioned, precondition
 from fedpd.registry import Choice
 from fedpd.runtime.checkpoint import Checkpoint, pack, unpack
+from fedpd.runtime.convergence import default_tol
+from fedpd.runtime.diagnosis import diagnose
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.loggers import MEASURES, CsvLogger, Logger, ProgressBar, TensorBoardLogger
 from fedpd.runtime.metrics import Metric
 from fedpd.runtime.monitor import Measures, Monitor, next_measurement
+from fedpd.runtime.provenance import as_named_now
 from fedpd.runtime.result import Result, Row
 from fedpd.runtime.signals import StopRequest, handling
 from fedpd.tasks.task import Task
+from fedpd.transport.base import Transport
 
 CHECKPOINT_SECONDS = 10.0
 """Without `checkpoint_every`, the least time between saves. It grows to 20 times the last save's duration."""
@@ -43,6 +50,7 @@ class RunOptions:
     metrics: Sequence[Metric] = ()
     exchange_cost: NonNegative = 1.0
     gradient_cost: NonNegative = 1.0
+    precondition: Precondition | None = None
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -58,6 +66,21 @@ class Logging:
         check_fields(self, "logger.")
 
 
+def as_begun(
+    algorithm: Choice | Algorithm[Any, Any], options: RunOptions, transport: Transport
+) -> tuple[Choice | Algorithm[Any, Any], RunOptions]:
+    """For a run that is resumed, what `auto` stood for when it began. Another release or machine may choose otherwise."""
+
+    def stored() -> list[Any]:
+        config = as_named_now(RunFolder(Path(options.out or "").expanduser()).read_config())
+        return [config["algorithm"], config.get("precondition") or "none"]
+
+    if not is_auto(algorithm):
+        return algorithm, options
+    choice, kind = transport.from_first(stored)
+    return choice, replace(options, precondition=options.precondition or kind)
+
+
 class Runner:
     """Every rank runs one, in step with the others. Rank 0 alone logs and writes."""
 
@@ -66,7 +89,10 @@ class Runner:
     ) -> None:
         self.task, self.problem, self.transport, self.options = task, task.problem, task.problem.transport, options
         self.network = Network(graph, self.transport, options.seed, options.participation)
-        self.algorithm = choose(algorithm, self.problem, self.network)
+        prices = Prices(options.exchange_cost, options.gradient_cost)
+        self.plan = choose(algorithm, self.problem, self.network, prices, options.precondition)
+        self.algorithm = self.plan.algorithm
+        self._preconditioned: Preconditioned | None = None
         self.name = algorithms.name_of(type(self.algorithm))
         self.choice = {"name": self.name} | {
             key: getattr(self.algorithm, key) for key in options_of(type(self.algorithm))
@@ -77,12 +103,12 @@ class Runner:
         self.folder = RunFolder(Path(options.out).expanduser()) if options.out and self.transport.rank == 0 else None
         self.round, self.seconds = 0, 0.0
         self.history: list[Row] = []
-        self.message: str | None = None
+        self.unsolvable: str | None = None
         self._loggers: list[Logger] = []
 
     def run(self, config: dict[str, Any], resume: bool = False) -> Result:
         """`config` is stored with the run."""
-        config = config | {"graph": self.network.graph.fingerprint}
+        config = config | {"precondition": self.plan.precondition, "graph": self.network.graph.fingerprint}
         shared = {
             "algorithm": repr(self.choice),
             "graph": config["graph"],
@@ -98,6 +124,10 @@ class Runner:
             self.folder.require_same(config, self.task.fingerprint)
         with torch.no_grad(), ExitStack() as stack:
             self.problem.oracles.clear()
+            if self.plan.precondition != "none" and not self.plan.invariant:
+                assert isinstance(self.problem, Consensus)
+                self._preconditioned = precondition(self.plan.precondition, self.problem, self.network)
+                self.problem = self._preconditioned.problem
             self.state = self.algorithm.init(self.problem, self.network)
             self.monitor = self._monitor()
             stop = StopRequest()
@@ -115,15 +145,9 @@ class Runner:
         return result
 
     def _monitor(self) -> Monitor:
-        options, reference = self.options, None
-        if isinstance(options.reference, float):
-            reference = options.reference
-        elif options.reference == "auto" and self.task.reference:
-            reference = self.transport.from_first(self.task.reference)
-        rough = self.problem.dtype != torch.float64 or not self.problem.smooth
-        usual = 0.0 if not self.problem.convex else 1e-4 if rough else 1e-6
-        tol = usual if options.tol is None else options.tol
-        return Monitor(self.task, Network(self.network.graph, self.transport), reference, tol, options.metrics)
+        options = self.options
+        tol = default_tol(self.problem) if options.tol is None else options.tol
+        return Monitor(self.task, Network(self.network.graph, self.transport), options.reference, tol, options.metrics)
 
     def _open(self, config: dict[str, Any], stack: ExitStack) -> None:
         def add(logger: Logger) -> None:
@@ -149,17 +173,13 @@ class Runner:
             measure_at = next_measurement(measure_at, self.logging.every)
         while True:
             stopping, late = self._agree(bool(stop), time.monotonic() > save_at)
-            last, status = self.round >= self.rounds or self.message is not None, None
+            last, status = self.round >= self.rounds or self.unsolvable is not None, None
             counters = self._counters()  # before measuring, which a resumed run does again
             if self.round == measure_at or last or stopping:
                 measures = self._measure()
                 if self.round == measure_at or last:
                     self._log(measures, counters["oracles"])
-                    status = (
-                        "diverged"
-                        if self.message
-                        else self.monitor.verdict(measures, self.algorithm.multiplier(self.state))
-                    )
+                    status = "diverged" if self.unsolvable else self.monitor.verdict(measures)
                     measure_at = next_measurement(self.round, self.logging.every)
                 status = status or ("round_limit" if last else "interrupted" if stopping else None)
             due = self.round % every == 0 if every else late
@@ -167,22 +187,10 @@ class Runner:
                 began = time.monotonic()
                 self._save(counters)
                 save_at = time.monotonic() + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
-            if status == "round_limit":
-                self.message = self._diagnosis()
             if status:
                 return self._result(status, measures, counters["oracles"])
             next_save = self.round + every - self.round % every if every else measure_at
             self._advance(min(measure_at, self.rounds, next_save), stop)
-
-    def _diagnosis(self) -> str | None:
-        """Why more rounds may not help."""
-        late = [row["constraint_violation"] or 0.0 for row in self.history if 2 * (row["round"] or 0) >= self.round]
-        first, last = (self.history[place]["objective"] or 0.0 for place in (0, -1))
-        if self.round >= 100 and min(late) > max(self.monitor.tol, 1e-4, 0.9 * late[0]):
-            return "the constraint violation is not falling, so the problem may be infeasible"
-        if self.history[-1]["constraint_violation"] is None and last - first > abs(first):
-            return "the objective has risen: the steps are too long, or a module needs a larger `smoothness` attribute"
-        return None
 
     def _agree(self, *flags: bool) -> list[bool]:
         """Whether any rank raises each flag."""
@@ -194,14 +202,15 @@ class Runner:
             try:
                 self.state = self.algorithm.step(self.state, self.problem, self.network)
             except Unsolvable as finding:
-                self.message = str(finding)
+                self.unsolvable = str(finding)
             self.round += 1
-            if self.message or (alone and stop):  # several ranks stop together, at the next measured round
+            if self.unsolvable or (alone and stop):  # several ranks stop together, at the next measured round
                 break
         self.seconds += time.perf_counter() - began
 
     def _measure(self) -> Measures:
         answer = self.algorithm.solution(self.state), self.algorithm.multiplier(self.state)
+        answer = self._preconditioned.answer(*answer) if self._preconditioned else answer
         return self.monitor.measure(self.round, *answer)
 
     def _counters(self) -> dict[str, Any]:
@@ -255,11 +264,14 @@ class Runner:
             self.history = [row for row in self.folder.read_metrics() if (row["round"] or 0) < self.round]
 
     def _result(self, status: str, measures: Measures, oracles: dict[str, float]) -> Result:
+        notes = (
+            [self.unsolvable] if self.unsolvable else diagnose(status, self.monitor, measures, self.history, self.plan)
+        )
         return Result(
             status=status,
             algorithm=self.name,
             rounds=self.round,
-            reference_objective=self.monitor.reference,
+            reference_objective=self.monitor.judge.reference,
             **{name: getattr(measures, name) for name in MEASURES},
             extras=measures.extras,
             tol=self.monitor.tol,
@@ -274,6 +286,8 @@ class Runner:
             model=self.task.export(measures.model),
             history=self.history,
             about=self.task.about,
-            message=self.message,
+            message="\n".join([*notes, *self.monitor.judge.warnings]) or None,
             out=self.folder.path if self.folder else None,
+            excess=measures.bound.excess if measures.bound else None,
+            reason=self.plan.reason,
         )

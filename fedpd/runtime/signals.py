@@ -1,14 +1,17 @@
 """Ctrl-C and SIGTERM as a request to stop at the end of a round."""
 
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 ECHO_SECONDS = 1.0
 """Signals this close together are one request: a launcher passes on what the terminal has already sent."""
+
+_received: set[int] = set()
 
 
 class StopRequest:
@@ -28,9 +31,31 @@ class StopRequest:
 @contextmanager
 def handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, handler) for number in numbers}
+
+    def noting(number: int, frame: Any) -> None:
+        _received.add(number)
+        handler(number, frame)
+
+    before = {number: signal.signal(number, noting) for number in numbers}
     try:
         yield
     finally:
         for number, earlier in before.items():
             signal.signal(number, earlier)
+
+
+@contextmanager
+def passing_on_sigterm() -> Iterator[None]:
+    """For a run inside a caller's program: once it has saved, a SIGTERM goes on to that program's own handling."""
+    main = threading.current_thread() is threading.main_thread()
+    if main:
+        _received.clear()
+    try:
+        yield
+    finally:
+        if main and signal.SIGTERM in _received:
+            _received.clear()
+            for stream in (sys.stdout, sys.stderr):
+                with suppress(AttributeError, OSError, ValueError):
+                    stream.flush()
+            signal.raise_signal(signal.SIGTERM)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.data.dataset import Data, Dataset, Share
+from fedpd.data.dataset import Data, Dataset
 from fedpd.data.labels import encode
 from fedpd.data.partition import Columns, Parts
 from fedpd.data.scaling import Scaler
@@ -17,6 +17,9 @@ from fedpd.functions.losses import Loss, Poisson
 from fedpd.tasks.scores import score
 
 Intercept = Literal["free", "penalized", "none"]
+
+ROUNDING_UP_TO = 1e-4
+"""How far saving in float32 may move the predictions, against the size of the scaled weights."""
 
 
 @dataclass(frozen=True)
@@ -48,29 +51,41 @@ class Design:
         flat[self.order] = model.cpu().numpy()
         return flat.reshape(-1, self.loss.outputs)
 
+    def _saved(self, model: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight and bias for unscaled columns: in the model's type, or in float64 if that would change them.
+
+        Beside a column such as a time stamp, float32 has too few digits for the bias.
+        """
+        weight, bias = np.split(self.coefficients(model), [self.features])
+        exact = [torch.tensor(each) for each in self.scaler.fold(weight.T, bias.sum(axis=0))]
+        rounded = [each.to(model.dtype) for each in exact]
+        shifts = self._unfolded(*rounded)[1] - bias.sum(axis=0)
+        keeps = abs(shifts).max() <= ROUNDING_UP_TO * np.linalg.norm(self.coefficients(model)[: self.features])
+        weight_saved, bias_saved = rounded if keeps or self.scaler.shift is None or not weight.any() else exact
+        return weight_saved, bias_saved
+
+    def _unfolded(self, weight: Tensor, bias: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        return self.scaler.unfold(weight.double().numpy(), bias.double().numpy())
+
     def export(self, model: Tensor) -> dict[str, Tensor]:
         """The state dict of a `torch.nn.Linear` on the unscaled columns."""
-        weight, bias = np.split(self.coefficients(model), [self.features])
-        weight, bias = self.scaler.fold(weight.T, bias.sum(axis=0))
-        return {"weight": torch.tensor(weight).to(model.dtype), "bias": torch.tensor(bias).to(model.dtype)}
+        return dict(zip(("weight", "bias"), self._saved(model), strict=True))
 
     def test_scores(self, model: Tensor) -> dict[str, float]:
+        """Of the model as it is saved."""
         assert self.test is not None
-        z = self.test.features @ self.coefficients(model)
+        if model.dtype == torch.float64:
+            z = self.test.features @ self.coefficients(model)
+        else:
+            weight, bias = self._unfolded(*self._saved(model))
+            z = self.test.features @ np.pad(weight.T, ((0, self.test.width - self.features), (0, 0))) + bias
         predictions = np.exp(z.clip(max=300)) if isinstance(self.loss, Poisson) else z
         return score(predictions, self.test.target, len(self.classes or ()) or None)
-
-    def null_model(self, target: np.ndarray, share: Share, like: Tensor) -> Tensor | None:
-        """For a regression with an intercept, the model that predicts the mean."""
-        if self.loss.target != "number" or self.intercept == "none":
-            return None
-        total, count = np.sum(share([float(target.sum()), len(target)]), axis=0)
-        return like.new_tensor(np.append(np.zeros(self.features), total / count))
 
 
 def design_rows(rows: Dataset, scaler: Scaler, intercept: Intercept, classes: list[Any] | None) -> Dataset:
     """The rows scaled, with a last column of ones for an intercept, and with their target encoded."""
-    features = scaler.apply(rows.features)
+    features = scaler.levelled(rows.features)
     return Dataset(features if intercept == "none" else with_ones(features), encode(rows.target, classes))
 
 

@@ -60,8 +60,9 @@ class Intersection:
         return Task(
             problem,
             export=lambda model: {"x": model.cpu().clone()},
-            reference=pooled.optimum,
-            solution=pooled.solution,
+            reference=lambda: pooled.proved().objective,
+            solution=lambda: pooled.proved().x,
+            certify=False,  # its rows are no sample, and have no noise to measure against
             fingerprint=digest(point, centers, radii, normals, offsets),
         )
 

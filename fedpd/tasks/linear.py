@@ -28,6 +28,7 @@ from fedpd.registry import lasting_name
 from fedpd.tasks.catalog import Setting
 from fedpd.tasks.design import Design, Intercept, design_rows, is_vertical
 from fedpd.tasks.reference import Pooled, expressions, with_reference
+from fedpd.tasks.review import objective_in_words, vet_loss, with_review
 from fedpd.tasks.task import Task, fingerprint
 from fedpd.transport.base import Transport
 
@@ -65,17 +66,24 @@ class LinearModel:
         parts = setting.split(data) if data.pooled else None
         share, vertical = setting.transport.share if data.sizes else alone, is_vertical(data, parts)
         design, train = self._design(data, parts, share, setting.transport)
+        vetted = vet_loss(design.loss, self.loss, train.target, share)
         problem, pooled = (self._by_columns if vertical else self._by_rows)(design, train, data, setting)
         task = Task(
             problem,
             design.export,
             scores=design.test_scores if design.test else None,
-            constant=None if vertical else design.null_model(train.target, share, setting.like),
             fingerprint=self._fingerprint(design, data, problem),
             about=self._about(design, data),
             split=describe_split(parts, data, share),
+            **vetted,
         )
+        kept = pooled if data.pooled else None
+        task = with_review(task, kept, design.order, design.intercept != "none", self._default_penalties())
         return with_reference(task, pooled, design.order) if data.pooled else task
+
+    def _default_penalties(self) -> dict[str, float]:
+        """Those that are at a default above 0."""
+        return {key: value for key in ("l1", "l2") if 0 < (value := getattr(self, key)) == getattr(type(self), key)}
 
     def _design(self, data: Data, parts: Parts | None, share: Share, transport: Transport) -> tuple[Design, Dataset]:
         """Settle the loss, the classes, the intercept and the scaling, and encode the rows by them."""
@@ -185,7 +193,10 @@ class LinearModel:
             note = "the columns' sizes differ widely: data.scale=standard is far faster"
             data = replace(data, notes=(*data.notes, note))
         model = {"kind": "linear", "loss": self.loss, "classes": design.classes, "intercept": design.intercept}
-        return data.about() | model
+        words = objective_in_words(
+            design.loss, self.loss, self.reduction, self.l2, self._regularizer(design), data.scale
+        )
+        return data.about() | model | {"objective": words}
 
 
 def _badly_scaled(features: Matrix) -> bool:

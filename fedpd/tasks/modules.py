@@ -21,6 +21,7 @@ from fedpd.oracles.modules import ModuleLosses
 from fedpd.problems.consensus import Consensus
 from fedpd.registry import lasting_name
 from fedpd.tasks.reference import Pooled, expressions, with_reference
+from fedpd.tasks.review import vet_loss, with_review
 from fedpd.tasks.task import Task, joint_digest
 from fedpd.transport.base import Transport
 
@@ -51,7 +52,9 @@ def module_task(
     prefix = "model." if isinstance(first, Client) else ""
 
     def export(model: Tensor) -> dict[str, Tensor]:
-        state = first.state_dict() | local.unflatten(model)
+        trained = {id(first.get_parameter(name)): value for name, value in local.unflatten(model).items()}
+        names = first.named_parameters(remove_duplicate=False)  # a shared weight has several
+        state = first.state_dict() | {name: trained[id(each)] for name, each in names if id(each) in trained}
         return {k.removeprefix(prefix): v.detach().cpu().clone() for k, v in state.items() if k.startswith(prefix)}
 
     problem = Consensus(local, regularizer, size, transport)
@@ -86,7 +89,7 @@ def _linear_task(
     weights, loss = np.repeat([client.row_weight for client in clients], sizes), copy.copy(first.loss)
     if isinstance(loss, Poisson):
         loss.largest_count = max(transport.share(float(target.max())))
-    regularizer = replace(regularizer, free=free)
+    regularizer, vetted = replace(regularizer, free=free), vet_loss(loss, first.loss_name, target, transport.share)
     problem = Consensus(
         LinearLosses(design, target, weights, sizes, loss, first.l2, free, like), regularizer, size, transport
     )
@@ -103,7 +106,9 @@ def _linear_task(
         fingerprint=_fingerprint(clients, problem),
         about={"kind": "linear", "loss": first.loss_name, "classes": classes, "width": first.data.width},
         split={"sizes": [each for part in transport.share(sizes.tolist()) for each in part], "unit": "rows"},
+        **vetted,
     )
+    task = with_review(task, None, None, bool(free), {})
     if transport.size > 1 or problem.constraints.nonlinear:
         return task
     pooled = Pooled(

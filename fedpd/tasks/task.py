@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fedpd.certificates.optimum import Optimum
 from fedpd.data.dataset import Data, Dataset
 from fedpd.hashing import digest
+from fedpd.network.network import Network
 from fedpd.problems.base import Problem
 from fedpd.transport.base import Transport
 
@@ -33,10 +35,19 @@ class Task:
     """The reference's own model."""
     objectives: Callable[[np.ndarray], np.ndarray] | None = None
     """The pooled objective at each row of a matrix."""
-    constant: Tensor | None = None
-    """For a regression with an intercept, the model that predicts the mean."""
     split: dict[str, Any] = field(default_factory=dict)
     """For the report's figure: each client's `sizes`, and their `counts` by class where the data are pooled."""
+    optimum: Callable[[], Optimum] | None = None
+    """For a linear model, the reference with its certificate, or with the reason why it has none."""
+    certify: bool = True
+    """Whether `converged` needs a certificate, where the problem has one. Without, the gap or residual decides."""
+    doubt: str | None = None
+    """Why no model can be called optimal."""
+    warnings: tuple[str, ...] = ()
+    explain_escape: Callable[[np.ndarray, Network], str] | None = None
+    """In words, a direction in which the objective falls for ever."""
+    review: Callable[[Tensor, Network], str | None] | None = None
+    """A warning about the model that a run has converged to."""
 
 
 def joint_digest(digests: list[str], transport: Transport) -> str:

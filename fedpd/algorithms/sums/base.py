@@ -1,0 +1,37 @@
+"""What the methods on network-wide sums have in common."""
+
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from fedpd.algorithms.base import Algorithm
+from fedpd.limits import require_memory
+from fedpd.network.network import Network
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.pool import MATRIX_COPIES, Pool
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class OnSums(Algorithm[Consensus, State]):
+    """The state has the model `x` in float64, and an empty tensor `like` of the run's type."""
+
+    def pool(self, problem: Consensus, network: Network) -> Pool:
+        return network.keep("pool", lambda: Pool(problem.losses.total, problem.regularizer, network, problem))
+
+    def start(self, problem: Consensus, network: Network) -> tuple[np.ndarray, Tensor]:
+        """`x` and `like`. Clients that were given starts of their own begin from the mean."""
+        x = problem.first()
+        if problem.starts is not None:
+            x = problem.regularizer.project(network.sum(problem.start()) / network.size)
+        return x.cpu().double().numpy().copy(), x.new_empty(0)
+
+    def solution(self, state: Any) -> Tensor:
+        return state.like.new_tensor(state.x)
+
+
+def require_room(problem: Consensus, way_out: str) -> None:
+    require_memory(MATRIX_COPIES * problem.width**2, f"the Hessian of {problem.width:,} weights", way_out)

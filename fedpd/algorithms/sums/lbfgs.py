@@ -1,0 +1,84 @@
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from fedpd.algorithms.base import Requires, register
+from fedpd.algorithms.sums.base import OnSums
+from fedpd.functions.line_search import line_search
+from fedpd.functions.newton import Gradient
+from fedpd.limits import require_memory
+from fedpd.network.network import Network
+from fedpd.options import Count
+from fedpd.problems.consensus import Consensus
+
+
+@dataclass
+class LbfgsState:
+    x: np.ndarray
+    like: Tensor
+    gradient: Gradient
+    s: tuple[np.ndarray, ...] = ()
+    """The last steps, oldest first."""
+    y: tuple[np.ndarray, ...] = ()
+    """How the gradient changed in each."""
+    settled: bool = False
+
+
+@register("lbfgs")
+@dataclass(frozen=True)
+class Lbfgs(OnSums[LbfgsState]):
+    """L-BFGS on network-wide sums: a quasi-Newton method that sends only vectors.
+
+        Δ = −B ∇f(x)        x⁺ = x + αΔ
+
+    B estimates the inverse Hessian from the last `memory` steps, at the central client. A round is one sum of the
+    gradient and value at α = 1. If that point fails the approximate Wolfe conditions, a line search and one more
+    gradient follow. Once the gradient is lost in rounding, nothing more is sent.
+    Liu and Nocedal, Mathematical Programming 45 (1989); Hager and Zhang, SIAM Journal on Optimization 16 (2005).
+    """
+
+    requires = Requires(Consensus)
+    rounds = 10_000
+    memory: Count = 30
+
+    def init(self, problem: Consensus, network: Network) -> LbfgsState:
+        require_memory(2 * self.memory * problem.width, "the steps that L-BFGS keeps", "Lower algorithm.memory.")
+        x, like = self.start(problem, network)
+        return LbfgsState(x, like, self.pool(problem, network).gradient(x))
+
+    def step(self, state: LbfgsState, problem: Consensus, network: Network) -> LbfgsState:
+        pool, x, before = self.pool(problem, network), state.x, state.gradient
+        if state.settled or (abs(before.vector) <= 100 * pool.total.eps * before.terms).all():
+            return state
+        direction = pool.down(-_inverse_times(before.vector, state.s, state.y))
+        slope = float(before.vector @ direction)
+
+        length, after = 1.0, pool.gradient(x + direction) if state.s else None
+        if after is None or not _wolfe(before, after, direction, pool.total.eps):
+            length = line_search(lambda at: pool.slopes(x, direction, at), slope, np.inf, kink=False)
+            after = pool.gradient(x + length * direction)
+
+        s, y = length * direction, after.vector - before.vector
+        if not s @ y > 0:  # nothing was learnt: begin afresh, or end if that was a fresh beginning
+            return replace(state, x=x + s, gradient=after, s=(), y=(), settled=not state.s)
+        return replace(state, x=x + s, gradient=after, s=(*state.s, s)[-self.memory :], y=(*state.y, y)[-self.memory :])
+
+
+def _inverse_times(vector: np.ndarray, s: tuple[np.ndarray, ...], y: tuple[np.ndarray, ...]) -> np.ndarray:
+    """B·vector, by the two-loop recursion."""
+    shares = []
+    for s_k, y_k in zip(reversed(s), reversed(y), strict=True):
+        shares.append(s_k @ vector / (s_k @ y_k))
+        vector = vector - shares[-1] * y_k
+    if s:
+        vector = vector * (s[-1] @ y[-1] / (y[-1] @ y[-1]))
+    for s_k, y_k, share in zip(s, y, reversed(shares), strict=True):
+        vector = vector + (share - y_k @ vector / (s_k @ y_k)) * s_k
+    return vector
+
+
+def _wolfe(before: Gradient, after: Gradient, direction: np.ndarray, eps: float) -> bool:
+    with np.errstate(all="ignore"):
+        first, last = before.vector @ direction, after.vector @ direction
+    return bool(0.9 * first <= last <= -0.9 * first and after.value <= before.value + eps**0.7 * abs(before.value))

@@ -1,0 +1,59 @@
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from fedpd.algorithms.base import Requires, register
+from fedpd.algorithms.sums.base import OnSums, require_room
+from fedpd.functions.newton import next_damping
+from fedpd.network.network import Network
+from fedpd.problems.consensus import Consensus
+
+
+@dataclass
+class NewtonState:
+    x: np.ndarray
+    like: Tensor
+    move: np.ndarray | None = None
+    """The last step."""
+    damping: float = 1.0
+    settled: int = 0
+    """The steps in a row that were lost in rounding."""
+
+
+@register("newton")
+@dataclass(frozen=True)
+class Newton(OnSums[NewtonState]):
+    """Newton's method on network-wide sums: damped by a line search, and proximal if there is an l1 term or a bound.
+
+        Δ = argmin ∇f(x)·Δ + ½ΔᵀHΔ + g(x + Δ)        x⁺ = x + αΔ
+
+    H = Σ ∇²f_i(x) and the gradient go up a spanning tree in one message. The central client solves for Δ, and a second
+    sum tries twelve lengths α at once. The steps do not depend on the split, the graph or the columns' units.
+
+    A robust loss such as Huber's is flat for most rows. So the first H uses the loss's largest curvature, and later
+    ones count the rows that a step like the last would bring near their target. Columns that (nearly) depend on each
+    other cost one more sum a step. Once steps are lost in rounding, nothing more is sent.
+    Lee, Sun and Saunders, SIAM Journal on Optimization 24 (2014).
+    """
+
+    requires = Requires(Consensus, prox=True)
+    rounds = 300
+
+    def init(self, problem: Consensus, network: Network) -> NewtonState:
+        require_room(problem, "Use algorithm=lbfgs.")
+        return NewtonState(*self.start(problem, network))
+
+    def step(self, state: NewtonState, problem: Consensus, network: Network) -> NewtonState:
+        if state.settled == 3:
+            return state
+        pool, x = self.pool(problem, network), state.x
+        local = pool.total.typical_hessian(x) if state.move is None else pool.total.hessian(x, state.move)
+
+        gradient, hessian, _ = pool.derivatives(x, local)
+        direction = pool.direction(hessian, gradient, x, state.damping)
+        length = pool.search(x, direction)
+        move = length * direction.vector
+
+        damping, settled = next_damping(state.damping, direction, length), direction.settled * (state.settled + 1)
+        return replace(state, x=pool.moved(x, move), move=move, damping=damping, settled=settled)

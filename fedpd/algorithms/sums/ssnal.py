@@ -1,0 +1,101 @@
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.algorithms.base import Requires, register
+from fedpd.algorithms.sums.base import OnSums, require_room
+from fedpd.functions.envelope import GROWTH, SOLVED_BELOW, envelope
+from fedpd.functions.newton import next_damping
+from fedpd.limits import require_memory
+from fedpd.network.network import Network
+from fedpd.oracles.linear import LinearLosses
+from fedpd.oracles.total import LinearTotal
+from fedpd.problems.base import Problem
+from fedpd.problems.consensus import Consensus
+
+
+class RequiresKink(Requires):
+    def objection(self, problem: Problem, network: Network) -> str | None:
+        fits = isinstance(problem, Consensus) and isinstance(problem.losses, LinearLosses) and not problem.smooth
+        needs = "it needs a linear model whose loss is not smooth, such as problem=svm"
+        return super().objection(problem, network) or (None if fits else needs)
+
+
+@dataclass
+class SsnalState:
+    x: np.ndarray
+    like: Tensor
+    alpha: Tensor
+    """A multiplier for each of a client's rows, padded to the most rows."""
+    slopes: Tensor
+    """The envelope's derivatives at x: what α would become now."""
+    sigma: float
+    started: bool = False
+    damping: float = 1.0
+    settled: bool = False
+
+
+@register("ssnal")
+@dataclass(frozen=True)
+class Ssnal(OnSums[SsnalState]):
+    """An augmented Lagrangian method with semismooth Newton steps on network-wide sums, for the hinge loss.
+
+    Each row has a multiplier α, which stays with its client. A round is one step of `newton` on the smooth loss
+
+        e(z) = min_p ℓ(p, y) + α(z − p) + (σ/2)(z − p)²
+
+    Once that step expects little against the gap between the two objectives, α ← e′(z) and σ ← 2σ. The multipliers give
+    a duality gap, which proves the answer without a reference. It takes any loss that is not smooth.
+    Li, Sun and Toh, SIAM Journal on Optimization 28 (2018); Yan and Li, Optimization Methods and Software 35 (2020).
+    """
+
+    requires = RequiresKink(Consensus, smooth=False, prox=True)
+    rounds = 1000
+
+    def init(self, problem: Consensus, network: Network) -> SsnalState:
+        require_room(problem, "Use algorithm=amt_pdhg or mt_pdhg.")
+        (x, like), pool, sizes = self.start(problem, network), self.pool(problem, network), problem.losses.sizes
+        assert isinstance(pool.total, LinearTotal) and sizes is not None
+        most = int(max(problem.transport.share(int(sizes.max()))))
+        require_memory(4 * len(sizes) * most, "the multipliers of these unequal clients", "Use algorithm=amt_pdhg.")
+        pool.count("value")
+        mass, value = pool.sums(pool.total.weights.sum(), pool.total.value(x))
+        zeros = torch.zeros(len(sizes), most, dtype=torch.float64)
+        return SsnalState(x, like, zeros, zeros, sigma=float(mass / (abs(value) or mass)))
+
+    def step(self, state: SsnalState, problem: Consensus, network: Network) -> SsnalState:
+        if state.settled:
+            return state
+        pool, x, alpha, sigma = self.pool(problem, network), state.x, state.alpha.cpu(), state.sigma
+        total, rows = pool.total, network.keep("rows", lambda: problem.losses.row_mask(alpha.shape[1]))
+        assert isinstance(total, LinearTotal)
+        smooth = total.with_loss(envelope(total.loss, alpha[rows], sigma))
+        inner = pool.over(smooth)
+        local = smooth.hessian(x) if state.started else smooth.typical_hessian(x)
+
+        gradient, hessian, (value,) = inner.derivatives(x, local, total.value(x))
+        direction = inner.direction(hessian, gradient, x, state.damping)
+        length = inner.search(x, direction)
+        x = pool.moved(x, length * direction.vector)
+
+        slopes = torch.zeros_like(alpha)
+        slopes[rows] = torch.from_numpy(smooth.at(smooth.loss.derivative, smooth.predictions(x)))
+        gap = value - gradient.value
+        settled = direction.settled and gap <= 1e-13 * abs(value)
+        if direction.settled or direction.decrease <= SOLVED_BELOW * gap:
+            alpha, sigma = slopes, GROWTH * sigma
+        return replace(
+            state,
+            x=x,
+            alpha=alpha,
+            slopes=slopes,
+            sigma=sigma,
+            started=True,
+            damping=next_damping(state.damping, direction, length),
+            settled=settled,
+        )
+
+    def multiplier(self, state: SsnalState) -> Tensor:
+        return state.slopes

@@ -1,0 +1,195 @@
+"""Bounds on F(model) − F* during a run, one for each kind of problem that has one."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.certificates.optimum import Optimum, find_optimum
+from fedpd.certificates.yardstick import Yardstick, dispersion, measure_yardstick
+from fedpd.functions.couplings import LossCoupling
+from fedpd.functions.linalg import copies, dot
+from fedpd.functions.losses import finite_curvature
+from fedpd.network.network import Network
+from fedpd.oracles.linear import LinearLosses
+from fedpd.oracles.total import LinearTotal
+from fedpd.problems.base import Problem
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.coupled import Coupled, blocks_of
+from fedpd.problems.pool import Pool
+
+
+@dataclass(frozen=True)
+class Bound:
+    excess: float
+    """F(model) − F* is at most this. With constraints, so is the size of a negative difference."""
+    yardstick: Yardstick
+
+
+class Certificate(ABC):
+    optimum: Optimum | None = None
+    """If one has been sought."""
+
+    def seek(self, round_: int, model: Tensor, multiplier: Tensor | None, tol: float) -> None:
+        """Do what costly work a bound needs, now that the model looks close."""
+        return
+
+    @abstractmethod
+    def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None: ...
+
+    def follows(self, multiplier: Tensor | None) -> bool:
+        """Whether the bound stands in for a residual, at every measured round."""
+        return False
+
+
+def certificate_for(problem: Problem, network: Network, optimum: Optimum | None, origin: float) -> Certificate | None:
+    """`optimum` is that of the pooled rows, if they are at hand. `origin` is the objective at zero."""
+    if isinstance(problem, Coupled):
+        return ByColumns(problem, problem.coupling, network) if isinstance(problem.coupling, LossCoupling) else None
+    if not isinstance(problem, Consensus) or not problem.convex:
+        return None
+    if not problem.smooth:
+        return Kinked(problem, network, optimum, origin) if isinstance(problem.losses, LinearLosses) else None
+    proved = optimum is not None and math.isfinite(optimum.gap)
+    return (Lagrangian if problem.constrained and not proved else Smooth)(problem, network, optimum, origin)
+
+
+def _array(model: Tensor) -> np.ndarray:
+    return model.cpu().double().numpy().copy()
+
+
+class ByRows(Certificate):
+    def __init__(self, problem: Consensus, network: Network, optimum: Optimum | None, origin: float) -> None:
+        self.problem, self.network, self.optimum, self._origin = problem, network, optimum, origin
+        self.pool = Pool(problem.losses.total, problem.regularizer, network)
+        self._measured: tuple[Optimum, Yardstick, np.ndarray] | None = None
+        self._seek_from = 0
+
+    def _at_optimum(self, optimum: Optimum) -> tuple[Yardstick, np.ndarray]:
+        if self._measured is None or self._measured[0] is not optimum:
+            yardstick = measure_yardstick(self.pool, optimum.x, self._origin)
+            self._measured = optimum, yardstick, self.pool.gradient(optimum.x).vector
+        return self._measured[1:]
+
+    def seek(self, round_: int, model: Tensor, multiplier: Tensor | None, tol: float) -> None:
+        """An optimum without a good enough bound is sought again whenever the rounds have doubled."""
+        known = self.optimum
+        if round_ < self._seek_from or self.problem.constrained or (known and known.escape is not None):
+            return
+        if known and math.isfinite(known.gap):
+            yardstick = self._at_optimum(known)[0]
+            if known.gap <= yardstick.allowed(tol, 1.0, self.pool.total.eps) / 2:
+                return
+        self._seek_from = 2 * round_ + 10
+        found = find_optimum(self.pool, _array(model), self._multipliers(multiplier), tol / 10)
+        self.optimum = known if known and known.gap < found.gap else found
+
+    def _multipliers(self, multiplier: Tensor | None) -> np.ndarray | None:
+        return None
+
+
+class Smooth(ByRows):
+    """F(x) − F(x*) is ∇f(x*)·d + g(x) − g(x*) plus a Bregman distance, which is at most (∇f(x) − ∇f(x*))·d.
+
+    With d = x − x* small, these keep the digits that a difference of objectives loses.
+    """
+
+    def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
+        if self.optimum is None or not math.isfinite(self.optimum.gap):
+            return None
+        (yardstick, best), x = self._at_optimum(self.optimum), _array(model)
+        way = x - self.optimum.x
+        distance = abs(float((self.pool.gradient(x).vector - best) @ way)) / (2 if self.problem.quadratic else 1)
+        tilt = abs(float(best @ way) + self.pool.penalty_change(self.optimum.x, way))
+        return Bound(distance + tilt + self.optimum.gap, yardstick)
+
+
+class Lagrangian(ByRows):
+    """Private constraints without a reference: the Newton decrement of the Lagrangian, and the complementary slackness."""
+
+    def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
+        problem, slackness = self.problem, 0.0
+        if multiplier is not None:
+            value, _ = problem.constraints.linearize(copies(model, len(problem.hosted)))
+            (slackness,) = self.network.totals(dot(multiplier, value))
+        excess = problem.excess(model, multiplier, self.network) + abs(slackness)
+        return Bound(excess, measure_yardstick(self.pool, _array(model), self._origin))
+
+
+class Kinked(ByRows):
+    """A duality gap: from a known optimum's lower bound, or from the method's own multipliers if it has them."""
+
+    def _multipliers(self, multiplier: Tensor | None) -> np.ndarray | None:
+        sizes = self.problem.losses.sizes
+        assert sizes is not None
+        fits = multiplier is not None and multiplier.shape[:1] == sizes.shape and multiplier.shape[-1] >= sizes.max()
+        if multiplier is None or not all(self.problem.transport.share(bool(fits and multiplier.ndim == 2))):
+            return None
+        return _array(multiplier.cpu()[self.problem.losses.row_mask(multiplier.shape[1])])
+
+    def follows(self, multiplier: Tensor | None) -> bool:
+        return self.optimum is not None or (multiplier is not None and self.problem.strongly_convex)
+
+    def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
+        total, x = self.pool.total, _array(model)
+        assert isinstance(total, LinearTotal)
+        value, least = map(float, self.pool.sums(total.value(x), total.least_loss()))
+        lower = -math.inf if self.optimum is None else self.optimum.objective - self.optimum.gap
+        if self.problem.strongly_convex and (alpha := self._multipliers(multiplier)) is not None:
+            lower = max(lower, self._dual_value(total, x, alpha))
+        if not math.isfinite(lower):
+            return None
+        excess = max(0.0, value + self.pool.penalty(x) - lower)
+        return Bound(excess, Yardstick(max(0.0, lower - least), slack=100 * abs(self._origin)))
+
+    def _dual_value(self, total: LinearTotal, x: np.ndarray, alpha: np.ndarray) -> float:
+        """A prox gives each row a point p and a subgradient u there, near its α. The tangents at those lie below F."""
+        step = 1e4 * abs(self._origin) / float(self.pool.sums(total.weights.sum())[0]) or 1.0
+        shifted = total.predictions(x) + step * alpha
+        p = total.at(lambda v, y: total.loss.prox(v, y, step), shifted)
+        u = (shifted - p) / step
+        slope, height, l2 = self.pool.sums(
+            total.adjoint(u), total.mean(total.at(total.loss.value, p) - u * p), total.ridges[0]
+        )
+        best = self.pool.g.prox(torch.from_numpy(-slope / l2), 1 / float(l2)).numpy()
+        return float(height + slope @ best + l2 * best @ best / 2) + self.pool.penalty(best)
+
+
+class ByColumns(Certificate):
+    """The duality gap of a vertical split, at the clients' mean multiplier."""
+
+    def __init__(self, problem: Coupled, coupling: LossCoupling, network: Network) -> None:
+        self.problem, self.coupling, self.network = problem, coupling, network
+
+    def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
+        problem, h, network = self.problem, self.coupling, self.network
+        if not (l2 := problem.losses.ridge):
+            return None
+        x, loss, y = blocks_of(problem, model), h.loss, h.target.double()
+        z = network.sum(problem.blocks.forward(x).view(-1, problem.rows)).double()
+        slopes = loss.derivative(z, y)
+        guess = slopes if multiplier is None else network.sum(multiplier).double() / (problem.size * h.weight)
+        curvature = float(finite_curvature(loss, z, y).sum()) if loss.smooth else 0.0
+        step = 1e3 * (len(z) / curvature if curvature > 0 else 1.0)
+        p = loss.prox(z + step * guess, y, step).clamp(min=0 if h.nonnegative else -math.inf)
+        u = guess + (z - p) / step  # a subgradient at p
+        if loss.smooth:
+            rows = (slopes - u) * (z - p) / (2 if loss.quadratic else 1)
+            rows = rows if not h.nonnegative else ((slopes + loss.derivative(p, y)) / 2 - u) * (z - p)
+        else:
+            rows = loss.value(z, y) - loss.value(p, y) - u * (z - p)
+
+        g, pull = problem.regularizer, problem.blocks.adjoint((h.weight * u).to(x).repeat(len(x))).double()
+        x = x.double()
+        best = g.prox(-pull / l2, 1 / l2)
+        blocks = dot(pull + l2 * (x + best) / 2, x - best) + (g.value(x) - g.value(best))[:, None]
+        columns, penalty = network.totals(blocks, l2 * dot(x, x) / 2 + g.value(x)[:, None])
+        excess, mass = h.weight * float(rows.abs().sum()) + abs(columns), h.weight * len(z)
+        if not loss.smooth:
+            above = h.weight * float((loss.value(z, y) - loss.value(y, y)).sum())
+            return Bound(excess, Yardstick(max(0.0, above + penalty - excess)))
+        noise = mass * dispersion(float(slopes.square().mean()), curvature / len(z), len(z), loss.target) / 2
+        return Bound(excess, Yardstick(noise, penalty, len(z), h.weight * curvature * float(z.square().mean())))

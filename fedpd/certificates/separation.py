@@ -1,0 +1,72 @@
+"""Problems without a finite optimum, as when a column separates the classes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedpd.functions.quadratic import penalized
+from fedpd.functions.whitening import EPS
+from fedpd.oracles.total import LinearTotal, squares
+from fedpd.problems.pool import Pool
+
+NEGLIGIBLE = 1e-7
+NAMED = 3
+
+
+def find_escape(pool: Pool, x: np.ndarray, step: np.ndarray) -> np.ndarray | None:
+    """A direction along which some rows' losses fall for ever and no row's rises, from a Newton step or from x itself."""
+    total, g = pool.total, pool.g
+    if not isinstance(total, LinearTotal) or total.quadratic:
+        return None
+    held = penalized(g, len(x)) & bool(total.ridges.any() or g.l1 or g.radius is not None or g.domain == "simplex")
+    if held.all():
+        return None
+    (sizes,) = pool.sums(total.column_sizes**2)
+    effects = abs(step) * np.sqrt(sizes)
+    for way in (np.where(effects > NEGLIGIBLE * effects.max(), step, 0), step, x)[: 1 if held.any() else 3]:
+        way = np.where(held | (penalized(g, len(x)) & (g.domain != "all") & (way < 0)), 0, way)
+        if way.any() and _falls_for_ever(pool, total, x, way):
+            return way
+    return None
+
+
+def _falls_for_ever(pool: Pool, total: LinearTotal, x: np.ndarray, way: np.ndarray) -> bool:
+    z, t = (each.reshape(len(total.target), -1) for each in (total.predictions(x), total.forward(way)))
+    (largest,) = pool.sums(abs(t).max(), largest=True)
+    terms = abs(total.rows) @ abs(way).reshape(-1, total.loss.outputs)
+    t = np.where(abs(t) > NEGLIGIBLE * np.minimum(largest, terms) + 100 * EPS * terms, t, 0)
+    reach = abs(t).max(axis=1)
+    unit = t / np.where(reach > 0, reach, 1)[:, None]
+
+    def slopes(at: np.ndarray) -> np.ndarray:
+        return (total.at(total.loss.derivative, at[:, 0] if at.shape[1] == 1 else at).reshape(t.shape) * unit).sum(1)
+
+    far = slopes(z + 1e30 * unit)
+    far = np.where(np.isnan(far), slopes(z + 300 * unit), far)
+    tolerance = NEGLIGIBLE * (total.loss.outputs > 1)
+    rising, falling = pool.sums(np.sum(~(far <= tolerance)), np.sum(slopes(25 * unit) < 0))
+    return bool(falling and not rising)
+
+
+def describe_escape(pool: Pool, escape: np.ndarray, columns: Sequence[str]) -> str:
+    """`columns` names all but a last one of ones, if there is that."""
+    total = pool.total
+    assert isinstance(total, LinearTotal)
+    weights, width = total.weights, total.rows.shape[1]
+    mass, sums, second = pool.sums(weights.sum(), weights @ total.rows, squares(total.rows, weights))
+    spreads = np.sqrt(np.maximum(second / mass - (width > len(columns)) * (sums / mass) ** 2, EPS * second / mass))
+    by_column = escape.reshape(width, -1)
+    effects = (spreads * (np.ptp(by_column, axis=1) if by_column.shape[1] > 1 else abs(by_column[:, 0])))[
+        : len(columns)
+    ]
+    chief = [k for k in np.argsort(-effects, kind="stable") if effects[k] > 0.1 * effects.max()]
+    if not chief:
+        return "no finite optimum exists: the loss falls for ever as the intercept grows in size. Check the target"
+    names = ", ".join(repr(columns[k]) for k in chief[:NAMED]) + f" and {len(chief) - NAMED} more" * (
+        len(chief) > NAMED
+    )
+    which = f"the columns {names} together predict" if len(chief) > 1 else f"the column {names} predicts"
+    return (
+        f"no finite optimum exists: {which} some rows perfectly (separation), so the weights grow without end. "
+        "Set problem.l2 above 0, or leave such columns out"
+    )

@@ -1,0 +1,146 @@
+"""A consensus problem as the methods on network-wide sums see it: the pooled objective, at one common model."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from fedpd.functions.line_search import line_search
+from fedpd.functions.newton import Direction, Gradient, newton_direction
+from fedpd.functions.quadratic import penalized, penalty_change, project
+from fedpd.functions.regularizer import Regularizer
+from fedpd.functions.whitening import Whitening, split_flat, whiten
+from fedpd.limits import memory_limit
+from fedpd.network.network import Network
+from fedpd.oracles.total import Hessian, LinearTotal, Total
+from fedpd.problems.base import Problem
+
+MATRIX_UP_TO = 2000
+"""The most weights for which fedpd forms a Hessian without being asked to."""
+MATRIX_COPIES = 12
+
+
+def matrix_fits(width: int) -> bool:
+    return width <= MATRIX_UP_TO and 8 * MATRIX_COPIES * width**2 <= memory_limit()
+
+
+class Pool:
+    """Sums go up a spanning tree to the central client, which solves, and sends its answer down.
+
+    Without a `network`, `total` holds all rows already. Oracle calls are counted in `problem`, if there is one.
+    """
+
+    def __init__(
+        self, total: Total, g: Regularizer, network: Network | None = None, problem: Problem | None = None
+    ) -> None:
+        self.total, self.g, self._network, self._problem = total, g, network, problem
+        self.l1 = g.l1 * penalized(g, total.width)
+        self.bounded = g.radius is not None or g.domain != "all"
+
+    def over(self, total: Total) -> "Pool":
+        other = copy.copy(self)
+        other.total = total
+        return other
+
+    def count(self, oracle: str, times: int = 1) -> None:
+        if self._problem:
+            self._problem.count(oracle, times=times)
+
+    def up(self, *parts: ArrayLike, largest: bool = False) -> list[np.ndarray]:
+        """The sum (or maximum) of each part over all clients, in one message."""
+        arrays = [np.asarray(part, dtype=float) for part in parts]
+        if self._network is None:
+            return arrays
+        message = torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))
+        summed = self._network.upload(message, np.full(self._network.size, True), largest).numpy()
+        pieces = np.split(summed, np.cumsum([array.size for array in arrays])[:-1])
+        return [piece.reshape(array.shape) for piece, array in zip(pieces, arrays, strict=True)]
+
+    def down(self, array: np.ndarray) -> np.ndarray:
+        """The central client's array. Each process has computed it, but unlike machines round differently."""
+        if self._network is None:
+            return array
+        transport = self._network.transport
+        sent = self._network.download(torch.tensor(array), np.full(self._network.size, True))
+        return transport.sum(sent if transport.rank == 0 else torch.zeros_like(sent)).numpy()
+
+    def sums(self, *parts: ArrayLike, largest: bool = False) -> list[np.ndarray]:
+        """`up`, and down again."""
+        found = self.up(*parts, largest=largest)
+        self.down(np.concatenate([each.ravel() for each in found]))
+        return found
+
+    def gradient(self, x: np.ndarray) -> Gradient:
+        """Of the smooth part, at the centre."""
+        self.count("gradient")
+        local = self.total.gradient(x)
+        vector, terms, value = self.up(local.vector, local.terms, local.value)
+        return Gradient(vector, terms, float(value))
+
+    def derivatives(self, x: np.ndarray, hessian: Hessian, *more: float) -> tuple[Gradient, Whitening, list[float]]:
+        """The gradient, the factored Hessian and the sums of `more`, from one message."""
+        self.count("gradient")
+        self.count("hessian")
+        local, upper = self.total.gradient(x), np.triu(np.full((len(x), len(x)), True))
+        parts = *vars(local).values(), hessian.matrix()[upper], hessian.idle_rows, more
+        vector, terms, value, triangle, idle, sums = self.up(*parts)
+        matrix = np.zeros((len(x), len(x)))
+        matrix[upper] = matrix.T[upper] = np.nan_to_num(triangle, nan=0, posinf=0, neginf=0)
+        if self._problem and self._problem.transport.rank == 0:
+            self._problem.oracles["factorization"] += 1
+
+        factored = whiten(matrix, partial(self._times, hessian), self.total.eps)
+        if factored.flat.size and idle:
+            full = self.total.typical_hessian(x)
+            factored = split_flat(
+                factored, np.sqrt(self.sums(np.asarray(full.diagonal()))[0]), partial(self._times, full)
+            )
+        elif isinstance(self.total, LinearTotal):
+            factored = replace(
+                factored, null=factored.flat, flat=factored.flat[:, :0], flat_root=factored.flat_root[:0]
+            )
+        if not terms.any():  # a module does not show its rows: these are the terms of least squares
+            terms = np.sqrt(2 * abs(value * matrix.diagonal()))
+        return Gradient(vector, terms, float(value)), factored, sums.tolist()
+
+    def _times(self, hessian: Hessian, vectors: np.ndarray) -> np.ndarray:
+        self.count("matrix", 2 * vectors.shape[1])
+        return np.nan_to_num(self.up(hessian.times(self.down(vectors)))[0], nan=0, posinf=0, neginf=0)
+
+    def direction(self, hessian: Whitening, gradient: Gradient, x: np.ndarray, damping: float = 1.0) -> Direction:
+        """The (proximal) Newton direction, at every client."""
+        if np.isfinite(gradient.vector).all():
+            found = newton_direction(hessian, gradient, x, self.g, damping, self.total.eps)
+        else:
+            found = Direction(x * np.nan, np.nan, np.nan, 0.0, False)
+        sent = self.down(np.append(found.vector, [found.slope, found.decrease, found.rounding]))
+        return Direction(sent[:-3], float(sent[-3]), float(sent[-2]), float(sent[-1]), found.damped)
+
+    def slopes(self, x: np.ndarray, direction: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Of the objective along a direction, just short of each length."""
+        self.count("value", len(lengths))
+        (smooth,) = self.sums(self.total.slopes(x, direction, lengths))
+        points = x + lengths[:, None] * direction
+        return smooth + np.where(points == 0, -abs(direction), np.sign(points) * direction) @ self.l1
+
+    def search(self, x: np.ndarray, direction: Direction) -> float:
+        """The length of the step. It is 1 without a search if the model is exact, or the step is lost in rounding."""
+        if direction.settled or (self.total.quadratic and not direction.damped):
+            return 1.0
+        longest = 1.0 if self.bounded else np.inf
+        return line_search(lambda at: self.slopes(x, direction.vector, at), direction.slope, longest, bool(self.g))
+
+    def moved(self, x: np.ndarray, move: np.ndarray) -> np.ndarray:
+        return project(self.g, x + move) if self.bounded else x + move
+
+    def objective(self, x: np.ndarray) -> float:
+        return float(self.sums(self.total.value(x))[0]) + self.penalty(x)
+
+    def penalty(self, x: np.ndarray) -> float:
+        return float(self.l1 @ abs(x))
+
+    def penalty_change(self, x: np.ndarray, move: np.ndarray) -> float:
+        return penalty_change(self.l1, x, move)

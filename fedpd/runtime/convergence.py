@@ -1,0 +1,111 @@
+"""The rule for `converged`: the model looks close, and a certificate proves it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.certificates.certificate import Bound, certificate_for
+from fedpd.certificates.optimum import Optimum
+from fedpd.network.network import Network
+from fedpd.problems.base import Problem
+from fedpd.tasks.task import Task
+
+
+def default_tol(problem: Problem) -> float:
+    rough = problem.dtype != torch.float64 or not problem.smooth
+    return 0.0 if not problem.convex else 1e-4 if rough else 1e-6
+
+
+class Judge:
+    """Holds the reference and the certificate of a run, and what they have found out."""
+
+    def __init__(self, task: Task, network: Network, reference: str | float | None, tol: float, origin: float) -> None:
+        self.task, self.tol, self._network, self._origin = task, tol, network, origin
+        self.reference = reference if isinstance(reference, float) else None
+        self.warnings = list(task.warnings)
+        self._pooled: Optimum | None = None
+        if reference == "auto" and task.optimum and not task.doubt:
+            found = _shared(task)
+            if 1e-7 * self.unit(found.objective) < found.gap < math.inf:
+                found = replace(found, doubt=f"its duality gap is still {found.gap:.1e}")
+            self._pooled = found
+            self.reference = None if found.doubt else found.objective
+            self.warnings += [f"no reference optimum was accepted: {found.doubt}"] if found.doubt else []
+        elif reference == "auto" and task.reference and not task.doubt:
+            self.reference = task.problem.transport.from_first(task.reference)
+        wanted = tol > 0 and task.certify and not task.doubt
+        self.certificate = certificate_for(task.problem, network, self._pooled, origin) if wanted else None
+
+    @property
+    def optimum(self) -> Optimum | None:
+        return (self.certificate and self.certificate.optimum) or self._pooled
+
+    @property
+    def escapes(self) -> bool:
+        return self.optimum is not None and self.optimum.escape is not None
+
+    def unit(self, optimum: float) -> float:
+        """What `gap` divides by."""
+        return max(abs(optimum), abs(self._origin - optimum)) or 1.0
+
+    def bound(self, round_: int, model: Tensor, multiplier: Tensor | None, looks_close: bool) -> Bound | None:
+        certificate = self.certificate
+        if certificate is None or not (looks_close or (self.reference is None and certificate.follows(multiplier))):
+            return None
+        if looks_close and not (certificate.optimum is None and certificate.follows(multiplier)):
+            certificate.seek(round_, model, multiplier, self.tol)
+        return certificate.bound(model, multiplier)
+
+    def check_reference(self, objective: float | None) -> None:
+        """Give up a reference that a feasible model with this objective beats, or that a proved optimum belies."""
+        reference, optimum = self.reference, self.optimum
+        if reference is None or not self.task.problem.convex:
+            return
+        best = optimum.objective if optimum and optimum.gap <= self.tol * self.unit(reference) / 2 else None
+        if objective is not None and objective < reference - max(self.tol, 1e-5) * self.unit(reference):
+            fault = f"is above the {objective:.10g} that the run reached"
+            best = best if best is not None and best <= objective else None
+        elif best is not None and abs(best - reference) > self.tol * self.unit(reference):
+            fault = f"is not the optimum, which is {best:.10g}"
+        else:
+            return
+        self.warnings.append(f"the reference {reference:.10g} {fault}, so it was dropped")
+        self.reference = best
+
+    def accepts(self, bound: Bound | None, close: bool, objective: float) -> bool:
+        """`close` says whether the gap or residual is within `tol`. It need not be if only rounding errors are left."""
+        if self.certificate is None or bound is None:
+            return close and self.certificate is None and not self.task.doubt
+        problem = self.task.problem
+        eps, yardstick = torch.finfo(problem.dtype).eps, bound.yardstick
+        rounding = yardstick.rounding(eps)
+        allowed = min(
+            yardstick.allowed(self.tol, default_tol(problem), eps), self.tol * self.unit(objective) + rounding
+        )
+        return bound.excess <= allowed and (close or bound.excess <= rounding + eps**1.6 * yardstick.noise)
+
+    def finding(self, converged: bool) -> str | None:
+        """Why the run cannot converge, if that is known."""
+        optimum = self.optimum
+        if optimum is not None and optimum.escape is not None and self.task.explain_escape:
+            return self.task.explain_escape(optimum.escape, self._network)
+        if doubt := self.task.doubt or (optimum and optimum.doubt and not converged and optimum.doubt):
+            return f"convergence cannot be proved: {doubt}"
+        return None
+
+
+def _shared(task: Task) -> Optimum:
+    """The pooled optimum, which the first rank finds."""
+
+    def plain() -> dict[str, Any]:
+        assert task.optimum
+        found = replace(task.optimum(), multipliers=None)
+        return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in vars(found).items()}
+
+    fields = task.problem.transport.from_first(plain)
+    arrays = {key: np.array(fields[key]) for key in ("x", "escape") if fields[key] is not None}
+    return Optimum(**fields | arrays)

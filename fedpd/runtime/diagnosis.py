@@ -1,0 +1,61 @@
+"""What to tell the user at the end of a run."""
+
+import math
+
+from fedpd.algorithms.selection import Plan
+from fedpd.problems.preconditioning import strongest
+from fedpd.runtime.monitor import Measures, Monitor
+from fedpd.runtime.result import Row
+
+HOPELESS = ("no finite optimum exists", "convergence cannot be proved")
+"""How the notes begin after which more rounds would not help."""
+
+
+def diagnose(status: str, monitor: Monitor, measures: Measures, history: list[Row], plan: Plan) -> list[str]:
+    """Every rank calls this, since some notes need sums."""
+    task = monitor.task
+    if finding := monitor.judge.finding(status == "converged"):
+        return [finding]
+    if status == "converged":
+        notes = [task.review(measures.model, monitor.network) if task.review else None]
+    elif status == "round_limit":
+        trend = _trend(history, monitor.tol)
+        notes = [trend, _shortfall(monitor, measures), _remedy(monitor, plan)] if monitor.tol else [trend]
+    else:
+        at_start = status == "diverged" and len(history) == 1 and not math.isfinite(measures.objective)
+        notes = ["the loss is not finite at the start. Write it so that it cannot overflow" if at_start else None]
+    return [note for note in notes if note]
+
+
+def _trend(history: list[Row], tol: float) -> str | None:
+    rounds = history[-1]["round"] or 0
+    late = [row["constraint_violation"] or 0.0 for row in history if 2 * (row["round"] or 0) >= rounds]
+    first, last = (history[place]["objective"] or 0.0 for place in (0, -1))
+    if rounds >= 100 and min(late) > max(tol, 1e-4, 0.9 * late[0]):
+        return "the constraint violation is not falling, so the problem may be infeasible"
+    if history[-1]["constraint_violation"] is None and last - first > abs(first):
+        return "the objective has risen: the steps are too long, or a module needs a larger `smoothness` attribute"
+    return None
+
+
+def _shortfall(monitor: Monitor, measures: Measures) -> str | None:
+    """For a run whose gap or residual alone would pass."""
+    bound, error = measures.bound, measures.residual if measures.gap is None else measures.gap
+    if bound is None or error is None or error > monitor.tol:
+        return None
+    note, yardstick = "that is within tol, but not small against the noise of the fit", bound.yardstick
+    if yardstick.rows and yardstick.noise > 0:
+        note += (
+            f": the weights may be {math.sqrt(yardstick.rows * bound.excess / yardstick.noise):.2g} standard errors off"
+        )
+    single = measures.model.element_size() < 8
+    return (
+        f"the {'residual' if measures.gap is None else 'gap'} is {error:.1e}; {note}" + ". Try dtype=float64" * single
+    )
+
+
+def _remedy(monitor: Monitor, plan: Plan) -> str | None:
+    kind = strongest(monitor.task.problem)
+    if plan.invariant or kind in ("none", plan.precondition) or plan.precondition == "full":
+        return None
+    return f"if the columns are correlated or differ in size, a new run with precondition={kind} needs far fewer rounds"
