@@ -60,11 +60,11 @@ class Judge:
             certificate.seek(round_, model, multiplier, self.tol)
         return certificate.bound(model, multiplier)
 
-    def check_reference(self, objective: float | None) -> None:
+    def drops_reference(self, objective: float | None) -> bool:
         """Give up a reference that a feasible model with this objective beats, or that a proved optimum belies."""
         reference, optimum = self.reference, self.optimum
         if reference is None or not self.task.problem.convex:
-            return
+            return False
         best = optimum.objective if optimum and optimum.gap <= self.tol * self.unit(reference) / 2 else None
         if objective is not None and objective < reference - max(self.tol, 1e-5) * self.unit(reference):
             fault = f"is above the {objective:.10g} that the run reached"
@@ -72,9 +72,10 @@ class Judge:
         elif best is not None and abs(best - reference) > self.tol * self.unit(reference):
             fault = f"is not the optimum, which is {best:.10g}"
         else:
-            return
+            return False
         self.warnings.append(f"the reference {reference:.10g} {fault}, so it was dropped")
         self.reference = best
+        return True
 
     def accepts(self, bound: Bound | None, close: bool, objective: float) -> bool:
         """`close` says whether the gap or residual is within `tol`. It need not be if only rounding errors are left."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 from torch import Tensor
 
@@ -45,20 +44,23 @@ class Monitor:
         self._size = max(abs(self._origin.objective), abs(problem.assess(problem.first(), None, network).objective))
         self.judge = Judge(task, network, reference, tol, self._origin.objective)
         self._metrics = PaperMetrics(task, network, metrics) if metrics else None
-        if self.judge.reference is None:
-            self._first_residual  # noqa: B018  (now, so that a resumed run counts its traffic once)
+        self._first_residual = None
+        if self.judge.reference is None or problem.reports_residual:
+            self._start_residuals()
         self.recent: list[tuple[int, float]] = []
         """The objective at the last measured round; over the last half of the run, if there is no residual."""
 
-    @cached_property
-    def _first_residual(self) -> float | None:
+    def _start_residuals(self) -> None:
         problem = self.task.problem
-        return 1.0 if problem.reports_residual else problem.residual(self._origin.model, None, self.network)
+        first = problem.residual(self._origin.model, None, self.network)
+        self._first_residual = 1.0 if problem.reports_residual else first
 
     def measure(self, round_: int, x: Tensor, multiplier: Tensor | None) -> Measures:
         problem, judge = self.task.problem, self.judge
         found = problem.assess(x, multiplier, self.network)
-        judge.check_reference(found.objective if found.constraint_violation is None else None)
+        feasible = found.constraint_violation is None
+        if judge.drops_reference(found.objective if feasible else None) and judge.reference is None:
+            self._start_residuals()
         change = abs(found.objective - self.recent[-1][1]) if self.recent else math.inf
         residual = self._residual(round_, found, multiplier)
 
@@ -68,7 +70,7 @@ class Monitor:
         if multiplier is not None and not problem.smooth and found.constraint_violation is None:
             looks_close |= change <= self.tol * abs(found.objective)
         bound = judge.bound(round_, found.model, multiplier, looks_close) if math.isfinite(found.objective) else None
-        judge.check_reference(None)
+        judge.drops_reference(None)
         if bound and not problem.smooth and judge.reference is None:
             residual = bound.excess / judge.unit(found.objective)
 

@@ -85,20 +85,24 @@ class Pooled:
             return Optimum(start, math.nan, doubt="constraints need a smooth loss")
         key = digest(self.design, self.target, self.weights, type(self.loss).__name__, vars(self.loss), self.l2)
         path = cache_folder() / "references" / f"{digest(SOLVER_VERSION, key, self.regularizer)}.npy"
-        # What the cache holds is only a start, so a wrong or damaged entry costs nothing but time.
         with contextlib.suppress(OSError, ValueError, EOFError, RuntimeError):
-            x, multipliers = np.split(np.load(path, allow_pickle=False).astype(float), [len(start)])
-            found = find_optimum(self.pool, project(self.regularizer, x), None if self.loss.smooth else multipliers)
-            if found.gap <= 1e-8 * abs(found.objective):
+            if found := self._proved_again(np.load(path, allow_pickle=False).astype(float)):
                 return found
         found = find_optimum(self.pool, start)
-        with contextlib.suppress(OSError):
+        kept = np.append(found.x, [] if found.multipliers is None else found.multipliers)
+        with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
             path.unlink(missing_ok=True)
             if math.isfinite(found.gap):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with atomic_write(path) as file:
-                    np.save(file, np.append(found.x, [] if found.multipliers is None else found.multipliers))
-        return found
+                    np.save(file, kept)
+        return (math.isfinite(found.gap) and self._proved_again(kept)) or found  # the same bits as a later run's
+
+    def _proved_again(self, kept: np.ndarray) -> Optimum | None:
+        """What the cache holds is only a start, so a wrong or damaged entry costs nothing but time."""
+        x, multipliers = np.split(kept, [self.pool.total.width])
+        found = find_optimum(self.pool, project(self.regularizer, x), None if self.loss.smooth else multipliers)
+        return found if found.gap <= 1e-8 * abs(found.objective) else None
 
     def proved(self) -> Optimum:
         if self.optimum.doubt:
