@@ -47,7 +47,9 @@ def forecasts(problem: Consensus, network: Network) -> dict[str, Forecast]:
         return problem.computation({name: count * each for name, count in calls.items()})
 
     def by_newton(steps: float) -> Forecast:
-        computation = steps * work(gradient=1, hessian=1, value=12, factorization=1 / each)
+        computation = steps * work(
+            gradient=1, hessian=1, value=12, factorization=(problem.losses.sizes is not None) / each
+        )
         return Forecast(2 * steps * trip, steps * trip * triangle / 2, computation)
 
     def by_vectors(rounds: float, exchanges: float, gradients: float = 1.0) -> Forecast:

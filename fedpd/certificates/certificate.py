@@ -5,17 +5,17 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from fedpd.certificates.optimum import Optimum, find_optimum
+from fedpd.certificates.duality import dual_value, find_optimum
+from fedpd.certificates.optimum import Optimum
 from fedpd.certificates.yardstick import Yardstick, dispersion, measure_yardstick
 from fedpd.functions.couplings import LossCoupling
 from fedpd.functions.linalg import copies, dot
 from fedpd.functions.losses import finite_curvature
 from fedpd.network.network import Network
 from fedpd.oracles.linear import LinearLosses
-from fedpd.oracles.total import LinearTotal
+from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.coupled import Coupled, blocks_of
@@ -40,8 +40,11 @@ class Certificate(ABC):
     @abstractmethod
     def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None: ...
 
+    def needs_optimum(self, multiplier: Tensor | None) -> bool:
+        return False
+
     def follows(self, multiplier: Tensor | None) -> bool:
-        """Whether the bound stands in for a residual, at every measured round."""
+        """Whether the bound can be had without seeking an optimum, and stands in for a residual."""
         return False
 
 
@@ -97,6 +100,9 @@ class Smooth(ByRows):
     With d = x − x* small, these keep the digits that a difference of objectives loses.
     """
 
+    def needs_optimum(self, multiplier: Tensor | None) -> bool:
+        return True
+
     def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
         if self.optimum is None or not math.isfinite(self.optimum.gap):
             return None
@@ -128,34 +134,25 @@ class Kinked(ByRows):
         fits = multiplier is not None and multiplier.shape[:1] == sizes.shape and multiplier.shape[-1] >= sizes.max()
         if multiplier is None or not all(self.problem.transport.share(bool(fits and multiplier.ndim == 2))):
             return None
-        return _array(multiplier.cpu()[self.problem.losses.row_mask(multiplier.shape[1])])
+        return _array(multiplier)[self.problem.losses.row_mask(multiplier.shape[1])]
+
+    def needs_optimum(self, multiplier: Tensor | None) -> bool:
+        return multiplier is None or not self.problem.strongly_convex
 
     def follows(self, multiplier: Tensor | None) -> bool:
-        return self.optimum is not None or (multiplier is not None and self.problem.strongly_convex)
+        return self.optimum is not None or not self.needs_optimum(multiplier)
 
     def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
         total, x = self.pool.total, _array(model)
         assert isinstance(total, LinearTotal)
-        value, least = map(float, self.pool.sums(total.value(x), total.least_loss()))
+        value, least = map(float, self.pool.sums(total.value(x), total.least_loss))
         lower = -math.inf if self.optimum is None else self.optimum.objective - self.optimum.gap
         if self.problem.strongly_convex and (alpha := self._multipliers(multiplier)) is not None:
-            lower = max(lower, self._dual_value(total, x, alpha))
+            lower = max(lower, dual_value(self.pool, x, alpha))
         if not math.isfinite(lower):
             return None
         excess = max(0.0, value + self.pool.penalty(x) - lower)
         return Bound(excess, Yardstick(max(0.0, lower - least), slack=100 * abs(self._origin)))
-
-    def _dual_value(self, total: LinearTotal, x: np.ndarray, alpha: np.ndarray) -> float:
-        """A prox gives each row a point p and a subgradient u there, near its α. The tangents at those lie below F."""
-        step = 1e4 * abs(self._origin) / float(self.pool.sums(total.weights.sum())[0]) or 1.0
-        shifted = total.predictions(x) + step * alpha
-        p = total.at(lambda v, y: total.loss.prox(v, y, step), shifted)
-        u = (shifted - p) / step
-        slope, height, l2 = self.pool.sums(
-            total.adjoint(u), total.mean(total.at(total.loss.value, p) - u * p), total.ridges[0]
-        )
-        best = self.pool.g.prox(torch.from_numpy(-slope / l2), 1 / float(l2)).numpy()
-        return float(height + slope @ best + l2 * best @ best / 2) + self.pool.penalty(best)
 
 
 class ByColumns(Certificate):

@@ -6,10 +6,9 @@ import numpy as np
 import torch
 
 from fedpd.functions.quadratic import penalized
-from fedpd.oracles.total import LinearTotal
+from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.pool import Pool
 
-STEPS = 20_000
 CG_STEPS = 2000
 
 
@@ -19,7 +18,7 @@ def _sizes(pool: Pool, x: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1)
 
 
-def quasi_newton(pool: Pool, x: np.ndarray) -> np.ndarray:
+def quasi_newton(pool: Pool, x: np.ndarray, steps: int) -> np.ndarray:
     """L-BFGS-B until it gains nothing, with x split into its positive and negative parts for an l1 term."""
     from scipy.optimize import Bounds, minimize
 
@@ -35,7 +34,7 @@ def quasi_newton(pool: Pool, x: np.ndarray) -> np.ndarray:
         return gradient.value + pool.l1 @ parts.sum(0), ((signs * gradient.vector + pool.l1) / sizes).ravel()
 
     lower = np.tile(np.where(bounded, 0, -np.inf), len(signs))
-    options = {"ftol": 0, "gtol": 0, "maxiter": STEPS, "maxfun": 2 * STEPS}
+    options = {"ftol": 0, "gtol": 0, "maxiter": steps, "maxfun": 2 * steps}
     start = np.maximum((signs * x * sizes).ravel(), lower)
     found = minimize(function, start, jac=True, method="L-BFGS-B", bounds=Bounds(lower), options=options)
     return pool.down((signs * found.x.reshape(len(signs), -1)).sum(0) / sizes)

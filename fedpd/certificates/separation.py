@@ -6,7 +6,7 @@ import numpy as np
 
 from fedpd.functions.quadratic import penalized
 from fedpd.functions.whitening import EPS
-from fedpd.oracles.total import LinearTotal, squares
+from fedpd.oracles.linear_total import LinearTotal, squares
 from fedpd.problems.pool import Pool
 
 NEGLIGIBLE = 1e-7
@@ -21,6 +21,8 @@ def find_escape(pool: Pool, x: np.ndarray, step: np.ndarray) -> np.ndarray | Non
     held = penalized(g, len(x)) & bool(total.ridges.any() or g.l1 or g.radius is not None or g.domain == "simplex")
     if held.all():
         return None
+    if (classes := total.loss.outputs) > 1:  # a rise in every class changes nothing
+        step = step - step.reshape(-1, classes).mean(axis=1).repeat(classes)
     (sizes,) = pool.sums(total.column_sizes**2)
     effects = abs(step) * np.sqrt(sizes)
     for way in (np.where(effects > NEGLIGIBLE * effects.max(), step, 0), step, x)[: 1 if held.any() else 3]:
@@ -32,8 +34,9 @@ def find_escape(pool: Pool, x: np.ndarray, step: np.ndarray) -> np.ndarray | Non
 
 def _falls_for_ever(pool: Pool, total: LinearTotal, x: np.ndarray, way: np.ndarray) -> bool:
     z, t = (each.reshape(len(total.target), -1) for each in (total.predictions(x), total.forward(way)))
+    t = t - t.mean(axis=1, keepdims=True) * (total.loss.outputs > 1)
     (largest,) = pool.sums(abs(t).max(), largest=True)
-    terms = abs(total.rows) @ abs(way).reshape(-1, total.loss.outputs)
+    terms = (abs(total.rows) @ abs(way).reshape(-1, total.loss.outputs)).max(axis=1, keepdims=True)
     t = np.where(abs(t) > NEGLIGIBLE * np.minimum(largest, terms) + 100 * EPS * terms, t, 0)
     reach = abs(t).max(axis=1)
     unit = t / np.where(reach > 0, reach, 1)[:, None]
@@ -44,7 +47,7 @@ def _falls_for_ever(pool: Pool, total: LinearTotal, x: np.ndarray, way: np.ndarr
     far = slopes(z + 1e30 * unit)
     far = np.where(np.isnan(far), slopes(z + 300 * unit), far)
     tolerance = NEGLIGIBLE * (total.loss.outputs > 1)
-    rising, falling = pool.sums(np.sum(~(far <= tolerance)), np.sum(slopes(25 * unit) < 0))
+    rising, falling = pool.sums(np.sum(~(far <= tolerance)), np.sum(slopes(20 * unit) < -1e-30))
     return bool(falling and not rising)
 
 

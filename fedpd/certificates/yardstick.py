@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedpd.functions.whitening import EPS
-from fedpd.oracles.total import LinearTotal
+from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.pool import Pool
 
 STANDARD_ERRORS = 0.07
@@ -63,7 +63,7 @@ def measure_yardstick(pool: Pool, x: np.ndarray, origin: float) -> Yardstick:
         rows, size = map(float, pool.sums(total.samples, bent))
         return Yardstick(abs(gradient.value), penalty, rows, abs(size) + abs(origin - objective), slack=slack)
     if not total.loss.smooth:
-        return Yardstick(abs(objective - float(pool.sums(total.least_loss())[0])), slack=100 * abs(origin))
+        return Yardstick(abs(objective - float(pool.sums(total.least_loss)[0])), slack=100 * abs(origin))
 
     z = total.predictions(x)
     curvatures = total.curvatures(z).reshape(len(z), total.loss.outputs, -1).trace(axis1=1, axis2=2)
@@ -72,5 +72,5 @@ def measure_yardstick(pool: Pool, x: np.ndarray, origin: float) -> Yardstick:
     squares, curvature, mass, rows, size, ridge = map(float, pool.sums(*local, *terms))
     high, minus_low = pool.sums(total.target.max(), -total.target.min(), largest=True)
     noise = mass * dispersion(squares / mass, curvature / mass, rows, total.loss.target) / 2
-    spread = curvature * float(high + minus_low) ** 2 / 100 if total.loss.target == "number" else 0.0
+    spread = curvature * float(high + minus_low) ** 2 / 100 if total.loss.target == "number" else curvature
     return Yardstick(noise, penalty + ridge, rows, size, spread or math.inf, slack)

@@ -6,9 +6,12 @@ from torch import Tensor
 from fedpd.functions.losses import Hinge, Loss
 
 SOLVED_BELOW = 0.03
-"""The multipliers change once a Newton step expects less than this share of the gap between the loss and its envelope."""
-GROWTH = 2.0
-"""Of σ, at each change."""
+"""The multipliers change once a Newton step expects less than this share of the gap between loss and envelope."""
+
+
+def next_sigma(sigma: float, mean_loss: float) -> float:
+    """Twice as much, until the envelope would be too sharp for Newton's method."""
+    return max(sigma, min(2 * sigma, 1e5 / max(abs(mean_loss), 1e-6 / sigma)))
 
 
 class Envelope(Loss):

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from fedpd.registry import Registry
 
@@ -208,11 +207,16 @@ class Softmax(Loss):
         return z.logsumexp(1) - z.gather(1, y.long()[:, None])[:, 0]
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
-        return z.softmax(1) - one_hot(y.long(), self.outputs)
+        # 1 − p is taken as the sum of the other classes' chances, which keeps its digits when p is near 1.
+        own = y.long()[:, None]
+        others = z.softmax(1).scatter_(1, own, 0)
+        return others.scatter_(1, own, -others.sum(1, keepdim=True))
 
     def curvature(self, z: Tensor, y: Tensor) -> Tensor:
         p = z.softmax(1)
-        return torch.diag_embed(p) - p[:, :, None] * p[:, None, :]
+        pairs = p[:, :, None] * p[:, None, :]
+        pairs.diagonal(dim1=1, dim2=2).zero_()
+        return torch.diag_embed(pairs.sum(2)) - pairs
 
     def curvature_bound(self) -> float:
         return 0.5

@@ -138,8 +138,9 @@ def _for_signs(
     tilt, square = (tilt / size)[columns], upper[:rank, :rank]
     if rank < len(columns):
         null = np.vstack([-solve_triangular(square, upper[:rank, rank:]), np.eye(len(columns) - rank)])
-        null[abs(null) < FLAT_BELOW * abs(null).max(axis=0)] = 0
-        if (along := np.where(abs(tilt @ null) > 1e-9 * (abs(tilt) @ abs(null)), tilt @ null, 0)).any():
+        noise = 1000 * EPS / abs(square.diagonal()).min(initial=1)
+        sure = np.where(abs(null) > min(noise, 1e-3) * abs(null).max(axis=0), null, 0)
+        if (along := np.where(abs(tilt @ sure) > max(noise, 1e-9) * (abs(tilt) @ abs(sure)), tilt @ sure, 0)).any():
             step[columns] = -null @ along
             return step / size, None
     image = -(q[:, :rank].T @ residual + solve_triangular(square, tilt[:rank], trans="T"))

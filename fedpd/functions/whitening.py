@@ -41,7 +41,11 @@ def whiten(matrix: np.ndarray, times: Product, eps: float = EPS) -> Whitening:
 
     size = np.sqrt(abs(matrix.diagonal()))
     size[size == 0] = 1
-    upper, pivots, rank, _ = lapack.dpstrf(matrix / np.outer(size, size), tol=eps**0.5)
+    scaled = (matrix / size / size[:, None]).T
+    upper, failed = lapack.dpotrf(scaled)
+    if not failed and np.linalg.norm(inverse := lapack.dtrtri(upper)[0]) < eps**-0.25:  # the usual case, and quick
+        return Whitening(size, inverse / size[:, None], upper * size, upper[:, :0], upper[:0])
+    upper, pivots, rank, _ = lapack.dpstrf(scaled, tol=eps**0.5)
     order, width = pivots - 1, len(size)
     upper, back = np.triu(upper[:rank]), np.argsort(order)
     basis, rest = np.zeros((width, rank)), np.zeros((width, width - rank))
@@ -62,17 +66,21 @@ def _refined(known: Whitening, times: Product, eps: float) -> Whitening:
         image = times(rest)
         before = np.abs(np.sum(rest * image, axis=0)).max()
         overlap = basis.T @ image
-        rest, image = rest - basis @ overlap, image - root.T @ overlap
+        rest = rest - basis @ overlap
         values, vectors = np.linalg.eigh((rest.T @ image + image.T @ rest) / 2)
+        image = image - root.T @ overlap
         rest, image, rest_root = rest @ vectors, image @ vectors, vectors.T @ rest_root
-        found = abs(values) > max(flat_below, eps**0.5 * max(before, abs(values).max()), 100 * eps * before**0.5)
+        lengths = np.linalg.norm(known.size[:, None] * rest, axis=0)
+        rounding = np.maximum(eps**0.5 * max(before, abs(values).max()), 100 * eps * before**0.5 * lengths)
+        found = abs(values) > np.maximum(flat_below * lengths**2, rounding)
         indefinite |= bool((values[found] < -(eps**0.5)).any())
-        lengths = np.sqrt(abs(values[found]))
-        basis = np.hstack([basis, rest[:, found] / lengths])
-        root = np.vstack([root, (image[:, found] * np.sign(values[found]) / lengths).T])
+        roots = np.sqrt(abs(values[found]))
+        basis = np.hstack([basis, rest[:, found] / roots])
+        root = np.vstack([root, (image[:, found] * np.sign(values[found]) / roots).T])
         rest, rest_root = rest[:, ~found], rest_root[~found]
         if before <= 1e6 * flat_below and abs(values[~found]).max(initial=0) <= flat_below:
             break
+    root = root - (root @ rest) @ rest_root  # or its rounding errors would pass for curvature there
     return Whitening(known.size, basis, root, rest, rest_root, indefinite)
 
 

@@ -43,9 +43,9 @@ class LocalLosses(ABC):
         """The sum of these losses, as a function of one model."""
         return ModuleTotal(lambda model: self.value(model.expand(self.clients, -1)), self.width, self.like)
 
-    def row_mask(self, most: int) -> Tensor:
+    def row_mask(self, most: int) -> np.ndarray:
         """For an array with a row for each client, of `most` entries: those that stand for one of its data rows."""
-        return torch.arange(most) < torch.as_tensor(self.sizes)[:, None]
+        return np.arange(most) < np.asarray(self.sizes)[:, None]
 
     def common_value(self, model: Tensor) -> Tensor:
         """f_i at one model, as a column."""

@@ -16,8 +16,8 @@ from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Substitution
 from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.blocks import WideBlocks, block_diagonal
+from fedpd.oracles.linear_total import LinearTotal
 from fedpd.oracles.local_sgd import epoch_order
-from fedpd.oracles.total import LinearTotal
 
 if TYPE_CHECKING:
     from fedpd.kernels.sliding import HingeSliding

@@ -26,6 +26,17 @@ class ModuleTotal(Total):
         vector, value = torch.func.grad_and_value(self.function)(self.like.new_tensor(x))
         return Gradient(_array(vector), np.zeros(len(x)), float(value))
 
+    def slopes(self, x: np.ndarray, direction: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return (
+                    _array(vmap(grad(self.function))(self.like.new_tensor(x + lengths[:, None] * direction)))
+                    @ direction
+                )
+        except RuntimeError:  # a module that vmap cannot batch
+            return super().slopes(x, direction, lengths)
+
     def hessian(self, x: np.ndarray, moved: np.ndarray | None = None) -> Hessian:
         return _AutogradHessian(self, x)
 

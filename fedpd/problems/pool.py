@@ -15,7 +15,8 @@ from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.whitening import Whitening, split_flat, whiten
 from fedpd.limits import memory_limit
 from fedpd.network.network import Network
-from fedpd.oracles.total import Hessian, LinearTotal, Total
+from fedpd.oracles.linear_total import LinearTotal
+from fedpd.oracles.total import Hessian, Total
 from fedpd.problems.base import Problem
 
 MATRIX_UP_TO = 2000
@@ -84,17 +85,19 @@ class Pool:
         """The gradient, the factored Hessian and the sums of `more`, from one message."""
         self.count("gradient")
         self.count("hessian")
-        local, upper = self.total.gradient(x), np.triu(np.full((len(x), len(x)), True))
-        parts = *vars(local).values(), hessian.matrix()[upper], hessian.idle_rows, more
+        hessian = hessian if self.g else hessian.pinned()
+        local, lower = self.total.gradient(x), np.tri(len(x), dtype=bool)
+        parts = *vars(local).values(), hessian.matrix()[lower], hessian.idle_rows, more
         vector, terms, value, triangle, idle, sums = self.up(*parts)
         matrix = np.zeros((len(x), len(x)))
-        matrix[upper] = matrix.T[upper] = np.nan_to_num(triangle, nan=0, posinf=0, neginf=0)
+        matrix[lower] = matrix.T[lower] = np.nan_to_num(triangle, nan=0, posinf=0, neginf=0)
         if self._problem and self._problem.transport.rank == 0:
             self._problem.oracles["factorization"] += 1
 
         factored = whiten(matrix, partial(self._times, hessian), self.total.eps)
         if factored.flat.size and idle:
             full = self.total.typical_hessian(x)
+            full = full if self.g else full.pinned()
             factored = split_flat(
                 factored, np.sqrt(self.sums(np.asarray(full.diagonal()))[0]), partial(self._times, full)
             )

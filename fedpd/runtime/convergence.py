@@ -11,7 +11,7 @@ from torch import Tensor
 from fedpd.certificates.certificate import Bound, certificate_for
 from fedpd.certificates.optimum import Optimum
 from fedpd.network.network import Network
-from fedpd.problems.base import Problem
+from fedpd.problems.base import Assessment, Problem
 from fedpd.tasks.task import Task
 
 
@@ -52,13 +52,19 @@ class Judge:
         """What `gap` divides by."""
         return max(abs(optimum), abs(self._origin - optimum)) or 1.0
 
-    def bound(self, round_: int, model: Tensor, multiplier: Tensor | None, looks_close: bool) -> Bound | None:
-        certificate = self.certificate
-        if certificate is None or not (looks_close or (self.reference is None and certificate.follows(multiplier))):
+    def bound(
+        self, round_: int, found: Assessment, multiplier: Tensor | None, close: bool, change: float
+    ) -> Bound | None:
+        """A bound, if one is worth its cost: the model is `close`, or its objective has had little `change` of late."""
+        certificate, smooth = self.certificate, self.task.problem.smooth
+        if certificate is None:
             return None
-        if looks_close and not (certificate.optimum is None and certificate.follows(multiplier)):
-            certificate.seek(round_, model, multiplier, self.tol)
-        return certificate.bound(model, multiplier)
+        little = max(self.tol, 1e-8) * (self.unit(found.objective) if smooth else abs(found.objective))
+        if close or (change <= little and certificate.needs_optimum(multiplier)):
+            certificate.seek(round_, found.model, multiplier, self.tol)
+        elif not (self.reference is None and change <= 100 * little and certificate.follows(multiplier)):
+            return None
+        return certificate.bound(found.model, multiplier)
 
     def drops_reference(self, objective: float | None) -> bool:
         """Give up a reference that a feasible model with this objective beats, or that a proved optimum belies."""
@@ -77,24 +83,26 @@ class Judge:
         self.reference = best
         return True
 
-    def accepts(self, bound: Bound | None, close: bool, objective: float) -> bool:
+    def accepts(self, bound: Bound | None, close: bool) -> bool:
         """`close` says whether the gap or residual is within `tol`. It need not be if only rounding errors are left."""
         if self.certificate is None or bound is None:
             return close and self.certificate is None and not self.task.doubt
         problem = self.task.problem
         eps, yardstick = torch.finfo(problem.dtype).eps, bound.yardstick
-        rounding = yardstick.rounding(eps)
-        allowed = min(
-            yardstick.allowed(self.tol, default_tol(problem), eps), self.tol * self.unit(objective) + rounding
-        )
-        return bound.excess <= allowed and (close or bound.excess <= rounding + eps**1.6 * yardstick.noise)
+        rounding = yardstick.rounding(eps) + eps**1.6 * yardstick.noise
+        allowed = yardstick.allowed(self.tol, default_tol(problem), eps)
+        if problem.smooth and self.optimum and math.isfinite(self.optimum.gap):
+            rounding += 10 * self.optimum.gap
+        return bound.excess <= allowed and (close or bound.excess <= rounding)
 
     def finding(self, converged: bool) -> str | None:
         """Why the run cannot converge, if that is known."""
         optimum = self.optimum
         if optimum is not None and optimum.escape is not None and self.task.explain_escape:
             return self.task.explain_escape(optimum.escape, self._network)
-        if doubt := self.task.doubt or (optimum and optimum.doubt and not converged and optimum.doubt):
+        if self.escapes:
+            return "no finite optimum exists: the loss falls for ever as the weights grow (separation). Add an l2 term"
+        if doubt := self.task.doubt or (optimum.doubt if optimum and not converged else None):
             return f"convergence cannot be proved: {doubt}"
         return None
 

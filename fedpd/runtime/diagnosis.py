@@ -58,4 +58,6 @@ def _remedy(monitor: Monitor, plan: Plan) -> str | None:
     kind = strongest(monitor.task.problem)
     if plan.invariant or kind in ("none", plan.precondition) or plan.precondition == "full":
         return None
-    return f"if the columns are correlated or differ in size, a new run with precondition={kind} needs far fewer rounds"
+    return (
+        f"if the columns are correlated or differ in size, a new run with precondition={kind} may need far fewer rounds"
+    )

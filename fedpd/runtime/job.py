@@ -1,21 +1,15 @@
 """A job is a plain mapping with the command line's keys. This module checks one, and runs it on one rank."""
 
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-from threadpoolctl import threadpool_limits
-
 from fedpd.errors import FedpdError, unknown
 from fedpd.importing import located
 from fedpd.network.topologies import build_graph, fixed_size
 from fedpd.options import Count, Option, Positive, checked, options_of
-from fedpd.problems.base import Problem
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import GROUPS, load_plugins
 from fedpd.runtime.folder import RunFolder
@@ -23,6 +17,7 @@ from fedpd.runtime.launcher import launch
 from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Logging, Runner, RunOptions, as_begun
+from fedpd.runtime.threads import torch_threads_for
 from fedpd.tasks.catalog import DType, Setting, problems
 from fedpd.transport.base import Transport
 from fedpd.transport.gloo import TIMEOUT_SECONDS
@@ -36,7 +31,6 @@ DEFAULT_CHOICES = {
     "partition": "iid",
     "topology": "small_world",
 }
-THREADS_FROM = 20_000_000
 STAMPS = ("format", "built_in", "fingerprint", "graph", "versions")
 """Keys of a stored configuration that are not settings."""
 FREE_ON_RESUME = ("rounds", "tol", "workers", "device", "timeout", "checkpoint_every", "logger", "plugins", "out")
@@ -152,21 +146,8 @@ def run_rank(config: Config, transport: Transport, resume: bool = False) -> Resu
     graph = build_graph(config["topology"], task.problem.size, options.seed)
     algorithm, options = as_begun(config["algorithm"], options, transport) if resume else (config["algorithm"], options)
     runner = Runner(task, graph, algorithm, options, Logging(**config["logger"]))
-    with _threads_for(task.problem):
+    with torch_threads_for(task.problem):
         return runner.run(config | {"algorithm": runner.choice}, resume)
-
-
-@contextmanager
-def _threads_for(problem: Problem) -> Iterator[None]:
-    """A small problem gains nothing from more threads, and slows a great deal if they wait for a busy core."""
-    before = torch.get_num_threads()
-    small = problem.size * problem.width * problem.rows_each < THREADS_FROM and problem.convex
-    torch.set_num_threads(1 if small and "OMP_NUM_THREADS" not in os.environ else before)
-    try:
-        with threadpool_limits(torch.get_num_threads(), "blas"):
-            yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def _require_agreement(config: Config, transport: Transport) -> None:

@@ -65,11 +65,9 @@ class Monitor:
         residual = self._residual(round_, found, multiplier)
 
         error = residual if judge.reference is None else self._gap(found.objective)
-        stalled = change <= max(self.tol, 1e-8) * judge.unit(found.objective) and multiplier is None
-        looks_close = self._agreed(found) and (stalled or (error is not None and error <= self.tol))
-        if multiplier is not None and not problem.smooth and found.constraint_violation is None:
-            looks_close |= change <= self.tol * abs(found.objective)
-        bound = judge.bound(round_, found.model, multiplier, looks_close) if math.isfinite(found.objective) else None
+        close = error is not None and error <= self.tol
+        ready = self._agreed(found) and math.isfinite(found.objective)
+        bound = judge.bound(round_, found, multiplier, close, change) if ready else None
         judge.drops_reference(None)
         if bound and not problem.smooth and judge.reference is None:
             residual = bound.excess / judge.unit(found.objective)
@@ -117,7 +115,7 @@ class Monitor:
             return "diverged" if measures.objective - best <= self.tol * judge.unit(best) else None
         error = measures.residual if judge.reference is None else measures.gap
         close = error is not None and error <= self.tol
-        return "converged" if judge.accepts(measures.bound, close, measures.objective) else None
+        return "converged" if judge.accepts(measures.bound, close) else None
 
 
 def next_measurement(round_: int, every: int | None) -> int:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
 from fedpd.algorithms.base import Algorithm, algorithms
@@ -31,6 +32,7 @@ from fedpd.runtime.monitor import Measures, Monitor, next_measurement
 from fedpd.runtime.provenance import as_named_now
 from fedpd.runtime.result import Result, Row
 from fedpd.runtime.signals import StopRequest, handling
+from fedpd.runtime.threads import one_blas_thread
 from fedpd.tasks.task import Task
 from fedpd.transport.base import Transport
 
@@ -122,7 +124,7 @@ class Runner:
             self.folder.require_free()
         if self.folder and resume:
             self.folder.require_same(config, self.task.fingerprint)
-        with torch.no_grad(), ExitStack() as stack:
+        with torch.no_grad(), np.errstate(all="ignore"), one_blas_thread(self.problem), ExitStack() as stack:
             self.problem.oracles.clear()
             if self.plan.precondition != "none" and not self.plan.invariant:
                 assert isinstance(self.problem, Consensus)

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.certificates.optimum import Optimum, find_optimum
+from fedpd.certificates.duality import find_optimum
+from fedpd.certificates.optimum import Optimum
 from fedpd.errors import FedpdError
 from fedpd.functions.cones import membership
 from fedpd.functions.linalg import Matrix
@@ -20,7 +21,7 @@ from fedpd.functions.quadratic import penalized, project
 from fedpd.functions.regularizer import Regularizer
 from fedpd.hashing import digest
 from fedpd.oracles.constraints import Constraint
-from fedpd.oracles.total import LinearTotal
+from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.pool import Pool
 from fedpd.storage import atomic_write, cache_folder
 from fedpd.tasks.task import Task
@@ -102,7 +103,7 @@ class Pooled:
         """What the cache holds is only a start, so a wrong or damaged entry costs nothing but time."""
         x, multipliers = np.split(kept, [self.pool.total.width])
         found = find_optimum(self.pool, project(self.regularizer, x), None if self.loss.smooth else multipliers)
-        return found if found.gap <= 1e-8 * abs(found.objective) else None
+        return found if found.gap <= 1e-7 * abs(found.objective) else None
 
     def proved(self) -> Optimum:
         if self.optimum.doubt:

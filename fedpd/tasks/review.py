@@ -13,7 +13,7 @@ from fedpd.functions.loss_checks import Traits, examine
 from fedpd.functions.losses import Huber, Loss, Softmax
 from fedpd.functions.regularizer import Regularizer
 from fedpd.network.network import Network
-from fedpd.oracles.total import LinearTotal, squares
+from fedpd.oracles.linear_total import LinearTotal, squares
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.pool import Pool
 from fedpd.tasks.reference import Pooled
@@ -65,6 +65,8 @@ def with_review(
     if not isinstance(problem, Consensus) and pooled is None:
         return task
 
+    limited = problem.constrained or (pooled is not None and pooled.limits is not None)
+
     def pool(network: Network) -> Pool:
         if isinstance(problem, Consensus):
             return Pool(problem.losses.total, problem.regularizer, network)
@@ -79,7 +81,7 @@ def with_review(
         x = model.cpu().double().numpy()
         return _heavy_penalty(pool(network), x if order is None else x[np.argsort(order)], intercept, defaults)
 
-    return replace(task, explain_escape=explain_escape, review=review if defaults else None)
+    return replace(task, explain_escape=explain_escape, review=review if defaults and not limited else None)
 
 
 def _heavy_penalty(pool: Pool, x: np.ndarray, intercept: bool, defaults: dict[str, float]) -> str | None:

@@ -55,5 +55,8 @@ class Newton(OnSums[NewtonState]):
         length = pool.search(x, direction)
         move = length * direction.vector
 
-        damping, settled = next_damping(state.damping, direction, length), direction.settled * (state.settled + 1)
+        damping, settled = (
+            next_damping(state.damping, direction, length),
+            (direction.settled or not length) * (state.settled + 1),
+        )
         return replace(state, x=pool.moved(x, move), move=move, damping=damping, settled=settled)

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from fedpd.algorithms.base import Requires, register
 from fedpd.algorithms.sums.base import OnSums, require_room
-from fedpd.functions.envelope import GROWTH, SOLVED_BELOW, envelope
-from fedpd.functions.newton import next_damping
+from fedpd.functions.envelope import SOLVED_BELOW, envelope, next_sigma
+from fedpd.functions.newton import SETTLED, next_damping
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
 from fedpd.oracles.linear import LinearLosses
-from fedpd.oracles.total import LinearTotal
+from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
 
@@ -32,6 +32,8 @@ class SsnalState:
     slopes: Tensor
     """The envelope's derivatives at x: what α would become now."""
     sigma: float
+    mass: float
+    """The sum of the rows' weights."""
     started: bool = False
     damping: float = 1.0
     settled: bool = False
@@ -63,7 +65,7 @@ class Ssnal(OnSums[SsnalState]):
         pool.count("value")
         mass, value = pool.sums(pool.total.weights.sum(), pool.total.value(x))
         zeros = torch.zeros(len(sizes), most, dtype=torch.float64)
-        return SsnalState(x, like, zeros, zeros, sigma=float(mass / (abs(value) or mass)))
+        return SsnalState(x, like, zeros, zeros, float(mass / (abs(value) or mass)), float(mass))
 
     def step(self, state: SsnalState, problem: Consensus, network: Network) -> SsnalState:
         if state.settled:
@@ -71,7 +73,7 @@ class Ssnal(OnSums[SsnalState]):
         pool, x, alpha, sigma = self.pool(problem, network), state.x, state.alpha.cpu(), state.sigma
         total, rows = pool.total, network.keep("rows", lambda: problem.losses.row_mask(alpha.shape[1]))
         assert isinstance(total, LinearTotal)
-        smooth = total.with_loss(envelope(total.loss, alpha[rows], sigma))
+        smooth = total.with_loss(envelope(total.loss, torch.from_numpy(alpha.numpy()[rows]), sigma))
         inner = pool.over(smooth)
         local = smooth.hessian(x) if state.started else smooth.typical_hessian(x)
 
@@ -81,11 +83,12 @@ class Ssnal(OnSums[SsnalState]):
         x = pool.moved(x, length * direction.vector)
 
         slopes = torch.zeros_like(alpha)
-        slopes[rows] = torch.from_numpy(smooth.at(smooth.loss.derivative, smooth.predictions(x)))
+        slopes.numpy()[rows] = smooth.at(smooth.loss.derivative, smooth.predictions(x))
         gap = value - gradient.value
         settled = direction.settled and gap <= 1e-13 * abs(value)
-        if direction.settled or direction.decrease <= SOLVED_BELOW * gap:
-            alpha, sigma = slopes, GROWTH * sigma
+        rounding = SETTLED * direction.rounding
+        if direction.decrease <= max(SOLVED_BELOW * gap, rounding):
+            alpha, sigma = slopes, next_sigma(sigma, value / state.mass) if gap > rounding else sigma
         return replace(
             state,
             x=x,
