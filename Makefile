@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: run test lint
 
 run: .venv/ready
-	$(BIN)/fedpd $(ARGS)
+	$(if $(ARGS),$(BIN)/fedpd $(ARGS),$(BIN)/python experiments/tour.py)
 
 test: .venv/ready
 	$(BIN)/pytest -n 2 $(ARGS)

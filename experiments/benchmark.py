@@ -1,6 +1,7 @@
 """fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl). All figures are from one run.
 
-Parts: rounds (W1, W2, W3), command (W2 as a whole command), sliding, answer, scale, reading, memory, workers, startup.
+Parts: rounds (W1, W2, W3), command (W2 as a whole command), sliding, answer, svm, whitened, scale, reading,
+memory, workers, startup.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from threadpoolctl import threadpool_limits
 import fedpd
 from fedpd.data.catalog import Request, load_data
 from fedpd.data.scaling import Scaler
+from fedpd.network.topologies import build_graph
 
 REPEATS = 9
 WORKLOADS = {f"W1-{n}": partial(workloads.w1, n) for n in (20, 200, 2000)} | {"W2": workloads.w2, "W3": workloads.w3}
@@ -124,16 +126,66 @@ def answer() -> None:
             if np.logaddexp(0, -signs * (features @ w)).mean() + 5e-5 * w @ w - best <= 1e-8 * (np.log(2) - best):
                 times[solver] = seconds(partial(model.fit, features, signs))
                 break
-    rows = [[f"scikit-learn, {solver}", None, value, value / min(times.values())] for solver, value in times.items()]
+    rows = [
+        [f"scikit-learn, {solver}", None, None, None, value, value / min(times.values())]
+        for solver, value in times.items()
+    ]
 
     def solve(name: str) -> fedpd.Result:
         task = fedpd.linear_model(features, signs, l2=1e-4, intercept="none", clients=125)
         return fedpd.solve(task, "small_world", name, tol=1e-8, reference=best)
 
-    for name in ("optra", "hippo"):
-        count, taken = solve(name).rounds, seconds(partial(solve, name))
-        rows.append([name, count, taken, taken / min(times.values())])
-    table(["", "rounds", "seconds", "over scikit-learn's best"], rows)
+    for name in ("newton", "lbfgs", "optra", "hippo"):
+        result, taken = solve(name), seconds(partial(solve, name))
+        traffic = result.communication["exchanges"], round(result.communication["bytes"] / 1e6)
+        rows.append([name, result.rounds, *traffic, taken, taken / min(times.values())])
+    table(["", "rounds", "exchanges", "MB", "seconds", "over scikit-learn's best"], rows)
+
+
+def svm() -> None:
+    """To a relative duality gap of 1e-6 on w8a, without a reference. liblinear also gets the loosest tol that does."""
+    from sklearn.svm import LinearSVC
+
+    train, rows = load_data("w8a", Request()).train, []
+    features, signs = train.features, train.target
+    features.indices, features.indptr = features.indices.astype(np.int32), features.indptr.astype(np.int32)
+    for intercept in ("penalized", "none"):
+
+        def ours(intercept: str = intercept) -> fedpd.Result:
+            task = fedpd.linear_model(features, signs, "svm", l2=1e-4, intercept=intercept, clients=125)
+            return fedpd.solve(task, "small_world", tol=1e-6, reference="none")
+
+        def theirs(tol: float, intercept: str = intercept) -> float:
+            options = {"fit_intercept": intercept != "none", "tol": tol, "max_iter": 10**6, "random_state": 0}
+            model = LinearSVC(C=1e4 / len(signs), loss="hinge", **options).fit(features, signs)
+            w = np.append(model.coef_, model.intercept_)
+            return np.maximum(0, 1 - signs * model.decision_function(features)).mean() + 5e-5 * w @ w
+
+        result, trip = ours(), build_graph("small_world", 125, 0).round_trip
+        loosest = next(tol for tol in 10.0 ** np.arange(-1, -9, -0.5) if theirs(tol) <= result.objective * (1 + 1e-6))
+        ways = ours, partial(theirs, 1e-4), partial(theirs, loosest)
+        least = np.min([[seconds(way, 1) for way in ways] for _ in range(REPEATS)], axis=0)
+        rows.append([intercept, result.communication["exchanges"] // trip, least[0], *least[0] / least[1:]])
+    table(["intercept", "sums", "seconds", "over liblinear", "over liblinear at its loosest tol"], rows)
+
+
+def whitened() -> None:
+    """OPTRA with and without precondition=full, on least squares with 5,000 rows of 30 columns and 10 clients."""
+    rng, rows = np.random.default_rng(0), []
+    plain, noise = rng.standard_normal((5000, 30)), rng.standard_normal(5000)
+    for name, features in (
+        ("correlated at 0.99", plain[:, :1] + 0.1 * plain),
+        ("sizes 1 to 1e7", plain * np.logspace(0, 7, 30)),
+    ):
+        target = features / features.std(axis=0) @ rng.standard_normal(30) + noise
+
+        def solve(kind: str, data: tuple[np.ndarray, np.ndarray] = (features, target)) -> fedpd.Result:
+            task = fedpd.linear_model(*data, "least_squares")
+            return fedpd.solve(task, "small_world", "optra", precondition=kind, rounds=20_000)
+
+        results, times = zip(*((solve(kind), seconds(partial(solve, kind))) for kind in ("none", "full")), strict=True)
+        rows.append([name, *(f"{each.rounds:,} ({each.status})" for each in results), times[0] / times[1]])
+    table(["columns", "rounds, none", "rounds, full", "time, none / full"], rows)
 
 
 SCALE = """
@@ -219,7 +271,8 @@ def startup() -> None:
     table(["command", "seconds beyond importing torch"], [*map(list, zip(words, least[1:] - least[0], strict=True))])
 
 
-PARTS = {part.__name__: part for part in (rounds, command, sliding, answer, scale, reading, memory, workers, startup)}
+_PARTS = rounds, command, sliding, answer, svm, whitened, scale, reading, memory, workers, startup
+PARTS = {part.__name__: part for part in _PARTS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

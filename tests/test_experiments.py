@@ -21,6 +21,15 @@ def test_every_experiment_runs_at_its_quick_size(script, data_folder, capsys):
     assert "| --- |" in capsys.readouterr().out
 
 
+def test_make_run_shows_the_four_methods_and_names_the_report(capsys):
+    import tour
+
+    assert tour.main() == 0
+    out = capsys.readouterr().out
+    assert all(f"{name}: converged" in out for name in ("mt_pdhg", "optra", "hippo", "id2a"))
+    assert Path(out.split()[-1]).read_text().count("id2a")
+
+
 def test_the_defaults_are_near_the_best_of_a_small_grid():
     import tuning
 

@@ -114,7 +114,7 @@ class Smooth(ByRows):
 
 
 class Lagrangian(ByRows):
-    """Private constraints without a reference: the Newton decrement of the Lagrangian, and the complementary slackness."""
+    """Private constraints without a reference: the Lagrangian's Newton decrement, and the complementary slackness."""
 
     def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
         problem, slackness = self.problem, 0.0

@@ -41,7 +41,7 @@ def quasi_newton(pool: Pool, x: np.ndarray, steps: int) -> np.ndarray:
 
 
 def first_order_gap(pool: Pool, x: np.ndarray) -> float:
-    """A duality gap from the l2 term or a bounded domain. Without either, the Newton decrement by conjugate gradients."""
+    """A duality gap from the l2 term or a bounded domain. Without either, an estimate by conjugate gradients."""
     total, g = pool.total, pool.g
     slope, hessian = pool.gradient(x).vector, total.hessian(x)
     l2 = float(pool.sums(total.ridges[0])[0]) if isinstance(total, LinearTotal) else 0.0

@@ -14,7 +14,7 @@ NAMED = 3
 
 
 def find_escape(pool: Pool, x: np.ndarray, step: np.ndarray) -> np.ndarray | None:
-    """A direction along which some rows' losses fall for ever and no row's rises, from a Newton step or from x itself."""
+    """A direction along which some rows' losses fall for ever and no row's rises, from a Newton step or from x."""
     total, g = pool.total, pool.g
     if not isinstance(total, LinearTotal) or total.quadratic:
         return None

@@ -38,7 +38,7 @@ class Yardstick:
         allowed = tol * (self.noise + self.penalty)
         if self.rows:
             allowed = min(allowed, STANDARD_ERRORS**2 * self.noise / self.rows * max(1.0, tol / default_tol))
-        if self.noise <= (30 * eps) ** 2 * self.size:  # an exact fit
+        if self.noise <= 30**2 * max(EPS**2 * self.size, eps**2 * min(self.size, 100 * self.spread)):  # an exact fit
             allowed = max(
                 allowed,
                 min(self.rounding(eps), tol**2 * self.spread),

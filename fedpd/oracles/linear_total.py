@@ -141,9 +141,8 @@ class RowHessian(Hessian):
         matrix = np.empty((columns, outputs, columns, outputs))
         for k, m in zip(*np.tril_indices(outputs), strict=True):
             matrix[:, k, :, m] = matrix[:, m, :, k] = self._total.gram(self._weights[:, k, m])
-        matrix = matrix.reshape(columns * outputs, -1)
-        matrix.flat[:: len(matrix) + 1] += self._total.ridges
-        return matrix
+        matrix.flat[:: columns * outputs + 1] += self._total.ridges
+        return matrix.reshape(columns * outputs, -1)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         rows, image = self._total.rows, self._total.ridges[:, None] * vectors
@@ -164,7 +163,7 @@ class RowHessian(Hessian):
 
 def squares(rows: Matrix, weights: np.ndarray) -> np.ndarray:
     """Σ_j weights_j a_j², entry by entry."""
-    if sp.issparse(rows):
+    if not isinstance(rows, np.ndarray):
         return weights @ rows.power(2)
     return reduce(np.add, (weights[..., part] @ np.square(rows[part]) for part in _chunks(*rows.shape)))
 

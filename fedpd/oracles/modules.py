@@ -41,6 +41,7 @@ class ModuleLosses(LocalLosses):
         self.smooth = all(getattr(module, "smooth", True) for module in modules)
         self.ridge = min(module.l2 if isinstance(module, Client | LinearClient) else 0.0 for module in self._modules)
         self._stacked: dict[str, Tensor] | None = None
+        self._places = {id(module): _places(module) for module in self._modules}
         self._model: Function = lambda row: row
         self._try_batching()
 
@@ -55,7 +56,14 @@ class ModuleLosses(LocalLosses):
         return {name: piece.view(shape) for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)}
 
     def _loss(self, module: nn.Module, buffers: dict[str, Tensor]) -> Function:
-        return lambda row: functional_call(module, self.unflatten(self._model(row)) | buffers, ()).reshape(())
+        places = self._places[id(module)]
+
+        def loss(row: Tensor) -> Tensor:
+            tensors = self.unflatten(self._model(row)) | buffers
+            swapped = {place: tensors[name] for place, name in places.items() if name in tensors}
+            return functional_call(module, swapped, (), tie_weights=False).reshape(())
+
+        return loss
 
     def _each(self, operation: Callable[..., Tensor], *rows: Tensor) -> Tensor:
         """`operation(f_i, *rows_i)` for every client i."""
@@ -126,6 +134,20 @@ class ModuleLosses(LocalLosses):
             falling = dot(self.gradient(x + middle.exp() * way), way) < 0
             low, high = torch.where(falling, middle, low), torch.where(falling, high, middle)
         return x + low.exp() * way
+
+
+def _places(module: nn.Module) -> dict[str, str]:
+    """Each attribute that holds a parameter or buffer, with that tensor's first name.
+
+    torch's own tying swaps a layer with two names twice, and then fails to put it back.
+    """
+    names = {id(tensor): name for name, tensor in (*module.named_parameters(), *module.named_buffers())}
+    return {
+        place: names[id(tensor)]
+        for prefix, part in module.named_modules()
+        for members in (part.named_parameters, part.named_buffers)
+        for place, tensor in members(prefix, recurse=False, remove_duplicate=False)
+    }
 
 
 def _rows(module: nn.Module) -> int:

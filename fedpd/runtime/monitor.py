@@ -44,7 +44,7 @@ class Monitor:
         self._size = max(abs(self._origin.objective), abs(problem.assess(problem.first(), None, network).objective))
         self.judge = Judge(task, network, reference, tol, self._origin.objective)
         self._metrics = PaperMetrics(task, network, metrics) if metrics else None
-        self._first_residual = None
+        self._first_residual: float | None = None
         if self.judge.reference is None or problem.reports_residual:
             self._start_residuals()
         self.recent: list[tuple[int, float]] = []

@@ -71,7 +71,7 @@ class Logging:
 def as_begun(
     algorithm: Choice | Algorithm[Any, Any], options: RunOptions, transport: Transport
 ) -> tuple[Choice | Algorithm[Any, Any], RunOptions]:
-    """For a run that is resumed, what `auto` stood for when it began. Another release or machine may choose otherwise."""
+    """What `auto` stood for when a run began. Another release or machine may choose otherwise."""
 
     def stored() -> list[Any]:
         config = as_named_now(RunFolder(Path(options.out or "").expanduser()).read_config())

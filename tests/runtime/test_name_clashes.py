@@ -81,6 +81,7 @@ def upgrade(monkeypatch):
         for registry in REGISTRIES.values():
             seal(registry, load_plugins)
         monkeypatch.setattr(selection, "PREFERRED", ("novel", *selection.PREFERRED))
+        monkeypatch.setattr(selection, "forecasts", lambda problem, network: {})
 
     return add_built_ins
 
@@ -94,7 +95,7 @@ def uninstall():
 
 
 def outcome(folder):
-    return json.loads(Path(folder, "result.json").read_text()) | {"seconds": 0}
+    return json.loads(Path(folder, "result.json").read_text()) | {"seconds": 0, "reason": None}
 
 
 def test_the_plugin_wins_with_a_warning_and_its_runs_go_on(cli, upgrade):
@@ -114,11 +115,22 @@ def test_auto_and_the_prefixed_name_give_ours(cli, upgrade):
     upgrade()
     ours = cli("algorithm=novel rounds=9 out=ours").result
     for folder, line in (("auto", ""), ("named", "algorithm=fedpd.novel")):
-        assert cli(f"plugins=theirs.py {line} rounds=9 out={folder}").code == 0
+        assert cli(f"plugins=theirs.py {line} precondition=none rounds=9 out={folder}").code == 0
         assert outcome(folder) == outcome("ours") | {"algorithm": "fedpd.novel"}
     assert ours["algorithm"] == "novel"
     assert "Made up." in cli("list fedpd.novel").out
     assert fedpd.solve(fedpd.linear_model(*regression(), "lasso"), rounds=1).algorithm == "fedpd.novel"
+
+
+def test_a_plugin_called_newton_keeps_its_name():
+    @register("newton")
+    @dataclass(frozen=True)
+    class Theirs(Extra):
+        pass
+
+    task = fedpd.linear_model(*regression(), "least_squares")
+    assert "step_size" in fedpd.solve(task, "ring", "newton", rounds=1).hyperparameters
+    assert (fedpd.solve(task).algorithm, fedpd.solve(task).rounds) == ("fedpd.newton", 1)
 
 
 def test_auto_takes_any_built_in_before_a_plugin():

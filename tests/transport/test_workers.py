@@ -136,6 +136,7 @@ def test_sites_with_gaps_resume_on_another_number_of_ranks(problem):
     for site in map(Path, ("site_0.csv", "site_3.csv")):
         site.write_text(site.read_text() + ",,,,,1\n")
     job = {"problem": problem, "data": {"name": "sites", "path": "site_{client}.csv", "target": "y"}, "out": "run"}
+    job["tol"] = 0
     run_rank(job | {"rounds": 2}, Transport())
     assert in_threads(lambda transport: run_rank(job | {"rounds": 4}, transport, resume=True), 3).rounds == 4
 
