@@ -47,7 +47,7 @@ class Loss:
         return (low + high) / 2
 
     def expression(self, z: Any, y: Any) -> Any:
-        """The loss in CVXPY. The reference optimum needs it only if the loss is not smooth."""
+        """The loss in CVXPY, for a caller's own use. fedpd needs none."""
         raise NotImplementedError
 
 

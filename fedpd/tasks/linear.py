@@ -190,7 +190,7 @@ class LinearModel:
 
     def _about(self, design: Design, data: Data) -> dict[str, Any]:
         if data.scale == "none" and _badly_scaled(data.train.features):
-            note = "the columns' sizes differ widely: data.scale=standard is far faster"
+            note = "the columns' sizes differ widely: data.scale=standard is far faster for methods without a Hessian"
             data = replace(data, notes=(*data.notes, note))
         model = {"kind": "linear", "loss": self.loss, "classes": design.classes, "intercept": design.intercept}
         words = objective_in_words(
