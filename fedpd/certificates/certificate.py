@@ -51,7 +51,8 @@ class Certificate(ABC):
 def certificate_for(problem: Problem, network: Network, optimum: Optimum | None, origin: float) -> Certificate | None:
     """`optimum` is that of the pooled rows, if they are at hand. `origin` is the objective at zero."""
     if isinstance(problem, Coupled):
-        return ByColumns(problem, problem.coupling, network) if isinstance(problem.coupling, LossCoupling) else None
+        h = problem.coupling
+        return ByColumns(problem, h, network) if isinstance(h, LossCoupling) and problem.losses.ridge else None
     if not isinstance(problem, Consensus) or not problem.convex:
         return None
     if not problem.smooth:
@@ -162,9 +163,7 @@ class ByColumns(Certificate):
         self.problem, self.coupling, self.network = problem, coupling, network
 
     def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
-        problem, h, network = self.problem, self.coupling, self.network
-        if not (l2 := problem.losses.ridge):
-            return None
+        problem, h, network, l2 = self.problem, self.coupling, self.network, self.problem.losses.ridge
         x, loss, y = blocks_of(problem, model), h.loss, h.target.double()
         z = network.sum(problem.blocks.forward(x).view(-1, problem.rows)).double()
         slopes = loss.derivative(z, y)

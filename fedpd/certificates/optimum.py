@@ -16,6 +16,7 @@ from fedpd.problems.pool import Pool, matrix_fits
 NEWTON_STEPS = 300
 STALL = 15
 """The search ends after this many steps without a gain."""
+FAINT = "a column varies too little against its size. Use data.scale=standard"
 PROOF_DAMPING = 1e-8
 """The curvature that a proof grants a direction without any."""
 
@@ -41,6 +42,8 @@ def smooth_optimum(pool: Pool, x: np.ndarray, enough: Callable[[np.ndarray, floa
     x = quasi_newton(pool, x, 20_000 if enough is None else 200)
     if enough is None and (escape := find_escape(pool, x, x)) is not None:
         return Optimum(x, pool.objective(x), escape=escape)
+    if isinstance(pool.total, LinearTotal) and not pool.total.ridges.any() and _has_faint_column(pool, 1e-3):
+        return Optimum(x, pool.objective(x), doubt=FAINT)  # conjugate gradients would overlook it
     gap = first_order_gap(pool, x)
     return Optimum(x, pool.objective(x), gap, None if math.isfinite(gap) else "L-BFGS-B found no bound")
 
@@ -92,22 +95,21 @@ def _objection(pool: Pool, hessian: Whitening, tail: int) -> str | None:
         return "the loss is not convex"
     if tail > 1:
         return "the loss seems to fall for ever"
-    if hessian.basis.shape[1] < pool.total.width and _has_faint_column(pool):
-        return "a column varies only in its last digits. Use data.scale=standard"
+    if hessian.basis.shape[1] < pool.total.width and _has_faint_column(pool, 100 * FLAT_BELOW):
+        return FAINT
     return None
 
 
 def _holds(pool: Pool, x: np.ndarray, direction: Direction) -> bool:
     """Whether the Newton step Δ gives a duality gap.
 
-    With t = a·Δ, the numbers u = ℓ′ + ℓ″t satisfy the dual problem's equations. A row that keeps half its curvature as
+    With t = a·Δ, the numbers u = ℓ′ + ℓ″t satisfy the dual problem's equations. A row that keeps its curvature as
     far as 2t has u among the slopes of its loss, and adds at most 2ℓ″t² to the gap: four times what the step expects.
     """
     total = pool.total
     if not isinstance(total, LinearTotal) or total.quadratic:
         return True
-    z, t = total.predictions(x), total.forward(direction.vector)
-    t = t if t.ndim == 1 else t - t.mean(axis=1, keepdims=True)  # a rise in every class changes nothing
+    z, t = total.predictions(x), total.contrasts(total.forward(direction.vector))
 
     def bent(at: np.ndarray) -> np.ndarray:
         curvatures = total.curvatures(at)
@@ -120,11 +122,11 @@ def _holds(pool: Pool, x: np.ndarray, direction: Direction) -> bool:
     return bool(kept_sum >= 0.99 * here_sum)
 
 
-def _has_faint_column(pool: Pool) -> bool:
-    """Whether a column that is not constant would be taken for constant."""
+def _has_faint_column(pool: Pool, below: float) -> bool:
+    """Whether a column that is not constant varies by less than this share of its size."""
     if not isinstance(pool.total, LinearTotal):
         return False
     least, most = pool.total.extremes()
     high, minus_low = pool.sums(most, -least, largest=True)
     spread, size = high + minus_low, np.maximum(abs(high), abs(minus_low))
-    return bool(((spread > 8 * EPS * size) & (spread < 100 * FLAT_BELOW * size)).any())
+    return bool(((spread > 8 * EPS * size) & (spread < below * size)).any())

@@ -21,8 +21,7 @@ def find_escape(pool: Pool, x: np.ndarray, step: np.ndarray) -> np.ndarray | Non
     held = penalized(g, len(x)) & bool(total.ridges.any() or g.l1 or g.radius is not None or g.domain == "simplex")
     if held.all():
         return None
-    if (classes := total.loss.outputs) > 1:  # a rise in every class changes nothing
-        step = step - step.reshape(-1, classes).mean(axis=1).repeat(classes)
+    step = total.contrasts(step.reshape(-1, total.loss.outputs)).ravel()
     (sizes,) = pool.sums(total.column_sizes**2)
     effects = abs(step) * np.sqrt(sizes)
     for way in (np.where(effects > NEGLIGIBLE * effects.max(), step, 0), step, x)[: 1 if held.any() else 3]:
@@ -34,7 +33,7 @@ def find_escape(pool: Pool, x: np.ndarray, step: np.ndarray) -> np.ndarray | Non
 
 def _falls_for_ever(pool: Pool, total: LinearTotal, x: np.ndarray, way: np.ndarray) -> bool:
     z, t = (each.reshape(len(total.target), -1) for each in (total.predictions(x), total.forward(way)))
-    t = t - t.mean(axis=1, keepdims=True) * (total.loss.outputs > 1)
+    t = total.contrasts(t)
     (largest,) = pool.sums(abs(t).max(), largest=True)
     terms = (abs(total.rows) @ abs(way).reshape(-1, total.loss.outputs)).max(axis=1, keepdims=True)
     t = np.where(abs(t) > NEGLIGIBLE * np.minimum(largest, terms) + 100 * EPS * terms, t, 0)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.linalg import Matrix, largest_eigenvalues
-from fedpd.functions.losses import Hinge, Logistic, Loss, Squared, finite_curvature
+from fedpd.functions.losses import Hinge, Logistic, Loss, Softmax, Squared, finite_curvature
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Substitution
 from fedpd.oracles.base import LocalLosses
@@ -151,7 +151,8 @@ class LinearLosses(LocalLosses):
         def times(v: Tensor) -> Tensor:
             x = change.forward(v)
             z = self.blocks.forward(x)
-            z = z * self.weights if z.ndim == 1 else (z - z.mean(1, keepdim=True)) * self.weights[:, None]
+            z = z - z.mean(1, keepdim=True) if isinstance(self.loss, Softmax) else z
+            z = z * (self.weights if z.ndim == 1 else self.weights[:, None])
             return change.adjoint(bound * self.blocks.adjoint(z) + self._ridges * x)
 
         return largest_eigenvalues(times, self.start())

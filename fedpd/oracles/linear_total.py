@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.linalg import Matrix, dense
-from fedpd.functions.losses import Loss, finite_curvature
+from fedpd.functions.losses import Loss, Softmax, finite_curvature
 from fedpd.functions.newton import Gradient
 from fedpd.oracles.blocks import KERNELS_FROM
 from fedpd.oracles.total import Hessian, Total
@@ -40,6 +40,10 @@ class LinearTotal(Total):
         if isinstance(rows, np.ndarray):
             return reduce(np.add, ((rows[part].T * weights[part]) @ rows[part] for part in _chunks(*rows.shape)))
         return self._kernels.gram(weights) if self._kernels else (rows.T @ (sp.diags_array(weights) @ rows)).toarray()
+
+    def contrasts(self, z: np.ndarray) -> np.ndarray:
+        """For softmax, the outputs less their mean along axis 1, which it ignores. For other losses, z."""
+        return z - z.mean(axis=1, keepdims=True) if isinstance(self.loss, Softmax) else z
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """Each column's least and largest entry."""
@@ -129,7 +133,7 @@ class RowHessian(Hessian):
         self.idle_rows = int(np.count_nonzero(abs(curvatures) <= faint))
 
     def pinned(self) -> Hessian:
-        if self._outputs == 1:
+        if not isinstance(self._total.loss, Softmax):
             return self
         other = copy.copy(self)
         other._weights = self._weights + self._weights.trace(axis1=1, axis2=2)[:, None, None] / self._outputs**2
@@ -153,7 +157,7 @@ class RowHessian(Hessian):
             if self._outputs == 1:
                 bent = self._weights[part] * z
             else:  # a rise in every class changes nothing, and must not seem to by rounding
-                bent = self._weights[part] @ (z if self._pinned else z - z.mean(axis=1, keepdims=True))
+                bent = self._weights[part] @ (z if self._pinned else self._total.contrasts(z))
             image += (block.T @ bent.reshape(len(z), -1)).reshape(vectors.shape)
         return image
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import torch
 from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
@@ -148,3 +149,10 @@ def test_a_column_that_varies_only_in_its_last_digits_is_not_taken_for_constant(
     result = fedpd.solve(table.task(), rounds=10)
     assert (result.status, "data.scale=standard" in result.message) == ("round_limit", True)
     assert fedpd.solve(table.task(scale="standard")).status == "converged"
+
+
+def test_a_shifted_column_among_too_many_for_a_hessian():
+    table = Table(width=1, column_shifts=(1e9,))
+    features = sp.hstack([table.features, sp.csr_array((200, 2500))], format="csr")
+    result = fedpd.solve(fedpd.linear_model(features, table.target, "least_squares"), rounds=50)
+    assert (result.status, "data.scale=standard" in result.message) == ("round_limit", True)
