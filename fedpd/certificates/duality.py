@@ -8,6 +8,7 @@ import torch
 
 from fedpd.certificates.optimum import Optimum, smooth_optimum
 from fedpd.functions.envelope import SOLVED_BELOW, envelope, next_sigma
+from fedpd.functions.losses import Hinge
 from fedpd.functions.whitening import EPS
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.pool import Pool
@@ -25,14 +26,15 @@ def find_optimum(pool: Pool, x: np.ndarray, multipliers: np.ndarray | None = Non
 
 
 def dual_value(pool: Pool, x: np.ndarray, alpha: np.ndarray) -> float:
-    """A lower bound on the minimum from any multipliers, if the l2 term holds every weight; or else −∞.
+    """A lower bound on the minimum from any multipliers, if the l2 term holds every weight; or else a trivial one.
 
     A prox gives each row a point p, and a subgradient u there that is near its α. The tangents at those lie below F.
     """
     total = pool.total
     assert isinstance(total, LinearTotal)
+    floor = 0.0 if type(total.loss) is Hinge else -math.inf
     if not total.ridges.all():
-        return -math.inf
+        return floor
     step = 1e4 * (abs(total.target) + abs(total.predictions(x)))
     shifted = total.predictions(x) + step * alpha
     p = total.at(lambda v, y: total.loss.prox(v, y, torch.from_numpy(step)), shifted)
@@ -40,7 +42,7 @@ def dual_value(pool: Pool, x: np.ndarray, alpha: np.ndarray) -> float:
     heights = total.at(total.loss.value, p) - u * p
     slope, height, l2 = pool.sums(total.adjoint(u), total.mean(heights), total.ridges[0])
     best = pool.g.prox(torch.from_numpy(-slope / l2), 1 / float(l2)).numpy()
-    return float(height + slope @ best + l2 * best @ best / 2) + pool.penalty(best)
+    return max(floor, float(height + slope @ best + l2 * best @ best / 2) + pool.penalty(best))
 
 
 def _by_multipliers(

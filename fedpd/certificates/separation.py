@@ -6,7 +6,7 @@ import numpy as np
 
 from fedpd.functions.quadratic import penalized
 from fedpd.functions.whitening import EPS
-from fedpd.oracles.linear_total import LinearTotal, squares
+from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.pool import Pool
 
 NEGLIGIBLE = 1e-7
@@ -54,21 +54,18 @@ def describe_escape(pool: Pool, escape: np.ndarray, columns: Sequence[str]) -> s
     """`columns` names all but a last one of ones, if there is that."""
     total = pool.total
     assert isinstance(total, LinearTotal)
-    weights, width = total.weights, total.rows.shape[1]
-    mass, sums, second = pool.sums(weights.sum(), weights @ total.rows, squares(total.rows, weights))
-    spreads = np.sqrt(np.maximum(second / mass - (width > len(columns)) * (sums / mass) ** 2, EPS * second / mass))
-    by_column = escape.reshape(width, -1)
-    effects = (spreads * (np.ptp(by_column, axis=1) if by_column.shape[1] > 1 else abs(by_column[:, 0])))[
-        : len(columns)
-    ]
-    chief = [k for k in np.argsort(-effects, kind="stable") if effects[k] > 0.1 * effects.max()]
+    least, most = total.extremes()
+    high, minus_low = pool.sums(most, -least, largest=True)
+    by_column = escape.reshape(len(high), -1)
+    sizes = np.ptp(by_column, axis=1) if by_column.shape[1] > 1 else abs(by_column[:, 0])
+    ranges = high + minus_low if len(high) > len(columns) else np.maximum(abs(high), abs(minus_low))
+    effects = (ranges * sizes)[: len(columns)]
+    chief = [repr(columns[k]) for k in np.argsort(-effects, kind="stable") if effects[k] > effects.max() * 0.6]
     if not chief:
         return "no finite optimum exists: the loss falls for ever as the intercept grows in size. Check the target"
-    names = ", ".join(repr(columns[k]) for k in chief[:NAMED]) + f" and {len(chief) - NAMED} more" * (
-        len(chief) > NAMED
-    )
-    which = f"the columns {names} together predict" if len(chief) > 1 else f"the column {names} predicts"
+    names = ", ".join(chief[:NAMED]) + f" and {len(chief) - NAMED} more" * (len(chief) > NAMED)
+    which = f"the columns {names} predict" if len(chief) > 1 else f"the column {names} predicts"
     return (
-        f"no finite optimum exists: {which} some rows perfectly (separation), so the weights grow without end. "
-        "Set problem.l2 above 0, or leave such columns out"
+        f"no finite optimum exists: {which} some rows perfectly, alone or with others (separation), so the weights "
+        "grow without end. Give an l2 term (problem.l2 above 0), or leave such columns out"
     )

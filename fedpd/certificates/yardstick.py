@@ -73,4 +73,5 @@ def measure_yardstick(pool: Pool, x: np.ndarray, origin: float) -> Yardstick:
     high, minus_low = pool.sums(total.target.max(), -total.target.min(), largest=True)
     noise = mass * dispersion(squares / mass, curvature / mass, rows, total.loss.target) / 2
     spread = curvature * float(high + minus_low) ** 2 / 100 if total.loss.target == "number" else curvature
+    size += curvature * (total.loss.target != "number")  # a link function rounds even at x = 0
     return Yardstick(noise, penalty + ridge, rows, size, spread or math.inf, slack)

@@ -19,8 +19,11 @@ def diagnose(status: str, monitor: Monitor, measures: Measures, history: list[Ro
     if status == "converged":
         notes = [task.review(measures.model, monitor.network) if task.review else None]
     elif status == "round_limit":
-        trend = _trend(history, monitor.tol)
-        notes = [trend, _shortfall(monitor, measures), _remedy(monitor, plan)] if monitor.tol else [trend]
+        notes = [None if plan.invariant else _trend(history, monitor.tol)]
+        if monitor.tol:
+            single = task.problem.convex and measures.model.element_size() < 8
+            digits = "float32 may have too few digits for these data. Try dtype=float64" if single else None
+            notes += [_shortfall(monitor, measures), digits, _remedy(monitor, plan)]
     else:
         at_start = status == "diverged" and len(history) == 1 and not math.isfinite(measures.objective)
         notes = ["the loss is not finite at the start. Write it so that it cannot overflow" if at_start else None]
@@ -48,10 +51,7 @@ def _shortfall(monitor: Monitor, measures: Measures) -> str | None:
         note += (
             f": the weights may be {math.sqrt(yardstick.rows * bound.excess / yardstick.noise):.2g} standard errors off"
         )
-    single = measures.model.element_size() < 8
-    return (
-        f"the {'residual' if measures.gap is None else 'gap'} is {error:.1e}; {note}" + ". Try dtype=float64" * single
-    )
+    return f"the {'residual' if measures.gap is None else 'gap'} is {error:.1e}; {note}"
 
 
 def _remedy(monitor: Monitor, plan: Plan) -> str | None:

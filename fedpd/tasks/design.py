@@ -18,8 +18,8 @@ from fedpd.tasks.scores import score
 
 Intercept = Literal["free", "penalized", "none"]
 
-ROUNDING_UP_TO = 1e-4
-"""How far saving in float32 may move the predictions, against the size of the scaled weights."""
+ROUNDING_UP_TO = 1e-5
+"""How far saving in float32 may move the predictions, against their spread."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Design:
     parts: Parts | None
     """Each client's rows or columns; None if the data came split."""
     test: Dataset | None
+    spread: float = 1.0
+    """Of a numeric target, for a float32 run."""
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -59,9 +61,10 @@ class Design:
         weight, bias = np.split(self.coefficients(model), [self.features])
         exact = [torch.tensor(each) for each in self.scaler.fold(weight.T, bias.sum(axis=0))]
         rounded = [each.to(model.dtype) for each in exact]
-        shifts = self._unfolded(*rounded)[1] - bias.sum(axis=0)
-        keeps = abs(shifts).max() <= ROUNDING_UP_TO * np.linalg.norm(self.coefficients(model)[: self.features])
-        weight_saved, bias_saved = rounded if keeps or self.scaler.shift is None or not weight.any() else exact
+        kept_weight, kept_bias = self._unfolded(*rounded)
+        moved = np.linalg.norm(kept_weight - weight.T) + np.linalg.norm(kept_bias - bias.sum(axis=0))
+        keeps = self.scaler.shift is None or not moved > ROUNDING_UP_TO * self.spread
+        weight_saved, bias_saved = rounded if keeps else exact
         return weight_saved, bias_saved
 
     def _unfolded(self, weight: Tensor, bias: Tensor) -> tuple[np.ndarray, np.ndarray]:

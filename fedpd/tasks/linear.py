@@ -66,6 +66,8 @@ class LinearModel:
         parts = setting.split(data) if data.pooled else None
         share, vertical = setting.transport.share if data.sizes else alone, is_vertical(data, parts)
         design, train = self._design(data, parts, share, setting.transport)
+        if setting.dtype == "float32" and design.loss.target == "number":
+            design = replace(design, spread=max(share(float(train.target.std()))))
         vetted = vet_loss(design.loss, self.loss, train.target, share)
         problem, pooled = (self._by_columns if vertical else self._by_rows)(design, train, data, setting)
         task = Task(

@@ -119,7 +119,9 @@ class Pooled:
         for step in range(CONSTRAINED_STEPS):
             local = pool.total.typical_hessian(x) if move is None else pool.total.hessian(x, move)
             gradient, hessian, _ = pool.derivatives(x, local)
-            move, unit = self._quadratic_step(x, gradient.vector, hessian.basis, hessian.flat / 1e-3)
+            assert hessian.null is not None
+            idle = 1e3 * np.hstack([hessian.flat, hessian.null])  # these get a curvature of 1e-6
+            move, unit = self._quadratic_step(x, gradient.vector, hessian.basis, idle)
             slope = float(gradient.vector @ move) + pool.penalty_change(x, move)
             rounding = 1e-28 * np.square(hessian.root * x).sum()
             if step and -slope <= 1e-10 * unit + rounding:

@@ -21,7 +21,7 @@ from fedpd.tasks.task import Task
 
 HEAVY = 0.1
 """A penalty is heavy if the loss could fall, without it, by this share of what the model has gained over a constant."""
-STRETCHES = (0, 1, 1.5, 2, 4, 64)
+STRETCHES = (0, 1, 1.5, 2, 4, 64, 1e3, 1e5, 1e7)
 
 
 def vet_loss(loss: Loss, name: str, target: np.ndarray, share: Callable[[Any], list[Any]]) -> dict[str, Any]:
@@ -101,7 +101,8 @@ def _heavy_penalty(pool: Pool, x: np.ndarray, intercept: bool, defaults: dict[st
         slope, bent, first, second = pool.sums(slopes, bend.sum(0), total.rows.T @ bend, squares(total.rows, bend.T).T)
         variances = second - intercept * first**2 / np.where(bent > 0, bent, 1)
         left = max(left, np.max(slope**2 / np.where(variances > 1e-12 * second, 2 * variances, np.inf)))
-    if not left > HEAVY * gained + 1e-12 * abs(losses[1]):
+    slight = 1e-3 * (mass if loss.target == "count" else abs(losses[1])) + 1e-20 * mass * np.square(mean).sum()
+    if not left > HEAVY * gained + slight:
         return None
     given = " and ".join(f"problem.{key}={value:g}" for key, value in defaults.items())
     return (

@@ -163,3 +163,33 @@ def test_a_weight_with_two_names_is_trained_under_both():
     result = fedpd.solve([fedpd.Client(model, nn.MSELoss(), features[k::2], target[k::2, None]) for k in range(2)])
     for name in ("net.0.weight", "head.weight", "tied.weight"):
         np.testing.assert_allclose(result.model[name][0], LinearRegression().fit(features, target).coef_, atol=1e-6)
+
+
+def test_float32_weights_that_cancel_are_saved_whole():
+    rng = np.random.default_rng(0)
+    start, minutes = rng.uniform(1.70e9, 1.71e9, 400), rng.uniform(1, 10, 400)
+    features, target = np.column_stack([start, start + 60 * minutes]), minutes + rng.standard_normal(400)
+    task = fedpd.linear_model(features, target, "least_squares", scale="standard", dtype="float32")
+    assert fedpd.solve(task, out="run").status == "converged"
+    errors = fedpd.predict("run", features)["prediction"] - target
+    assert np.mean(errors**2) / 2 == pytest.approx(task.reference(), rel=1e-4)
+
+
+def test_constraints_on_dependent_columns():
+    (features, target), w = regression(), cp.Variable(6)
+    features = np.column_stack([features, features[:, 0] + features[:, 1]])
+    loss = cp.sum_squares(features @ w + cp.Variable() - target) / 120 + 0.001 * cp.norm1(w)
+    best = cp.Problem(cp.Minimize(loss), [cp.diff(w) >= 0]).solve(solver="CLARABEL")
+    assert fedpd.linear_model(features, target, "isotonic_lasso").reference() == pytest.approx(best, rel=1e-7)
+
+
+@pytest.mark.parametrize("problem", ["poisson", "lasso"])
+def test_a_constant_target_converges_without_a_warning(problem):
+    result = fedpd.solve(fedpd.linear_model(regression()[0], np.ones(60), problem))
+    assert (result.status, result.message) == ("converged", None)
+
+
+def test_an_svm_that_separates_its_rows():
+    features, _ = regression()
+    result = fedpd.solve(fedpd.linear_model(features, features[:, 0] > 0, "svm", l2=0))
+    assert (result.status, result.objective <= 1e-12, result.message) == ("converged", True, None)
