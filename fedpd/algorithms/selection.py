@@ -58,7 +58,7 @@ def choose(
         ours = [name for name in fitting if name not in plugin_names(algorithms)]
         choice, reason = _cheapest(fitting, problem, network, prices) or (
             (exact or ours or fitting)[0],
-            f"it is the method for {_occasion(problem, network)}",
+            f"it is the method for {_occasion(problem, network) or 'this loss'}",
         )
     algorithm = choice if isinstance(choice, Algorithm) else algorithms.build(choice)
     if fault := algorithm.requires.objection(problem, network):
@@ -80,7 +80,7 @@ def _automatic(problem: Problem) -> Precondition:
 
 
 def _cheapest(fitting: list[str], problem: Problem, network: Network, prices: Prices) -> tuple[str, str] | None:
-    if not isinstance(problem, Consensus) or _occasion(problem, network) != "this loss":
+    if not isinstance(problem, Consensus) or _occasion(problem, network):
         return None
     expected = {built_in(algorithms, name): each for name, each in forecasts(problem, network).items()}
     ranked = sorted(expected.keys() & fitting, key=lambda name: (expected[name].cost(prices), expected[name].exchanges))
@@ -93,8 +93,8 @@ def _cheapest(fitting: list[str], problem: Problem, network: Network, prices: Pr
     )
 
 
-def _occasion(problem: Problem, network: Network) -> str:
-    """What rules out the methods on network-wide sums."""
+def _occasion(problem: Problem, network: Network) -> str | None:
+    """What rules out the methods on network-wide sums, if anything does."""
     occasions = {
         problem.form: not isinstance(problem, Consensus),
         "neural networks": not problem.convex,
@@ -102,4 +102,4 @@ def _occasion(problem: Problem, network: Network) -> str:
         "a directed or changing graph": network.graph.directed or network.graph.varying,
         "clients that sleep": network.participation != 1,
     }
-    return next((occasion for occasion, holds in occasions.items() if holds), "this loss")
+    return next((occasion for occasion, holds in occasions.items() if holds), None)

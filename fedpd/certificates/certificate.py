@@ -11,7 +11,7 @@ from fedpd.certificates.duality import dual_value, find_optimum
 from fedpd.certificates.optimum import Optimum
 from fedpd.certificates.yardstick import Yardstick, dispersion, measure_yardstick
 from fedpd.functions.couplings import LossCoupling
-from fedpd.functions.linalg import copies, dot
+from fedpd.functions.linalg import copies, dot, to_numpy
 from fedpd.functions.losses import finite_curvature
 from fedpd.network.network import Network
 from fedpd.oracles.linear import LinearLosses
@@ -61,10 +61,6 @@ def certificate_for(problem: Problem, network: Network, optimum: Optimum | None,
     return (Lagrangian if problem.constrained and not proved else Smooth)(problem, network, optimum, origin)
 
 
-def _array(model: Tensor) -> np.ndarray:
-    return model.cpu().double().numpy().copy()
-
-
 class ByRows(Certificate):
     def __init__(self, problem: Consensus, network: Network, optimum: Optimum | None, origin: float) -> None:
         self.problem, self.network, self.optimum, self._origin = problem, network, optimum, origin
@@ -88,7 +84,7 @@ class ByRows(Certificate):
             if known.gap <= yardstick.allowed(tol, 1.0, self.pool.total.eps) / 2:
                 return
         self._seek_from = 2 * round_ + 10
-        found = find_optimum(self.pool, _array(model), self._multipliers(multiplier), tol / 10)
+        found = find_optimum(self.pool, to_numpy(model), self._multipliers(multiplier), tol / 10)
         self.optimum = known if known and known.gap < found.gap else found
 
     def _multipliers(self, multiplier: Tensor | None) -> np.ndarray | None:
@@ -107,7 +103,7 @@ class Smooth(ByRows):
     def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
         if self.optimum is None or not math.isfinite(self.optimum.gap):
             return None
-        (yardstick, best), x = self._at_optimum(self.optimum), _array(model)
+        (yardstick, best), x = self._at_optimum(self.optimum), to_numpy(model)
         way = x - self.optimum.x
         distance = abs(float((self.pool.gradient(x).vector - best) @ way)) / (2 if self.problem.quadratic else 1)
         tilt = abs(float(best @ way) + self.pool.penalty_change(self.optimum.x, way))
@@ -123,7 +119,7 @@ class Lagrangian(ByRows):
             value, _ = problem.constraints.linearize(copies(model, len(problem.hosted)))
             (slackness,) = self.network.totals(dot(multiplier, value))
         excess = problem.excess(model, multiplier, self.network) + abs(slackness)
-        return Bound(excess, measure_yardstick(self.pool, _array(model), self._origin))
+        return Bound(excess, measure_yardstick(self.pool, to_numpy(model), self._origin))
 
 
 class Kinked(ByRows):
@@ -135,7 +131,7 @@ class Kinked(ByRows):
         fits = multiplier is not None and multiplier.shape[:1] == sizes.shape and multiplier.shape[-1] >= sizes.max()
         if multiplier is None or not all(self.problem.transport.share(bool(fits and multiplier.ndim == 2))):
             return None
-        return _array(multiplier)[self.problem.losses.row_mask(multiplier.shape[1])]
+        return to_numpy(multiplier)[self.problem.losses.row_mask(multiplier.shape[1])]
 
     def needs_optimum(self, multiplier: Tensor | None) -> bool:
         return multiplier is None or not self.problem.strongly_convex
@@ -144,7 +140,7 @@ class Kinked(ByRows):
         return self.optimum is not None or not self.needs_optimum(multiplier)
 
     def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
-        total, x = self.pool.total, _array(model)
+        total, x = self.pool.total, to_numpy(model)
         assert isinstance(total, LinearTotal)
         value, least = map(float, self.pool.sums(total.value(x), total.least_loss))
         lower = -math.inf if self.optimum is None else self.optimum.objective - self.optimum.gap

@@ -22,7 +22,7 @@ def quasi_newton(pool: Pool, x: np.ndarray, steps: int) -> np.ndarray:
     """L-BFGS-B until it gains nothing, with x split into its positive and negative parts for an l1 term."""
     from scipy.optimize import Bounds, minimize
 
-    if pool.g.radius is not None or pool.g.domain == "simplex":
+    if pool.g.ties_weights:
         return x
     sizes, weights = _sizes(pool, x), penalized(pool.g, len(x))
     signs = np.array([[1.0], [-1.0]] if pool.g.l1 and pool.g.domain == "all" else [[1.0]])
@@ -45,7 +45,7 @@ def first_order_gap(pool: Pool, x: np.ndarray) -> float:
     total, g = pool.total, pool.g
     slope, hessian = pool.gradient(x).vector, total.hessian(x)
     l2 = float(pool.sums(total.ridges[0])[0]) if isinstance(total, LinearTotal) else 0.0
-    if not (l2 or g.radius is not None or g.domain == "simplex"):
+    if not (l2 or g.ties_weights):
         return _decrement(pool, x, slope)
     weights, gap = penalized(g, len(x)), 0.0
     if g.free:  # no l2 term holds an intercept, so it takes a Newton step

@@ -8,6 +8,7 @@ import numpy as np
 
 from fedpd.certificates.first_order import first_order_gap, quasi_newton
 from fedpd.certificates.separation import find_escape
+from fedpd.data.scaling import CONSTANT_WITHIN
 from fedpd.functions.newton import Direction, next_damping
 from fedpd.functions.whitening import EPS, FLAT_BELOW, Whitening
 from fedpd.oracles.linear_total import LinearTotal
@@ -129,4 +130,4 @@ def _has_faint_column(pool: Pool, below: float) -> bool:
     least, most = pool.total.extremes()
     high, minus_low = pool.sums(most, -least, largest=True)
     spread, size = high + minus_low, np.maximum(abs(high), abs(minus_low))
-    return bool(((spread > 8 * EPS * size) & (spread < below * size)).any())
+    return bool(((spread > CONSTANT_WITHIN * size) & (spread < below * size)).any())

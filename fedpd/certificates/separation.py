@@ -18,7 +18,7 @@ def find_escape(pool: Pool, x: np.ndarray, step: np.ndarray) -> np.ndarray | Non
     total, g = pool.total, pool.g
     if not isinstance(total, LinearTotal) or total.quadratic:
         return None
-    held = penalized(g, len(x)) & bool(total.ridges.any() or g.l1 or g.radius is not None or g.domain == "simplex")
+    held = penalized(g, len(x)) & bool(total.ridges.any() or g.l1 or g.ties_weights)
     if held.all():
         return None
     step = total.contrasts(step.reshape(-1, total.loss.outputs)).ravel()

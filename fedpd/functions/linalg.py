@@ -51,6 +51,11 @@ def to_torch(matrix: sp.csr_array, like: Tensor) -> Tensor:
         )
 
 
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """A copy in float64."""
+    return tensor.detach().to("cpu", torch.float64, copy=True).numpy()
+
+
 def copies(vector: Tensor, rows: int) -> Tensor:
     return allocate(vector, rows, len(vector)).copy_(vector)
 

@@ -54,7 +54,7 @@ def newton_direction(
     move = minimize_quadratic(root, b, x, g)
     image = root @ move
     slope = b @ image + penalty_change(g.l1 * penalized(g, len(x)), x, move)
-    if g.radius is not None or g.domain == "simplex":  # x lies on their boundary only to rounding
+    if g.ties_weights:  # x lies on their boundary only to rounding
         rounding += eps * float(abs(gradient.vector) @ abs(x)) * 10 / SETTLED
     return Direction(move, slope, -slope - image @ image / 2, rounding, damped)
 

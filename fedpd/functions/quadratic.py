@@ -31,7 +31,7 @@ def minimize_quadratic(root: np.ndarray, b: np.ndarray, x: np.ndarray, g: Regula
         move = _active_set(root, b, x, l1, bounded, 0 * x)
         if g.radius is not None and np.linalg.norm((x + move)[weights]) > g.radius:
             move = _on_sphere(root, b, x, l1, bounded, weights, g.radius)
-    return project(g, x + move) - x if g.radius is not None or g.domain == "simplex" else move
+    return project(g, x + move) - x if g.ties_weights else move
 
 
 def _on_simplex(root: np.ndarray, b: np.ndarray, x: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -43,6 +43,11 @@ class Regularizer:
     def __bool__(self) -> bool:
         return self.l1 > 0 or self.radius is not None or self.domain != "all"
 
+    @property
+    def ties_weights(self) -> bool:
+        """Whether it bounds the weights together, and not each alone."""
+        return self.radius is not None or self.domain == "simplex"
+
     def shared(self, clients: int) -> "Regularizer":
         """g / n."""
         return replace(self, l1=self.l1 / clients)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.func import grad, vjp, vmap
 
+from fedpd.functions.linalg import to_numpy
 from fedpd.functions.newton import Gradient
 from fedpd.oracles.total import Hessian, Total
 
@@ -24,14 +25,14 @@ class ModuleTotal(Total):
 
     def gradient(self, x: np.ndarray) -> Gradient:
         vector, value = torch.func.grad_and_value(self.function)(self.like.new_tensor(x))
-        return Gradient(_array(vector), np.zeros(len(x)), float(value))
+        return Gradient(to_numpy(vector), np.zeros(len(x)), float(value))
 
     def slopes(self, x: np.ndarray, direction: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 return (
-                    _array(vmap(grad(self.function))(self.like.new_tensor(x + lengths[:, None] * direction)))
+                    to_numpy(vmap(grad(self.function))(self.like.new_tensor(x + lengths[:, None] * direction)))
                     @ direction
                 )
         except RuntimeError:  # a module that vmap cannot batch
@@ -54,7 +55,7 @@ class _AutogradHessian(Hessian):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 product = vjp(grad(self._total.function), like.new_tensor(self._x))[1]
-                image = _array(vmap(product, chunk_size=AT_ONCE)(like.new_tensor(vectors.T))[0]).T
+                image = to_numpy(vmap(product, chunk_size=AT_ONCE)(like.new_tensor(vectors.T))[0]).T
             if np.isfinite(image).all():
                 return image
         except RuntimeError:
@@ -66,7 +67,3 @@ class _AutogradHessian(Hessian):
         total, x = self._total, self._x
         step = total.eps ** (1 / 3) * (1 + abs(x) @ abs(vector) / abs(vector).sum()) / abs(vector).max()
         return (total.gradient(x + step * vector).vector - total.gradient(x - step * vector).vector) / (2 * step)
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()

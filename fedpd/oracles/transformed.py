@@ -63,6 +63,7 @@ class _TransformedTotal(Total):
 
     def __post_init__(self) -> None:
         self.width, self.eps, self.quadratic = self.inner.width, self.inner.eps, self.inner.quadratic
+        self._sizes = Substitution(self.change.matrix.abs(), self.change.undo)
 
     def _forward(self, z: np.ndarray) -> np.ndarray:
         return self.change.forward(torch.from_numpy(z)).numpy()
@@ -70,8 +71,7 @@ class _TransformedTotal(Total):
     def gradient(self, x: np.ndarray) -> Gradient:
         found = self.inner.gradient(self._forward(x))
         vector, terms = torch.from_numpy(found.vector), torch.from_numpy(found.terms)
-        sizes = Substitution(self.change.matrix.abs(), self.change.undo)
-        return Gradient(self.change.adjoint(vector).numpy(), sizes.adjoint(terms).numpy(), found.value)
+        return Gradient(self.change.adjoint(vector).numpy(), self._sizes.adjoint(terms).numpy(), found.value)
 
     def slopes(self, x: np.ndarray, direction: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         return self.inner.slopes(self._forward(x), self._forward(direction), lengths)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
-from fedpd.functions.linalg import copies, dot
+from fedpd.functions.linalg import copies, dot, to_numpy
 from fedpd.functions.regularizer import Regularizer
 from fedpd.network.network import Network
 from fedpd.oracles.base import LocalLosses
@@ -164,8 +164,8 @@ class Consensus(Problem):
         """What a Newton step on the Lagrangian expects to gain. A Hessian that is too large gives its diagonal."""
         if not (self.smooth and self.convex):
             return 0.0
-        pool, x = Pool(self.losses.total, self.regularizer, network), model.cpu().double().numpy()
-        tilt = network.sum(self._pull(model, multiplier)[0]).cpu().double().numpy() if self.constrained else 0 * x
+        pool, x = Pool(self.losses.total, self.regularizer, network), to_numpy(model)
+        tilt = to_numpy(network.sum(self._pull(model, multiplier)[0])) if self.constrained else 0 * x
         if matrix_fits(self.width):
             gradient, hessian, _ = pool.derivatives(x, pool.total.hessian(x))
             return pool.direction(hessian, replace(gradient, vector=gradient.vector + tilt), x).decrease

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedpd.functions.linalg import to_numpy
 from fedpd.functions.substitution import ScaledRegularizer, Substitution
 from fedpd.network.network import Network
 from fedpd.oracles.linear import LinearLosses
@@ -26,7 +27,7 @@ def objection(kind: Precondition, problem: Problem) -> str | None:
     if not isinstance(problem, Consensus) or not problem.convex:
         return "it needs a convex problem that is split by rows"
     g, linear = problem.regularizer, isinstance(problem.losses, LinearLosses)
-    if g.radius is not None or g.domain == "simplex":
+    if g.ties_weights:
         return "a radius or a simplex ties the weights' units together"
     if kind == "full" and g:
         return "an l1 term or a bound needs precondition=diagonal"
@@ -52,13 +53,14 @@ class Preconditioned:
 
     def answer(self, z: Tensor, multiplier: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """An algorithm's answer, for the problem as it was posed."""
-        scaled = multiplier is not None and self.problem.constrained
-        return self.change.forward(z), multiplier / self.units if scaled and multiplier is not None else multiplier
+        if multiplier is not None and self.problem.constrained:
+            multiplier = multiplier / self.units
+        return self.change.forward(z), multiplier
 
 
 def precondition(kind: Precondition, problem: Consensus, network: Network) -> Preconditioned:
     """P comes from one network-wide sum: of the Hessians at the start, with a linear model's largest curvature."""
-    pool, x = Pool(problem.losses.total, problem.regularizer, network, problem), problem.first().cpu().double().numpy()
+    pool, x = Pool(problem.losses.total, problem.regularizer, network, problem), to_numpy(problem.first())
     parts = _diagonal(pool, x) if kind == "diagonal" else _full(pool, x, isinstance(problem.losses, LinearLosses))
     change = Substitution(*map(torch.as_tensor, parts)).to(problem.losses.like)
     other = copy.copy(problem)

@@ -64,8 +64,7 @@ class Monitor:
         change = abs(found.objective - self.recent[-1][1]) if self.recent else math.inf
         residual = self._residual(round_, found, multiplier)
 
-        error = residual if judge.reference is None else self._gap(found.objective)
-        close = error is not None and error <= self.tol
+        close = self._close(self._gap(found.objective), residual)
         ready = self._agreed(found) and math.isfinite(found.objective)
         bound = judge.bound(round_, found, multiplier, close, change) if ready else None
         judge.drops_reference(None)
@@ -99,6 +98,10 @@ class Monitor:
         values = [value for _, value in self.recent]
         return (max(values) - min(values)) / self.judge.unit(objective) if round_ >= SETTLED_FROM else None
 
+    def _close(self, gap: float | None, residual: float | None) -> bool:
+        error = residual if gap is None else gap
+        return error is not None and error <= self.tol
+
     def _agreed(self, found: Assessment | Measures) -> bool:
         return (found.consensus_error or 0.0) <= math.sqrt(self.tol) and (found.constraint_violation or 0.0) <= self.tol
 
@@ -113,8 +116,7 @@ class Monitor:
         if judge.optimum and judge.escapes:
             best = judge.optimum.objective
             return "diverged" if measures.objective - best <= self.tol * judge.unit(best) else None
-        error = measures.residual if judge.reference is None else measures.gap
-        close = error is not None and error <= self.tol
+        close = self._close(measures.gap, measures.residual)
         return "converged" if judge.accepts(measures.bound, close) else None
 
 

@@ -173,7 +173,7 @@ class LinearModel:
     def _require_separable(self, design: Design, columns: int) -> None:
         """Refuse what does not split into one term for each party's columns."""
         limits = self.constraints(0, design.scaler, design.features, columns)
-        tied = self.radius or self.domain == "simplex"
+        tied = self._regularizer(design).ties_weights
         for refused, way_out in (
             (design.intercept == "free", "problem.intercept=penalized or none, so that every weight has the l2 term"),
             (tied, "weights without a radius or simplex, which would tie the blocks"),

@@ -1,6 +1,5 @@
 """What a user should be told about a linear model: faults of its loss, its objective in words, and a heavy penalty."""
 
-from collections.abc import Callable
 from dataclasses import astuple, replace
 from typing import Any
 
@@ -8,7 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from fedpd.certificates.separation import describe_escape
+from fedpd.data.dataset import Share
 from fedpd.errors import FedpdError
+from fedpd.functions.linalg import to_numpy
 from fedpd.functions.loss_checks import Traits, examine
 from fedpd.functions.losses import Huber, Loss, Softmax
 from fedpd.functions.regularizer import Regularizer
@@ -24,7 +25,7 @@ HEAVY = 0.1
 STRETCHES = (0, 1, 1.5, 2, 4, 64, 1e3, 1e5, 1e7)
 
 
-def vet_loss(loss: Loss, name: str, target: np.ndarray, share: Callable[[Any], list[Any]]) -> dict[str, Any]:
+def vet_loss(loss: Loss, name: str, target: np.ndarray, share: Share) -> dict[str, Any]:
     """The `warnings` and the `doubt` of a task with this loss. One without any curvature is marked as not smooth."""
     traits = Traits(*map(any, zip(*share(astuple(examine(loss, target))), strict=True)))
     if traits.needs_signs:
@@ -78,7 +79,7 @@ def with_review(
         return describe_escape(pool(network), escape, columns)
 
     def review(model: Tensor, network: Network) -> str | None:
-        x = model.cpu().double().numpy()
+        x = to_numpy(model)
         return _heavy_penalty(pool(network), x if order is None else x[np.argsort(order)], intercept, defaults)
 
     return replace(task, explain_escape=explain_escape, review=review if defaults and not limited else None)

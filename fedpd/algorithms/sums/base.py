@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm
+from fedpd.functions.linalg import to_numpy
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
 from fedpd.problems.consensus import Consensus
@@ -27,7 +28,7 @@ class OnSums(Algorithm[Consensus, State]):
         x = problem.first()
         if problem.starts is not None:
             x = problem.regularizer.project(network.sum(problem.start()) / network.size)
-        return x.cpu().double().numpy().copy(), x.new_empty(0)
+        return to_numpy(x), x.new_empty(0)
 
     def solution(self, state: Any) -> Tensor:
         return state.like.new_tensor(state.x)
