@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
 from torch import Tensor, nn
 
 from fedpd.algorithms.base import Algorithm
-from fedpd.data.dataset import Scale, finite_array
-from fedpd.data.sources.memory import from_memory
+from fedpd.data.catalog import Request
+from fedpd.data.dataset import Data, Scale, finite_array
+from fedpd.data.sources.memory import from_memory, table_options
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable, Regularizer
 from fedpd.network.topologies import build_graph
@@ -23,7 +25,7 @@ from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import load_plugins
 from fedpd.runtime.job import run_job
 from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Logging, Runner, RunOptions, as_begun
+from fedpd.runtime.runner import Logging, Runner, RunOptions, as_begun, stored_config
 from fedpd.runtime.signals import passing_on_sigterm
 from fedpd.tasks.catalog import DType, Setting, empty_like_run, problems
 from fedpd.tasks.modules import module_task
@@ -48,18 +50,26 @@ def linear_model(
     transport: Transport | None = None,
     **options: Any,
 ) -> Task:
-    """Deal pooled rows to clients. `options` are the problem's, such as l1, l2 and intercept.
+    """Deal pooled rows to clients.
 
-    `features` is an array, a sparse matrix, a tensor or a DataFrame. A DataFrame is prepared like a table from a file,
-    and `target` may name one of its columns.
+    `features` is an array, a sparse matrix, a tensor, a DataFrame or the path of a file. A DataFrame is prepared like a
+    file, and `target` may name one of its columns. `options` are the problem's, such as l1, l2 and intercept, and
+    those of data=file, such as drop, categorical, missing, positive and test_share.
     """
     load_plugins()
-    group = split_choice(partition)[1].get("column")
-    data = replace(from_memory(features, target, test, group), scale=checked("scale", scale, Scale))
+    reading = {key: options.pop(key) for key in table_options() & options.keys()}
+    scale = checked("scale", scale, Scale)
     clients, seed = checked("clients", clients, Count | None), checked("seed", seed, Natural)
-    setting = Setting(data, partition, clients, seed, dtype, device, transport or Transport())
     name, given = split_choice(problem)
-    return problems.build({"name": name} | given | options).build(setting)
+    kind = problems.build({"name": name} | given | options)
+
+    def load(request: Request) -> Data:
+        return replace(from_memory(features, target, test, reading, request), scale=scale)
+
+    setting = Setting(load, partition, clients, seed, dtype, device, transport or Transport())
+    task = kind.build(setting)
+    earlier = partial(kind.build, replace(setting, first_rules=True))
+    return replace(task, as_first_release=earlier) if hasattr(features, "iloc") else task
 
 
 def consensus(
@@ -163,6 +173,11 @@ def solve(
     graph = build_graph(topology, task.problem.size, options.seed)
     if resume:
         algorithm, options = as_begun(algorithm, options, task.problem.transport)
+        if (
+            task.as_first_release
+            and stored_config(options, task.problem.transport).get("fingerprint") != task.fingerprint
+        ):
+            task = task.as_first_release()
     runner = Runner(task, graph, algorithm, options, Logging(every=log_every, progress=progress))
     name, settings = split_choice(topology) if isinstance(topology, str | dict) else ("custom", {})
     with passing_on_sigterm():

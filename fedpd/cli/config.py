@@ -13,6 +13,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fedpd.cli.overrides import Overrides
+from fedpd.data.paths import names_several
 from fedpd.errors import FedpdError, unknown
 from fedpd.registry import built_in, current_name, split_choice
 from fedpd.runtime.checkpoint import require_format
@@ -62,7 +63,7 @@ def compose_job(overrides: Overrides, base: Config | None = None) -> Config:
     picks |= {group: overrides[group] for group in (*GROUPS, *FILE_GROUPS) if overrides.get(group) is not None}
     for group in ("data", "topology"):
         if f"{group}.path" in overrides and group not in picks:
-            picks[group] = "sites" if "{client}" in str(overrides[f"{group}.path"]) else "file"
+            picks[group] = "sites" if group == "data" and names_several(overrides["data.path"]) else "file"
     picks |= {group: current_name(GROUPS[group], str(picks[group])) for group in GROUPS if group in picks}
     job = _composed(picks, overrides.get("rounds", base.get("rounds")))
     presets = job.pop("presets")

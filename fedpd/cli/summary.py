@@ -2,19 +2,23 @@
 
 import inspect
 import json
+import os
 import shlex
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from fedpd.algorithms.base import algorithms
 from fedpd.cli.config import shipped
+from fedpd.data.spellings import few
 from fedpd.errors import unknown
 from fedpd.options import describe
 from fedpd.runtime.diagnosis import HOPELESS
 from fedpd.runtime.discovery import REGISTRIES
-from fedpd.runtime.result import Result
+from fedpd.runtime.result import Result, coefficients
 
 SHOWN_COEFFICIENTS = 20
+SHOWN_SITES = 20
 
 
 def printable(text: Any) -> str:
@@ -38,38 +42,65 @@ def summary(result: Result) -> str:
     traffic = result.communication
     reference = "" if result.reference_objective is None else f"  (reference {result.reference_objective:.12g})"
     proof = "" if result.excess is None else f", at most {result.excess:.1e} above the optimum"
+    messages = (result.message or "").splitlines()
     lines = {
         "auto": result.reason and f"{result.algorithm}, since {result.reason}",
         "minimizes": result.about.get("objective"),
         "objective": f"{result.objective:.12g}{reference}{proof}",
         "consensus": None if result.consensus_error is None else f"{result.consensus_error:.1e}",
         "violation": None if result.constraint_violation is None else f"{result.constraint_violation:.1e}",
-        "test": ", ".join(f"{name} {value:.4g}" for name, value in (result.test or {}).items()),
+        "test": "\n".join([_scores(result.test or {}), *_site_scores(result)]),
         "traffic": f"{traffic['exchanges']:,} exchanges, {traffic['messages']:,} messages, "
         f"{traffic['bytes'] / 1e6:,.2f} MB among {result.clients:,} client{'s' * (result.clients != 1)}",
         "oracles": ", ".join(f"{count:,.0f} {name}" for name, count in result.oracles.items()),
         "time": f"{result.seconds:.2f} s in the rounds",
-        "data": "\n             ".join(result.about.get("notes", ())),
-        "weights": _coefficients(result) if result.status != "diverged" else None,
-        "note": (result.message or "").replace("\n", "\n             "),
+        "sites": few(_short(result.about.get("sites", ())), SHOWN_SITES),
+        "data": "\n".join(note for note in result.about.get("notes", ()) if note not in messages),
+        "classes": _classes(result),
+        "weights": _coefficients(result),
+        "note": "\n".join(messages),
         "folder": result.out,
         "next": _advice(result),
     }
-    return printable("\n".join([headline(result), *(f"  {key:<10} {text}" for key, text in lines.items() if text)]))
+    entries = (f"  {key:<10} {text}".replace("\n", "\n" + 13 * " ") for key, text in lines.items() if text)
+    return printable("\n".join([headline(result), *entries]))
 
 
-def _coefficients(result: Result) -> str | None:
-    """For a table of the user's: the weights by column name, the largest first if there are many."""
-    names, model = result.about.get("columns"), result.model
-    if not names or not result.about.get("encoding") or len(model.get("weight", ())) != 1:
-        return None
-    weights = model["weight"][0].tolist()
-    order = sorted(sorted(range(len(names)), key=lambda k: -abs(weights[k]))[:SHOWN_COEFFICIENTS])
-    pairs = [(" ".join(names[k].split()), weights[k]) for k in order] + [("(intercept)", float(model["bias"]))]
-    width = max(len(name) for name, _ in pairs)
-    lines = [f"{name:<{width}}  {weight: .6g}" for name, weight in pairs]
-    more = [f"and {len(names) - len(order):,} smaller ones in model.pt"] * (len(names) > len(order))
-    return "\n             ".join(lines + more)
+def _scores(scores: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {value:.4g}" for name, value in scores.items() if name not in ("site", "rows"))
+
+
+def _site_scores(result: Result) -> list[str]:
+    sites = result.test_by_site or []
+    names = _short([site["site"] for site in sites])
+    lines = [f"{name} ({site['rows']:,} rows): {_scores(site)}" for name, site in zip(names, sites, strict=True)]
+    return lines[:SHOWN_SITES] + [f"and {len(lines) - SHOWN_SITES:,} more in result.json"] * (len(lines) > SHOWN_SITES)
+
+
+def _short(paths: list[str]) -> list[str]:
+    """Without the folder that all of them are in."""
+    folder = os.path.commonpath([Path(path).absolute().parent for path in paths or ["."]])
+    return [os.path.relpath(path, folder) for path in paths]
+
+
+def _classes(result: Result) -> str | None:
+    classes = result.about.get("classes") or []
+    if len(classes) != 2 or result.about.get("kind") != "linear":
+        return few(classes, SHOWN_COEFFICIENTS)
+    way = " (data.positive chooses)" * bool(result.about.get("encoding") or result.about.get("index_base") is not None)
+    return f"{few(classes)}; the modelled class is {classes[1]!r}, which a positive weight makes likelier{way}"
+
+
+def _coefficients(result: Result) -> str:
+    """The weights by column name. Of many, those with the largest effect: the weight times the column's deviation."""
+    terms, deviations = coefficients(result), result.about.get("deviations", ())
+    more = []
+    if len(terms) > SHOWN_COEFFICIENTS + 1 and deviations:
+        order = sorted(range(len(deviations)), key=lambda k: -abs(terms[k][1]) * deviations[k])
+        more = [f"and {len(order) - SHOWN_COEFFICIENTS:,} of smaller effect (weight × deviation) in coefficients.csv"]
+        terms = [*(terms[k] for k in order[:SHOWN_COEFFICIENTS]), terms[-1]]
+    width = max((len(name) for name, _ in terms), default=0)
+    return "\n".join([*(f"{name:<{width}}  {weight: .6g}" for name, weight in terms), *more])
 
 
 def _advice(result: Result) -> str | None:

@@ -84,7 +84,7 @@ def _linear(name: str, l1: float, l2: float, intercept: str, vertical: bool = Fa
 
         data, partition = Data(Dataset(a, y), scale="none"), "vertical" if vertical else "contiguous"
         kind = problems.build({"name": name, "l1": l1, "l2": l2, "intercept": intercept})
-        task = kind.build(replace(variant.setting, data=data, partition=partition))
+        task = kind.build(replace(variant.setting, data=lambda request: data, partition=partition))
         return replace(task, reference=optimum, optimum=None, certify=False, review=None)
 
     return build

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedpd.data.dataset import Data, Scale, Share, alone
+from fedpd.data.dataset import Data, Scale, Share, UserData, alone
 from fedpd.draws import generator, uniform
 from fedpd.errors import FedpdError
 from fedpd.options import BelowOne, Count
@@ -27,20 +27,36 @@ class Request:
     """The column that names each row's client."""
     rows: int | None = None
     test_share: float = 0.0
+    classes: bool = False
+    """Whether the problem predicts a class."""
+    first_rules: bool = False
+    """Whether this is the rest of a run that the first release began."""
 
     @property
     def rng(self) -> np.random.Generator:
         return generator(self.seed, "data")
 
-    def divide(self, count: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """The rows to train on, and those held out."""
-        rows = np.arange(min(count, self.rows or count))
+    def divide(self, target: np.ndarray, site: int | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+        """The rows to train on, and those held out. Every class keeps a row to train on, and so does every site."""
+        rows = np.arange(min(len(target), self.rows or len(target)))
         if not self.test_share:
             return rows, None
-        order, held = np.argsort(uniform(self.seed, "test rows", rows)), max(1, round(self.test_share * len(rows)))
-        if held == len(rows):
-            raise FedpdError(f"data.test_share={self.test_share} leaves none of the {held} rows to train on.")
-        return np.sort(order[held:]), np.sort(order[:held])
+        order = np.argsort(uniform(self.seed, "test rows" if site is None else f"test rows of {site}", rows))
+        held = np.isin(rows, order[: max(1, round(self.test_share * len(rows)))])
+        if self.classes:
+            labels, first, places = np.unique(target[rows].astype(str), return_index=True, return_inverse=True)
+            held[first[np.bincount(places[~held], minlength=len(labels)) == 0]] = False
+        if site is not None:
+            held[order[-1]] &= not held.all()
+        elif held.all():
+            raise FedpdError(f"data.test_share={self.test_share} leaves none of the {len(rows)} rows to train on.")
+        return rows[~held], rows[held]
+
+    def divided(self, data: Data) -> Data:
+        if not (self.rows or self.test_share):
+            return data
+        train, held = self.divide(data.train.target)
+        return replace(data, train=data.train.take(train), test=data.test if held is None else data.train.take(held))
 
 
 def _common(scale: Scale | None = None, rows: Count | None = None, test_share: BelowOne = 0.0) -> None:
@@ -54,9 +70,5 @@ def load_data(choice: Choice, request: Request) -> Data:
     _, options = datasets.resolve(choice)
     request = replace(request, rows=options["rows"], test_share=options["test_share"])
     data = datasets.build(choice, request)
-    if data.encoding is None and (request.rows or request.test_share):  # a table is divided before it is encoded
-        train_rows, held_out = request.divide(len(data.train))
-        data = replace(
-            data, train=data.train.take(train_rows), test=data.test if held_out is None else data.train.take(held_out)
-        )
+    data = data if isinstance(data, UserData) or data.encoding else request.divided(data)
     return replace(data, scale=options["scale"] or data.scale)

@@ -1,7 +1,7 @@
 """Rows of features with a target."""
 
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,11 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from fedpd.errors import FedpdError
-from fedpd.functions.linalg import Matrix
+from fedpd.functions.linalg import Matrix, stack_rows
 from fedpd.limits import MAX_FEATURES
 
 Scale = Literal["none", "standard", "minmax", "unit_rows"]
 IndexBase = Literal[0, 1]
+
+WARNING = "warning: "
+"""A note that begins so is also part of the result's message."""
 
 Share = Callable[[Any], list[Any]]
 """Gives every process's value, for data that no one process holds whole."""
@@ -79,6 +82,34 @@ class Data:
         """What `predict` needs to prepare new rows."""
         names = {"columns": self.train.columns, "width": sum(self.widths or [self.train.width])}
         return names | {key: getattr(self, key) for key in ("scale", "encoding", "index_base", "notes")}
+
+
+@dataclass(frozen=True)
+class UserData(Data):
+    """Data from the user's own files or frames. `Data` is public, and these fields are not."""
+
+    positive: str | float | None = None
+    """The class to model."""
+    sites: tuple[str, ...] = ()
+    """The files of all clients, if each has one."""
+    test_sizes: tuple[int, ...] = ()
+    """Set if `test` holds the hosted sites' own test rows, one after the other: how many each has."""
+    test_by_party: bool = False
+    """Whether `test` holds only the columns of the hosted parties."""
+
+    def about(self) -> dict[str, Any]:
+        return super().about() | ({"sites": self.sites} if self.sites else {})
+
+
+def data_warnings(data: Data) -> tuple[str, ...]:
+    return tuple(note for note in data.notes if note.startswith(WARNING))
+
+
+def stacked(parts: Sequence[Dataset]) -> Dataset:
+    if len(parts) == 1:
+        return parts[0]
+    features, target = stack_rows([part.features for part in parts]), np.concatenate([part.target for part in parts])
+    return Dataset(features, target, parts[0].columns)
 
 
 def as_dataset(features: Any, target: Any) -> Dataset:

@@ -1,200 +1,245 @@
-"""From tables to numbers. What is learnt from the training rows is kept, and applies to any later table."""
+"""What each column is, learnt from the training rows of all sites by sharing counts, sums and categories."""
 
 import re
-import unicodedata
-from collections import Counter
+import shlex
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Dataset, Share, alone, name_key
-from fedpd.data.numbers import NUMBER_LIKE
-from fedpd.data.tables import Table, listed
+from fedpd.data.dataset import WARNING, Share, alone, name_key
+from fedpd.data.inputs import Input, cell_fault, number_fault, refusal, units_clash
+from fedpd.data.numbers import BARE_NUMBER, ERROR, NUMBER_LIKE, Mark, has_leading_zero, plain
+from fedpd.data.reading import ReadOptions, listed
+from fedpd.data.spellings import NO_VALUE, Seen, few, in_words, reconcile, unlinked
+from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
-from fedpd.limits import require_memory
 
 MAX_CATEGORIES = 1000
-NO_VALUE = "(missing)"
-ROW_NAMES = re.compile(r"id|unnamed: 0")
-
-
-@dataclass(frozen=True)
-class Input:
-    """A column of numbers, with what stands in for a missing one; or of categories, each of which gets an indicator."""
-
-    name: str
-    fill: float | None = None
-    categories: list[str] | None = None
-
-    @property
-    def outputs(self) -> list[str]:
-        return [self.name] if self.categories is None else [f"{self.name}={each}" for each in self.categories]
-
-    def apply(self, table: Table, notes: list[str]) -> np.ndarray:
-        if self.categories is None:
-            values = numeric(table, self.name)
-            if (absent := np.isnan(values)).any():
-                if self.fill is None:
-                    raise FedpdError(
-                        f"{table.where(self.name, int(absent.argmax()))} is missing, and data.impute=refuse."
-                    )
-                notes.append(f"{self.name}: {absent.sum():,} missing in {table.origin}, filled with {self.fill:.6g}")
-            return np.where(absent, self.fill or 0.0, values)[:, None]
-        codes = _codes(table.texts(self.name), self.categories)
-        if unseen := int((codes < 0).sum()):
-            first = table.where(self.name, codes.argmin())
-            notes.append(f"{self.name}: {unseen:,} with a category unseen in training, so with no indicator ({first})")
-        return codes[:, None] == np.arange(len(self.categories))
-
-
-def _label_key(label: str) -> str:
-    return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
-
-
-def _codes(labels: np.ndarray, known: list[str]) -> np.ndarray:
-    index = {_label_key(label): place for place, label in enumerate(known)}
-    found = {label: index.get(_label_key(label or NO_VALUE), -1) for label in set(labels)}
-    return np.array([found[label] for label in labels])
-
-
-def numeric(table: Table, name: str) -> np.ndarray:
-    values, other = table.numbers(name)
-    if other.any():
-        raise FedpdError(
-            f"{table.where(name, other.argmax())} is not a finite number. Mend it, or use data.missing=[TEXT] if it "
-            "stands for no value, data.categorical=[COLUMN] or data.drop=[COLUMN]."
-        )
-    return values
+ROW_NAMES = ("id", "unnamed: 0")
+ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|no|nr|number|index|mrn)($|[\W_])|^(row ?names?|seqn))|[a-z]I[Dd]$")
 
 
 @dataclass
 class Encoder:
-    """Learns from the training tables of all sites, by sharing counts, sums and the names of categories."""
+    """Every rank has one, with its own tables, and calls the same methods. All ranks reach the same answers."""
 
     tables: list[Table]
     share: Share = alone
     notes: list[str] = field(default_factory=list)
+    faults: dict[str, str] = field(default_factory=dict)
+    """Why a column cannot be used, by its name."""
 
-    def named(self, option: str) -> set[str]:
-        first = self.tables[0]
-        return {name_key(first.find(name)) for name in listed(getattr(first.reading, option))}
+    @property
+    def reading(self) -> ReadOptions:
+        return self.tables[0].reading
+
+    def gather(self, each: Sequence[Any]) -> list[Any]:
+        """One value for every site, from one for each of this rank's."""
+        return [value for part in self.share(list(each)) for value in part]
 
     def features(self, set_aside: Sequence[str | None]) -> list[str]:
         """The columns to learn from, in the first site's order. `set_aside` have other uses."""
-        keep = self.named("keep") | self.named("categorical")
-        aside, dropped = {name_key(name) for name in set_aside if name}, self.named("drop")
-        ids = (
-            {key for table in self.tables for key in table.places if ROW_NAMES.fullmatch(key)} - keep - aside - dropped
-        )
-        local = [[name for name in table.names if name_key(name) not in aside | dropped | ids] for table in self.tables]
-        origin, names = self.share([self.tables[0].origin, local[0]])[0]
-        for table, found in zip(self.tables, local, strict=True):
-            if odd := sorted(set(map(name_key, found)) ^ set(map(name_key, names))):
-                raise FedpdError(f"{table.origin} and {origin} must have the same columns, but differ in {odd[:5]}.")
+        reading, dropped = self.reading, listed(self.reading.drop)
+        kept = {name_key(name) for key in ("keep", "categorical", "numeric") for name in listed(getattr(reading, key))}
+        unused = {name_key(name) for name in (*set_aside, *dropped) if name}
+        ids = {key for table in self.tables for key in ROW_NAMES if table.has(key)} - kept - unused
+
+        def used(table: Table, name: str) -> bool:
+            spacer = name.startswith("Unnamed: ") and table.column(name).is_empty
+            return name_key(name) not in unused and name_key(name) not in ids and not spacer
+
+        sites = self.gather([[table.origin, [n for n in table.names if used(table, n)]] for table in self.tables])
+        spelt = {name_key(name): name for _, names in reversed(sites) for name in names}
+        lacking = [(origin, sorted(spelt.keys() - set(map(name_key, names)))) for origin, names in sites]
+        if odd := sorted({spelt[key] for _, keys in lacking for key in keys}):
+            where = "; ".join(
+                [f"{origin} lacks {[spelt[k] for k in keys[:10]]}" for origin, keys in lacking if keys][:4]
+            )
+            raise FedpdError(
+                f"the sites must have the same columns, but {where}. Rename them, or add {self._drop(odd)}"
+            )
         self.notes += [f"dropped as asked: {', '.join(sorted(dropped))}"] * bool(dropped)
         self.notes += [f"dropped {key!r}, which numbers the rows (data.keep keeps it)" for key in sorted(ids)]
-        return names
+        return sites[0][1]
 
-    def are_text(self, names: Sequence[str]) -> list[bool]:
-        """A column is text if under half of its filled cells are meant as numbers."""
-        asked, counts = self.named("categorical"), np.zeros((len(names), 2), dtype=int)
+    def _drop(self, names: Sequence[str]) -> str:
+        """The key to paste."""
+        entries = [f'"{name}"' if "," in name else name for name in (*listed(self.reading.drop), *names)]
+        return shlex.quote(f"data.drop=[{','.join(entries)}]")
+
+    def require_sound(self, target: str | None = None) -> None:
+        faults = {name: fault for part in reversed(self.share(self.faults)) for name, fault in part.items()}
+        if faults:
+            way_out = "A text that stands for no value goes in data.missing, and a column of codes in data.categorical."
+            if features := [name for name in faults if name != target]:
+                way_out += f" To leave {'them' if len(features) > 1 else 'it'} out, add {self._drop(features)}"
+            raise refusal(list(faults.values()), way_out)
+
+    # Numbers or categories
+
+    def are_text(self, names: Sequence[str], by_type: bool = True) -> list[bool]:
+        """By the user's word, or else `by_type` in any site's file, or else if under half of the cells are numbers."""
+        tallies = np.array(self.gather([[self._tally(table, name) for name in names] for table in self.tables]))
+        origins, answers = self.gather([table.origin for table in self.tables]), []
         for place, name in enumerate(names):
-            for table in self.tables if name_key(name) not in asked else ():
-                values, other = table.numbers(name)
-                words = sum(
-                    n for cell, n in Counter(table.column(name)[other]).items() if not NUMBER_LIKE.fullmatch(str(cell))
+            numbers, words, declared, digits = tallies[:, place].T
+            text = words.sum() > numbers.sum() or (by_type and declared.any())
+            if by_type and digits.any() and not text:
+                text = not self._too_many(name, self.seen(name))
+                kind, key = ("categories", "numeric") if text else ("numbers, being so many", "categorical")
+                self.notes.append(f"{name}: stored as text, and taken as {kind} (data.{key} says otherwise)")
+            text = self.reading.names("categorical", name) or (text and not self.reading.names("numeric", name))
+            if not text and ((words > 0) & (numbers == 0)).any() and (words == 0).any():
+                sites = (
+                    f"numbers in {origins[np.argmax(numbers)]} and text in {origins[np.argmax(words * (numbers == 0))]}"
                 )
-                counts[place] += np.count_nonzero(~np.isnan(values)) + other.sum() - words, words
-        totals = np.sum(self.share(counts.tolist()), axis=0).reshape(-1, 2)
+                example = next(filter(None, (number_fault(table, name) for table in self.tables)), None)
+                self.faults |= {name: f"the column {name!r} holds {sites}: {example}"} if example else {}
+            answers.append(bool(text))
+        return answers
+
+    def _tally(self, table: Table, name: str) -> list[int]:
+        """Its numbers and its words; whether it is declared categorical; and whether it is digits stored as text."""
+        column = table.column(name)
+        kind = None if table.expected.first_rules else column.kind
+        if self.reading.names("categorical", name):
+            return [0, 0, 1, 0]
+        cells = set(column.cells) - {""} if kind else set()
+        if kind == "category" and column.values is None and not all(map(BARE_NUMBER.fullmatch, cells)):
+            return [0, len(table), 1, 0]
+        digits = kind == "text" and bool(cells) and all(map(BARE_NUMBER.fullmatch, cells))
+        values, other, _ = table.numbers(name)
+        words = sum(n for cell, n in Counter(table.cells(name)[other]).items() if not NUMBER_LIKE.fullmatch(str(cell)))
+        declared = kind == "category" or (kind == "text" and any(map(has_leading_zero, cells)))
+        return [int(np.count_nonzero(~np.isnan(values)) + other.sum()) - words, words, int(declared), int(digits)]
+
+    # Categories
+
+    def seen(self, name: str) -> list[Seen]:
+        """Every site's labels."""
+        local = []
+        for table in self.tables:
+            texts, gaps = table.texts(name), table.gaps(name)
+            counts = dict(sorted(Counter(texts).items())[: MAX_CATEGORIES + 20])
+            if (errors := [label for label in counts if ERROR.fullmatch(label)]) and not table.expected.first_rules:
+                self.faults.setdefault(name, cell_fault(table, name, np.argmax(texts == errors[0])))
+            absent = [label for label in counts if label.casefold() in gaps]
+            local.append(Seen(table.origin, counts, absent, table.column(name).is_numeric))
+        return [Seen(*each) for each in self.gather(local)]
+
+    def _too_many(self, name: str, seen: Sequence[Seen], declared: bool = False) -> bool:
+        found = len({NO_VALUE if label in site.gaps else label for site in seen for label in site.counts})
+        rows = sum(sum(site.counts.values()) for site in seen)
+        return found > MAX_CATEGORIES or (found > max(10, rows / 2) and not declared)
+
+    def categories(self, name: str, by_count: bool = False) -> list[tuple[str, set[str]]]:
+        """Every site's origin and categories, each in one spelling for all sites."""
+        seen, first_rules = self.seen(name), self.tables[0].expected.first_rules
+        typed = any(self.share(any(table.column(name).kind == "category" for table in self.tables)))
+        declared = self.reading.names("categorical", name) or (typed and not first_rules)
+        if self._too_many(name, seen, declared):
+            example = next(label for site in seen for label in site.counts if label not in site.gaps)
+            self.faults[name] = (
+                f"the column {name!r} of {seen[0].origin} has too many different texts, such as {example[:40]!r}, "
+                f"to be categories (at most {MAX_CATEGORIES:,}, and half the rows)."
+            )
+            return []
+        category = reconcile(seen, declared and not first_rules, not first_rules, by_count and not first_rules)
+        return [(site.origin, {category[label] for label in site.counts}) for site in seen]
+
+    def _categorical(self, name: str) -> Input:
+        sites = self.categories(name)
+        found = sorted({label for _, labels in sites for label in labels})
+        self.notes.append(f"{name}: encoded as {len(found)} indicators, for {few(found)}")
+        groups = unlinked([(origin, labels - {NO_VALUE}) for origin, labels in sites])
+        if len(groups) > 1 and any(len(labels) > 1 for _, labels in groups):
+            self.notes.append(f"{WARNING}the sites share no category of {name!r}: {in_words(groups)}")
+        alike = defaultdict(list)
+        for label in found:
+            alike[plain(label).casefold()].append(label)
+        if twins := [" and ".join(labels) for labels in alike.values() if len(labels) > 1]:
+            self.notes.append(f"{name}: {'; '.join(twins[:3])} are different categories, as they are written")
+        return Input(name, categories=found)
+
+    # Numbers
+
+    def numeric(self, names: Sequence[str]) -> dict[str, Input | None]:
+        """None for a column that is empty."""
+        origins = self.gather([table.origin for table in self.tables])
+        facts = self.gather([[self._facts(table, name) for name in names] for table in self.tables])
+        sums = self.share([float(self._known(name).sum()) for name in names])
+        inputs: dict[str, Input | None] = {}
+        constant = []
+        for place, name in enumerate(names):
+            counts, lows, highs, units, distinct = zip(*(site[place] for site in facts), strict=True)
+            unit = self._unit(name, list(zip(origins, units, strict=True)))
+            if not sum(counts):
+                inputs[name] = None
+                continue
+            fills = {"mean": float(np.sum([part[place] for part in sums]) / sum(counts))}
+            fills |= {"median": float(np.median(self._known(name)))} if self.reading.impute == "median" else {}
+            inputs[name] = Input(name, fills.get(self.reading.impute), unit=unit)
+            constant += [name] * (min(lows) == max(highs))
+            if empty := [origin for origin, count in zip(origins, counts, strict=True) if not count]:
+                self.notes.append(f"{WARNING}the column {name!r} has no value in {few(empty, 4)}")
+            in_a_row = max(highs) - min(lows) + 1 == sum(counts)
+            asked = self.reading.names("keep", name) or self.reading.names("numeric", name)
+            if all(distinct) and sum(counts) >= 10 and (in_a_row or ID_NAME.search(name)) and not asked:
+                self.notes.append(
+                    f"{name}: looks like an id, but is used as a number (data.id={shlex.quote(name)} sets it aside)"
+                )
+        self.notes += [f"constant, so of no use beside an intercept: {few(constant, 10)}"] * bool(constant)
+        return inputs
+
+    def _known(self, name: str) -> np.ndarray:
+        values = np.concatenate([table.numbers(name).values for table in self.tables])
+        return values[~np.isnan(values)]
+
+    def _facts(self, table: Table, name: str) -> list[Any]:
+        """Its count, least and largest value and units, and whether it holds whole numbers, each once."""
+        if fault := number_fault(table, name):
+            self.faults.setdefault(name, fault)
+        values, _, units = table.numbers(name)
+        known = values[~np.isnan(values)]
+        distinct = bool((known == known.round()).all()) and len(np.unique(known)) == len(known)
         return [
-            name_key(name) in asked or bool(words > numbers)
-            for name, (numbers, words) in zip(names, totals, strict=True)
+            len(known),
+            float(known.min(initial=np.inf)),
+            float(known.max(initial=-np.inf)),
+            sorted(units),
+            distinct,
         ]
 
-    def categories(self, name: str) -> list[str]:
-        """Sorted. Spellings that differ only in letter case, letter width or a full stop are one."""
-        local = sorted({label or NO_VALUE for table in self.tables for label in set(table.texts(name))})
-        shared = self.share([local[: MAX_CATEGORIES + 1], sum(map(len, self.tables))])
-        found, rows = sorted({label for part, _ in shared for label in part}), sum(rows for _, rows in shared)
-        asked = name_key(name) in self.named("categorical")
-        if len(found) > MAX_CATEGORIES or (len(found) > max(10, rows / 2) and not asked):
-            raise FedpdError(
-                f"the column {name!r} of {self.tables[0].origin} has too many different texts, such as "
-                f"{found[0][:40]!r}, to be categories (at most {MAX_CATEGORIES:,}, and half the rows). "
-                "Leave it out with data.drop=[COLUMN]."
-            )
-        spellings = {_label_key(label): label for label in reversed(found)}
-        self.notes += [f"{name}: merged spellings that differ in letter case or punctuation"] * (
-            len(spellings) < len(found)
-        )
-        return sorted(spellings.values())
+    def _unit(self, name: str, sites: Sequence[tuple[str, Sequence[str]]]) -> str:
+        where = {unit: origin for origin, units in reversed(sites) for unit in units}
+        if units_clash(set(where)):
+            mixed = " and ".join(f"{unit or 'plain numbers'} in {origin}" for unit, origin in sorted(where.items()))
+            self.faults.setdefault(name, f"the column {name!r} mixes {mixed}. Write them alike.")
+        if unit := max(where, default=""):
+            self.notes.append(f"{name}: " + ("read as shares, so 5% is 0.05" if unit == "%" else f"amounts in {unit}"))
+        return unit
+
+    def decimal(self, names: Sequence[str]) -> Mark | None:
+        """The mark of these columns, if all have the same. A site's 1.234 is refused if another has decimal commas."""
+        sites = self.gather([[t.origin, sorted({t.mark(name) or "" for name in names} - {""})] for t in self.tables])
+        for origin in [origin for origin, marks in sites if "," in marks][:1]:
+            for table, name in ((table, name) for table in self.tables for name in names):
+                if table.assumes_point(name) and not table.expected.first_rules:
+                    raise table.doubt(name, f", since {origin} has decimal commas")
+        marks = {mark for _, found in sites for mark in found}
+        return marks.pop() if len(marks) == 1 else None
 
     def inputs(self, names: Sequence[str]) -> list[Input]:
-        texts, impute = self.are_text(names), self.tables[0].reading.impute
-        numbers = [name for name, text in zip(names, texts, strict=True) if not text]
-        local, medians = [], {}
-        for name in numbers:
-            values = np.concatenate([numeric(table, name) for table in self.tables])
-            values = values[~np.isnan(values)]
-            local.append([len(values), values.sum(), values.min(initial=np.inf), values.max(initial=-np.inf)])
-            medians[name] = float(np.median(values)) if impute == "median" and len(values) else None
-        facts = dict(
-            zip(numbers, np.array(self.share(local)).reshape(len(self.share(0)), -1, 4).transpose(1, 2, 0), strict=True)
-        )
-        inputs, constant = [], []
-        for name in names:
-            if name not in facts:
-                inputs.append(Input(name, categories=(found := self.categories(name))))
-                self.notes.append(
-                    f"{name}: encoded as {len(found)} indicators, for {', '.join(found[:8])}{', …' * (len(found) > 8)}"
-                )
-            elif count := facts[name][0].sum():
-                inputs.append(Input(name, float(facts[name][1].sum() / count) if impute == "mean" else medians[name]))
-                constant += [name] * bool(facts[name][2].min() == facts[name][3].max())
-            else:
-                self.notes.append(f"dropped {name!r}, which is empty")
-        self.notes += [f"constant, so of no use beside an intercept: {', '.join(constant[:10])}"] * bool(constant)
-        if not inputs:
+        texts = self.are_text(names) if names else []
+        numeric = self.numeric([name for name, text in zip(names, texts, strict=True) if not text])
+        found = [numeric[name] if name in numeric else self._categorical(name) for name in names]
+        self.notes += [f"dropped {name!r}, which is empty" for name, each in numeric.items() if each is None]
+        self.require_sound()
+        if not any(found):
             raise FedpdError(
                 f"{self.tables[0].origin} has no column to learn from. Check data.separator and data.drop."
             )
-        return inputs
-
-    def labels(self, target: str) -> list[str] | None:
-        """The target's classes, if it is text."""
-        return self.categories(target) if self.are_text([target])[0] else None
-
-
-def with_target(table: Table, target: str, notes: list[str]) -> Table:
-    """The rows that have one."""
-    known = table.texts(target) != "" if table.numbers(target)[1].any() else ~np.isnan(table.numbers(target)[0])
-    if not known.any():
-        raise FedpdError(f"the column {target!r} of {table.origin} is empty.")
-    notes += [f"left out {(~known).sum():,} rows of {table.origin} without a {target!r}"] * (not known.all())
-    return table.take(np.flatnonzero(known))
-
-
-def features_of(table: Table, inputs: Sequence[Input], notes: list[str]) -> np.ndarray:
-    width = sum(len(each.outputs) for each in inputs)
-    require_memory(
-        6 * len(table) * width, f"{len(table):,} rows of {width:,} features", "Drop columns of many categories."
-    )
-    return np.hstack([np.empty((len(table), 0)), *(each.apply(table, notes) for each in inputs)], dtype=float)
-
-
-def target_of(table: Table, target: str, labels: list[str] | None) -> np.ndarray:
-    if labels is None:
-        return numeric(table, target)
-    if (codes := _codes(table.texts(target), labels)).min() < 0:
-        raise FedpdError(
-            f"{table.where(target, codes.argmin())} is not among the training rows' labels, {labels[:10]}."
-        )
-    return np.array(labels)[codes]
-
-
-def dataset_of(
-    table: Table, inputs: Sequence[Input], target: str, labels: list[str] | None, notes: list[str]
-) -> Dataset:
-    columns = tuple(name for each in inputs for name in each.outputs)
-    return Dataset(features_of(table, inputs, notes), target_of(table, target, labels), columns)
+        return list(filter(None, found))

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Share, alone
+from fedpd.data.dataset import Data, Share, UserData, alone, data_warnings
+from fedpd.data.numbers import BARE_NUMBER, spell
+from fedpd.data.spellings import few, match, sides, text_key
 from fedpd.errors import FedpdError
 
 MAX_CLASSES = 1000
@@ -29,8 +31,32 @@ def find_classes(target: np.ndarray, share: Share = alone) -> list[Any]:
     return [int(label) if isinstance(label, float) and not fractional else label for label in classes]
 
 
+def classes_of(data: Data, share: Share, wanted: bool = True) -> list[Any] | None:
+    """The classes, if they are `wanted`. Of two, the model gives the chance of the last."""
+    positive = data.positive if isinstance(data, UserData) else None
+    if not wanted:
+        if positive is not None:
+            raise FedpdError("data.positive names a class, and this problem predicts a number. Leave it out.")
+        return None
+    try:
+        classes = find_classes(data.train.target, share)
+    except FedpdError as error:
+        raise FedpdError("\n".join([str(error), *data_warnings(data)])) from None
+    texts = {spell(label) if isinstance(label, float) else str(label): label for label in classes}
+    if len(classes) == 2 and isinstance(classes[0], str) and (data.encoding or {}).get("rules", 1) > 1:
+        side, numeric = sides(classes), all(map(BARE_NUMBER.fullmatch, classes))
+        classes.sort(key=lambda label: side.get(label, float(label) if numeric else text_key(label)))
+    if positive is None:
+        return classes
+    name = spell(positive) if isinstance(positive, float) else str(positive)
+    found = match([name], list(texts), (), from_numbers=not isinstance(positive, str))[name]
+    if len(classes) > 2 or len(found) != 1:
+        raise FedpdError(f"data.positive={name} must name one of two classes, and the classes are {few(classes)}.")
+    return sorted(classes, key=lambda label: label == texts[found[0]])
+
+
 def encode(target: np.ndarray, classes: list[Any] | None) -> np.ndarray:
-    """Numbers for a regression; −1 and +1 for two classes, the one that sorts last being +1; or else 0, 1, 2, …"""
+    """Numbers for a regression; −1 and +1 for two classes, the last being +1; or else 0, 1, 2, …"""
     if classes is None:
         try:
             return target.astype(float)

@@ -2,12 +2,19 @@
 
 import math
 import re
-from typing import Literal
+from typing import Any, Literal
 
 Mark = Literal[".", ","]
 
-MISSING = frozenset(["", "na", "n/a", "#n/a", "n.a.", "nan", "null", "<na>", "?", "-", "–", "—", "."])
+MISSING = frozenset(["", "na", "n/a", "#n/a", "n.a.", "nan", "null", "#null!", "<na>", "?", "-", "–", "—", "."])
 """Cells that stand for no value, in any letter case."""
+NOT_COMPUTED = "#NOT COMPUTED!"
+"""Stands for a workbook's formula that was saved without its value."""
+ERROR = re.compile(r"#(div/0!|value!|num!|ref!|name\?|spill!|calc!|error!|not computed!)|err:\d{3}", re.I)
+"""What a spreadsheet shows for a formula that failed."""
+CURRENCIES = "$€£¥₹₩₽₺₪"
+BARE_NUMBER = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+UNIT = re.compile(f"[%{CURRENCIES}]")
 
 _BLANKS = " \xa0\u202f\u2009'’"
 
@@ -23,31 +30,56 @@ _WHOLE = {mark: re.compile(pattern, re.ASCII) for mark, pattern in _PATTERNS.ite
 _UNAMBIGUOUS = {m: re.compile(rf"^(?=.*[.,])(?!{_EITHER_WAY}$){p}$", re.MULTILINE) for m, p in _PATTERNS.items()}
 _CLEANING = {mark: str.maketrans(f"{mark}−", ".-", _BLANKS + ".,".replace(mark, "")) for mark in _PATTERNS}
 AMBIGUOUS = re.compile(rf"^{_EITHER_WAY}$", re.MULTILINE)
+_SIGN = rf"[A-Z]{{0,2}}[{CURRENCIES}]"
+_WITH_UNIT = re.compile(rf"([-+−]?)(?:({_SIGN})\s*(.*\d)|(.*\d)\s*(%|{_SIGN}))")
+_IN_BRACKETS = re.compile(rf"({_SIGN})?\s*\((.*)\)")
 NUMBER_LIKE = re.compile(
-    r"[-+(<>~]?\s*[$€£¥]?\s*-?\d[\d.,\s]*\s*[$€£¥%)-]?|[-+]?inf(inity)?|#(div/0|value|num|ref)!", re.I
+    rf"[-+(<>~]?\s*[{CURRENCIES}]?\s*-?\d[\d.,\s]*\s*[{CURRENCIES}%)-]?|[-+]?inf(inity)?|{ERROR.pattern}", re.I
 )
 """Meant as a number, but not one as it stands."""
 
 
 def marks_shown(lines: str) -> set[Mark]:
     """The decimal marks that some line of the text can only be read with."""
+    if "," not in lines and ("." not in lines or _UNAMBIGUOUS["."].search(lines)):
+        return {"."} if "." in lines else set()
     return {mark for mark, pattern in _UNAMBIGUOUS.items() if pattern.search(lines)}
 
 
-def to_number(cell: str, mark: Mark) -> float | None:
+def without_unit(cell: str) -> tuple[str, str]:
+    """The number in a cell such as 17.6% or -$1,709, and its unit. Accounts write a negative amount in brackets."""
+    if brackets := _IN_BRACKETS.fullmatch(cell):
+        number, unit = without_unit((brackets[1] or "") + brackets[2])
+        return (f"-{number}", unit) if unit else (cell, "")
+    found = _WITH_UNIT.fullmatch(cell)
+    return (found[1] + (found[3] or found[4]), found[2] or found[5]) if found else (cell, "")
+
+
+def to_number(cell: str, mark: Mark, percent: bool = False) -> float | None:
     if not _WHOLE[mark].fullmatch(cell):
         return None
-    value = float(cell.translate(_CLEANING[mark]))
+    text = cell.translate(_CLEANING[mark])
+    value = float(text) if not percent else float(text) / 100 if "e" in text.lower() else float(f"{text}e-2")
     return value if math.isfinite(value) else None
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _WHOLE.values())
+    bare = without_unit(cell)[0] if UNIT.search(cell) else cell
+    return any(pattern.fullmatch(bare) for pattern in _WHOLE.values())
+
+
+def spell(value: Any) -> str:
+    """A number as a label: 1.0 is 1."""
+    return str(int(value)) if math.isfinite(value) and value == int(value) else str(value)
+
+
+def has_leading_zero(cell: str) -> bool:
+    return bool(re.fullmatch(r"0\d+(\.\d+)?", cell))
 
 
 def plain(cell: str) -> str:
-    """One spelling for a label or an id that is a number: 1, 01 and 1.0 are the same."""
+    """One spelling for each number: 1, 01 and 1.0 give the same."""
     if whole := re.fullmatch(r"\+?0*(\d+)(?:[.,]0{0,2})?", cell):
         return whole[1]
     value = to_number(cell, ".")
-    return cell if value is None else str(int(value)) if value.is_integer() else repr(value)
+    return cell if value is None else spell(value)

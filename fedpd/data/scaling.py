@@ -39,7 +39,9 @@ class Scaler:
         scaled = self.apply(features)
         if self.shift is not None and isinstance(scaled, np.ndarray):
             for column in np.flatnonzero(self.spread == 1):
-                scaled[:, column] *= abs(scaled[:, column]).max() > 2 * CONSTANT_WITHIN * abs(self.shift[column])
+                scaled[:, column] *= abs(scaled[:, column]).max(initial=0) > 2 * CONSTANT_WITHIN * abs(
+                    self.shift[column]
+                )
         return scaled
 
     def joined(self, share: Share) -> "Scaler":

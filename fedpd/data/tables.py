@@ -1,63 +1,35 @@
-"""A table of named columns, whose cells are not yet known to be numbers or categories."""
+"""A table of named columns, each of which can be read as numbers or as labels."""
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
-from fedpd.data.dataset import IndexBase, name_key
-from fedpd.data.numbers import AMBIGUOUS, MISSING, Mark, marks_shown, plain, to_number
+from fedpd.data.columns import Column, Numbers
+from fedpd.data.dataset import name_key
+from fedpd.data.numbers import MISSING, Mark, has_leading_zero, plain, spell, to_number
+from fedpd.data.reading import Dialect, Expected, ReadOptions
 from fedpd.errors import FedpdError, unknown
-from fedpd.options import Count
-
-Names = Sequence[str | int] | str | int
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """The options of data=file and data=sites. None means: find out from the file."""
-
-    path: str | None = None
-    target: str | int | None = None
-    test_path: str | None = None
-    drop: Names = ()
-    keep: Names = ()
-    categorical: Names = ()
-    missing: Sequence[str | float] | str | float = ()
-    impute: Literal["mean", "median", "refuse"] = "mean"
-    id: str | None = None
-    header: Count | Literal["none"] | None = None
-    separator: str | None = None
-    decimal: Mark | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    index_base: IndexBase | None = None
-
-
-def listed(names: Sequence[str | float] | str | float) -> list[str]:
-    return [
-        plain(str(name)) if isinstance(name, float) else str(name)
-        for name in (names if isinstance(names, list | tuple) else [names])
-    ]
 
 
 @dataclass(frozen=True)
 class Table:
     origin: str
     names: list[str]
-    columns: list[np.ndarray]
-    """Of numbers, with NaN for a missing one; or of stripped text."""
+    columns: list[Column]
     lines: np.ndarray
     """Each row's line in the file."""
     reading: ReadOptions = field(default_factory=ReadOptions)
-    usual_mark: Mark | None = "."
-    """What 1.234 is read with, if no other cell tells."""
-    headed: bool = True
+    expected: Expected = field(default_factory=Expected)
+    dialect: Dialect = field(default_factory=lambda: Dialect(headed=True))
     notes: tuple[str, ...] = ()
+    margins: tuple[int, int] = (0, 0)
+    """The empty columns that were cut off, before the first and after the last."""
+    part_of: "tuple[Table, np.ndarray] | None" = None
+    """After `take`: the whole table, and which of its rows. A cell is read alike in every part."""
 
     def __post_init__(self) -> None:
         if len(self.places) < len(self.names):
@@ -74,15 +46,8 @@ class Table:
     def has(self, name: str) -> bool:
         return name_key(name) in self.places
 
-    def find(self, name: str | int) -> str:
-        """A column's own spelling, from its name or from its position, counted from 0 or back from −1."""
-        if self.has(text := str(name)):
-            return self.names[self.places[name_key(text)]]
-        if text.removeprefix("-").isdecimal() and -len(self.names) <= int(text) < len(self.names):
-            return self.names[int(text)]
-        raise unknown(f"column of {self.origin}:", name, self.names)
-
-    def column(self, name: str) -> np.ndarray:
+    def column(self, name: str) -> Column:
+        """Of the whole table."""
         if not self.has(name):
             raise FedpdError(f"{self.origin} lacks the column {name!r}. It has {self.names[:12]}.")
         return self.columns[self.places[name_key(name)]]
@@ -90,74 +55,116 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         if np.array_equal(rows, np.arange(len(self))):
             return self
-        return replace(self, columns=[column[rows] for column in self.columns], lines=self.lines[rows])
+        whole, among = self.part_of or (self, np.arange(len(self)))
+        return replace(self, lines=self.lines[rows], part_of=(whole, among[rows]))
+
+    def cells(self, name: str) -> np.ndarray:
+        return self.column(name).cells[self.part_of[1]] if self.part_of else self.column(name).cells
 
     def where(self, name: str, row: int | np.integer) -> str:
-        return f"{self.origin}, line {self.lines[row]}, column {name!r}: {str(self.column(name)[row])[:40]!r}"
+        cell = f"column {name!r}: {str(self.cells(name)[row])[:40]!r}"
+        if self.dialect.sheet is None:
+            return f"{self.origin}, line {self.lines[row]}, {cell}"
+        from openpyxl.utils import get_column_letter
 
-    @cached_property
-    def _missing(self) -> frozenset[str]:
-        return MISSING | {plain(token.casefold()) for token in listed(self.reading.missing)}
+        letters = get_column_letter(self.margins[0] + self.places[name_key(name)] + 1)
+        return f"{self.origin}, cell {letters}{self.lines[row]} (line {self.lines[row]}), {cell}"
+
+    # As labels
 
     def texts(self, name: str) -> np.ndarray:
-        """The cells as labels, with "" for a missing one."""
+        """The cells as they are spelt, with "" for an empty one and for the user's own codes of no value."""
         import pandas as pd
 
-        codes, cells = pd.factorize(self.column(name), use_na_sentinel=False)
-        labels = (plain(unicodedata.normalize("NFC", " ".join(str(cell).split()))) for cell in cells)
-        return np.array(["" if label.casefold() in self._missing else label for label in labels], dtype=object)[codes]
+        places, cells = pd.factorize(self.cells(name), use_na_sentinel=False)
+        if self.column(name).is_numeric:
+            labels = ["" if cell != cell else spell(cell) for cell in cells]
+        else:
+            labels = [unicodedata.normalize("NFC", " ".join(cell.split())) for cell in cells]
+        codes = {code.casefold() for code in self.reading.codes("missing", name)}
+        if self.expected.first_rules:
+            labels, codes = list(map(plain, labels)), {*MISSING, *map(plain, codes)}
+        numbers = {plain(code) for code in codes if not has_leading_zero(code) or self.column(name).is_numeric}
+        gone = (
+            label.casefold() in codes or bool(numbers and not has_leading_zero(label) and plain(label) in numbers)
+            for label in labels
+        )
+        texts = np.array(["" if out else label for label, out in zip(labels, gone, strict=True)], dtype=object)[places]
+        if numbers and (values := self.column(name).values) is not None:  # a code may have a label
+            coded = np.isin(values, self._codes(name))
+            texts[coded[self.part_of[1]] if self.part_of else coded] = ""
+        return texts
+
+    def gaps(self, name: str) -> Collection[str]:
+        """The usual texts, in lower case, that stand for no value among this column's labels."""
+        column = self.column(name)
+        if column.kind == "category" or (column.kind == "text" and (column.cells == "").any()):
+            return {""}  # the file has its own way to say so
+        return self._usual_gaps(name)
+
+    def _usual_gaps(self, name: str, *more: str) -> set[str]:
+        return {*MISSING, *more} - {code.casefold() for code in self.reading.codes("not_missing", name) if code}
+
+    # As numbers
+
+    def _codes(self, name: str) -> list[float]:
+        found = (to_number(code, ".") for code in self.reading.codes("missing", name))
+        return [value for value in found if value is not None]
 
     @cached_property
-    def _parsed(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    def _parsed(self) -> dict[str, Numbers]:
         return {}
 
-    def numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """The values, with NaN where there is none; and a mask of the cells that hold something else."""
+    def numbers(self, name: str) -> Numbers:
+        if self.part_of:
+            (values, other, units), rows = self.part_of[0].numbers(name), self.part_of[1]
+            return Numbers(values[rows], other[rows], units)
         if name not in self._parsed:
-            values, other = self._parse(name)
-            codes = [value for token in listed(self.reading.missing) if (value := to_number(token, ".")) is not None]
-            other = other | np.isinf(values)
-            self._parsed[name] = np.where(np.isin(values, codes) | other, np.nan, values), other
+            gaps = self._usual_gaps(name, "none") | {code.casefold() for code in self.reading.codes("missing", name)}
+            self._parsed[name] = self.column(name).parse(self.mark(name) or ".", gaps, self._codes(name))
         return self._parsed[name]
 
-    def _parse(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        import pandas as pd
-
-        column = self.column(name)
-        if column.dtype != object:
-            return column.astype(float), np.full(len(column), False)
-        text = "\n".join(column)
-        mark = self._mark(name, text)
-        if mark == "." and text.isascii() and "_" not in text:
-            try:
-                return np.where(column == "", "nan", column).astype(float), np.full(len(column), False)
-            except ValueError:
-                pass
-        codes, cells = pd.factorize(column)
-        values = np.array([to_number(cell, mark) for cell in cells], dtype=float)
-        absent = np.array([cell.casefold() in self._missing or cell.casefold() == "none" for cell in cells], dtype=bool)
-        return values[codes], (np.isnan(values) & ~absent)[codes]
-
-    def _mark(self, name: str, text: str) -> Mark:
-        if self.reading.decimal or ("," not in text and self.usual_mark == "." and not self._has_commas):
-            return self.reading.decimal or "."
-        if shown := marks_shown(text):
-            return "." if "." in shown else ","  # with both, the cells with a comma are refused as text
-        if not (doubtful := AMBIGUOUS.search(text)):
+    def mark(self, name: str) -> Mark | None:
+        """A column's decimal mark, if it has one: by the user's word, its cells, the other columns, or training."""
+        if self.part_of:
+            return self.part_of[0].mark(name)
+        shown, doubtful = self.column(name).evidence if not self.reading.decimal else ({self.reading.decimal}, None)
+        if shown or not doubtful:
+            return "." if "." in shown else "," if shown else None  # with both, cells with a comma are refused as text
+        if len(self._marks_shown) == 1:
+            return next(iter(self._marks_shown))
+        trained, separator = self.expected.dialect, self.dialect.separator
+        if trained.decimal == "." or (trained.decimal and (separator != "," or trained.separator == ",")):
+            return trained.decimal
+        if separator != ";" and "." in doubtful and not (self._marks_shown or trained.decimal):
             return "."
-        if len(self._marks_elsewhere) == 1:
-            return next(iter(self._marks_elsewhere))
-        if self.usual_mark == "." and "." in doubtful[0] and not self._marks_elsewhere:
-            return "."
-        place = self.where(name, int(np.argmax(self.column(name) == doubtful[0])))
-        raise FedpdError(
-            f"{place} could have a decimal mark or a group of thousands. Set data.decimal=. or data.decimal=,"
+        raise self.doubt(name)
+
+    def assumes_point(self, name: str) -> bool:
+        """Whether nothing but custom makes 1.234 a decimal in this column."""
+        whole = self.part_of[0] if self.part_of else self
+        told = self.reading.decimal or self.dialect.separator == ","
+        return not told and self.column(name).evidence[1] is not None and not whole._marks_shown
+
+    def doubt(self, name: str, because: str = "") -> FedpdError:
+        whole, cell = self.part_of[0] if self.part_of else self, self.column(name).evidence[1] or ""
+        place = whole.where(name, next(row for row, text in enumerate(whole.cells(name)) if cell in text))
+        return FedpdError(
+            f"{place} could have a decimal mark or a group of thousands{because}. Set data.decimal=. or data.decimal=,"
         )
 
     @cached_property
-    def _has_commas(self) -> bool:
-        return any("," in "".join(column) for column in self.columns if column.dtype == object)
+    def _marks_shown(self) -> set[Mark]:
+        """By any column that may hold numbers. A code such as 250.01 proves nothing."""
+        aside = () if self.expected.first_rules else ("drop", "categorical", "id")
+        names = [name for name in self.names if not any(self.reading.names(option, name) for option in aside)]
+        return {mark for name in names for mark in self.column(name).evidence[0]}
 
-    @cached_property
-    def _marks_elsewhere(self) -> set[Mark]:
-        return {mark for column in self.columns if column.dtype == object for mark in marks_shown("\n".join(column))}
+
+def find_column(name: str | int, names: list[str], origin: str) -> str:
+    """A column's own spelling, from its name or from its position, counted from 0 or back from −1."""
+    if found := [each for each in names if name_key(each) == name_key(name)]:
+        return found[0]
+    if (text := str(name)).removeprefix("-").isdecimal() and -len(names) <= int(text) < len(names):
+        return names[int(text)]
+    raise unknown(f"column of {origin}:", name, names)

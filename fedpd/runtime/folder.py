@@ -18,9 +18,10 @@ from filelock import FileLock, Timeout
 from fedpd.errors import FedpdError
 from fedpd.runtime.checkpoint import Checkpoint, require_format
 from fedpd.runtime.provenance import as_named_now, later_built_ins
-from fedpd.runtime.result import FORMAT, Result, Row, strict_json
-from fedpd.storage import atomic_write, write_text
+from fedpd.runtime.result import FORMAT, Result, Row, coefficients, strict_json
+from fedpd.storage import atomic_write, write_csv, write_text
 
+COEFFICIENTS = ("term", "estimate", "std_error", "p_value", "ci_low", "ci_high")
 LOCK_SECONDS = 10
 """How long `resume` waits for the processes of a run that was just killed to let go of its folder."""
 
@@ -31,14 +32,20 @@ class RunFolder:
         self.config_file, self.metrics_file = path / "config.yaml", path / "metrics.csv"
         self.result_file, self.checkpoint_file = path / "result.json", path / "checkpoint.npz"
         self.model_file, self.about_file = path / "model.pt", path / "model.json"
-        self.layout_file = path / "layout.json"
+        self.layout_file, self.coefficients_file = path / "layout.json", path / "coefficients.csv"
 
     def require_free(self) -> None:
         files = self.config_file, self.metrics_file, self.result_file, self.checkpoint_file, self.model_file
         try:
             taken = [
                 file.name
-                for file in (*files, self.about_file, self.layout_file, self.path / "sweep.json")
+                for file in (
+                    *files,
+                    self.about_file,
+                    self.layout_file,
+                    self.coefficients_file,
+                    self.path / "sweep.json",
+                )
                 if file.exists()
             ]
             blocked = next((part for part in (self.path, *self.path.parents) if part.is_file()), None)
@@ -115,6 +122,10 @@ class RunFolder:
         with atomic_write(self.model_file) as file:
             file.write(buffer.getbuffer())
         write_text(self.about_file, strict_json({"format": FORMAT} | result.about))
+        if terms := coefficients(result):
+            text = io.StringIO()
+            write_csv(text, [COEFFICIENTS, *([*term, *[""] * (len(COEFFICIENTS) - 2)] for term in terms)])
+            write_text(self.coefficients_file, text.getvalue())
         write_text(self.result_file, strict_json(result.record()))
 
     # Reading

@@ -1,7 +1,7 @@
 """A job is a plain mapping with the command line's keys. This module checks one, and runs it on one rank."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.launcher import launch
 from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Logging, Runner, RunOptions, as_begun
+from fedpd.runtime.runner import Logging, Runner, RunOptions, as_begun, stored_config
 from fedpd.runtime.threads import torch_threads_for
 from fedpd.tasks.catalog import DType, Setting, problems
 from fedpd.transport.base import Transport
@@ -31,7 +31,7 @@ DEFAULT_CHOICES = {
     "partition": "iid",
     "topology": "small_world",
 }
-STAMPS = ("format", "built_in", "fingerprint", "graph", "versions")
+STAMPS = ("format", "built_in", "fingerprint", "graph", "versions", "first_rules")
 """Keys of a stored configuration that are not settings."""
 FREE_ON_RESUME = ("rounds", "tol", "workers", "device", "timeout", "checkpoint_every", "logger", "plugins", "out")
 
@@ -87,6 +87,8 @@ def with_absolute_paths(config: Config) -> Config:
     def anchored(key: str, value: Any) -> Any:
         if key == "model" and ":" in str(value):
             return located(value.rpartition(":")[0]) + ":" + value.rpartition(":")[2]
+        if key.endswith("path") and isinstance(value, tuple):
+            return tuple(anchored(key, each) for each in value)
         return (
             str(Path(value).expanduser().absolute())
             if key.endswith("path") and isinstance(value, str) and value
@@ -142,12 +144,19 @@ def run_rank(config: Config, transport: Transport, resume: bool = False) -> Resu
     setting = Setting(
         config["data"], config["partition"], clients, options.seed, config["dtype"], config["device"], transport
     )
-    task = problems.build(config["problem"]).build(setting)
+    stamp: Any = {"first_rules": True} if resume and _has_first_rules(stored_config(options, transport)) else {}
+    task = problems.build(config["problem"]).build(replace(setting, **stamp))
     graph = build_graph(config["topology"], task.problem.size, options.seed)
     algorithm, options = as_begun(config["algorithm"], options, transport) if resume else (config["algorithm"], options)
     runner = Runner(task, graph, algorithm, options, Logging(**config["logger"]))
     with torch_threads_for(task.problem):
-        return runner.run(config | {"algorithm": runner.choice}, resume)
+        return runner.run(config | {"algorithm": runner.choice} | stamp, resume)
+
+
+def _has_first_rules(stored: Config) -> bool:
+    """Whether the run read its files by the first release's rules, which had no data.positive."""
+    data = stored.get("data") or {}
+    return bool(stored.get("first_rules")) or (data.get("name") in ("file", "sites") and "positive" not in data)
 
 
 def _require_agreement(config: Config, transport: Transport) -> None:

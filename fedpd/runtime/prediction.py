@@ -1,6 +1,5 @@
 """Apply a run's model to new rows, prepared as its training rows were."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,26 +10,30 @@ import scipy.sparse as sp
 import torch
 
 from fedpd.data.dataset import Dataset, as_dataset
-from fedpd.data.encoding import Input, features_of
+from fedpd.data.first_release import stored_schema, without_empty_columns
+from fedpd.data.inputs import Input, features_of
 from fedpd.data.readers.dataframe import from_frame
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.libsvm import align
+from fedpd.data.reading import ReadOptions
 from fedpd.data.scaling import Scaler
-from fedpd.data.tables import ReadOptions, Table, listed
+from fedpd.data.schema import Schema
+from fedpd.data.tables import Table, find_column
 from fedpd.errors import FedpdError, unknown
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.options import checked, options_of
 from fedpd.runtime.folder import RunFolder
 from fedpd.tasks.architectures import build_model, channels_for
 
-OPTIONS = ("header", "separator", "decimal", "encoding", "sheet", "missing", "index_base")
+OPTIONS = ("id", "header", "separator", "decimal", "encoding", "sheet", "missing", "not_missing", "index_base")
 
 
 def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     """A DataFrame with `prediction`, in the training labels, and `probability_LABEL` where the model has those.
 
-    `rows` is a path, a DataFrame, or a matrix of the encoded columns. `reading` are options such as decimal=",". What
-    was filled in or passed over is listed in the frame's `attrs["notes"]`.
+    `rows` is a path, a DataFrame, or a matrix of the encoded columns. A table is read with the choices of training,
+    unless `reading` has others, such as decimal=",". With id=COLUMN, that column comes first. What was filled in or
+    passed over is listed in the frame's `attrs["notes"]`.
     """
     import pandas as pd
 
@@ -48,25 +51,61 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
         **{key: checked(f"data.{key}", v, options_of(ReadOptions)[key].hint) for key, v in reading.items()}
     )
     notes: list[str] = []
-    outputs = _outputs(about, folder.read_model(), _features(about, rows, options, notes))
-    frame = pd.DataFrame(_answers(about, outputs))
-    frame.attrs["notes"] = notes
+    schema, ids = _schema(about, folder), {}
+    if isinstance(rows, str | PathLike):
+        rows = read_file(Path(rows).expanduser(), options, schema.expected)
+    elif hasattr(rows, "iloc"):
+        rows = from_frame(rows, "the DataFrame", options)
+    if isinstance(rows, Table):
+        notes += [*rows.notes, *_gaps_between(rows)]
+        schema = schema if schema.inputs else Schema([Input(str(place)) for place in range(about["width"])])
+        table = schema.conform(_with_names(rows, schema, about), notes)
+        ids = _ids(table, options.id) if options.id else {}
+        features: Matrix = features_of(table, schema.inputs, notes)
+    elif options.id:
+        raise FedpdError("data.id needs a table, and these rows have no columns with names.")
+    else:
+        features = _matrix(about, rows, options, notes)
+    answers = _answers(about, _outputs(about, folder.read_model(), features))
+    frame = pd.DataFrame({f"{name} (id)" if name in answers else name: each for name, each in ids.items()} | answers)
+    frame.attrs["notes"] = list(dict.fromkeys(notes))
     return frame
 
 
-def _features(about: dict[str, Any], rows: Any, reading: ReadOptions, notes: list[str]) -> Matrix:
-    encoding, width = about.get("encoding") or {}, about["width"]
-    inputs = [Input(**each) for each in encoding.get("inputs", ())] or [
-        Input(name) for name in about.get("columns") or ()
-    ]
-    reading = replace(reading, missing=[*encoding.get("missing", ()), *listed(reading.missing)])
-    if isinstance(rows, str | PathLike):
-        rows = read_file(Path(rows).expanduser(), reading, [each.name for each in inputs])
-    elif hasattr(rows, "iloc"):
-        rows = from_frame(rows, "the DataFrame", reading)
-    if isinstance(rows, Table):
-        notes += rows.notes
-        return features_of(*_matched(rows, inputs, width, notes), notes)
+def _schema(about: dict[str, Any], folder: RunFolder) -> Schema:
+    encoding = about.get("encoding") or {}
+    if "rules" in encoding:
+        return Schema.restore(encoding)
+    if "inputs" in encoding:
+        return stored_schema(about, (folder.read_config() if folder.config_file.exists() else {}).get("data") or {})
+    return Schema([Input(name) for name in about.get("columns") or ()])
+
+
+def _with_names(table: Table, schema: Schema, about: dict[str, Any]) -> Table:
+    """A model of unnamed columns takes any header. The first release did not count a table's empty columns."""
+    if not about.get("columns"):
+        names = [each.name for each in schema.inputs]
+        by_position = len(table.names) == len(names) or not all(map(table.has, names))
+        return replace(table, dialect=replace(table.dialect, headed=not by_position))
+    if schema.rules == 1 and len(table.names) > max(len(schema.columns), len(schema.inputs)):
+        return without_empty_columns(table)
+    return table
+
+
+def _gaps_between(table: Table) -> list[str]:
+    skips = np.flatnonzero(np.diff(table.lines) > 1)
+    first = f"{table.origin}: no row begins on line {table.lines[skips[0]] + 1}" if len(skips) else ""
+    return [f"{first}, so rows and lines are out of step (data.id carries a column through)"] * bool(first)
+
+
+def _ids(table: Table, name: str) -> dict[str, np.ndarray]:
+    name = find_column(name, table.names, table.origin)
+    cells = table.cells(name)
+    return {name: cells.astype(int) if cells.dtype.kind == "f" and (cells == cells.round()).all() else cells}
+
+
+def _matrix(about: dict[str, Any], rows: Any, reading: ReadOptions, notes: list[str]) -> Matrix:
+    encoding, width = about.get("encoding"), about["width"]
     if isinstance(rows, Dataset):
         if encoding:
             raise FedpdError(
@@ -84,21 +123,6 @@ def _features(about: dict[str, Any], rows: Any, reading: ReadOptions, notes: lis
     if matrix.shape[1] != width:
         raise FedpdError(f"the model takes {width} columns, not {matrix.shape[1]}.")
     return matrix
-
-
-def _matched(table: Table, inputs: Sequence[Input], width: int, notes: list[str]) -> tuple[Table, Sequence[Input]]:
-    """By name. Where one side has no names, by position, if the counts agree."""
-    if inputs and table.headed:
-        return table, inputs
-    inputs = inputs or [Input(str(place)) for place in range(width)]
-    if len(table.names) == len(inputs):
-        notes.append("matched the columns by position")
-        return replace(table, names=[each.name for each in inputs]), inputs
-    if not all(table.has(each.name) for each in inputs):
-        raise FedpdError(
-            f"{table.origin} needs a header with the model's columns, or else just those {len(inputs)} columns."
-        )
-    return table, inputs
 
 
 def _outputs(about: dict[str, Any], state: dict[str, torch.Tensor], features: Matrix) -> np.ndarray:

@@ -58,11 +58,25 @@ class Result:
     """A certified bound on the objective's distance from the optimum."""
     reason: str | None = None
     """Why `algorithm=auto` took this method."""
+    test_by_site: list[dict[str, Any]] | None = None
+    """For each site with test rows of its own: its file as `site`, their number as `rows`, and the scores."""
 
     def record(self) -> dict[str, Any]:
         left_out = ("model", "history", "about", "out", "extras")
         kept = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in left_out}
         return {"format": FORMAT} | kept | self.extras
+
+
+def coefficients(result: Result) -> list[tuple[str, float]]:
+    """For a linear model with one output, on a table of the user's: each column's weight, and last the intercept."""
+    about, model = result.about, result.model
+    if about.get("kind") != "linear" or not about.get("encoding") or len(model["weight"]) != 1:
+        return []
+    terms = [
+        *zip(about["columns"] or (), model["weight"][0].tolist(), strict=False),
+        ("(intercept)", float(model["bias"])),
+    ]
+    return terms if about["columns"] and result.status != "diverged" else []
 
 
 def strict_json(value: Any) -> str:

@@ -72,15 +72,16 @@ def as_begun(
     algorithm: Choice | Algorithm[Any, Any], options: RunOptions, transport: Transport
 ) -> tuple[Choice | Algorithm[Any, Any], RunOptions]:
     """What `auto` stood for when a run began. Another release or machine may choose otherwise."""
-
-    def stored() -> list[Any]:
-        config = as_named_now(RunFolder(Path(options.out or "").expanduser()).read_config())
-        return [config["algorithm"], config.get("precondition") or "none"]
-
     if not is_auto(algorithm):
         return algorithm, options
-    choice, kind = transport.from_first(stored)
-    return choice, replace(options, precondition=options.precondition or kind)
+    config = as_named_now(stored_config(options, transport))
+    return config["algorithm"], replace(
+        options, precondition=options.precondition or config.get("precondition") or "none"
+    )
+
+
+def stored_config(options: RunOptions, transport: Transport) -> dict[str, Any]:
+    return transport.from_first(RunFolder(Path(options.out or "").expanduser()).read_config)
 
 
 class Runner:
@@ -292,4 +293,5 @@ class Runner:
             out=self.folder.path if self.folder else None,
             excess=measures.bound.excess if measures.bound else None,
             reason=self.plan.reason,
+            test_by_site=self.task.site_scores(measures.model) if self.task.site_scores and measures.test else None,
         )

@@ -1,6 +1,8 @@
 """The registry of named problems, and the setting that each is built in."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from os import PathLike
 from pathlib import Path
 from typing import Literal, Protocol
 
@@ -21,13 +23,15 @@ DType = Literal["float64", "float32"]
 
 @dataclass(frozen=True)
 class Setting:
-    data: Choice | Data = "auto"
+    data: Choice | Callable[[Request], Data] = "auto"
     partition: Choice = "iid"
     clients: int | None = None
     seed: int = 0
     dtype: DType | None = None
     device: str = "cpu"
     transport: Transport = field(default_factory=Transport)
+    first_rules: bool = False
+    """Whether to read tables as the first release did."""
 
     def __post_init__(self) -> None:
         if self.clients is not None:
@@ -51,16 +55,17 @@ class Setting:
         if self.count(clients) != clients:
             raise FedpdError(f"the problem has {clients} clients, not {self.clients}. Leave clients unset.")
 
-    def load(self, default: str) -> Data:
-        """`default` is what data=auto stands for."""
-        if isinstance(self.data, Data):
-            return self.data
-        transport, (name, options) = self.transport, split_choice(self.data)
-        partition, how = partitioners.resolve(self.partition)
+    def load(self, default: str, classes: bool) -> Data:
+        """`default` is what data=auto stands for. `classes` tells whether the problem predicts a class."""
+        transport, (partition, how) = self.transport, partitioners.resolve(self.partition)
         group = how["column"] if partition == "by_column" else None
         request = Request(
             self.seed, self.clients, transport.rank, transport.size, transport.share, partition == "vertical", group
         )
+        request = replace(request, classes=classes, first_rules=self.first_rules)
+        if callable(self.data):
+            return self.data(request)
+        name, options = split_choice(self.data)
         data = load_data({"name": default if name == "auto" else name} | options, request)
         if data.sizes is not None and partition not in ("iid", "contiguous"):
             raise FedpdError("with one file for each client the rows are dealt already. Leave partition unset.")
@@ -68,8 +73,8 @@ class Setting:
 
     def path(self, problem: str) -> Path | None:
         """For a problem that is not made of rows with a target: the file that holds it, or None for its generator."""
-        name, options = ("arrays", {}) if isinstance(self.data, Data) else split_choice(self.data)
-        if name == "file" and options.get("path"):
+        name, options = ("arrays", {}) if callable(self.data) else split_choice(self.data)
+        if name == "file" and options.get("path") and isinstance(options["path"], str | PathLike):
             return Path(options["path"]).expanduser()
         if name != "auto":
             raise FedpdError(f"{problem} cannot use data={name}. Leave data unset, or give data=file data.path=FILE.")

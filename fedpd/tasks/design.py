@@ -15,6 +15,7 @@ from fedpd.data.scaling import Scaler
 from fedpd.functions.linalg import with_ones
 from fedpd.functions.losses import Loss, Poisson
 from fedpd.tasks.scores import score
+from fedpd.transport.base import Transport
 
 Intercept = Literal["free", "penalized", "none"]
 
@@ -35,7 +36,10 @@ class Design:
     """The number of those columns."""
     parts: Parts | None
     """Each client's rows or columns; None if the data came split."""
-    test: Dataset | None
+    test: Dataset | None = None
+    """Scaled and encoded, without a column for the intercept."""
+    test_columns: tuple[slice, Transport] | None = None
+    """Set if `test` has only the hosted parties' columns: which those are, and the way to the other parties."""
     spread: float = 1.0
     """Of a numeric target, for a float32 run."""
 
@@ -74,16 +78,20 @@ class Design:
         """The state dict of a `torch.nn.Linear` on the unscaled columns."""
         return dict(zip(("weight", "bias"), self._saved(model), strict=True))
 
-    def test_scores(self, model: Tensor) -> dict[str, float]:
+    def test_predictions(self, model: Tensor) -> np.ndarray:
         """Of the model as it is saved."""
         assert self.test is not None
         if model.dtype == torch.float64:
-            z = self.test.features @ self.coefficients(model)
+            weight, bias = np.split(self.coefficients(model), [self.features])
+            weight, bias = weight.T, bias.sum(axis=0)
         else:
             weight, bias = self._unfolded(*self._saved(model))
-            z = self.test.features @ np.pad(weight.T, ((0, self.test.width - self.features), (0, 0))) + bias
-        predictions = np.exp(z.clip(max=300)) if isinstance(self.loss, Poisson) else z
-        return score(predictions, self.test.target, len(self.classes or ()) or None)
+        columns, transport = self.test_columns or (slice(None), Transport())
+        z = transport.sum(torch.as_tensor(self.test.features @ weight.T[columns])).numpy() + bias
+        return np.exp(z.clip(max=300)) if isinstance(self.loss, Poisson) else z
+
+    def score(self, predictions: np.ndarray, target: np.ndarray, transport: Transport) -> dict[str, float]:
+        return score(predictions, target, len(self.classes or ()) or None, transport)
 
 
 def design_rows(rows: Dataset, scaler: Scaler, intercept: Intercept, classes: list[Any] | None) -> Dataset:

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from fedpd.data.dataset import Data, Dataset, Share, alone
-from fedpd.data.labels import encode, find_classes
+from fedpd.data.dataset import Data, Dataset, Share, UserData, alone, data_warnings
+from fedpd.data.labels import classes_of, encode
 from fedpd.data.partition import Parts, describe_split
 from fedpd.data.scaling import Scaler, fit_scaler
 from fedpd.errors import FedpdError
@@ -29,6 +29,7 @@ from fedpd.tasks.catalog import Setting
 from fedpd.tasks.design import Design, Intercept, design_rows, is_vertical
 from fedpd.tasks.reference import Pooled, expressions, with_reference
 from fedpd.tasks.review import objective_in_words, vet_loss, with_review
+from fedpd.tasks.scores import scoring
 from fedpd.tasks.task import Task, fingerprint
 from fedpd.transport.base import Transport
 
@@ -62,20 +63,27 @@ class LinearModel:
     def build(self, setting: Setting) -> Task:
         if self.domain == "simplex" and self.radius:
             raise FedpdError("problem.domain=simplex cannot be combined with problem.radius. Leave one out.")
-        data = setting.load(self.default_data())
+        data = setting.load(self.default_data(), self.make_loss().target not in ("number", "count"))
         parts = setting.split(data) if data.pooled else None
         share, vertical = setting.transport.share if data.sizes else alone, is_vertical(data, parts)
         design, train = self._design(data, parts, share, setting.transport)
         if setting.dtype == "float32" and design.loss.target == "number":
             design = replace(design, spread=max(share(float(train.target.std()))))
         vetted = vet_loss(design.loss, self.loss, train.target, share)
+        vetted["warnings"] += data_warnings(data)
         problem, pooled = (self._by_columns if vertical else self._by_rows)(design, train, data, setting)
         task = Task(
             problem,
             design.export,
-            scores=design.test_scores if design.test else None,
+            **scoring(
+                data,
+                None if design.test is None else design.test.target,
+                design.test_predictions,
+                design.score,
+                setting.transport,
+            ),
             fingerprint=self._fingerprint(design, data, problem),
-            about=self._about(design, data),
+            about=self._about(design, data, share, setting.transport),
             split=describe_split(parts, data, share),
             **vetted,
         )
@@ -89,26 +97,30 @@ class LinearModel:
 
     def _design(self, data: Data, parts: Parts | None, share: Share, transport: Transport) -> tuple[Design, Dataset]:
         """Settle the loss, the classes, the intercept and the scaling, and encode the rows by them."""
-        loss, classes = self._loss(data.train, share)
+        loss, classes = self._loss(data, share)
         intercept = self.intercept or ("penalized" if is_vertical(data, parts) or not loss.smooth else "free")
         local_scaler = fit_scaler(data.scale, data.train.features, share)
         scaler = local_scaler.joined(transport.share) if data.widths else local_scaler
         train = design_rows(data.train, local_scaler, intercept, classes)
-        test = design_rows(data.test, scaler, intercept, classes) if data.test else None
         features = sum(data.widths or [data.train.width])
-        return Design(loss, classes, intercept, scaler, features, parts, test), train
+        design = Design(loss, classes, intercept, scaler, features, parts)
+        if data.test is not None and isinstance(data, UserData) and data.test_by_party and data.widths:
+            first = sum(data.widths[: transport.block(len(data.widths)).start])
+            test = design_rows(data.test, local_scaler, "none", classes)
+            return replace(design, test=test, test_columns=(slice(first, first + test.width), transport)), train
+        return replace(
+            design, test=None if data.test is None else design_rows(data.test, scaler, "none", classes)
+        ), train
 
-    def _loss(self, train: Dataset, share: Share) -> tuple[Loss, list[Any] | None]:
+    def _loss(self, data: Data, share: Share) -> tuple[Loss, list[Any] | None]:
         loss = self.make_loss()
         if isinstance(loss, Poisson):
-            counts = encode(train.target, None)
+            counts = encode(data.train.target, None)
             if counts.min() < 0:
                 raise FedpdError(f"Poisson regression needs targets of 0 or more, and one is {counts.min():g}.")
             loss.largest_count = max(share(float(counts.max())))
-        if loss.target in ("number", "count"):
-            return loss, None
-        classes = find_classes(train.target, share)
-        if len(classes) == 2:
+        classes = classes_of(data, share, wanted=loss.target not in ("number", "count"))
+        if classes is None or len(classes) == 2:
             return loss, classes
         if type(loss) is not Logistic:
             raise FedpdError(f"the {self.loss} loss needs two classes, not {len(classes)}. Use problem=logistic.")
@@ -188,9 +200,9 @@ class LinearModel:
         loss = lasting_name(losses, self.loss)
         terms = loss, self.l1, self.l2, design.intercept, self.radius, self.domain, self.reduction, data.scale
         limits = problem.constraints.digests if isinstance(problem, Consensus) else []
-        return digest(fingerprint(data, problem.transport, limits), *terms, *(design.parts or ()))
+        return digest(fingerprint(data, problem.transport, limits, design.classes), *terms, *(design.parts or ()))
 
-    def _about(self, design: Design, data: Data) -> dict[str, Any]:
+    def _about(self, design: Design, data: Data, share: Share, transport: Transport) -> dict[str, Any]:
         if data.scale == "none" and _badly_scaled(data.train.features):
             note = "the columns' sizes differ widely: data.scale=standard is far faster for methods without a Hessian"
             data = replace(data, notes=(*data.notes, note))
@@ -198,6 +210,10 @@ class LinearModel:
         words = objective_in_words(
             design.loss, self.loss, self.reduction, self.l2, self._regularizer(design), data.scale
         )
+        if data.encoding:  # to rank the columns by their effect
+            scaler = design.scaler if data.scale == "standard" else fit_scaler("standard", data.train.features, share)
+            scaler = scaler.joined(transport.share) if data.widths and scaler is not design.scaler else scaler
+            model["deviations"] = np.asarray(scaler.spread).tolist()
         return data.about() | model | {"objective": words}
 
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -10,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from fedpd.data.dataset import Dataset, alone
-from fedpd.data.labels import encode, find_classes
+from fedpd.data.dataset import Dataset, UserData, alone, data_warnings
+from fedpd.data.labels import classes_of, encode
 from fedpd.data.partition import Columns, describe_split
 from fedpd.data.scaling import fit_scaler
 from fedpd.errors import FedpdError
@@ -25,6 +26,7 @@ from fedpd.oracles.neural import Criterion, NeuralLosses, Samples
 from fedpd.problems.consensus import Consensus
 from fedpd.tasks.architectures import build_model, channels_for
 from fedpd.tasks.catalog import Setting, problems
+from fedpd.tasks.scores import scoring
 from fedpd.tasks.task import Task, fingerprint, joint_digest
 from fedpd.transport.base import Transport
 
@@ -144,6 +146,18 @@ def _by_class(outputs: Tensor, targets: Tensor, mixes: np.ndarray, criterion: Cr
     return found
 
 
+def _outputs(losses: NeuralLosses, test: Samples, width: int, flat: Tensor) -> Tensor:
+    return losses.outputs(flat, test.inputs) if len(test) else flat.new_empty(0, width)
+
+
+def _mean_scores(criterion: Criterion, outputs: Tensor, targets: Tensor, transport: Transport) -> dict[str, float]:
+    """Over the test rows of all ranks."""
+    sums = {"loss": float(criterion(outputs, targets)) * len(targets) if len(targets) else 0.0}
+    sums |= {} if targets.is_floating_point() else {"accuracy": float((outputs.argmax(1) == targets).sum())}
+    rows, *totals = np.sum(transport.share([len(targets), *sums.values()]), axis=0)
+    return {name: float(total / rows) for name, total in zip(sums, totals, strict=True)}
+
+
 @problems.register("neural")
 @dataclass(frozen=True)
 class Neural:
@@ -157,17 +171,17 @@ class Neural:
 
     def build(self, setting: Setting) -> Task:
         setting = replace(setting, dtype=setting.dtype or "float32")
-        data, like, transport = setting.load("digits"), setting.like, setting.transport
+        data, like, transport = setting.load("digits", self.loss == "cross_entropy"), setting.like, setting.transport
         parts = setting.split(data) if data.pooled else None
         if isinstance(parts, Columns) or data.widths:
             raise FedpdError("problem=neural needs a split by rows.")
         share = alone if parts else transport.share
-        classes = find_classes(data.train.target, share) if self.loss == "cross_entropy" else None
+        classes = classes_of(data, share, wanted=self.loss == "cross_entropy")
         scaler, shape = fit_scaler(data.scale, data.train.features, share), data.shape or (data.train.width,)
 
         def samples(rows: Dataset) -> Samples:
             require_memory(2 * len(rows) * rows.width, "the examples, as dense rows,", "Use a linear model.")
-            inputs = like.new_tensor(dense(scaler.apply(rows.features))).view(-1, *shape)
+            inputs = like.new_tensor(dense(scaler.apply(rows.features))).view(len(rows), *shape)
             codes = like.new_tensor(encode(rows.target, classes))
             return Samples(
                 inputs.expand(-1, *channels_for(self.model, shape)),
@@ -185,8 +199,12 @@ class Neural:
             model = build_model(self.model, shape, len(classes or [None]), self.hidden, self.dropout)
         criterion = nn.CrossEntropyLoss() if classes else nn.MSELoss()
         clients = [samples(data.train.take(rows)) for rows in hosted_rows]
-        test = samples(data.test) if data.test else None
+        test = None if data.test is None else samples(data.test)
         task = neural_task(model, criterion, clients, test, self.l2, like, transport)
+        if test is not None and isinstance(data, UserData) and data.test_sizes:
+            assert isinstance(task.problem, NeuralProblem)
+            outputs = partial(_outputs, task.problem.losses, test, len(classes or [None]))
+            task = replace(task, **scoring(data, test.targets, outputs, partial(_mean_scores, criterion), transport))
         scaling = {
             key: None if value is None else value.tolist()
             for key, value in (("shift", scaler.shift), ("spread", scaler.spread))
@@ -195,6 +213,7 @@ class Neural:
         return replace(
             task,
             about=data.about() | about | scaling | {"classes": classes},
+            warnings=data_warnings(data),
             split=describe_split(parts, data, share),
-            fingerprint=digest(fingerprint(data, transport, []), *(parts or ())),
+            fingerprint=digest(fingerprint(data, transport, [], classes), *(parts or ())),
         )

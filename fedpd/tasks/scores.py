@@ -1,24 +1,91 @@
-"""Scores of a linear model's predictions on test rows."""
+"""Scores of a model's predictions on test rows, which may lie at several sites."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.data.dataset import Data, UserData
+from fedpd.errors import FedpdError
+from fedpd.transport.base import Transport
+
+BINS = 4096
+REFINEMENTS = 3
 
 
-def score(predictions: np.ndarray, target: np.ndarray, classes: int | None) -> dict[str, float]:
-    """`predictions` has one column, or one for each of more than two classes; `target` is encoded.
+def scoring(
+    data: Data,
+    target: Any,
+    predict: Callable[[Tensor], Any],
+    score: Callable[[Any, Any, Transport], dict[str, float]],
+    transport: Transport,
+) -> dict[str, Any]:
+    """A task's `scores`, and its `site_scores` if each site has test rows. `target` is theirs, or None."""
+    if target is None:
+        return {}
+    if not isinstance(data, UserData) or not data.test_sizes:
+        return {"scores": lambda model: score(predict(model), target, Transport())}
+    if not sum(transport.share(len(target))):
+        raise FedpdError("no site has a row to test on, since every site and class needs one for training.")
+    hosted, ends = transport.block(len(data.sites)), np.cumsum([0, *data.test_sizes]).tolist()
+    sites = list(zip(data.sites[hosted.start : hosted.stop], pairwise(ends), strict=True))
+
+    def site_scores(model: Tensor) -> list[dict[str, Any]]:
+        predictions = predict(model)
+        local = [
+            {"site": name, "rows": end - start} | score(predictions[start:end], target[start:end], Transport())
+            for name, (start, end) in sites
+            if end > start
+        ]
+        return [site for part in transport.share(local) for site in part]
+
+    return {"scores": lambda model: score(predict(model), target, transport), "site_scores": site_scores}
+
+
+def score(predictions: np.ndarray, target: np.ndarray, classes: int | None, transport: Transport) -> dict[str, float]:
+    """Over the rows of all ranks. `predictions` has one column, or one for each of more than two classes.
 
     scikit-learn gives the same numbers, but its checks of the input would cost more than the rounds between two scores.
     """
     if classes is None:
-        error = float(np.mean((predictions[:, 0] - target) ** 2))
-        variance = float(target.var())
-        return {"mse": error} | ({"r2": 1 - error / variance} if variance else {})
+        rows, total, error = _sum(transport, [len(target), target.sum(), np.sum((predictions[:, 0] - target) ** 2)])
+        (variation,) = _sum(transport, [np.sum((target - total / rows) ** 2)])
+        return {"mse": float(error / rows)} | ({"r2": float(1 - error / variation)} if variation else {})
     codes = (target > 0 if classes == 2 else target).astype(int)
     right = (predictions[:, 0] > 0 if classes == 2 else predictions.argmax(axis=1)) == codes
-    counts = np.bincount(codes, minlength=classes)
-    recalls = np.bincount(codes, right, classes)[counts > 0] / counts[counts > 0]
-    scores = {"accuracy": float(right.mean()), "balanced_accuracy": float(recalls.mean())}
+    counts, hits = _sum(transport, [np.bincount(codes, minlength=classes), np.bincount(codes, right, classes)])
+    recalls = hits[counts > 0] / counts[counts > 0]
+    scores = {"accuracy": float(hits.sum() / counts.sum()), "balanced_accuracy": float(recalls.mean())}
     if classes == 2 and counts.all():
-        negatives, positives = np.sort(predictions[codes == 0, 0]), predictions[codes == 1, 0]
-        beaten = np.searchsorted(negatives, positives, "left") + np.searchsorted(negatives, positives, "right")
-        scores["auc"] = float(beaten.sum() / (2 * counts.prod()))
+        negatives, positives = _histograms(predictions[:, 0], codes, transport)
+        scores["auc"] = float(positives @ (np.cumsum(negatives) - negatives / 2) / counts.prod())
     return scores
+
+
+def _sum(transport: Transport, values: Any) -> np.ndarray:
+    return transport.sum(torch.as_tensor(np.array(values, dtype=float))).numpy()
+
+
+def _histograms(z: np.ndarray, codes: np.ndarray, transport: Transport) -> np.ndarray:
+    """Each class's counts in rising bins of z. One rank gives each value a bin, and several send only their counts.
+
+    Then the bins that hold both classes are cut finer. A pair of rows that is still in one bin counts as a tie.
+    """
+
+    def counted(edges: np.ndarray) -> np.ndarray:
+        bins = np.searchsorted(edges, z, "right") - 1
+        return _sum(transport, [np.bincount(bins[codes == code], minlength=len(edges)) for code in (0, 1)])
+
+    if transport.size == 1:
+        return counted(np.unique(z))
+    z = np.arcsinh(z)
+    low, high = transport.max(torch.tensor([-z.min(initial=np.inf), z.max(initial=-np.inf)])).tolist()
+    counts = counted(edges := np.array([-low, high]))
+    for _ in range(REFINEMENTS):
+        mixed = np.flatnonzero(counts[:, :-1].all(axis=0))
+        finer = np.linspace(edges[mixed], edges[mixed + 1], 2 + max(3, BINS // max(1, len(mixed))))
+        counts = counted(edges := np.union1d(edges, finer))
+    return counts

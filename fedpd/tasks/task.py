@@ -48,6 +48,10 @@ class Task:
     """In words, a direction in which the objective falls for ever."""
     review: Callable[[Tensor, Network], str | None] | None = None
     """A warning about the model that a run has converged to."""
+    site_scores: Callable[[Tensor], list[dict[str, Any]]] | None = None
+    """A model's scores at each site that has test rows of its own."""
+    as_first_release: "Callable[[], Task] | None" = None
+    """For a caller's table: the task that the first release made of it."""
 
 
 def joint_digest(digests: list[str], transport: Transport) -> str:
@@ -55,8 +59,10 @@ def joint_digest(digests: list[str], transport: Transport) -> str:
     return digest([each for part in transport.share(digests) for each in part])
 
 
-def fingerprint(data: Data, transport: Transport, more: list[str]) -> str:
-    """Of the training data, and of `more` digests of the hosted clients."""
+def fingerprint(data: Data, transport: Transport, more: list[str], classes: list[Any] | None) -> str:
+    """Of the training data, of `more` digests of the hosted clients, and of the classes' order if it is not sorted."""
+    if classes and classes != sorted(classes):
+        return digest(fingerprint(data, transport, more, None), classes)
     train = data.train
     if data.sizes and data.digests:
         return digest(joint_digest(list(data.digests), transport), joint_digest(more, transport))

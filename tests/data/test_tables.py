@@ -107,7 +107,7 @@ def test_no_header_and_a_target_by_position():
         ("a;y\n1.234;1\n2.500;2\n", "data.decimal"),
         ("a,y\n1,1\n2,2\noops,3\n", "line 4, column 'a'"),
         ("a,y\n1,1\ninf,2\n", "line 3, column 'a'"),
-        ("a,y\n$1,1\n$2,2\n", "line 2, column 'a'"),
+        ("a,y\n$1,1\n€2,2\n", "'a' mixes \\$ in file and €"),
         ("a,b,y\n1,2,3\n1,2\n1,2,3\n", "line 3"),
         ("a,b,y\n1,2,3\n1,2,3,4\n1,2,3\n", "line 3"),
         ("a,A,y\n1,2,3\n", "more than one column"),

@@ -1,33 +1,55 @@
-"""A pandas DataFrame as a table."""
+"""A pandas DataFrame as a table. Its columns keep their types."""
 
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from fedpd.data.tables import ReadOptions, Table
+from fedpd.data.columns import Column
+from fedpd.data.numbers import spell
+from fedpd.data.reading import ReadOptions
+from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 
 
-def from_frame(frame: Any, origin: str, reading: ReadOptions) -> Table:
-    import pandas as pd
-
-    columns = []
-    for _, series in frame.items():
-        if pd.api.types.is_numeric_dtype(series) and not pd.api.types.is_bool_dtype(series):
-            columns.append(
-                series.to_numpy(float, na_value=np.nan)
-                if series.hasnans
-                else np.array(series.tolist() if series.dtype.kind != "f" else series)
-            )
-        else:
-            columns.append(
-                np.array(
-                    ["" if gone else str(cell).strip() for cell, gone in zip(series, series.isna(), strict=True)],
-                    dtype=object,
-                )
-            )
+def from_frame(frame: Any, origin: str, reading: ReadOptions, given: Mapping[str, Column] | None = None) -> Table:
+    """`given` columns stand in for the frame's own."""
     if not len(frame):
         raise FedpdError(f"{origin} holds no rows.")
-    return Table(
-        origin, [" ".join(str(name).split()) for name in frame.columns], columns, np.arange(1, len(frame) + 1), reading
-    )
+    columns = [(given or {}).get(str(name)) or column_of(series) for name, series in frame.items()]
+    if all(column.kind == "text" for column in columns):  # as from read_csv(dtype=str), which declares nothing
+        columns = [Column(column.cells) for column in columns]
+    names = [" ".join(str(name).split()) for name in frame.columns]
+    return Table(origin, names, columns, np.arange(1, len(frame) + 1), reading)
+
+
+def column_of(series: Any) -> Column:
+    import pandas as pd
+
+    if series.dtype.kind in "iu" and not series.hasnans:
+        return Column(np.array(series.tolist(), dtype=series.dtype.kind + "8"))
+    if series.dtype.kind in "iuf":
+        return Column(
+            series.to_numpy(f"f{series.dtype.itemsize}" if series.dtype == "float32" else float, na_value=np.nan)
+        )
+    try:
+        places, distinct = pd.factorize(series)
+    except TypeError:  # lists or dicts
+        places, distinct = pd.factorize(series.map(str, na_action="ignore"))
+    cells = np.array([*map(cell_text, distinct), ""], dtype=object)[places]
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return Column(cells, "category")
+    values = np.array([*(float(cell) if is_typed_number(cell) else np.nan for cell in distinct), np.nan])
+    return Column(cells, "text") if np.isnan(values).all() else Column(cells, values=values[places])
+
+
+def is_typed_number(cell: Any) -> bool:
+    return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
+
+
+def cell_text(cell: Any) -> str:
+    if isinstance(cell, bytes):
+        return cell.decode("utf-8", "backslashreplace").strip()
+    return spell(cell) if isinstance(cell, float | np.floating) else str(cell).strip()

@@ -4,20 +4,31 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
+from fedpd.data.dataset import name_key
+from fedpd.data.numbers import MISSING, is_number
 from fedpd.data.readers.header import CELL_DOUBLES, Line, from_lines
-from fedpd.data.tables import ReadOptions, Table
+from fedpd.data.reading import Dialect, Expected, ReadOptions
+from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
 
-SEPARATORS = ("\t", ";", "|", ",", " ")
+BLANKS = " "
+"""As a separator, any run of blanks and tabs."""
+SEPARATORS = ("\t", ";", "|", ",", BLANKS)
+ESCAPED_QUOTE = re.compile(r'\\"(?:[^\s,;|"]|"(?:[\s,;|]|$))')
+"""R's write.table puts a backslash before a quotation mark in a cell."""
 
 
 def _lines(text: str, separator: str, path: Path) -> Iterator[Line]:
-    source = (line.strip() + "\n" for line in io.StringIO(text)) if separator == " " else io.StringIO(text)
+    source: Iterator[str] = io.StringIO(text)
+    if ESCAPED_QUOTE.search(text) and not re.search(r'\\""[^\s,;|]', text):
+        source = (re.sub(r'\\"(?![\t,;|]|$)', '""', line) for line in source)
+    if separator == BLANKS:
+        source = (line.replace("\t", " ").strip() + "\n" for line in source)
     reader, start = csv.reader(source, delimiter=separator, skipinitialspace=True), 1
     try:
         for cells in reader:
@@ -28,29 +39,52 @@ def _lines(text: str, separator: str, path: Path) -> Iterator[Line]:
         raise FedpdError(f"{path}, line {start}: {error}. Is a quotation mark left open?") from None
 
 
-def _separator(text: str, path: Path) -> str:
-    """The one that cuts most lines into equally many cells."""
-    scores = {}
-    for separator in SEPARATORS:
+def _separator(text: str, path: Path, expected: Expected) -> str:
+    """The one that cuts most lines into equally many cells, and sets the expected names apart."""
+    scores, wanted = {}, {name_key(name) for name in expected.names if not is_number(name)}
+    for separator in dict.fromkeys([*SEPARATORS, expected.dialect.separator or ","]):
         try:
-            widths = [len(cells) for _, cells in islice(_lines(text[:2_000_000], separator, path), 200)]
+            rows = [cells for _, cells in islice(_lines(text[:2_000_000], separator, path), 200)]
         except FedpdError:
             continue
-        width, count = Counter(reversed(widths)).most_common(1)[0] if widths else (1, 0)
+        width, count = Counter(map(len, reversed(rows))).most_common(1)[0] if rows else (1, 0)
         if width > 1:
-            scores[separator] = count / len(widths) - 0.5 * (separator == " ") - 0.2 * (separator == ",")
+            score = count / len(rows) - 0.5 * (separator == BLANKS) - 0.2 * (separator == ",")
+            score += 0.25 * (separator == expected.dialect.separator != BLANKS)
+            score += 0.6 * any(not wanted.isdisjoint(map(name_key, cells)) for cells in rows[:50])
+            scores[separator] = score - (separator == "\t" and all(any(map(_is_run, cells)) for cells in rows[-5:]))
     return max(scores, key=scores.__getitem__, default=",")
 
 
-def parse_delimited(text: str, path: Path, reading: ReadOptions, known: Sequence[str]) -> Table:
-    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(reading.separator or "", reading.separator)
+def _is_run(cell: str) -> bool:
+    """Whether it is several numbers with blanks between them."""
+    words = cell.split()
+    return (
+        len(words) > 1 and not is_number(cell) and all(is_number(word) or word.casefold() in MISSING for word in words)
+    )
+
+
+def parse_delimited(text: str, path: Path, reading: ReadOptions, expected: Expected) -> Table:
+    given = {"tab": "\t", "\\t": "\t", "space": BLANKS}.get(reading.separator or "", reading.separator)
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
-        separator, text = separator or declared[1], text[declared.end() - 1 :]
-    separator = separator or _separator(text, path)
+        given, text = given or declared[1], text[declared.end() - 1 :]
+    separator = given or _separator(text, path, expected)
     if len(separator) != 1 or separator in '"\n':
         raise FedpdError(f"data.separator must be one character, or tab or space, not {separator!r}.")
-    cells = text.count(separator) + text.count("\n")
+    cells = text.count(separator) + text.count("\n") + text.count("\t") * (separator == BLANKS)
     require_memory(
         CELL_DOUBLES * cells, f"the {cells:,} cells of {path}", "Save it as Parquet, or split it among sites."
     )
-    return from_lines(list(_lines(text, separator, path)), path, reading, known, point=separator != ";")
+
+    def table(separator: str) -> Table:
+        return from_lines(list(_lines(text, separator, path)), path, reading, expected, Dialect(separator))
+
+    try:
+        return table(separator)
+    except FedpdError as fault:
+        if given or separator != "\t":
+            raise
+        try:  # tabs that line the columns up, and not one between each two cells
+            return table(BLANKS)
+        except FedpdError:
+            raise fault from None

@@ -3,13 +3,16 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from fedpd.data.columns import Column
 from fedpd.data.dataset import name_key
 from fedpd.data.numbers import MISSING, is_number
-from fedpd.data.tables import ReadOptions, Table
+from fedpd.data.reading import Dialect, Expected, ReadOptions
+from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 
 Line = tuple[int, tuple[str, ...]]
@@ -26,7 +29,7 @@ def _filled(cells: Sequence[str]) -> int:
     return next((place + 1 for place in reversed(range(len(cells))) if cells[place]), 0)
 
 
-def _header(lines: list[Line], path: Path, reading: ReadOptions, known: Sequence[str]) -> tuple[int, bool]:
+def _header(lines: list[Line], path: Path, reading: ReadOptions, expected: Expected) -> tuple[int, bool]:
     """The place of the first row of data, and whether the line before it is the header."""
     if reading.header == "none":
         return 0, False
@@ -36,8 +39,11 @@ def _header(lines: list[Line], path: Path, reading: ReadOptions, known: Sequence
         return numbers.index(reading.header) + 1, True
     top = [cells for _, cells in lines[:HEADER_WITHIN]]
     width = Counter(len(cells) for _, cells in lines[-HEADER_WITHIN:]).most_common(1)[0][0]
-    wanted = {name_key(name) for name in known if not is_number(name)}
-    hits = [len(wanted & {name_key(cell) for cell in cells}) for cells in top]
+    wanted, keys = {name_key(name) for name in expected.names}, [set(map(name_key, cells)) for cells in top]
+    if expected.dialect.headed and wanted and all(map(is_number, wanted)) and wanted <= keys[0]:
+        return 1, True  # names such as years
+    hits = [sum(not is_number(name) for name in wanted & found) for found in keys]
+    bare = expected.dialect.headed is False
     if any(hits):  # the line that has most of the names, and then most cells
         first = next(
             (k for k in range(hits.index(max(hits)), len(top)) if any(map(is_number, top[k])) and not hits[k]), len(top)
@@ -49,13 +55,17 @@ def _header(lines: list[Line], path: Path, reading: ReadOptions, known: Sequence
             if counting and len(cells) > 3:  # as pandas names columns
                 return place + 1, True
             headed = place > 0 and 2 * sum(map(bool, top[place - 1])) > width
-            if not headed and len(top) > place + 1 and _looks_like_names(cells, top[place + 1 :]):
+            if not headed and not bare and len(top) > place + 1 and _looks_like_names(cells, top[place + 1 :]):
                 raise FedpdError(
                     f"line {lines[place][0]} of {path} may be a header or data. "
                     f"Set data.header={lines[place][0]} or data.header=none."
                 )
-            return place, headed
-    return 1, True
+            return (place - headed, False) if bare and not _looks_like_header(top, place) else (place, headed)
+    return int(not bare), not bare
+
+
+def _looks_like_header(top: Sequence[Sequence[str]], first: int) -> bool:
+    return first > 0 and _looks_like_names(top[first - 1], top[first:])
 
 
 def _looks_like_names(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
@@ -68,22 +78,26 @@ def _looks_like_names(cells: Sequence[str], below: Sequence[Sequence[str]]) -> b
     )
 
 
-def from_lines(lines: list[Line], path: Path, reading: ReadOptions, known: Sequence[str], point: bool = True) -> Table:
-    """`known` are names that the header is expected to hold."""
+def from_lines(lines: list[Line], path: Path, reading: ReadOptions, expected: Expected, dialect: Dialect) -> Table:
+    """Empty columns keep their places, but for those after the last, and those before the first name."""
     if not lines:
         raise FedpdError(f"{path} holds no rows.")
-    start, headed = _header(lines, path, reading, known)
+    start, headed = _header(lines, path, reading, expected)
     skipped, body = [number for number, _ in lines[: start - headed]], lines[start:]
     if not body:
         raise FedpdError(f"{path} holds no rows below its header.")
-    given = lines[start - 1][1] if headed else []
+    given = lines[start - 1][1] if headed else ()
+    if headed and _has_row_names(given, body, dialect.separator):
+        given = ("", *given)
     width = max(_filled(given), Counter(_filled(cells) for _, cells in body[:HEADER_WITHIN]).most_common(1)[0][0])
     if headed and len(given) < width:
         raise FedpdError(
             f"{path}, line {body[0][0]}: {width} cells, but the header has {len(given)}. Quote cells that hold the "
             "separator, name every column, or set data.separator."
         )
-    width = width if headed else max(_filled(cells) for _, cells in body[:HEADER_WITHIN])
+    if not headed:
+        usual = Counter(len(cells) for _, cells in body[:HEADER_WITHIN]).most_common(1)[0][0]
+        width = max(_filled(cells) for k, (_, cells) in enumerate(body) if k < HEADER_WITHIN or len(cells) == usual)
     skipped += [number for number, cells in body if _is_comment(cells, width)]
     body = [line for line in body if not _is_comment(line[1], width)]
     while len(body) > 1 and _is_footer(body, width):
@@ -97,17 +111,33 @@ def from_lines(lines: list[Line], path: Path, reading: ReadOptions, known: Seque
     if not body:
         raise FedpdError(f"{path} holds no rows.")
     grid = np.array([cells[:width] for _, cells in body], dtype=object)
-    names = [" ".join(name.split()) or f"Unnamed: {k}" for k, name in enumerate(given[:width])] or list(
-        map(str, range(width))
-    )
-    kept = [k for k in range(width) if (headed and given[k]) or any(grid[:, k])]
+    names = [" ".join(name.split()) or f"Unnamed: {k}" for k, name in enumerate(given[:width])]
+    left = next(k for k in range(width) if not headed or given[k] or any(grid[:, k]))
     notes = [f"{path.name}: passed over line {', '.join(map(str, sorted(skipped)[:10]))} as not data"] * bool(skipped)
-    notes += [f"{path.name}: no header, so the columns are named 0 to {len(kept) - 1}"] * (not headed)
-    names = [names[k] for k in kept] if headed else names[: len(kept)]
-    numbers = np.array([number for number, _ in body])
+    notes += [f"{path.name}: no header, so the columns are named 0 to {width - 1}"] * (not headed)
     return Table(
-        str(path), names, [grid[:, k] for k in kept], numbers, reading, "." if point else None, headed, tuple(notes)
+        str(path),
+        names[left:] or list(map(str, range(width))),
+        [Column(grid[:, k]) for k in range(left, width)],
+        np.array([number for number, _ in body]),
+        reading,
+        dialect=replace(dialect, headed=headed),
+        notes=tuple(notes),
+        margins=(left, min(len(cells) for _, cells in body) - width),
     )
+
+
+def _has_row_names(header: Sequence[str], body: list[Line], separator: str | None) -> bool:
+    """R's write.table begins each row with its name, and has no name for that column.
+
+    A separator inside a cell gives one cell too many as well, so the names must be what R would have written.
+    """
+    if not all(header) or any(len(cells) != len(header) + 1 for _, cells in body) or not any(c[-1] for _, c in body):
+        return False
+    names = [cells[0] for _, cells in body]
+    if separator == "," or len(names) < 3:
+        return names == list(map(str, range(1, len(names) + 1))) and (len(names) > 2 or separator != ",")
+    return len(set(names)) == len(names) and all(name.isdecimal() or not is_number(name) for name in names)
 
 
 def _is_comment(cells: Sequence[str], width: int) -> bool:

@@ -12,7 +12,8 @@ import numpy as np
 from fedpd.data.dataset import finite_array
 from fedpd.data.readers.dataframe import from_frame
 from fedpd.data.readers.text import read_bytes, require_unpackable
-from fedpd.data.tables import ReadOptions, Table
+from fedpd.data.reading import ReadOptions
+from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 
 ARRAY_NAMES = ("X", "x", "features", "data", "arr_0")

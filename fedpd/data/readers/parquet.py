@@ -1,22 +1,68 @@
-"""Parquet files."""
+"""Parquet: one file, or a folder of parts as Spark, Dask and Arrow write it."""
 
 from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
 
-from fedpd.data.readers.dataframe import from_frame
-from fedpd.data.tables import ReadOptions, Table
+from fedpd.data.columns import Column
+from fedpd.data.paths import natural
+from fedpd.data.readers.dataframe import column_of, from_frame
+from fedpd.data.readers.text import read_bytes
+from fedpd.data.reading import ReadOptions
+from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
 
+NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 
-def parse_parquet(content: bytes, path: Path, reading: ReadOptions) -> Table:
+
+def _frame(content: bytes, path: Path, cells_before: int = 0) -> Any:
     import pyarrow
     import pyarrow.parquet
 
     try:
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
-        cells = file.metadata.num_rows * file.metadata.num_columns
-        require_memory(4 * cells, f"the {cells:,} cells of {path}", "Split it among sites.")
-        frame = file.read(use_threads=False).to_pandas(use_threads=False)
-    except (pyarrow.ArrowException, OSError, ValueError) as error:
+        cells = cells_before + file.metadata.num_rows * file.metadata.num_columns
+        require_memory(4 * cells, f"the {cells:,} cells up to {path}", "Split it among sites.")
+        table = file.read(use_threads=False)
+        frame = table.to_pandas(use_threads=False)
+    except (pyarrow.ArrowException, OSError, ValueError, KeyError) as error:
         raise FedpdError(f"cannot read {path} as Parquet: {error}") from None
-    return from_frame(frame.reset_index() if any(frame.index.names) else frame, str(path), reading)
+    for column in (table.schema.pandas_metadata or {}).get("columns", ()):  # Arrow restores only categories of text
+        if column["pandas_type"] == "categorical" and column["name"] in frame:
+            frame[column["name"]] = frame[column["name"]].astype("category")
+    levels = [place for place, name in enumerate(frame.index.names) if name and name not in frame]
+    return (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+
+
+def parse_parquet(content: bytes, path: Path, reading: ReadOptions) -> Table:
+    return from_frame(_frame(content, path), str(path), reading)
+
+
+def read_parquet_folder(folder: Path, reading: ReadOptions) -> Table:
+    """The parts in the order of their names. A sub-folder such as year=2020 gives its rows that column."""
+    import pandas as pd
+
+    if (folder / "_delta_log").exists():
+        raise FedpdError(f"{folder} is a Delta table, which keeps outdated parts too. Export it as Parquet.")
+    inside = (file.relative_to(folder) for file in folder.rglob("*") if file.is_file())
+    parts = sorted((part for part in inside if not any(name[0] in "._" for name in part.parts)), key=natural)
+    frames, keys, cells = [], set[str](), 0
+    for part in parts:
+        if not (content := read_bytes(folder / part)).startswith(b"PAR1"):
+            raise FedpdError(
+                f"{folder} is a folder, and {part} in it is not a Parquet part. Name one file, or use data=sites."
+            )
+        frame = _frame(content, folder / part, cells)
+        pairs = [map(unquote, name.split("=", 1)) for name in part.parts[:-1] if "=" in name]
+        given = {key: None if value == NO_KEY else value for key, value in pairs if key not in frame}
+        frames.append(frame.assign(**given))
+        keys, cells = keys | given.keys(), cells + frame.size
+        if odd := sorted(map(str, set(frames[0].columns) ^ set(frames[-1].columns))):
+            raise FedpdError(f"the parts {parts[0]} and {part} of {folder} differ in the columns {odd[:5]}.")
+    if not frames:
+        raise FedpdError(f"{folder} is a folder without Parquet parts. Name a file.")
+    whole = pd.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
+    declared = {name: "category" for frame in frames for name in frame.select_dtypes("category")}
+    untyped = {key: Column(column_of(whole[key]).cells) for key in keys}  # a folder's name has no type
+    return from_frame(whole.astype(declared), str(folder), reading, untyped)

@@ -5,11 +5,14 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+from fedpd.data.readers.code_pages import detect_code_page
 from fedpd.errors import FedpdError
 from fedpd.limits import MAX_FILE_BYTES, memory_limit
 
@@ -81,12 +84,17 @@ def decode(content: bytes, path: Path) -> str:
     return decode_naming(content, path)[0]
 
 
-def decode_naming(content: bytes, path: Path, given: str | None = None) -> tuple[str, str]:
-    """Text with \\n line ends. Without a byte-order mark or a `given` one, the encoding is UTF-16, UTF-8 or cp1252."""
+def decode_naming(
+    content: bytes, path: Path, given: str | None = None, likely: str | None = None, names: Sequence[str] = ()
+) -> tuple[str, str]:
+    """Text with \\n line ends, and its encoding.
+
+    That is the one that the file marks, or the `given` one, or UTF-8, or the `likely` code page, or a detected one.
+    """
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), given)
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
+    for candidate in [encoding] if encoding else _candidates(content, path, likely, names):
         try:
             text = content.decode(candidate)
         except LookupError:
@@ -94,11 +102,23 @@ def decode_naming(content: bytes, path: Path, given: str | None = None) -> tuple
                 f"data.encoding={candidate} is not the name of an encoding, as cp1251 or gbk is."
             ) from None
         except UnicodeDecodeError as error:
-            rest = content.decode("utf-8", "replace") if candidate == "utf-8" else ""
-            if 2 * rest.count("\ufffd") < len(rest) - len(rest.encode("ascii", "ignore")):  # it is mostly UTF-8
+            if encoding:
                 line = content.count(b"\n", 0, error.start) + 1
-                raise FedpdError(f"{path}, line {line}: a byte is not UTF-8. Mend it, or set data.encoding.") from None
+                raise FedpdError(f"{path}, line {line}: a byte is not {encoding}. Check data.encoding.") from None
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff"), candidate
-    raise FedpdError(f"{path} is not text in a known encoding. Save it as UTF-8, or set data.encoding.")
+    raise FedpdError(f"{path} is neither text nor a format that fedpd reads. If it is text, set data.encoding.")
+
+
+def _candidates(content: bytes, path: Path, likely: str | None, names: Sequence[str]) -> Iterator[str]:
+    yield "utf-8"
+    if b"\0" in content:
+        return
+    rest = content.decode("utf-8", "replace")
+    odd = "".join(set(re.findall(r"[^\x00-\x7f]+", rest)))
+    if 2 * odd.count("\ufffd") < len(odd):  # it is mostly UTF-8
+        line = rest.count("\n", 0, rest.index("\ufffd")) + 1
+        raise FedpdError(f"{path}, line {line}: a byte is not UTF-8. Mend it, or set data.encoding.")
+    yield from filter(None, [likely])
+    yield from filter(None, [detect_code_page(content, names)])

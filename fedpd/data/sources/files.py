@@ -1,22 +1,23 @@
 """The user's own files: one for all clients, or one for each."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fedpd.data.assembly import by_columns, by_rows
+from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request, datasets
-from fedpd.data.dataset import Data, Dataset, Share, alone
+from fedpd.data.dataset import Data, Dataset, UserData, alone, stacked
+from fedpd.data.first_release import without_empty_columns
+from fedpd.data.paths import CLIENT, is_glob
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.libsvm import align
-from fedpd.data.tables import ReadOptions, Table
+from fedpd.data.reading import Expected, ReadOptions
+from fedpd.data.sites import Sites, find_sites
+from fedpd.data.tables import Table
+from fedpd.data.vertical import by_columns
 from fedpd.errors import FedpdError
-from fedpd.functions.linalg import stack_rows
 
 
 def _with_reading_options(source: Callable[..., Data]) -> Callable[..., Data]:
@@ -24,57 +25,93 @@ def _with_reading_options(source: Callable[..., Data]) -> Callable[..., Data]:
     return source
 
 
-def _load(names: list[str], test_name: str | None, reading: ReadOptions, request: Request, share: Share) -> Data:
-    known = [str(name) for name in (reading.target, reading.id or (request.vertical and "id")) if name]
-    train_files = [read_file(Path(name).expanduser(), reading, known) for name in names]
-    files = [*train_files, read_file(Path(test_name).expanduser(), reading, known)] if test_name else train_files
-    tables, sparse = [f for f in files if isinstance(f, Table)], [f for f in files if isinstance(f, Dataset)]
-    if {kind for kinds in share([bool(tables), bool(sparse)]) for kind, found in enumerate(kinds) if found} == {0, 1}:
-        raise FedpdError(f"some of the files, such as {names[0]}, are tables and others LIBSVM files. Use one format.")
-    if request.vertical and share is not alone:
-        if sparse:
-            raise FedpdError("the parties' rows are matched by an id column, which LIBSVM files lack. Use tables.")
-        return by_columns(tables[: len(train_files)], tables[-1] if test_name else None, share)
-    if tables:
-        return by_rows(tables[: len(train_files)], tables[-1] if test_name else None, request, share)
-    sparse, base = align(sparse, reading.index_base, share)
-    parts = sparse[: len(train_files)]
-    train = Dataset(stack_rows([part.features for part in parts]), np.concatenate([part.target for part in parts]))
-    return Data(train, sparse[-1] if test_name else None, "none", tuple(map(len, parts)), index_base=base)
-
-
 @datasets.register("file")
 @_with_reading_options
 def file(request: Request, **options: Any) -> Data:
-    """Your own file: CSV, TSV, xlsx, Parquet, .npz or LIBSVM, plain or compressed."""
+    """Your own file: delimited text, a workbook, Parquet, Stata, SPSS, SAS, ARFF, .npz or LIBSVM."""
     reading = ReadOptions(**options)
     if not reading.path:
         raise FedpdError("data=file needs data.path=YOUR_FILE.")
-    if reading.test_path and request.test_share:
-        raise FedpdError("give either data.test_path or data.test_share.")
-    return replace(_load([reading.path], reading.test_path, reading, request, alone), sizes=None)
+    if not isinstance(reading.path, str) or not isinstance(reading.test_path, str | None) or is_glob(reading.path):
+        raise FedpdError("data=file reads one file, and no file has this name. For a glob or a list, use data=sites.")
+    data = _load([reading.path], [reading.test_path], reading, request)
+    return pooled(data, request)
 
 
 @datasets.register("sites")
 @_with_reading_options
 def sites(request: Request, **options: Any) -> Data:
-    """One file for each client: `path` holds {client}, counted from 0. A process opens only its own clients' files."""
+    """One file for each client: `path` is a glob, a list, or holds {client}. A process opens only its own files."""
     reading = ReadOptions(**options)
-    if not reading.path or "{client}" not in reading.path:
-        raise FedpdError("data=sites needs a data.path with {client} in it, such as data.path=site_{client}.csv.")
-    pattern = reading.path
+    if not reading.path:
+        raise FedpdError(f"data=sites needs a data.path: a glob such as 'site_*.csv', a list, or site_{CLIENT}.csv.")
+    if not request.vertical and (request.rows or reading.impute == "median"):
+        raise FedpdError("data.rows and data.impute=median need the rows in one place, not at sites.")
+    found = find_sites(reading.path, reading.test_path, request)
+    data = _load(found.hosted, found.tests, reading, request, found)
+    if not (found.tests_apart or request.test_share):
+        data = replace(data, test=data.test or None, test_sizes=())
+    return replace(data, sites=found.names, notes=(*found.notes, *data.notes))
 
-    def name(client: int) -> str:
-        return str(Path(pattern.replace("{client}", str(client))).expanduser())
 
-    found = request.share(next(client for client in count() if not Path(name(client)).exists()))
-    clients = request.clients or found[0] or 1
-    if request.clients is None and (len(set(found)) > 1 or clients < request.ranks):
-        raise FedpdError(f"the ranks find {found} files from {name(0)} on. Give their number as clients=N.")
-    if request.rows or request.test_share or (reading.impute == "median" and not request.vertical):
-        raise FedpdError("data.rows, data.test_share and data.impute=median need the rows in one place, not at sites.")
-    first, stop = (clients * rank // request.ranks for rank in (request.rank, request.rank + 1))
-    names, test_name = list(map(name, range(first, stop))), reading.test_path if request.rank == 0 else None
-    data = _load(names, test_name, reading, request, request.share)
-    unused = [f"{name(clients)} is not used, since clients={clients}"] * Path(name(clients)).exists()
-    return replace(data, notes=(*data.notes, *unused))
+def pooled(data: UserData, request: Request) -> UserData:
+    """The data of one table, which are still to be dealt to clients."""
+    if request.test_share and not data.test:
+        raise FedpdError("data.test_share leaves no row to test on, since every class needs one for training.")
+    return replace(data, test=data.test or None, sizes=None, test_sizes=())
+
+
+def _load(
+    names: Sequence[str],
+    test_names: Sequence[str | None],
+    reading: ReadOptions,
+    request: Request,
+    at: Sites | None = None,
+) -> UserData:
+    if reading.test_path and request.test_share:
+        raise FedpdError("give either data.test_path or data.test_share.")
+    known = [str(name) for name in (reading.target, reading.id or (request.vertical and "id")) if name]
+    expected, share = Expected(known, first_rules=request.first_rules), request.share if at else alone
+
+    def read(name: str, expected: Expected) -> Any:
+        found = read_file(Path(name).expanduser(), reading, expected)
+        return without_empty_columns(found) if request.first_rules and isinstance(found, Table) else found
+
+    files = [read(name, expected) for name in names]
+    tests = [
+        read(name, replace(expected, dialect=like.dialect) if isinstance(like, Table) else expected) if name else None
+        for name, like in zip(test_names, files, strict=True)
+    ]
+    kinds = [
+        [isinstance(each, Table), name] for each, name in zip(files + tests, (*names, *test_names), strict=True) if name
+    ]
+    if len(examples := dict(kind for part in share(kinds) for kind in part)) > 1:
+        raise FedpdError(f"{examples[True]} is a table and {examples[False]} a LIBSVM file. Use one format.")
+    if request.vertical and at:
+        if False in examples:
+            raise FedpdError("the parties' rows are matched by an id column, which LIBSVM files lack. Use tables.")
+        return by_columns(files, tests, request, at.tests_apart)
+    if True in examples:
+        return by_rows(files, tests, request, share, at.first if at else None)
+    return _sparse(files, tests, reading, request, at)
+
+
+def _sparse(
+    files: list[Dataset], tests: list[Dataset | None], reading: ReadOptions, request: Request, at: Sites | None
+) -> UserData:
+    aligned, base = align([*files, *filter(None, tests)], reading.index_base, request.share if at else alone)
+    given, parts, held_out = iter(aligned[len(files) :]), [], []
+    for place, (whole, test) in enumerate(zip(aligned, tests, strict=False)):
+        train, held = request.divide(whole.target, at.first + place if at else None)
+        parts.append(whole if len(train) == len(whole) else whole.take(train))
+        held_out.append(next(given) if test else whole.take(slice(0) if held is None else held))
+    sizes, test_sizes = (tuple(map(len, each)) for each in (parts, held_out))
+    return UserData(
+        stacked(parts),
+        stacked(held_out),
+        "none",
+        sizes,
+        index_base=base,
+        positive=reading.positive,
+        test_sizes=test_sizes,
+    )

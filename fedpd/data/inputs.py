@@ -1,0 +1,120 @@
+"""From a table's columns to features, by what training has learnt. `model.json` stores the inputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedpd.data.numbers import ERROR, NOT_COMPUTED
+from fedpd.data.spellings import NO_VALUE, few, match
+from fedpd.data.tables import Table
+from fedpd.errors import FedpdError
+from fedpd.limits import require_memory
+
+MOST_FAULTS = 30
+
+
+@dataclass(frozen=True)
+class Input:
+    """A column of numbers, with what stands in for a missing one; or of categories, each of which gets an indicator."""
+
+    name: str
+    fill: float | None = None
+    categories: list[str] | None = None
+    unit: str = ""
+    """The sign that its numbers were written with, such as % or $."""
+
+    @property
+    def outputs(self) -> list[str]:
+        return [self.name] if self.categories is None else [f"{self.name}={each}" for each in self.categories]
+
+    def apply(self, table: Table, notes: list[str]) -> np.ndarray:
+        if self.categories is not None:
+            places = places_among(self.categories, table, self.name, notes)
+            if unseen := int((places < 0).sum()):
+                first = table.where(self.name, places.argmin())
+                notes.append(
+                    f"{self.name}: {unseen:,} with a category unseen in training, so with no indicator ({first})"
+                )
+            return places[:, None] == np.arange(len(self.categories))
+        if fault := number_fault(table, self.name):
+            raise FedpdError(fault)
+        values, _, units = table.numbers(self.name)
+        if units_clash(units | {self.unit}):
+            ours = f"with {self.unit}" if self.unit else "without a unit"
+            raise FedpdError(f"the column {self.name!r} of {table.origin} must be written {ours}, as in training.")
+        if (absent := np.isnan(values)).any():
+            if self.fill is None:
+                raise FedpdError(f"{table.where(self.name, absent.argmax())} is missing, and data.impute=refuse.")
+            codes = sorted({str(cell) for cell in table.cells(self.name)[absent]} - {"", "nan"})
+            written = f" (written {few(codes, 3)})" * bool(codes)
+            notes.append(
+                f"{self.name}: {absent.sum():,} missing in {table.origin}{written}, filled with {self.fill:.6g}"
+            )
+        return np.where(absent, self.fill or 0.0, values)[:, None]
+
+
+def units_clash(units: frozenset[str] | set[str]) -> bool:
+    """Beside 17.6%, a plain 0.5 may be 50% or 0.5%. Beside $5, a plain 6 is $6."""
+    return len(units - {""}) > 1 or ("%" in units and "" in units)
+
+
+def cell_fault(table: Table, name: str, row: int | np.integer) -> str:
+    cell, place = str(table.cells(name)[row]), table.where(name, row)
+    if cell == NOT_COMPUTED:
+        return f"{place.rpartition(':')[0]} is a formula without a value. Open the file in a spreadsheet, and save it."
+    return f"{place} is {'the error of a formula' if ERROR.fullmatch(cell) else 'not a finite number'}."
+
+
+def number_fault(table: Table, name: str) -> str | None:
+    other = table.numbers(name).other
+    return cell_fault(table, name, other.argmax()) if other.any() else None
+
+
+def places_among(categories: Sequence[str], table: Table, name: str, notes: list[str]) -> np.ndarray:
+    """Each row's place among the categories, or −1."""
+    import pandas as pd
+
+    rows, labels = pd.factorize(table.texts(name))
+    numeric = table.column(name).is_numeric
+    found = match(labels, categories, table.gaps(name), numeric, synonyms=not table.expected.first_rules)
+    for code, label in enumerate(labels):
+        if ERROR.fullmatch(label) and label not in categories and not table.expected.first_rules:
+            raise FedpdError(cell_fault(table, name, np.argmax(rows == code)))
+        if len(found[label]) > 1:
+            way_out = "Store the column as text." if numeric else "Spell it as in training."
+            raise FedpdError(f"{table.where(name, np.argmax(rows == code))} may be any of {found[label]}. {way_out}")
+    taken = {label: each[0] for label, each in found.items() if each}
+    if respelt := [f"{label!r} as {each!r}" for label, each in sorted(taken.items()) if each not in (label, NO_VALUE)]:
+        notes.append(f"{name}: read {few(respelt, 4)}, in another letter case or spelling")
+    if gaps := sorted(label for label, each in taken.items() if label and each == NO_VALUE != label):
+        notes.append(f"{name}: took {few(gaps)} as missing (data.not_missing makes it a category)")
+    index = {category: place for place, category in enumerate(categories)}
+    return np.array([index.get(taken.get(label, ""), -1) for label in labels], dtype=int)[rows]
+
+
+def refusal(faults: Sequence[str], way_out: str = "") -> FedpdError:
+    """One message for all columns that cannot be used."""
+    if len(faults) == 1:
+        return FedpdError(f"{faults[0]} {way_out}".strip())
+    more = [f"  and {len(faults) - MOST_FAULTS:,} more"] * (len(faults) > MOST_FAULTS)
+    lines = [f"{len(faults):,} columns cannot be used:", *(f"  {fault}" for fault in faults[:MOST_FAULTS]), *more]
+    return FedpdError("\n".join([*lines, way_out]).strip())
+
+
+def features_of(table: Table, inputs: Sequence[Input], notes: list[str]) -> np.ndarray:
+    ends = np.cumsum([0, *(len(each.outputs) for each in inputs)])
+    what = f"{len(table):,} rows of {ends[-1]:,} features"
+    require_memory(6 * len(table) * int(ends[-1]), what, "Drop columns of many categories.")
+    if lacking := [repr(each.name) for each in inputs if not table.has(each.name)]:
+        columns = f"column{'s' * (len(lacking) > 1)} {few(lacking, MOST_FAULTS)}"
+        raise FedpdError(f"{table.origin} lacks the {columns}. It has {table.names[:12]}.")
+    features, faults = np.empty((len(table), ends[-1])), []
+    for each, start in zip(inputs, ends, strict=False):
+        try:
+            features[:, start : start + len(each.outputs)] = each.apply(table, notes)
+        except FedpdError as fault:
+            faults.append(str(fault))
+    if faults:
+        raise refusal(faults, "A text that stands for no value goes in data.missing=[TEXT].")
+    return features

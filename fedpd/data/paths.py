@@ -1,0 +1,53 @@
+"""The files that a pattern stands for, in a stated order."""
+
+import os
+import re
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+CLIENT = "{client}"
+
+
+def natural(path: object) -> list[tuple[str, int, str]]:
+    """For sorting without regard to letter case, and with numbers by value: site_2 comes before site_10."""
+    parts = re.findall(r"(\D*)(\d*)", str(path))
+    return [(text.casefold(), int(digits or -1), text + digits) for text, digits in parts]
+
+
+def is_glob(path: str) -> bool:
+    return bool(re.search(r"[*?]|\[.+\]", path)) and not os.path.lexists(Path(path).expanduser())
+
+
+def names_several(path: object) -> bool:
+    return isinstance(path, list | tuple) or (isinstance(path, str) and (CLIENT in path or is_glob(path)))
+
+
+def matching(pattern: str) -> list[str]:
+    """What a glob matches, in natural order. A part that exists as it is written is no pattern."""
+    found = [Path()]
+    for part in Path(pattern).expanduser().parts:
+        if part == "**":
+            found = [each for folder in found for each in (folder, *folder.rglob("[!.]*")) if each.is_dir()]
+        else:
+            found = [each for folder in found for each in _entries(folder, part)]
+    return sorted(set(map(str, found)), key=natural)
+
+
+def _entries(folder: Path, part: str) -> list[Path]:
+    if os.path.lexists(folder / part):
+        return [folder / part]
+    if not folder.is_dir() or not re.search(r"[*?[]", part):
+        return []
+    return [
+        each for each in folder.iterdir() if fnmatchcase(each.name, part) and (each.name[0] != "." or part[0] == ".")
+    ]
+
+
+def by_client(pattern: str) -> dict[str, str]:
+    """The paths that fit a pattern with {client}, by what stands in its place."""
+    pattern = str(Path(pattern).expanduser())
+    first, *others = map(re.escape, pattern.split(CLIENT))
+    shape = re.compile(first + r"([^/\\]+)" + r"\1".join(others))
+    parts = [re.sub(r"([*?[])", r"[\1]", part) if CLIENT in part else part for part in Path(pattern).parts]
+    fits = map(shape.fullmatch, matching(str(Path(*parts)).replace(CLIENT, "*")))
+    return {fit[1]: fit[0] for fit in fits if fit}

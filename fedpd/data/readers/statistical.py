@@ -1,0 +1,65 @@
+"""The files of Stata, SPSS and SAS, through ReadStat."""
+
+import re
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedpd.data.columns import Column
+from fedpd.data.readers.dataframe import cell_text, column_of, from_frame
+from fedpd.data.reading import ReadOptions
+from fedpd.data.spellings import few
+from fedpd.data.tables import Table
+from fedpd.errors import FedpdError
+from fedpd.limits import require_memory
+
+FORMATS = {
+    "dta": ("Stata", rb"<stata_dta>|[\x68\x69\x6c\x6e-\x73][\x01\x02]\x01\x00"),
+    "sav": ("SPSS", rb"\$FL[23]"),
+    "por": ("SPSS", rb"(?s).{40}ASCII SPSS PORT FILE"),
+    "sas7bdat": ("SAS", rb"\x00{12}\xc2\xea\x81\x60"),
+    "xport": ("SAS", rb"HEADER RECORD\*{7}LIB"),
+}
+"""By ReadStat's name: the program, and how its files begin."""
+
+
+def statistical_format(content: bytes) -> str | None:
+    return next((kind for kind, (_, start) in FORMATS.items() if re.match(start, content[:100])), None)
+
+
+def parse_statistical(content: bytes, path: Path, reading: ReadOptions, kind: str) -> Table:
+    """What the file declares missing is missing. A column with a label for each of its values is categorical."""
+    import pyreadstat
+
+    read, options = getattr(pyreadstat, f"read_{kind}"), {"encoding": reading.encoding} if kind != "por" else {}
+    with tempfile.TemporaryDirectory() as folder:  # the file may have been packed
+        (file := Path(folder) / "table").write_bytes(content)
+        try:
+            _, about = read(str(file), metadataonly=True, **options)
+            cells = max(about.number_rows or 0, 0) * about.number_columns or len(content) // 8
+            require_memory(8 * cells, f"the {cells:,} cells of {path}", "Split it among sites.")
+            frame, about = read(str(file), **options)
+        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError) as error:
+            way_out = " Set data.encoding." * bool(re.search("encoding|codec", str(error)))
+            raise FedpdError(f"cannot read {path} as a file of {FORMATS[kind][0]}: {error}.{way_out}") from None
+    notes: list[str] = []
+    labelled = {name: _labelled(frame[name], labels, notes) for name, labels in about.variable_value_labels.items()}
+    return replace(from_frame(frame, str(path), reading, labelled), notes=tuple(notes))
+
+
+def _labelled(series: Any, labels: dict[Any, str], notes: list[str]) -> Column:
+    plain, used = column_of(series), [code for code in series.dropna().unique() if code != ""]
+    if not used or not all(code in labels for code in used):
+        if some := [f"{cell_text(code)} = {labels[code]}" for code in used if code in labels]:
+            notes.append(f"{series.name}: only some values have labels ({few(some, 4)}), so they stay as they are")
+        return plain
+    texts = [str(labels[code]).strip() for code in used]
+    names = {
+        code: text if text and texts.count(text) == 1 else f"{cell_text(code)} {text}".strip()
+        for code, text in zip(used, texts, strict=True)
+    }
+    cells = np.array([names.get(code, "") for code in series], dtype=object)
+    return Column(cells, "category", plain.cells.astype(float) if plain.is_numeric else plain.values)

@@ -1,0 +1,87 @@
+"""How a file is to be read: what the user asks for, and what training has found."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from fedpd.data.dataset import IndexBase, name_key
+from fedpd.data.numbers import Mark, spell
+from fedpd.options import Bound, Count
+
+Names = Sequence[str | int] | str | int
+ByColumn = Annotated[Any, Bound("a mapping from columns to such values", lambda value: isinstance(value, Mapping))]
+Codes = Sequence[str | float] | str | float | ByColumn
+"""For all columns, or by column."""
+Paths = str | Sequence[str]
+
+EVERY_COLUMN = "*"
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The options of data=file and data=sites. None means: find out from the file."""
+
+    path: Paths | None = None
+    target: str | int | None = None
+    positive: str | bool | float | None = None
+    test_path: Paths | None = None
+    drop: Names = ()
+    keep: Names = ()
+    categorical: Names = ()
+    numeric: Names = ()
+    missing: Codes = ()
+    not_missing: Codes = ()
+    impute: Literal["mean", "median", "refuse"] = "mean"
+    id: str | None = None
+    header: Count | Literal["none"] | None = None
+    separator: str | None = None
+    decimal: Mark | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    index_base: IndexBase | None = None
+
+    def names(self, option: str, column: str) -> bool:
+        """Whether an option such as `drop` lists the column."""
+        return name_key(column) in map(name_key, listed(getattr(self, option) or ()))
+
+    def codes(self, option: str, column: str) -> list[str]:
+        """What `missing` or `not_missing` gives for a column."""
+        given = by_column(getattr(self, option)).items()
+        return [code for name, codes in given if name_key(name) in (EVERY_COLUMN, name_key(column)) for code in codes]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a table was read with. None stands for a choice that was not needed."""
+
+    separator: str | None = None
+    decimal: Mark | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    headed: bool | None = None
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What is known of a file before it is opened. It decides what the file itself leaves open."""
+
+    names: Sequence[str] = ()
+    """Of some of its columns."""
+    dialect: Dialect = Dialect()
+    """That of the training table."""
+    first_rules: bool = False
+    """Whether to read it as the first release did, for a run which that release began."""
+
+
+def listed(names: Any) -> list[str]:
+    entries = names if isinstance(names, list | tuple) else [names]
+    return [spell(name) if isinstance(name, float) else str(name) for name in entries]
+
+
+def by_column(*given: Codes) -> dict[str, list[str]]:
+    """The codes of all of `given`, as text."""
+    merged: dict[str, list[str]] = {}
+    for codes in given:
+        for name, entries in (codes if isinstance(codes, Mapping) else {EVERY_COLUMN: codes}).items():
+            merged.setdefault(str(name), []).extend(listed(entries))
+    return {name: codes for name, codes in merged.items() if codes}

@@ -1,0 +1,75 @@
+"""What training has learnt of a table, and how later rows are brought into its form."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fedpd.data.columns import Column
+from fedpd.data.dataset import name_key
+from fedpd.data.inputs import Input
+from fedpd.data.reading import Dialect, Expected, ReadOptions, by_column
+from fedpd.data.tables import Table
+from fedpd.errors import FedpdError
+
+RULES = 2
+"""The version of the rules for reading tables. A model without one has the first release's."""
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Stored in model.json as `encoding`."""
+
+    inputs: list[Input]
+    missing: dict[str, list[str]] = field(default_factory=dict)
+    not_missing: dict[str, list[str]] = field(default_factory=dict)
+    columns: Sequence[str] = ()
+    """All of the training table's, in its order."""
+    target: str | None = None
+    dialect: Dialect = field(default_factory=Dialect)
+    rules: int = RULES
+
+    def record(self) -> dict[str, Any]:
+        return asdict(self) | {"missing": self.missing if self.missing.keys() - {"*"} else self.missing.get("*", [])}
+
+    @classmethod
+    def restore(cls, record: dict[str, Any]) -> "Schema":
+        inputs, missing = [Input(**each) for each in record["inputs"]], by_column(record["missing"])
+        return replace(cls(**record), inputs=inputs, missing=missing, dialect=Dialect(**record["dialect"]))
+
+    @property
+    def expected(self) -> Expected:
+        return Expected([each.name for each in self.inputs], self.dialect)
+
+    def conform(self, table: Table, notes: list[str], with_target: bool = False) -> Table:
+        """The table with the training's names, missing-value codes and decimal mark."""
+        reading = table.reading
+        table = self._named(table, notes, with_target) if not table.dialect.headed else table
+        numeric = {name_key(each.name) for each in self.inputs if each.categories is None} | {name_key(self.target)}
+        options = ReadOptions(
+            drop=[name for name in table.names if name_key(name) not in numeric],
+            missing=by_column(self.missing, reading.missing),
+            not_missing=by_column(self.not_missing, reading.not_missing),
+            decimal=reading.decimal,
+        )
+        return replace(table, reading=options, expected=replace(self.expected, first_rules=self.rules == 1))
+
+    def _named(self, table: Table, notes: list[str], with_target: bool) -> Table:
+        """A table without a header has all of the training's columns, or all but the target, or just the model's."""
+        whole, used = list(self.columns), [each.name for each in self.inputs]
+        layouts = [whole] if with_target else [used, [name for name in whole if name != self.target], whole]
+        width, spare = len(table.names), table.margins[1]  # an empty last column may be a column, or a stray separator
+        fitting = [names for names in layouts if width <= len(names) <= width + spare]
+        if not fitting and self.dialect.headed is False and width > len(whole) > 0:
+            notes.append(f"passed over the columns of {table.origin} beyond the training table's {len(whole)}")
+            return table
+        if not fitting or len({tuple(map(names.index, used)) for names in fitting}) > 1:
+            counts = " or ".join(map(str, sorted({len(names) for names in layouts if names})))
+            found = f"{width}, and {spare} more that are empty" if spare else str(width)
+            raise FedpdError(
+                f"{table.origin} needs a header with the model's columns, or else {counts} columns. It has {found}."
+            )
+        names, empty = fitting[0], Column(np.full(len(table), np.nan))
+        notes.append("matched the columns by position")
+        return replace(table, names=names, columns=table.columns + [empty] * (len(names) - width))

@@ -1,0 +1,119 @@
+"""Which file is which client's. Ranks on different machines each see only some of the files."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+from fedpd.data.catalog import Request
+from fedpd.data.paths import CLIENT, by_client, is_glob, matching, names_several, natural
+from fedpd.data.reading import Paths
+from fedpd.data.spellings import few
+from fedpd.errors import FedpdError
+
+Files = dict[str, str]
+"""Paths, in order, by a key that is the same on every machine."""
+
+
+@dataclass(frozen=True)
+class Sites:
+    names: tuple[str, ...]
+    """The files of all clients."""
+    first: int
+    """The first hosted client."""
+    hosted: list[str]
+    tests: list[str | None]
+    """For each hosted client. A test file for all comes with client 0."""
+    tests_apart: bool
+    notes: list[str]
+
+
+def find_sites(path: Paths, test_path: Paths | None, request: Request) -> Sites:
+    notes: list[str] = []
+    apart = any(request.share(bool(test_path) and names_several(test_path)))  # the ranks' paths may differ
+    own_tests = _files(test_path, set(), []) if test_path and apart else {"": str(test_path)} if test_path else {}
+    own = _files(path, {Path(name).expanduser().resolve() for name in own_tests.values()}, notes)
+    files = _everyones(own, path, request)
+    if request.first_rules and not request.clients:
+        files = {str(k): files[str(k)] for k in range(next(k for k in count() if str(k) not in files))}
+
+    clients = request.clients or len(files)
+    if not files or len(files) < clients:
+        found = f"only {len(files)} files for clients={clients}: {few(list(files.values()))}" if files else "no file"
+        raise FedpdError(f"data.path={path} matches {found}. Check the path.")
+    if clients < request.ranks:
+        raise FedpdError(f"there are more workers ({request.ranks}) than files ({clients}). Use fewer.")
+    keys, names = list(files)[:clients], list(files.values())
+    notes += [
+        f"{few(names[clients:])} {'is' if len(names) == clients + 1 else 'are'} not used, since clients={clients}"
+    ] * (len(names) > clients)
+    first, stop = (clients * rank // request.ranks for rank in (request.rank, request.rank + 1))
+    if absent := [files[key] for key in keys[first:stop] if key not in own]:
+        raise FedpdError(f"rank {request.rank} hosts clients {first} to {stop - 1}, but has no file {absent[0]}.")
+
+    tests = [own_tests.get("") if client == 0 else None for client in range(first, stop)]
+    if apart:
+        paired = _paired(files, _everyones(own_tests, test_path or (), request), path, test_path or (), notes)
+        tests = [own_tests.get(paired[key][0], paired[key][1]) if key in paired else None for key in keys[first:stop]]
+    notes = list(dict.fromkeys(note for part in request.share(notes) for note in part))
+    return Sites(tuple(names[:clients]), first, [own[key] for key in keys[first:stop]], tests, apart, notes)
+
+
+def _is_numbered(path: Paths) -> bool:
+    return isinstance(path, str) and CLIENT in path
+
+
+def _files(path: Paths, tests: set[Path], notes: list[str]) -> Files:
+    """Those on this machine. A pattern does not match the `tests`."""
+    if isinstance(path, str) and CLIENT in path:
+        found = by_client(path)
+        found = {k: name for k, name in found.items() if k.isdecimal() or Path(name).resolve() not in tests}
+        numbered = {key: name for key, name in found.items() if key.isdecimal()} or found
+        if others := [name for key, name in found.items() if key not in numbered]:
+            notes.append(f"left out {few(others)}, since the other files have a number for {CLIENT}")
+        return numbered
+    names = []
+    for entry in [path] if isinstance(path, str) else path:
+        folder = isinstance(path, str) and Path(entry).expanduser().is_dir()
+        if folder or is_glob(entry):
+            matches = matching(str(Path(entry) / "*") if folder else entry)
+            names += [name for name in matches if Path(name).resolve() not in tests]
+            notes += [f"{entry} matches no file"] * (not matches)
+        else:
+            names.append(str(Path(entry).expanduser()))
+    if names and (twice := Counter(Path(name).resolve() for name in names).most_common(1)[0])[1] > 1:
+        raise FedpdError(f"{twice[0]} is named twice, so its rows would count double.")
+    return _keyed(names, by_size=isinstance(path, str))
+
+
+def _keyed(names: Sequence[str], by_size: bool) -> Files:
+    """A list is the same on every machine. What a glob matches may be another file under the same name."""
+    keyed, seen = {}, Counter[str]()
+    for name in names:
+        size = Path(name).stat().st_size if by_size and Path(name).is_file() else ""
+        seen[key := f"{Path(name).name} {size}"] += 1
+        keyed[f"{key} {seen[key]}"] = name
+    return keyed
+
+
+def _everyones(own: Files, path: Paths, request: Request) -> Files:
+    """The files of all ranks: in the order of what stands for {client}, or else as the ranks have them."""
+    shared = request.share([_is_numbered(path), own])
+    files: Files = {}
+    for _, part in shared:
+        files |= {key: name for key, name in part.items() if key not in files}
+    return {key: files[key] for key in sorted(files, key=natural)} if all(each for each, _ in shared) else files
+
+
+def _paired(files: Files, tests: Files, path: Paths, test_path: Paths, notes: list[str]) -> dict[str, tuple[str, str]]:
+    """Each client's test file, with its key: by {client}, or else by their order."""
+    if _is_numbered(path) and _is_numbered(test_path) and tests:
+        if stray := [name for key, name in tests.items() if key not in files]:
+            raise FedpdError(f"the test file {stray[0]} belongs to no site.")
+        notes += [f"{name} has no test file" for key, name in files.items() if key not in tests]
+        return {key: (key, name) for key, name in tests.items()}
+    if len(tests) != len(files):
+        raise FedpdError(f"data.test_path matches {len(tests)} files, and data.path {len(files)}. Each site needs one.")
+    notes.append(f"test files, in the order of the sites: {few([Path(name).name for name in tests.values()])}")
+    return dict(zip(files, tests.items(), strict=True))

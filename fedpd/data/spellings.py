@@ -1,0 +1,118 @@
+"""Which spellings are one category: across the sites' tables, and between training and later rows."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from fedpd.data.numbers import has_leading_zero, plain, spell, to_number
+
+SYNONYMS = (
+    ({"no", "n", "false", "f"}, {"yes", "y", "true", "t"}),
+    ({"negative", "neg", "-"}, {"positive", "pos", "+"}),
+    ({"female", "f"}, {"male", "m"}),
+)
+"""A column that holds words from both sides of one pair, and nothing else, has just two categories."""
+SIGN = re.compile(r"\d?\++|\+/?-|±|--+")
+"""Beside one of these, a dash is a category and not a missing value."""
+NO_VALUE = "(missing)"
+_DASHES = str.maketrans("–—−", "---")
+
+
+class Seen(NamedTuple):
+    """The labels in one table's column."""
+
+    origin: str
+    counts: Mapping[str, int]
+    gaps: Sequence[str]
+    """Those that usually stand for no value."""
+    from_numbers: bool
+    """Whether the file holds them as numbers, which have lost any leading zeros."""
+
+
+def text_key(label: str) -> str:
+    """Equal for spellings that differ in letter case, letter width or a last full stop."""
+    return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
+
+
+def _key(label: str) -> str:
+    """Also equal for 1, 1.0 and 1,0. But 042 is not 42, and 1E3 is a code."""
+    if not has_leading_zero(label) and re.fullmatch(r"-?\d+[.,]\d+|\+\d+", label):
+        value = to_number(label.replace(",", "."), ".")
+        return label if value is None or len(label) > 15 else spell(value)
+    return text_key(label).translate(_DASHES)
+
+
+def sides(labels: Iterable[str]) -> dict[str, int]:
+    """0 or 1 for each label, if all are SYNONYMS of one pair and both sides occur."""
+    keys = {label: _key(label) for label in labels if label != NO_VALUE}
+    for low, high in SYNONYMS:
+        if set(keys.values()) <= low | high and low & set(keys.values()) and high & set(keys.values()):
+            return {label: int(key in high) for label, key in keys.items()}
+    return {}
+
+
+def reconcile(tables: Sequence[Seen], declared: bool, synonyms: bool, by_count: bool) -> dict[str, str]:
+    """Each label's category, or NO_VALUE. A category goes by its first spelling, or `by_count` by its fullest and commonest.
+
+    Two spellings stay apart where one table has both, if they are numbers (1.1 and 1.10) or `declared` categories.
+    """
+    labels = {label for table in tables for label in table.counts if label not in table.gaps}
+    if any(map(SIGN.fullmatch, labels)):
+        labels |= {label for table in tables for label in table.gaps if _key(label) == "-"}
+    counts = sum((Counter(table.counts) for table in tables), Counter[str]())
+    written = [label for label in labels if any(label in table.counts and not table.from_numbers for table in tables)]
+    padded = defaultdict(list)
+    for label in filter(has_leading_zero, written):
+        padded[plain(label)].append(label)
+    side, groups = sides(labels) if synonyms else {}, defaultdict(list)
+    for label in sorted(labels):
+        lost_zeros = label not in written and len(padded[label]) == 1
+        groups[side.get(label, _key(padded[label][0] if lost_zeros else label))].append(label)
+    categories = dict.fromkeys(counts, NO_VALUE)
+    for group in groups.values():
+        together = any(len(set(group) & table.counts.keys()) > 1 for table in tables) if len(group) > 1 else False
+        apart = together and (declared or all(to_number(label.replace(",", "."), ".") is not None for label in group))
+        name = max(group, key=lambda label: (len(_key(label)), counts[label])) if by_count else group[0]
+        categories |= {label: label if apart else name for label in group}
+    return categories
+
+
+def match(
+    labels: Iterable[str], known: Sequence[str], gaps: Collection[str], from_numbers: bool, synonyms: bool = True
+) -> dict[str, list[str]]:
+    """For each label, the `known` categories that it may be. Its own spelling comes before any other."""
+    index, exact = defaultdict(list), set(known)
+    for category in known:
+        index[plain(category) if from_numbers and has_leading_zero(category) else _key(category)].append(category)
+
+    def candidates(label: str) -> list[str]:
+        if label in exact:
+            return [label]
+        if label.casefold() in gaps and not (_key(label) == "-" and "-" in index):
+            return [NO_VALUE] * (NO_VALUE in exact)
+        if _key(label) in index or not synonyms or len(known) > 3:
+            return index.get(_key(label), [])
+        side = sides([*known, label]) if sides(known) else {}
+        return [category for category in known if category in side and side[category] == side[label]]
+
+    return {label: candidates(label) for label in labels}
+
+
+def unlinked(sets: Sequence[tuple[str, Collection[str]]]) -> list[tuple[str, list[str]]]:
+    """Groups of sites that share no label with another group: the first site of each, and its group's labels."""
+    groups: list[tuple[int, set[str]]] = []
+    for place, (_, labels) in enumerate(sets):
+        linked = [group for group in groups if not group[1].isdisjoint(labels)]
+        joined = min([place, *(first for first, _ in linked)]), set(labels).union(*(each for _, each in linked))
+        groups = [group for group in groups if group not in linked] + [joined] * bool(labels)
+    return [(sets[first][0], sorted(labels)) for first, labels in sorted(groups, key=lambda group: group[0])]
+
+
+def in_words(groups: Sequence[tuple[str, Sequence[str]]]) -> str:
+    return "; ".join(f"{origin} has {few(labels)}" for origin, labels in groups[:4])
+
+
+def few(labels: Sequence[object], most: int = 8) -> str:
+    return ", ".join(str(label)[:40] for label in labels[:most]) + ", …" * (len(labels) > most)

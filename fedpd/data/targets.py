@@ -1,0 +1,138 @@
+"""The column to predict: numbers, or classes that all sites spell alike."""
+
+import difflib
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from fedpd.data.dataset import WARNING
+from fedpd.data.encoding import Encoder
+from fedpd.data.inputs import Input, features_of, places_among
+from fedpd.data.numbers import BARE_NUMBER, has_leading_zero, is_number, plain, spell
+from fedpd.data.reading import EVERY_COLUMN, by_column
+from fedpd.data.spellings import NO_VALUE, SYNONYMS, few, in_words, text_key, unlinked
+from fedpd.data.tables import Table
+from fedpd.errors import FedpdError
+
+CODINGS = ({"0", "1"}, {"-1", "1"}, {"1", "2"}, {"ja", "nein"}, {"oui", "non"}, {"si", "sí", "no"})
+"""Beside the SYNONYMS, the usual ways to write two classes."""
+COMPARED_UP_TO = 20
+"""Sites are compared by their classes only if none has more."""
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    labels: list[str] | None = None
+    """None for a column of numbers."""
+    unit: str = ""
+
+    def rows(self, table: Table, notes: list[str]) -> Table:
+        """Those that have one."""
+        if self.labels is None:
+            values, other, _ = table.numbers(self.name)
+            known = ~np.isnan(values) | other
+        else:
+            texts, gaps = table.texts(self.name), table.gaps(self.name)
+            absent = {label for label in set(texts) if label.casefold() in gaps}
+            known = ~np.isin(texts, list(absent)) | (places_among(self.labels, table, self.name, []) >= 0)
+        if not known.any():
+            raise FedpdError(f"the column {self.name!r} of {table.origin} is empty.")
+        if not known.all():
+            codes = sorted({str(cell) for cell in table.cells(self.name)[~known]} - {"", "nan"})
+            written = f" (written {few(codes, 3)})" * bool(codes)
+            notes.append(f"left out {(~known).sum():,} rows of {table.origin} without a {self.name!r}{written}")
+            if "0" in by_column(table.reading.missing).get(EVERY_COLUMN, ()) and "0" in map(plain, codes):
+                notes.append(
+                    f"{WARNING}data.missing=0 also applies to the target {self.name!r}. "
+                    "To give a code for one column, write data.missing.COLUMN=0"
+                )
+        return table.take(np.flatnonzero(known))
+
+    def values(self, table: Table, notes: list[str]) -> np.ndarray:
+        if self.labels is None:
+            return features_of(table, [Input(self.name, unit=self.unit)], notes)[:, 0]
+        places = places_among(self.labels, table, self.name, notes)
+        if (places < 0).any():
+            raise FedpdError(
+                f"{table.where(self.name, places.argmin())} is not among the training rows' labels, {self.labels[:10]}."
+            )
+        return np.array(self.labels)[places]
+
+
+def learn_target(encoder: Encoder, name: str, classes: bool) -> Target:
+    """`classes` tells whether the problem predicts a class. Then a label such as 042 keeps its spelling."""
+    compared = classes and not encoder.tables[0].expected.first_rules
+    (text,) = encoder.are_text([name], by_type=False)
+    spelt = compared and any(encoder.share(any(_is_spelt(table, name) for table in encoder.tables)))
+    if text or (spelt and not encoder.reading.names("numeric", name)):
+        encoder.faults.pop(name, None)
+        sites = [(origin, labels - {NO_VALUE}) for origin, labels in encoder.categories(name, by_count=True)]
+        target = Target(name, sorted({label for _, labels in sites for label in labels}))
+    else:
+        quiet = Encoder(encoder.tables, encoder.share, [], encoder.faults)
+        found = quiet.numeric([name])[name]
+        target = Target(name, unit=found.unit if found else "")
+        encoder.notes += quiet.notes[: bool(target.unit)]
+        local = [[table.origin, _some_values(table, name) if compared else []] for table in encoder.tables]
+        sites = [(origin, set(labels)) for origin, labels in encoder.gather(local)]
+    encoder.require_sound(name)
+    if compared and not encoder.reading.names("categorical", name):
+        _compare_sites(name, sites, encoder.notes)
+    return target
+
+
+def _is_spelt(table: Table, name: str) -> bool:
+    """Whether its labels are more than the numbers that they look like."""
+    column = table.column(name)
+    cells = set() if column.is_numeric else set(column.cells) - {""}
+    named = column.kind == "category" and not all(map(BARE_NUMBER.fullmatch, cells))
+    return named or any(map(has_leading_zero, cells))
+
+
+def _some_values(table: Table, name: str) -> list[str]:
+    values = table.numbers(name).values
+    return list(map(spell, np.unique(values[~np.isnan(values)])[: COMPARED_UP_TO + 1].tolist()))
+
+
+def _compare_sites(name: str, sites: Sequence[tuple[str, set[str]]], notes: list[str]) -> None:
+    """Sites may well hold different classes. Refuse what looks like one set of classes in two spellings."""
+    distinct = {frozenset(labels): origin for origin, labels in reversed(sites) if labels}
+    if len(distinct) < 2 or max(map(len, distinct)) > COMPARED_UP_TO:
+        return
+    every = set().union(*distinct)
+    groups, pairs = unlinked(sites), [labels for labels in distinct if len(labels) == 2]
+    two_each = bool(pairs) and max(map(len, distinct)) == 2 and len(every) > 2
+    kinds = {frozenset(map(is_number, labels)) for labels in distinct}
+    mixed = kinds == {frozenset([True]), frozenset([False])}
+    counted = all(label.isdecimal() for label in every) and every == set(
+        map(str, range(first := min(map(int, every)), first + len(every)))
+    )
+    mirrored = len(groups) == 2 and len(groups[0][1]) == len(groups[1][1]) > 1 and not counted
+    recoded = two_each and ((len(pairs) > 1 and all(map(_is_coding, pairs))) or _has_near_misses(every, list(distinct)))
+    found = in_words(sorted((origin, sorted(labels)) for labels, origin in distinct.items()))
+    if mixed or mirrored or recoded:
+        raise FedpdError(
+            f"the sites spell the classes of {name!r} differently: {found}. Write them alike, or add "
+            f"{shlex.quote(f'data.categorical={name}')} if these are {len(every)} different classes."
+        )
+    if two_each or (len(groups) > 1 and len(every) > 2):
+        notes.append(f"{WARNING}the model has {len(every)} classes of {name!r}, and no site has them all: {found}")
+
+
+def _is_coding(labels: frozenset[str]) -> bool:
+    return any(set(map(text_key, labels)) <= words for words in (*CODINGS, *(low | high for low, high in SYNONYMS)))
+
+
+def _has_near_misses(labels: set[str], sites: Sequence[frozenset[str]]) -> bool:
+    """Whether a word at one site abbreviates or misspells one at another."""
+    words = sorted(label for label in labels if not any(map(str.isdigit, label)))
+    for first, second in combinations(words[:COMPARED_UP_TO], 2):
+        short, long = sorted(map(text_key, (first, second)), key=len)
+        near = long.startswith(short) or difflib.SequenceMatcher(None, short, long).ratio() > 0.85
+        if near and not any({first, second} <= site for site in sites):
+            return True
+    return False

@@ -1,0 +1,148 @@
+"""Tables as the data of a run, when each party has some of the columns."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from fedpd.data.assembly import dataset_of, schema_of
+from fedpd.data.catalog import Request
+from fedpd.data.dataset import WARNING, Dataset, UserData, name_key
+from fedpd.data.encoding import Encoder
+from fedpd.data.inputs import Input, features_of
+from fedpd.data.numbers import plain
+from fedpd.data.reading import EVERY_COLUMN, Dialect, by_column, listed
+from fedpd.data.spellings import few, match
+from fedpd.data.tables import Table
+from fedpd.data.targets import Target, learn_target
+from fedpd.errors import FedpdError
+
+
+def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Request, apart: bool) -> UserData:
+    """One table for each hosted party. The ids and the target become known to all; no other column does.
+
+    `tests` are the parties' own test tables if they are `apart`. Otherwise the first may hold all parties' columns.
+    """
+    reading, share = tables[0].reading, request.share
+    notes = [note for table in (*tables, *tests) if table for note in table.notes]
+    if reading.target is None:
+        raise FedpdError("name the column to predict with data.target=NAME. At least one party's file must have it.")
+    key, name = reading.id or "id", str(reading.target)
+    _warn_of_unknown_columns(tables, request, notes)
+    tables, values = _joined(tables, key, name, request, notes)
+    train, held = request.divide(values)
+
+    own = [_inputs(table.take(train), [key, name], notes) for table in tables]
+    shared = [each for part in share([[list(map(asdict, inputs)), mark] for inputs, mark in own]) for each in part]
+    parties, marks = [[Input(**each) for each in inputs] for inputs, _ in shared], {mark for _, mark in shared} - {None}
+    inputs = [each for party in parties for each in party]
+    if len(keys := [name_key(each.name) for each in inputs]) > len(set(keys)):
+        raise FedpdError(f"several parties have a column {max(keys, key=keys.count)!r}. Rename it, or use data.drop.")
+    schema = schema_of(inputs, reading, [], Dialect(), marks.pop() if len(marks) == 1 else None, request)
+    columns = tuple(output for each in inputs for output in each.outputs)
+
+    def side_by_side(parts: list[Table], target: np.ndarray) -> Dataset:
+        blocks = [features_of(part, each, notes) for part, (each, _) in zip(parts, own, strict=True)]
+        return Dataset(np.hstack(blocks), target, columns)
+
+    test = None if held is None else side_by_side([table.take(held) for table in tables], values[held])
+    if apart:
+        if not all(tests):
+            raise FedpdError("every party needs a test file, since each holds some of the columns.")
+        conformed = [schema.conform(table, notes) for table in tests if table]
+        test = side_by_side(*_joined(conformed, key, name, request, notes))
+    elif tests[0]:
+        target = Target(name, sorted(set(values.tolist())) if values.dtype.kind == "U" else None)
+        test = dataset_of(target.rows(schema.conform(tests[0], notes, with_target=True), notes), schema, target, notes)
+    return UserData(
+        side_by_side([table.take(train) for table in tables], values[train]),
+        test,
+        widths=tuple(sum(len(each.outputs) for each in party) for party in parties),
+        encoding=schema.record(),
+        notes=tuple(dict.fromkeys(note for part in share(notes) for note in part)),
+        positive=reading.positive,
+        test_by_party=apart or held is not None,
+    )
+
+
+def _warn_of_unknown_columns(tables: list[Table], request: Request, notes: list[str]) -> None:
+    reading = tables[0].reading
+    named = [name for key in ("drop", "keep", "categorical", "numeric") for name in listed(getattr(reading, key))]
+    named += [name for name in by_column(reading.missing, reading.not_missing) if name != EVERY_COLUMN]
+    found = request.share([name for name in named if any(table.has(name) for table in tables)])
+    if unknown := sorted(set(named).difference(*found)):
+        notes.append(f"{WARNING}the options name {few(unknown)}, but no party has such a column")
+
+
+def _inputs(table: Table, set_aside: list[str], notes: list[str]) -> tuple[list[Input], str | None]:
+    """A party's inputs and decimal mark. It may hold only the target."""
+    encoder = Encoder([table], notes=notes)
+    names = encoder.features(set_aside)
+    inputs = encoder.inputs(names) if names or not all(map(table.has, set_aside)) else []
+    return inputs, encoder.decimal([each.name for each in inputs if each.categories is None])
+
+
+def _joined(
+    tables: list[Table], key: str, name: str, request: Request, notes: list[str]
+) -> tuple[list[Table], np.ndarray]:
+    """The rows that every party has, in one order, and their targets."""
+    share, ids = request.share, [_ids(table, key) for table in tables]
+    known = []
+    for table, own in zip(tables, ids, strict=True):
+        if table.has(name):
+            target = learn_target(Encoder([table], notes=notes), name, request.classes)
+            rows, names = target.rows(table, notes), np.array(list(own), dtype=object)
+            labelled = names[rows.part_of[1]] if rows.part_of else names
+            known.append([table.origin, dict(zip(labelled, target.values(rows, notes).tolist(), strict=True))])
+    targets = _agreed([each for part in share(known) for each in part], key)
+    everyone = [set(party) for part in share([list(party) for party in ids]) for party in part]
+    common = sorted(set(targets).intersection(*everyone))
+    _require_one_spelling(everyone, key)
+    if not common:
+        raise FedpdError(
+            f"no value of {key!r} is in every party's file and has a {name!r}. Check data.id and data.target."
+        )
+    for table in tables:
+        if len(table) > len(common):
+            notes.append(f"left out {len(table) - len(common):,} rows of {table.origin} without a match")
+    matched = [table.take(np.array([own[row] for row in common])) for table, own in zip(tables, ids, strict=True)]
+    return matched, np.array([targets[row] for row in common])
+
+
+def _agreed(known: list[Any], key: str) -> dict[str, Any]:
+    """Each id's target, in the spelling of the first file that has targets."""
+    targets: dict[str, Any] = {}
+    for origin, values in known:
+        labels = sorted({label for label in targets.values() if isinstance(label, str)})
+        same = match({value for value in values.values() if isinstance(value, str)}, labels, (), False)
+        for row, value in values.items():
+            value = same[value][0] if len(same.get(value, ())) == 1 else value
+            if targets.setdefault(row, value) != value:
+                raise FedpdError(f"{origin} gives {key} {row} the target {value!r}, and another file {targets[row]!r}.")
+    return targets
+
+
+def _require_one_spelling(parties: list[set[str]], key: str) -> None:
+    """A party whose ids have all lost their leading zeros would match only a part of the rows."""
+    padded = {plain(name): name for party in parties for name in party if name != plain(name) and name.isdecimal()}
+    for party in parties:
+        lost = sorted(party & padded.keys())
+        if lost and party.isdisjoint(padded.values()) and not all(name in other for name in lost for other in parties):
+            raise FedpdError(
+                f"one party writes the {key} {padded[lost[0]]} and another {lost[0]}. Write the ids alike."
+            )
+
+
+def _ids(table: Table, key: str) -> dict[str, int]:
+    if not table.has(key):
+        raise FedpdError(f"{table.origin} has no column {key!r} to match its rows by. Name one with data.id=NAME.")
+    names = list(replace(table, reading=replace(table.reading, missing=())).texts(key))
+    if all(re.fullmatch(r"\d+[.,]0", name) for name in names):  # whole numbers that were written as floats
+        names = [name[:-2] for name in names]
+    rows: dict[str, int] = {}
+    for row, name in enumerate(names):
+        if not name or rows.setdefault(name, row) != row:
+            raise FedpdError(f"{table.where(key, row)} is empty or repeated, and an id must name one row.")
+    return rows
