@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test test-lowest lint
 
 run: .venv/ready
 	$(if $(ARGS),$(BIN)/fedpd $(ARGS),$(BIN)/python experiments/tour.py)
 
 test: .venv/ready
 	$(BIN)/pytest -n 2 $(ARGS)
+
+# The tests with every dependency at the lower bound that pyproject.toml states. Needs Python 3.11.
+test-lowest: .venv-lowest/ready
+	.venv-lowest/bin/pytest -n 2 $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -17,4 +21,10 @@ lint: .venv/ready
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv-lowest/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	sed -n 's/^ *"\([a-z-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/bounds.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/bounds.txt --editable ".[dev]"
 	touch $@

@@ -1,6 +1,10 @@
 """Limits of size. They are checked before the memory is taken."""
 
+import math
 import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 from fedpd.errors import FedpdError
 
@@ -11,16 +15,40 @@ MAX_FILE_BYTES = 16 * 2**30
 
 
 def memory_limit() -> float:
-    """Bytes that one structure may take: `FEDPD_MEMORY_GB`, or else three quarters of the machine's memory."""
+    """Bytes that one structure may take: this process's share of `FEDPD_MEMORY_GB`, or of 3/4 of the memory."""
+    ranks = os.environ.get("LOCAL_WORLD_SIZE", "")  # torchrun sets it, and so does workers=N
+    sharing = max(1, int(ranks)) if ranks.isdecimal() else 1
     if given := os.environ.get("FEDPD_MEMORY_GB"):
-        try:
-            return float(given) * 2**30
-        except ValueError:
-            raise FedpdError(f"FEDPD_MEMORY_GB must be a number, not {given!r}.") from None
+        with suppress(ValueError):
+            if float(given) > 0:
+                return float(given) * 2**30 / sharing
+        raise FedpdError(f"FEDPD_MEMORY_GB must be a number above 0, not {given!r}.")
     try:
-        return 0.75 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
-        return 8 * 2**30
+        machine = 32 * 2**30 // 3
+    return 0.75 * min(machine, cgroup_limit()) / sharing
+
+
+@cache
+def cgroup_limit(process: Path = Path("/proc/self")) -> float:
+    """The least memory limit of this process's control group and those above it, as Docker and Slurm set them."""
+    try:
+        groups = [line.split(":", 2) for line in (process / "cgroup").read_text().splitlines()]
+        mounts = [line.split() for line in (process / "mountinfo").read_text().splitlines()]
+    except (OSError, ValueError):
+        return math.inf
+    limits = [math.inf]
+    for _, controllers, group in groups:
+        for mount in mounts:
+            root, place, kind, options = mount[3], Path(mount[4]), mount[-3], mount[-1].split(",")
+            if kind == "cgroup2" if not controllers else "memory" in controllers.split(",") and "memory" in options:
+                inside = Path(group).relative_to(root) if Path(group).is_relative_to(root) else Path()
+                for folder in (inside, *inside.parents):
+                    with suppress(OSError, ValueError):  # no file, or "max"
+                        file = place / folder / ("memory.limit_in_bytes" if controllers else "memory.max")
+                        limits.append(int(file.read_text()))
+    return min(limits)
 
 
 def require_memory(numbers: float, what: str, way_out: str) -> None:
@@ -28,5 +56,6 @@ def require_memory(numbers: float, what: str, way_out: str) -> None:
     needed, limit = 8 * numbers / 2**30, memory_limit() / 2**30
     if needed > limit:
         raise FedpdError(
-            f"{what} would take about {needed:,.1f} GB, over the limit of {limit:,.1f} GB (FEDPD_MEMORY_GB). {way_out}"
+            f"{what} would take about {needed:,.2f} GB, over this process's limit of {limit:,.2f} GB "
+            f"(FEDPD_MEMORY_GB). {way_out}"
         )

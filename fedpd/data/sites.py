@@ -79,7 +79,8 @@ def _files(path: Paths, tests: set[Path], notes: list[str]) -> Files:
         if folder or is_glob(entry):
             matches = matching(str(Path(entry) / "*") if folder else entry)
             names += [name for name in matches if Path(name).resolve() not in tests]
-            notes += [f"{entry} matches no file"] * (not matches)
+            if not matches and not isinstance(path, str):
+                raise FedpdError(f"{entry} matches no file. Check the path.")
         else:
             names.append(str(Path(entry).expanduser()))
     if names and (twice := Counter(Path(name).resolve() for name in names).most_common(1)[0])[1] > 1:

@@ -54,7 +54,7 @@ def sides(labels: Iterable[str]) -> dict[str, int]:
 
 
 def reconcile(tables: Sequence[Seen], declared: bool, synonyms: bool, by_count: bool) -> dict[str, str]:
-    """Each label's category, or NO_VALUE. A category goes by its first spelling, or `by_count` by its fullest and commonest.
+    """Each label's category, or NO_VALUE. A category has its first spelling, or `by_count` its fullest and commonest.
 
     Two spellings stay apart where one table has both, if they are numbers (1.1 and 1.10) or `declared` categories.
     """

@@ -67,7 +67,8 @@ def learn_target(encoder: Encoder, name: str, classes: bool) -> Target:
     """`classes` tells whether the problem predicts a class. Then a label such as 042 keeps its spelling."""
     compared = classes and not encoder.tables[0].expected.first_rules
     (text,) = encoder.are_text([name], by_type=False)
-    spelt = compared and any(encoder.share(any(_is_spelt(table, name) for table in encoder.tables)))
+    mixed = name in encoder.faults  # numbers at one site, and text at another
+    spelt = compared and any(encoder.share(mixed or any(_is_spelt(table, name) for table in encoder.tables)))
     if text or (spelt and not encoder.reading.names("numeric", name)):
         encoder.faults.pop(name, None)
         sites = [(origin, labels - {NO_VALUE}) for origin, labels in encoder.categories(name, by_count=True)]

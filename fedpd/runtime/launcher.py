@@ -31,6 +31,8 @@ def launch(work: Callable[[Transport], T], workers: int, timeout: float = TIMEOU
     """What `work` returns on rank 0 of `workers` new processes. Ctrl-C and SIGTERM are passed on to them."""
     if workers > MAX_WORKERS:
         raise FedpdError(f"workers={workers} is over the limit of {MAX_WORKERS} on one machine.")
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        raise SystemExit(1)  # a new worker is importing a script without a guard, and its parent will say so
     method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
     if method == "forkserver":
         multiprocessing.set_forkserver_preload(["fedpd"])
@@ -62,8 +64,9 @@ def launch(work: Callable[[Transport], T], workers: int, timeout: float = TIMEOU
 def _rank(
     rank: int, work: Any, size: int, timeout: float, threads: int, folder: Path, environment: dict[str, str]
 ) -> None:
+    (folder / "begun").touch()
     os.environ.clear()  # the fork server's is that of the first launch
-    os.environ.update(environment, GLOO_SOCKET_IFNAME=loopback())
+    os.environ.update(environment, GLOO_SOCKET_IFNAME=loopback(), LOCAL_WORLD_SIZE=str(size))
     torch.set_num_threads(threads)
     threadpool_limits(threads)
     threading.Thread(target=_end_with_parent, daemon=True).start()
@@ -89,6 +92,11 @@ def _end_with_parent() -> None:
 
 def _outcome(folder: Path, codes: list[int | None]) -> Any:
     """The files are those that our own ranks have just written, in a private folder."""
+    if 1 in codes and not (folder / "begun").exists():
+        raise FedpdError(
+            "the workers could not start. Each imports your script again, so it must be a file, and must call "
+            'fedpd.run(workers=N) under `if __name__ == "__main__":`.'
+        )
     files = [folder / str(rank) for rank in range(len(codes))]
     outcomes = [pickle.loads(file.read_bytes()) for file in files if file.exists()]
     errors = sorted((o for o in outcomes if isinstance(o, BaseException)), key=lambda e: isinstance(e, PeerFailure))

@@ -38,6 +38,8 @@ from fedpd.transport.base import Transport
 
 CHECKPOINT_SECONDS = 10.0
 """Without `checkpoint_every`, the least time between saves. It grows to 20 times the last save's duration."""
+POLL_SECONDS = 1.0
+"""About how often several ranks ask each other whether to stop. torchrun kills them 30 s after its SIGTERM."""
 
 
 @dataclass(frozen=True)
@@ -174,10 +176,13 @@ class Runner:
         save_at = time.monotonic() + CHECKPOINT_SECONDS
         while measure_at < self.round:
             measure_at = next_measurement(measure_at, self.logging.every)
+        stride = 1
         while True:
-            stopping, late = self._agree(bool(stop), time.monotonic() > save_at)
+            stopping, late, stride = self._agree(bool(stop), time.monotonic() > save_at, stride)
             last, status = self.round >= self.rounds or self.unsolvable is not None, None
             counters = self._counters()  # before measuring, which a resumed run does again
+            if saving and stopping:  # a measurement may take longer than there is
+                self._save(counters)
             if self.round == measure_at or last or stopping:
                 measures = self._measure()
                 if self.round == measure_at or last:
@@ -186,30 +191,34 @@ class Runner:
                     measure_at = next_measurement(self.round, self.logging.every)
                 status = status or ("round_limit" if last else "interrupted" if stopping else None)
             due = self.round % every == 0 if every else late
-            if saving and status != "diverged" and (due or status):
+            if saving and not stopping and status != "diverged" and (due or status):
                 began = time.monotonic()
                 self._save(counters)
                 save_at = time.monotonic() + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
             if status:
                 return self._result(status, measures, counters["oracles"])
             next_save = self.round + every - self.round % every if every else measure_at
-            self._advance(min(measure_at, self.rounds, next_save), stop)
+            stride = self._advance(min(measure_at, self.rounds, next_save), stride, stop)
 
-    def _agree(self, *flags: bool) -> list[bool]:
-        """Whether any rank raises each flag."""
-        return [any(votes) for votes in zip(*self.transport.share(flags), strict=True)]
+    def _agree(self, stopping: bool, late: bool, stride: int) -> tuple[bool, bool, int]:
+        """Whether any rank raises each flag, and the least stride."""
+        stops, lates, strides = zip(*self.transport.share([stopping, late, stride]), strict=True)
+        return any(stops), any(lates), min(strides)
 
-    def _advance(self, until: int, stop: StopRequest) -> None:
-        alone, began = self.transport.size == 1, time.perf_counter()
+    def _advance(self, until: int, stride: int, stop: StopRequest) -> int:
+        """Several ranks can only stop together, so they go at most `stride` rounds. Returns the next stride."""
+        alone, first, began = self.transport.size == 1, self.round, time.perf_counter()
+        until = until if alone else min(until, first + stride)
         while self.round < until:
             try:
                 self.state = self.algorithm.step(self.state, self.problem, self.network)
             except Unsolvable as finding:
                 self.unsolvable = str(finding)
             self.round += 1
-            if self.unsolvable or (alone and stop):  # several ranks stop together, at the next measured round
+            if self.unsolvable or (alone and stop):
                 break
-        self.seconds += time.perf_counter() - began
+        self.seconds += (took := time.perf_counter() - began)
+        return max(1, min(2 * stride, 1000, int(POLL_SECONDS * (self.round - first) / max(took, 1e-9))))
 
     def _measure(self) -> Measures:
         answer = self.algorithm.solution(self.state), self.algorithm.multiplier(self.state)

@@ -1,6 +1,6 @@
 """problem=lp: the MT-PDHG paper's generator, or an MPS file. HiGHS gives the reference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from fedpd.data.dataset import Dataset
 from fedpd.data.partition import Columns, split
 from fedpd.data.program import Program
-from fedpd.data.readers.mps import quiet_highs, read_mps
+from fedpd.data.readers.mps import read_mps
 from fedpd.draws import generator
 from fedpd.errors import FedpdError
 from fedpd.hashing import digest
@@ -31,7 +31,9 @@ class Lp:
 
     def build(self, setting: Setting) -> Task:
         path = setting.path("problem=lp")
-        return program_task(read_mps(path) if path else self._random(setting.seed), setting)
+        program, notes = read_mps(path, comments=not setting.first_rules) if path else (self._random(setting.seed), [])
+        task = program_task(program, setting)
+        return replace(task, about=task.about | {"notes": notes}) if notes else task
 
     def _random(self, seed: int) -> Program:
         require_memory(6 * self.m * self.n, "the matrix", "Use a smaller problem.m or problem.n.")
@@ -59,12 +61,18 @@ def program_task(program: Program, setting: Setting) -> Task:
 
 
 def _optimum(program: Program) -> float:
-    solver, matrix = quiet_highs(), program.matrix
-    solver.addVars(len(program.cost), program.lower, program.upper)
-    solver.changeColsCost(len(program.cost), np.arange(len(program.cost)), program.cost)
-    solver.addRows(
-        len(program.low), program.low, program.high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    import highspy
+
+    solver, matrix = highspy.Highs(), program.matrix
+    solver.setOptionValue("output_flag", False)
+    rows = len(program.low), program.low, program.high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    statuses = (
+        solver.addVars(len(program.cost), program.lower, program.upper),
+        solver.changeColsCost(len(program.cost), np.arange(len(program.cost)), program.cost),
+        solver.addRows(*rows),
     )
+    if any(status.name != "kOk" for status in statuses) and solver.getNumNz() != np.count_nonzero(matrix.data):
+        raise FedpdError("HiGHS cannot take the program's numbers as they are. Scale them, or set reference=none.")
     solver.run()
     status = solver.modelStatusToString(solver.getModelStatus()).lower()
     if status != "optimal":

@@ -1,12 +1,17 @@
+import gzip
+import hashlib
 import io
 import tarfile
 import threading
 import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from fedpd import FedpdError
+from fedpd.data.catalog import Request, load_data
 from fedpd.data.sources import download
 from fedpd.data.sources.download import Remote, fetch
 
@@ -20,14 +25,27 @@ def archive():
     return buffer.getvalue()
 
 
+def idx(shape, values):
+    return bytes([0, 0, 8, len(shape)]) + b"".join(size.to_bytes(4) for size in shape) + bytes(values)
+
+
+IMAGES = {
+    f"{part}-{name}-ubyte.gz": gzip.compress(content, mtime=0)
+    for part in ("train", "t10k")
+    for name, content in (("images-idx3", idx((2, 2, 2), range(8))), ("labels-idx1", idx((2,), [3, 4])))
+}
+ASKED = Counter()
+
+
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        if self.path == "/silent":
-            time.sleep(1)
+        ASKED[route := self.path[1:]] += 1
+        time.sleep({"silent": 0.5, "slow": 0.1}.get(route, 0))
+        if route == "silent":
             return
-        body = {"/tar": archive(), "/portal": b"<html>Sign in</html>"}.get(self.path, b"good")
-        self.send_response(404 if self.path == "/missing" else 200)
-        self.send_header("Content-Length", str(len(body) + 10 * (self.path == "/short")))
+        body = ({"tar": archive(), "portal": b"<html>Sign in</html>"} | IMAGES).get(route, b"good")
+        self.send_response(404 if route.startswith("missing") else 503 if route == "busy" and ASKED[route] < 3 else 200)
+        self.send_header("Content-Length", str(len(body) + 10 * (route == "short")))
         self.end_headers()
         self.wfile.write(body)
 
@@ -47,6 +65,8 @@ def address(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv("FEDPD_OFFLINE")
     monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.3)
+    monkeypatch.setattr(download, "PAUSES", (0, 0))
+    ASKED.clear()
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield f"http://127.0.0.1:{server.server_port}"
@@ -63,7 +83,47 @@ def test_a_file_is_fetched_once(address, route, member):
 def test_a_bad_download_leaves_nothing(address, route, tmp_path):
     with pytest.raises(FedpdError, match=f"could not download.*{route}"):
         fetch(Remote("set", f"{address}/{route}"), read)
-    assert not list(tmp_path.iterdir())
+    assert [file for file in tmp_path.iterdir() if file.suffix != ".lock"] == []
+    assert ASKED[route] == (3 if route in ("short", "silent") else 1)
+
+
+def test_a_busy_server_is_asked_again_and_a_mirror_stands_in(address):
+    assert fetch(Remote("one", f"{address}/busy"), read) == "read"
+    assert fetch(Remote("two", f"{address}/missing", mirrors=[f"{address}/plain"]), read) == "read"
+
+
+def test_checksums(address, tmp_path):
+    with pytest.raises(FedpdError, match="sha256 checksum"):
+        fetch(Remote("set", f"{address}/plain", checksum="sha256:00"), read)
+    remote = Remote("set", f"{address}/plain", checksum=f"sha256:{hashlib.sha256(b'good').hexdigest()}")
+    assert fetch(remote, read) == "read"
+    (tmp_path / "set").write_text("goof")
+    with pytest.raises(FedpdError, match=r"set is damaged.*Delete it"):
+        fetch(remote, len)
+
+
+def test_ranks_download_once(address):
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(fetch, [Remote("set", f"{address}/slow")] * 4, [read] * 4)) == ["read"] * 4
+    assert ASKED["slow"] == 1
+
+
+def test_images_are_fetched_once_and_mended(address, tmp_path, monkeypatch):
+    kind = pytest.importorskip("torchvision").datasets.MNIST
+    monkeypatch.setattr(kind, "mirrors", [f"{address}/missing/", f"{address}/"])
+    monkeypatch.setattr(kind, "resources", [(name, hashlib.md5(body).hexdigest()) for name, body in IMAGES.items()])
+
+    def labels(_=None):
+        return load_data("mnist", Request()).train.target.tolist()
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(labels, range(3))) == [[3, 4]] * 3
+    assert {ASKED[name] for name in IMAGES} == {1}
+    for lost in (False, True):
+        (tmp_path / "MNIST/raw/train-images-idx3-ubyte").write_bytes(idx((2, 2, 2), range(3)))
+        if lost:
+            (tmp_path / "MNIST/raw/train-images-idx3-ubyte.gz").unlink()
+        assert (labels(), ASKED["train-images-idx3-ubyte.gz"]) == ([3, 4], 1 + lost)
 
 
 def test_the_offline_message_names_the_address_and_the_place(cli, tmp_path, monkeypatch):

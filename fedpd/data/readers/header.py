@@ -51,7 +51,8 @@ def _header(lines: list[Line], path: Path, reading: ReadOptions, expected: Expec
         return max(range(first), key=lambda k: (hits[k], sum(map(bool, top[k])))) + 1, True
     for place, cells in enumerate(top):
         if 2 * len(cells) > width and any(map(is_number, cells)):
-            counting = [cell for cell in cells if cell] == list(map(str, range(sum(map(bool, cells)))))
+            names = list(cells[not cells[0] : _filled(cells)])
+            counting = names == list(map(str, range(len(names))))
             if counting and len(cells) > 3:  # as pandas names columns
                 return place + 1, True
             headed = place > 0 and 2 * sum(map(bool, top[place - 1])) > width

@@ -1,128 +1,236 @@
-"""MPS files. HiGHS reads them, after a check: it takes 1,5 for 1, and passes over names that it does not know."""
+"""MPS files, free or fixed.
+
+HiGHS' reader is not used: it takes 1,5 for 1, and drops unknown names, repeated entries and tiny numbers, at times
+without a warning. Here each of those is a refusal or a note.
+"""
 
 import math
-import tempfile
+import re
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from fedpd.data.program import Program
 from fedpd.data.readers.text import decode, read_bytes
+from fedpd.data.spellings import few
 from fedpd.errors import FedpdError
 
-SECTIONS = (
-    "NAME",
-    "OBJSENSE",
-    "ROWS",
-    "COLUMNS",
-    "RHS",
-    "RANGES",
-    "BOUNDS",
-    "ENDATA",
-    "QUADOBJ",
-    "QMATRIX",
-    "QSECTION",
-)
-BARE_BOUNDS = ("FR", "MI", "PL", "BV")
+LINEAR = ("NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
+NOT_LINEAR = ("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "SOS", "INDICATORS")
+SENSES = {"MIN": 1, "MINIMIZE": 1, "MINIMISE": 1, "MAX": -1, "MAXIMIZE": -1, "MAXIMISE": -1}
+BARE_BOUNDS = {"FR": {"lower": -math.inf, "upper": math.inf}, "MI": {"lower": -math.inf}, "PL": {"upper": math.inf}}
+GIVEN_BOUNDS = {"LO": ("lower",), "UP": ("upper",), "FX": ("lower", "upper")}
 FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
+INFINITE = 1e20
+TINY, HUGE = 1e-9, 1e15
+"""The sizes of a coefficient that HiGHS, which gives the reference, would drop or refuse."""
+ONLY_LINEAR = "has integer variables or a quadratic term, and problem=lp solves linear programs"
 
 
-def _checked_text(text: str, path: Path) -> str:
-    """The file in free format, without comments. In a fixed-format file, blanks in names become underscores."""
-    lines = [(number, line.rstrip()) for number, line in enumerate(text.replace("\xa0", " ").split("\n"), 1)]
-    lines = [(number, line) for number, line in lines if line and not line.lstrip().startswith("*")]
+class Fault(Exception):
+    """Of one line."""
+
+
+@dataclass
+class Sections:
+    """What the lines so far have said. Each method takes the words of a line in its section."""
+
+    sense: int | None = None
+    kinds: dict[str, str] = field(default_factory=dict)
+    """Of the rows, by name."""
+    places: dict[str, int] = field(default_factory=dict)
+    """Of the columns."""
+    entries: dict[tuple[str, str], float] = field(default_factory=dict)
+    """By row and column."""
+    vectors: dict[str, dict[str, float]] = field(
+        default_factory=lambda: {name: {} for name in ("RHS", "RANGES", "lower", "upper")}
+    )
+    sets: dict[str, set[str]] = field(default_factory=dict)
+    """The names that the lines of a section begin with."""
+    integer: bool = False
+
+    def read(self, section: str, words: list[str]) -> None:
+        if section == "OBJSENSE":
+            if len(words) > 1 or words[0].upper() not in SENSES:
+                raise Fault(f"the sense is MIN or MAX, not {words[0][:40]!r}")
+            self.sense = SENSES[words[0].upper()]
+        elif section == "ROWS":
+            if len(words) != 2 or words[0].upper() not in ("N", "E", "L", "G") or words[1] in self.kinds:
+                raise Fault("a row is N, E, L or G, and then a new name")
+            self.kinds[words[1]] = words[0].upper()
+        elif section == "COLUMNS":
+            self._column(words)
+        elif section in ("RHS", "RANGES"):
+            self.sets.setdefault(section, set()).update(words[: len(words) % 2])
+            for row, value in self._pairs(words[len(words) % 2 :]):
+                if self.vectors[section].setdefault(row, value) != value:
+                    raise Fault(f"the row {row[:40]!r} has another number in {section} already")
+        elif section == "BOUNDS":
+            self._bound(words[0].upper(), words[1:])
+        elif section in NOT_LINEAR:
+            raise Fault(f"the section {section} is for a program that {ONLY_LINEAR}")
+        else:
+            raise Fault(f"expected a section of an MPS file, such as ROWS, not {words[0][:40]!r}")
+
+    def _pairs(self, words: list[str]) -> list[tuple[str, float]]:
+        if len(words) not in (2, 4):
+            raise Fault("expected a name, and then one or two pairs of a row and a number")
+        for row in words[::2]:
+            if row not in self.kinds:
+                raise Fault(f"there is no row {row[:40]!r}")
+        return list(zip(words[::2], map(_number, words[1::2]), strict=True))
+
+    def _column(self, words: list[str]) -> None:
+        if "'MARKER'" in words:
+            self.integer = "'INTEND'" not in words
+            return
+        if self.integer:
+            raise Fault(f"the program {ONLY_LINEAR}")
+        self.places.setdefault(words[0], len(self.places))
+        for row, value in self._pairs(words[1:]):
+            if (row, words[0]) in self.entries:
+                raise Fault(f"the column {words[0][:40]!r} has a coefficient in the row {row[:40]!r} already")
+            if not abs(value) < (INFINITE if self.kinds[row] == "N" else HUGE):
+                raise Fault(f"the coefficient {value:g} is too large. Choose other units")
+            self.entries[row, words[0]] = value
+
+    def _bound(self, kind: str, words: list[str]) -> None:
+        if kind in ("BV", "LI", "UI", "SC", "SI"):
+            raise Fault(f"the program {ONLY_LINEAR}")
+        words = ["", *words] if len(words) == (1 if kind in BARE_BOUNDS else 2) else words
+        if (
+            kind not in BARE_BOUNDS | GIVEN_BOUNDS
+            or len(words) not in (2, 3)
+            or (len(words) < 3 and kind in GIVEN_BOUNDS)
+        ):
+            raise Fault("a bound is a kind such as UP, a name, a column and a number")
+        if (column := words[1]) not in self.places:
+            raise Fault(f"there is no column {column[:40]!r}")
+        self.sets.setdefault("BOUNDS", set()).update(filter(None, words[:1]))
+        for side, value in (BARE_BOUNDS.get(kind) or dict.fromkeys(GIVEN_BOUNDS[kind], _number(words[2]))).items():
+            before = self.vectors[side].get(column, value)
+            if math.isfinite(before) and before != value:  # but a free column may be bounded afterwards
+                raise Fault(f"the column {column[:40]!r} has the {side} bound {before:g} already")
+            self.vectors[side][column] = value
+
+
+def _number(word: str) -> float:
     try:
-        return _checked(lines, path, fixed=False)
-    except FedpdError as free_fault:
-        try:
-            return _checked(lines, path, fixed=True)
-        except FedpdError:
-            raise free_fault from None
+        value = float(word.upper().replace("D", "E")) if word.isascii() and "_" not in word else math.nan
+    except ValueError:
+        value = math.nan
+    if math.isnan(value):
+        raise Fault(f"{word[:40]!r} is not a number (write a decimal point)")
+    return value if abs(value) < INFINITE else math.copysign(math.inf, value)
 
 
-def _checked(lines: list[tuple[int, str]], path: Path, fixed: bool) -> str:
-    section, kept = "", []
-    known: dict[str, set[str]] = {"row": set(), "column": set()}
-    for number, line in lines:
-        words = line.split()
-        if words[0].upper() in SECTIONS and (len(words) == 1 or words[0].upper() in ("NAME", "OBJSENSE", "QSECTION")):
-            section = words[0].upper()
-            kept.append("\n ".join(line.upper().split()) if section == "OBJSENSE" else section)
-            if section == "ENDATA":
-                return "\n".join(kept) + "\n"
+def _sections(text: str, path: Path, fixed: bool) -> Sections:
+    """In a fixed-format file, blanks in names become underscores."""
+    found, section = Sections(), ""
+    for number, line in enumerate(text.split("\n"), 1):
+        if not (words := line.split()) or (words[0][0] == "*" and words[0] not in found.places):
             continue
-        if fixed and section != "OBJSENSE":
-            if any(line[end:start].strip() for (_, end), (start, _) in pairwise(FIXED_FIELDS)):
-                raise FedpdError(f"{path}, line {number} is not in fixed format.")
-            words = [field.replace(" ", "_") for start, end in FIXED_FIELDS if (field := line[start:end].strip())]
-        if fault := _fault(section, words, known):
-            raise FedpdError(f"{path}, line {number}: {fault}.")
-        kept.append(" " + " ".join(words))
+        if "$" in line and section not in ("", "NAME"):  # a comment may follow the second field
+            starts = [word for word in re.finditer(r"(?<=\s)\$\S*", line) if len(line[: word.start()].split()) > 1]
+            comments = (word for word in starts if word[0] not in found.kinds and word[0] not in found.places)
+            words = (line := line[: next((word.start() for word in comments), None)]).split()
+        head = words[0].upper()
+        titled = (head == "NAME" and not found.kinds and section != "ROWS") or (head != "RHS" and len(words) == 2)
+        if head in LINEAR + NOT_LINEAR and (len(words) == 1 or (titled and head not in ("RANGES", "BOUNDS"))):
+            if (section := head) == "ENDATA":
+                return found
+            if not (words := words[1:] * (section == "OBJSENSE")):
+                continue
+        try:
+            found.read(section, _fields(line) if fixed and section != "OBJSENSE" else words)
+        except Fault as fault:
+            raise FedpdError(f"{path}, line {number}: {fault}.") from None
     raise FedpdError(f"{path} is cut short, or is not an MPS file: it has no ENDATA line.")
 
 
-def _fault(section: str, words: list[str], known: dict[str, set[str]]) -> str | None:
-    names, numbers, kind = [], [], "row"
-    if section == "ROWS":
-        words[0] = words[0].upper()
-        if len(words) != 2 or words[0] not in ("N", "E", "L", "G") or words[1] in known["row"]:
-            return "a row is N, E, L or G, and then a new name"
-        known["row"].add(words[1])
-    elif section in ("COLUMNS", "RHS", "RANGES") and "'MARKER'" not in words:
-        if len(words) not in ((3, 5) if section == "COLUMNS" else (2, 3, 4, 5)):
-            return "expected a name, and then one or two pairs of a row and a number"
-        if len(words) % 2 == 0:
-            words.insert(0, section + "_")
-        if section == "COLUMNS":
-            known["column"].add(words[0])
-        names, numbers = words[1::2], words[2::2]
-    elif section == "BOUNDS":
-        words[0], kind = words[0].upper(), "column"
-        if len(words) == (2 if words[0] in BARE_BOUNDS else 3):
-            words.insert(1, "BOUNDS_")
-        if words[0] not in (*BARE_BOUNDS, "LO", "UP", "FX", "LI", "UI", "SC") or len(words) not in (3, 4):
-            return "a bound is a kind such as UP, a name, a column and a number"
-        names, numbers = words[2:3], words[3:]
-    elif section in ("", "NAME"):
-        return f"expected a section of an MPS file, such as ROWS, not {words[0][:40]!r}"
-    for name in names:
-        if name not in known[kind]:
-            return f"there is no {kind} {name[:40]!r}"
-    return next(
-        (f"{word[:40]!r} is not a number (write a decimal point)" for word in numbers if not _number(word)), None
-    )
+def _fields(line: str) -> list[str]:
+    words = [text.replace(" ", "_") for start, end in FIXED_FIELDS if (text := line[start:end].strip())]
+    if not words or line[0] != " " or any(line[end:start].strip() for (_, end), (start, _) in pairwise(FIXED_FIELDS)):
+        raise Fault("it is not in fixed format")
+    return words
 
 
-def _number(word: str) -> bool:
+def read_mps(path: Path, comments: bool = True) -> tuple[Program, list[str]]:
+    """The program, and notes. `comments` tells whether to heed those that PuLP and GLPK write."""
+    text = decode(read_bytes(path), path).replace("\xa0", " ")
     try:
-        return word.isascii() and "_" not in word and not math.isnan(float(word.upper().replace("D", "E")))
-    except ValueError:
-        return False
+        found = _sections(text, path, fixed=False)
+    except FedpdError as free_fault:
+        try:
+            found = _sections(text, path, fixed=True)
+        except FedpdError:
+            raise free_fault from None
+    free = [row for row, kind in found.kinds.items() if kind == "N"]
+    notes = [f"the objective is {free[0]}; left out the other free rows, {few(free[1:])}"] if free[1:] else []
+    notes += [
+        f"{name} has several sets, and all apply: {few(sorted(s))}" for name, s in found.sets.items() if len(s) > 1
+    ]
+    notes += [f"left out the range of the free row {row}" for row in free if row in found.vectors["RANGES"]]
+
+    said = re.search(r"(?im)^\s*\*\s*SENSE\s*:\s*(max|min)", text) if comments else None
+    by_glpk = comments and bool(re.search(r"(?m)^\* Non-zeros: .*\n\* Format: +(Free|Fixed) MPS", text))
+    sense = found.sense or (SENSES[said[1].upper()] if said else 1)
+    if said and SENSES[said[1].upper()] != sense:
+        raise FedpdError(f"{path}: the comment *SENSE and the section OBJSENSE disagree. Remove one.")
+    notes += ["maximizes, as the comment *SENSE says"] * (sense < 0 and not found.sense)
+    notes += ["minimizes. GLPK writes no sense, so for a maximum add a first line OBJSENSE MAX"] * (
+        by_glpk and not (found.sense or said)
+    )
+    objective, offset = next(iter(free), ""), 0.0
+    if given := found.vectors["RHS"].get(objective):
+        offset = given if by_glpk else -given
+        notes.append(f"the objective's constant is {offset:g}: {'its' if by_glpk else 'minus its'} right-hand side")
+    return _program(found, objective, sense, offset, path, notes), notes
 
 
-def quiet_highs() -> Any:
-    import highspy
-
-    solver = highspy.Highs()
-    solver.setOptionValue("output_flag", False)
-    return solver
-
-
-def read_mps(path: Path) -> Program:
-    text, solver = _checked_text(decode(read_bytes(path), path), path), quiet_highs()
-    with tempfile.TemporaryDirectory() as folder:  # HiGHS goes by the suffix, and reads only plain bytes
-        (Path(folder) / "model.mps").write_text(text, encoding="utf-8")
-        status = solver.readModel(str(Path(folder) / "model.mps"))
-    lp = solver.getLp()
-    if status.name == "kError" or not lp.num_row_ or not lp.num_col_:
+def _program(found: Sections, objective: str, sense: int, offset: float, path: Path, notes: list[str]) -> Program:
+    rows = {row: place for place, row in enumerate(row for row, kind in found.kinds.items() if kind != "N")}
+    if not rows or not found.places:
         raise FedpdError(f"{path} is not an MPS file with at least one constraint and one variable.")
-    if any(kind.name != "kContinuous" for kind in lp.integrality_) or solver.getModel().hessian_.dim_:
-        raise FedpdError(f"{path} has integer variables or a quadratic term, and problem=lp solves linear programs.")
-    sense, stored = -1 if lp.sense_.name == "kMaximize" else 1, lp.a_matrix_
-    matrix = sp.csc_array((stored.value_, stored.index_, stored.start_), shape=(lp.num_row_, lp.num_col_), dtype=float)
-    low, high, lower, upper = map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_))
-    cost = sense * np.array(lp.col_cost_)
-    return Program(cost, sp.csr_array(matrix), low, high, lower, upper, sense * lp.offset_, sense, tuple(lp.col_names_))
+    for column, bound in found.vectors["upper"].items():
+        if bound < 0 and column not in found.vectors["lower"]:
+            raise FedpdError(
+                f"{path}: the column {column!r} has an upper bound below 0 and no lower one, which solvers read in "
+                "different ways. Give it a bound of the kind MI or LO."
+            )
+    lower, upper = (
+        np.array([found.vectors[side].get(column, usual) for column in found.places])
+        for side, usual in (("lower", 0.0), ("upper", math.inf))
+    )
+    low, high = np.array([_limits(found, row) for row in rows]).T.copy()
+    if not (math.isfinite(offset) and np.r_[low, lower, -high, -upper].max() < math.inf):
+        raise FedpdError(f"{path} has an infinite constant, or a limit that no number can meet.")
+    cost = np.array([found.entries.get((objective, column), 0.0) for column in found.places])
+    triples = [(rows[r], found.places[c], value) for (r, c), value in found.entries.items() if value and r in rows]
+    i, j, values = np.array(triples, dtype=float).reshape(-1, 3).T
+    i, j = i.astype(np.int32), j.astype(np.int32)
+
+    largest = np.zeros(len(rows))
+    np.maximum.at(largest, i, abs(values))
+    tiny = abs(values) <= TINY
+    reach = abs(values) * np.maximum(abs(lower), abs(upper))[j]
+    if (counts := tiny & (abs(values) > 1e-14 * largest[i]) & (reach > TINY * largest[i])).any():
+        k = counts.argmax()
+        raise FedpdError(
+            f"{path}: the coefficient {values[k]:g} of {list(found.places)[j[k]]!r} in the row {list(rows)[i[k]]!r} is "
+            f"too small for the solvers (at most {TINY:g}). Scale that row or column, or remove it."
+        )
+    notes += [f"left out {tiny.sum():,} coefficients of at most {TINY:g}, too small to matter"] * bool(tiny.any())
+    matrix = sp.csr_array((values[~tiny], (i[~tiny], j[~tiny])), shape=(len(rows), len(cost)))
+    return Program(sense * cost, matrix, low, high, lower, upper, sense * offset, sense, tuple(found.places))
+
+
+def _limits(found: Sections, row: str) -> tuple[float, float]:
+    kind, side = found.kinds[row], found.vectors["RHS"].get(row, 0.0)
+    span = found.vectors["RANGES"].get(row, 0.0 if kind == "E" else math.inf)
+    if kind == "G" or (kind == "E" and span >= 0):
+        return side, math.inf if math.isinf(span) else side + abs(span)
+    return -math.inf if math.isinf(span) else side - abs(span), side

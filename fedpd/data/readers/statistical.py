@@ -34,6 +34,8 @@ def parse_statistical(content: bytes, path: Path, reading: ReadOptions, kind: st
     """What the file declares missing is missing. A column with a label for each of its values is categorical."""
     import pyreadstat
 
+    if kind == "xport" and len(content) % 80:  # it states no number of rows, but comes in records of 80 bytes
+        raise FedpdError(f"{path} is damaged or cut short.")
     read, options = getattr(pyreadstat, f"read_{kind}"), {"encoding": reading.encoding} if kind != "por" else {}
     with tempfile.TemporaryDirectory() as folder:  # the file may have been packed
         (file := Path(folder) / "table").write_bytes(content)

@@ -19,7 +19,10 @@ W8A = Remote("w8a", f"{LIBSVM}/binary/w8a")
 W8A_TEST = Remote("w8a.t", f"{LIBSVM}/binary/w8a.t")
 SPACE_GA = Remote("space_ga_scale", f"{LIBSVM}/regression/space_ga_scale")
 CALIFORNIA = Remote(
-    "cal_housing.data", "https://ndownloader.figshare.com/files/5976036", "CaliforniaHousing/cal_housing.data"
+    "cal_housing.data",
+    "https://ndownloader.figshare.com/files/5976036",
+    "CaliforniaHousing/cal_housing.data",
+    checksum="sha256:aaa5c9a6afe2225cc2aed2723682ae403280c4a3695a2ddda4ffb5d8215ea681",  # as scikit-learn has it
 )
 PARKINSONS = Remote(
     "pd_speech_features.csv", "https://archive.ics.uci.edu/dataset/470/parkinson+s+disease+classification", direct=False
