@@ -13,6 +13,7 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -222,23 +223,40 @@ def scale() -> None:
 
 
 def reading() -> None:
-    """A table of nine columns of numbers, with gaps, and one of text."""
+    """A table of nine columns of numbers, with gaps, and one of text: in several formats, and over ten sites."""
     import pandas as pd
+    import pyreadstat
 
+    def at_sites(frame: pd.DataFrame, path: str) -> None:
+        Path(path).mkdir()
+        for site in range(10):
+            frame[site::10].to_csv(f"{path}/{site}.csv", index=False)
+
+    savers: dict[str, Callable[[pd.DataFrame, str], object]] = {
+        "CSV": partial(pd.DataFrame.to_csv, index=False),
+        "CSV, decimal commas": partial(pd.DataFrame.to_csv, index=False, sep=";", decimal=","),
+        "CSV, ten sites": at_sites,
+        "Parquet": pd.DataFrame.to_parquet,
+        "Stata": pyreadstat.write_dta,
+        "xlsx": partial(pd.DataFrame.to_excel, index=False),
+    }
     rows, rng = [], np.random.default_rng(0)
-    with tempfile.TemporaryDirectory() as folder:
+    for name, save in savers.items():
+        figures = []
         for count in (30_000, 300_000):
             frame = pd.DataFrame(rng.standard_normal((count, 9)).round(5), columns=list("abcdefghy"))
-            frame.assign(a=frame["a"].where(frame["b"] < 2), kind=rng.choice(list("uvw"), count)).to_csv(
-                f"{folder}/t", index=False
-            )
-            read = partial(load_data, {"name": "file", "path": f"{folder}/t", "target": "y"}, Request())
-            taken = seconds(read)
-            tracemalloc.start()
-            read()
-            rows.append([count, taken, tracemalloc.get_traced_memory()[1] / 2**20])
-            tracemalloc.stop()
-    table(["rows", "seconds", "peak MB"], rows)
+            frame = frame.assign(a=frame["a"].where(frame["b"] < 2), kind=rng.choice(list("uvw"), count))
+            with tempfile.TemporaryDirectory() as folder:
+                save(frame, path := f"{folder}/table{'.xlsx' * (name == 'xlsx')}")
+                source = {"name": "sites" if save is at_sites else "file", "path": path, "target": "y"}
+                read = partial(load_data, source, Request())
+                taken = seconds(read)
+                tracemalloc.start()
+                read()
+                figures.append(np.array([taken, tracemalloc.get_traced_memory()[1] / 2**20]))
+                tracemalloc.stop()
+        rows.append([name, *figures[1].tolist(), *(figures[1] / figures[0]).tolist()])
+    table(["format", "seconds", "peak MB", "time against a tenth of the rows", "memory against it"], rows)
 
 
 def memory() -> None:
