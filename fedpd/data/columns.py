@@ -86,11 +86,13 @@ class Column:
 
 
 def _plain_numbers(cells: np.ndarray, mark: Mark) -> np.ndarray | None:
-    """The quick way, if every cell is empty or a number as Python writes it."""
-    text = "".join(cells)
-    if (mark == "." or "." not in text) and text.isascii() and "_" not in text:
-        try:
-            return np.where(cells == "", "nan", cells).astype(float)
-        except ValueError:
-            pass
-    return None
+    """The quick way, if every cell is empty or a number without groups."""
+    text = "\0".join(cells)
+    if not text.isascii() or "_" in text or ".,".replace(mark, "") in text:
+        return None
+    try:
+        return np.array([cell or "nan" for cell in text.replace(",", ".").split("\0")], dtype=float).reshape(
+            cells.shape
+        )
+    except ValueError:
+        return None
