@@ -19,6 +19,8 @@ LATIN = (
 """Code pages, the likelier first, with the alphabets that they serve. A few words are too little for statistics."""
 OTHER = ("cp1251", "cp932", "gb18030", "cp950", "cp949", "cp1253", "cp1256", "cp1255", "cp874", "koi8_r", "euc_jp")
 SAMPLE_BYTES = 2**22
+HALF_WIDTH = re.compile("[\uff61-\uff64\uff66-\uff6b]")
+"""Rare in Japanese, but common where cp932 is applied to other text."""
 
 
 def detect_code_page(content: bytes, names: Sequence[str] = ()) -> str | None:
@@ -55,10 +57,10 @@ def _fits(text: str, alphabets: Iterable[str]) -> bool:
     return any(letters <= set(alphabet) for alphabet in alphabets)
 
 
-def _by_statistics(words: bytes, pages: Iterable[str]) -> list[str]:
+def _by_statistics(words: bytes, texts: dict[str, str]) -> list[str]:
     from charset_normalizer import from_bytes
 
-    among = [page for page in pages if page in OTHER]
+    among = [page for page, text in texts.items() if page in OTHER and not HALF_WIDTH.search(text)]
     found = from_bytes((words + b" ") * (1 + 200 // len(words)), cp_isolation=among, threshold=0.5) if among else ()
     ranked = sorted(found, key=lambda each: (round(each.chaos, 1), -each.coherence, among.index(each.encoding)))
     return [each.encoding for each in ranked]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from fedpd.data.columns import Column
-from fedpd.data.dataset import name_key
+from fedpd.data.dataset import WARNING, name_key
 from fedpd.data.numbers import MISSING, is_number
 from fedpd.data.reading import Dialect, Expected, ReadOptions
 from fedpd.data.tables import Table
@@ -88,7 +88,8 @@ def from_lines(lines: list[Line], path: Path, reading: ReadOptions, expected: Ex
     if not body:
         raise FedpdError(f"{path} holds no rows below its header.")
     given = lines[start - 1][1] if headed else ()
-    if headed and _has_row_names(given, body, dialect.separator):
+    notes: list[str] = []
+    if headed and _has_row_names(given, body, dialect.separator, notes):
         given = ("", *given)
     width = max(_filled(given), Counter(_filled(cells) for _, cells in body[:HEADER_WITHIN]).most_common(1)[0][0])
     if headed and len(given) < width:
@@ -114,7 +115,7 @@ def from_lines(lines: list[Line], path: Path, reading: ReadOptions, expected: Ex
     grid = np.array([cells[:width] for _, cells in body], dtype=object)
     names = [" ".join(name.split()) or f"Unnamed: {k}" for k, name in enumerate(given[:width])]
     left = next(k for k in range(width) if not headed or given[k] or any(grid[:, k]))
-    notes = [f"{path.name}: passed over line {', '.join(map(str, sorted(skipped)[:10]))} as not data"] * bool(skipped)
+    notes += [f"{path.name}: passed over line {', '.join(map(str, sorted(skipped)[:10]))} as not data"] * bool(skipped)
     notes += [f"{path.name}: no header, so the columns are named 0 to {width - 1}"] * (not headed)
     return Table(
         str(path),
@@ -128,14 +129,22 @@ def from_lines(lines: list[Line], path: Path, reading: ReadOptions, expected: Ex
     )
 
 
-def _has_row_names(header: Sequence[str], body: list[Line], separator: str | None) -> bool:
+def _has_row_names(header: Sequence[str], body: list[Line], separator: str | None, notes: list[str]) -> bool:
     """R's write.table begins each row with its name, and has no name for that column.
 
     A separator inside a cell gives one cell too many as well, so the names must be what R would have written.
     """
-    if not all(header) or any(len(cells) != len(header) + 1 for _, cells in body) or not any(c[-1] for _, c in body):
+    named = _filled(header)
+    if not all(header[:named]) or any(len(cells) != len(header) + 1 for _, cells in body):
         return False
     names = [cells[0] for _, cells in body]
+    if not any(cells[named] for _, cells in body):  # a stray separator, or else an empty column
+        if separator != "," and names == list(map(str, range(1, len(names) + 1))) and name_key(header[0]) != "id":
+            notes.append(
+                f"{WARNING}each line has a last empty cell, which the header lacks. If the first cells are R's row "
+                f"names and not {header[0]!r}, save the table with col.names=NA"
+            )
+        return False
     if separator == "," or len(names) < 3:
         return names == list(map(str, range(1, len(names) + 1))) and (len(names) > 2 or separator != ",")
     return len(set(names)) == len(names) and all(name.isdecimal() or not is_number(name) for name in names)
