@@ -9,10 +9,11 @@ import numpy as np
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import Dataset, Share, UserData, alone, name_key, stacked
 from fedpd.data.encoding import Encoder
-from fedpd.data.inputs import features_of
+from fedpd.data.inputs import Input, features_of
 from fedpd.data.numbers import Mark, has_leading_zero
 from fedpd.data.reading import EVERY_COLUMN, Dialect, ReadOptions, by_column, listed
 from fedpd.data.schema import RULES, Schema
+from fedpd.data.spellings import few
 from fedpd.data.tables import Table, find_column
 from fedpd.data.targets import Target, learn_target
 from fedpd.errors import FedpdError
@@ -24,22 +25,24 @@ def by_rows(
 ) -> UserData:
     """One table; or one for each hosted site, from the site numbered `first` on. Each may have a table of test rows."""
     notes = [note for table in (*tables, *tests) if table for note in table.notes]
-    sites = [site for part in share([[t.origin, t.names, asdict(t.dialect)] for t in tables]) for site in part]
-    origin, columns, dialect = sites[0]
+    sites = Encoder(tables, share).gather([[t.origin, t.names, asdict(t.dialect), t.declared_missing] for t in tables])
+    origin, columns, dialect, _ = sites[0]
     if tables[0].reading.target is None:
         raise FedpdError(f"name the column of {origin} to predict, as in data.target={columns[-1]}")
-    reading = by_name(tables[0].reading, [names for _, names, _ in sites], origin)
-    tables = [replace(table, reading=reading) for table in tables]
+    reading = by_name(tables[0].reading, [site[1] for site in sites], origin)
+    tables = [_without_totals(replace(table, reading=reading), notes) for table in tables]
+    _note_idle_codes(tables, share, notes)
     target = learn_target(Encoder(tables, share, notes), str(reading.target), request.classes)
     tables, held_out = map(list, zip(*_divided(tables, target, request, first, notes), strict=True))
 
     encoder, group = Encoder(tables, share, notes), request.group and find_column(request.group, columns, origin)
     inputs = encoder.inputs(encoder.features([target.name, group, reading.id]))
     numeric = [each.name for each in inputs if each.categories is None] + [target.name] * (target.labels is None)
-    schema = schema_of(inputs, reading, columns, Dialect(**dialect), encoder.decimal(numeric), request)
+    later = replace(reading, missing=by_column(reading.missing, *(site[3] for site in sites)))
+    schema = schema_of(inputs, later, columns, Dialect(**dialect), encoder.decimal(numeric), request)
     parts = [dataset_of(table, schema, target, notes) for table in tables]
     held_out = [
-        target.rows(schema.conform(test, notes, with_target=True), notes) if test else held
+        target.rows(_without_totals(schema.conform(test, notes, with_target=True), notes), notes) if test else held
         for test, held in zip(tests, held_out, strict=True)
     ]
     scored = [dataset_of(table, schema, target, notes) if table else parts[0].take(slice(0)) for table in held_out]
@@ -80,7 +83,7 @@ def by_name(reading: ReadOptions, sites: Sequence[list[str]], origin: str) -> Re
 
 
 def schema_of(
-    inputs: list[Any], reading: ReadOptions, columns: list[str], dialect: Dialect, mark: Mark | None, request: Request
+    inputs: list[Input], reading: ReadOptions, columns: list[str], dialect: Dialect, mark: Mark | None, request: Request
 ) -> Schema:
     codes = by_column(reading.missing), by_column(reading.not_missing)
     dialect, rules = replace(dialect, decimal=mark), 1 if request.first_rules else RULES
@@ -90,6 +93,35 @@ def schema_of(
 def dataset_of(table: Table, schema: Schema, target: Target, notes: list[str]) -> Dataset:
     columns = tuple(name for each in schema.inputs for name in each.outputs)
     return Dataset(features_of(table, schema.inputs, notes), target.values(table, notes), columns)
+
+
+def _without_totals(table: Table, notes: list[str]) -> Table:
+    """Pass over a last row in which every number is the sum of those above it."""
+    sums = 0
+    for name in table.names if len(table) > 4 and not table.expected.first_rules else ():
+        if not any(table.reading.names(option, name) for option in ("drop", "categorical", "id")):
+            values = table.numbers(name).values
+            if abs(np.nansum(values[:-1]) - values[-1]) > 1e-3 * abs(values[-1]):
+                return table
+            sums += bool(abs(values[-1]) > 0 and np.count_nonzero(np.nan_to_num(values)) > 4)
+    if sums < 2:
+        return table
+    notes.append(f"{table.origin}: passed over line {table.lines[-1]}, which holds the columns' totals")
+    return table.take(np.arange(len(table) - 1))
+
+
+def _note_idle_codes(tables: list[Table], share: Share, notes: list[str]) -> None:
+    """A code for one column that no site uses is likely a slip."""
+    for name, codes in by_column(tables[0].reading.missing).items():
+        if name != EVERY_COLUMN and not any(share(any(_uses_codes(table, name) for table in tables))):
+            notes.append(f"{name}: no cell holds the missing-value code {few(codes)}")
+
+
+def _uses_codes(table: Table, name: str) -> bool:
+    if not table.has(name):
+        return False
+    uncoded = replace(table, reading=replace(table.reading, missing=()))
+    return bool((uncoded.texts(name) != table.texts(name)).any())
 
 
 def _divided(
@@ -107,8 +139,8 @@ def _divided(
 def _groups(table: Table, name: str) -> np.ndarray:
     """Each row's client: a number, unless that would lose some of its spelling."""
     texts, (values, other, _) = table.texts(name), table.numbers(name)
-    labels = set(texts)
-    if "" in labels:
-        raise FedpdError(f"{table.where(name, (texts == '').argmax())} names no client.")
+    labels, gaps = set(texts), table.gaps(name)
+    if absent := [label for label in labels if label.casefold() in gaps]:
+        raise FedpdError(f"{table.where(name, (texts == min(absent)).argmax())} names no client.")
     merged = any(map(has_leading_zero, labels)) and len(np.unique(values)) < len(labels)
     return np.array([name_key(each) for each in texts]) if other.any() or np.isnan(values).any() or merged else values

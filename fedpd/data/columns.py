@@ -79,7 +79,8 @@ class Column:
         if self.values is not None:
             values = np.where(np.isnan(self.values), values, self.values)
         other = other | np.isinf(values)
-        values = np.where(np.isin(values, list(codes)) | other, np.nan, values)
+        stored = np.array(list(codes), self.cells.dtype if self.cells.dtype.kind == "f" else float)  # 99.9 in float32
+        values = np.where(np.isin(values, stored) | other, np.nan, values)
         counted = ~np.isnan(values) & ((values != 0) | (units != ""))
         used = np.unique(units[counted]).tolist() if units.ndim else [""] * bool(counted.any())
         return Numbers(values, other, frozenset(used))

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,9 +11,9 @@ import numpy as np
 
 from fedpd.data.dataset import WARNING, Share, alone, name_key
 from fedpd.data.inputs import Input, cell_fault, number_fault, refusal, units_clash
-from fedpd.data.numbers import BARE_NUMBER, ERROR, NUMBER_LIKE, Mark, has_leading_zero, plain
+from fedpd.data.numbers import BARE_NUMBER, ERROR, NUMBER_LIKE, Mark, has_leading_zero
 from fedpd.data.reading import ReadOptions, listed
-from fedpd.data.spellings import NO_VALUE, Seen, few, in_words, reconcile, unlinked
+from fedpd.data.spellings import NO_VALUE, Seen, few, in_words, look_alikes, reconcile, unlinked
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 
@@ -157,11 +157,10 @@ class Encoder:
         groups = unlinked([(origin, labels - {NO_VALUE}) for origin, labels in sites])
         if len(groups) > 1 and any(len(labels) > 1 for _, labels in groups):
             self.notes.append(f"{WARNING}the sites share no category of {name!r}: {in_words(groups)}")
-        alike = defaultdict(list)
-        for label in found:
-            alike[plain(label).casefold()].append(label)
-        if twins := [" and ".join(labels) for labels in alike.values() if len(labels) > 1]:
-            self.notes.append(f"{name}: {'; '.join(twins[:3])} are different categories, as they are written")
+        for twins in look_alikes(found)[:3]:
+            together = any(len(labels.intersection(twins)) > 1 for _, labels in sites)
+            start = "" if together else f"{WARNING}the sites may spell one category in several ways. "
+            self.notes.append(f"{start}{name}: {' and '.join(twins)} are different categories, as they are written")
         return Input(name, categories=found)
 
     # Numbers

@@ -15,15 +15,17 @@ from fedpd.data.schema import Schema
 from fedpd.data.tables import Table, find_column
 
 
-def without_empty_columns(table: Table) -> Table:
-    headed = table.dialect.headed
+def as_first_read(table: Table, with_empty: bool = False) -> Table:
+    """With the columns and names that the first release saw. It wrote a workbook's 0.5 as 0.5e0."""
+    headed, workbook = table.dialect.headed, table.dialect.sheet is not None
     kept = [
-        (name, column)
+        (name + "e0" * bool(workbook and re.fullmatch(r"-?\d+\.\d+", name)), column)
         for name, column in zip(table.names, table.columns, strict=True)
-        if not column.is_empty or (headed and not name.startswith("Unnamed: "))
+        if with_empty or not column.is_empty or (headed and not name.startswith("Unnamed: "))
     ]
     names = [name if headed else str(place) for place, (name, _) in enumerate(kept)]
-    return replace(table, names=names, columns=[column for _, column in kept], margins=(table.margins[0], 0))
+    margins = table.margins[0], table.margins[1] * with_empty
+    return replace(table, names=names, columns=[column for _, column in kept], margins=margins)
 
 
 def stored_schema(about: dict[str, Any], options: dict[str, Any]) -> Schema:

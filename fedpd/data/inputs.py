@@ -96,7 +96,7 @@ def places_among(categories: Sequence[str], table: Table, name: str, notes: list
 def refusal(faults: Sequence[str], way_out: str = "") -> FedpdError:
     """One message for all columns that cannot be used."""
     if len(faults) == 1:
-        return FedpdError(f"{faults[0]} {way_out}".strip())
+        return FedpdError(f"{faults[0]}\n{way_out}".strip())
     more = [f"  and {len(faults) - MOST_FAULTS:,} more"] * (len(faults) > MOST_FAULTS)
     lines = [f"{len(faults):,} columns cannot be used:", *(f"  {fault}" for fault in faults[:MOST_FAULTS]), *more]
     return FedpdError("\n".join([*lines, way_out]).strip())

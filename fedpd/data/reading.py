@@ -83,5 +83,5 @@ def by_column(*given: Codes) -> dict[str, list[str]]:
     merged: dict[str, list[str]] = {}
     for codes in given:
         for name, entries in (codes if isinstance(codes, Mapping) else {EVERY_COLUMN: codes}).items():
-            merged.setdefault(str(name), []).extend(listed(entries))
+            merged[str(name)] = list(dict.fromkeys([*merged.get(str(name), ()), *listed(entries)]))
     return {name: codes for name, codes in merged.items() if codes}

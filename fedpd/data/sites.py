@@ -7,6 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from fedpd.data.catalog import Request
+from fedpd.data.dataset import WARNING
 from fedpd.data.paths import CLIENT, by_client, is_glob, matching, names_several, natural
 from fedpd.data.reading import Paths
 from fedpd.data.spellings import few
@@ -34,7 +35,7 @@ def find_sites(path: Paths, test_path: Paths | None, request: Request) -> Sites:
     apart = any(request.share(bool(test_path) and names_several(test_path)))  # the ranks' paths may differ
     own_tests = _files(test_path, set(), []) if test_path and apart else {"": str(test_path)} if test_path else {}
     own = _files(path, {Path(name).expanduser().resolve() for name in own_tests.values()}, notes)
-    files = _everyones(own, path, request)
+    files = _everyones(own, path, request, notes)
     if request.first_rules and not request.clients:
         files = {str(k): files[str(k)] for k in range(next(k for k in count() if str(k) not in files))}
 
@@ -45,16 +46,15 @@ def find_sites(path: Paths, test_path: Paths | None, request: Request) -> Sites:
     if clients < request.ranks:
         raise FedpdError(f"there are more workers ({request.ranks}) than files ({clients}). Use fewer.")
     keys, names = list(files)[:clients], list(files.values())
-    notes += [
-        f"{few(names[clients:])} {'is' if len(names) == clients + 1 else 'are'} not used, since clients={clients}"
-    ] * (len(names) > clients)
+    if unused := names[clients:]:
+        notes.append(f"{few(unused)} {'are' if unused[1:] else 'is'} not used, since clients={clients}")
     first, stop = (clients * rank // request.ranks for rank in (request.rank, request.rank + 1))
     if absent := [files[key] for key in keys[first:stop] if key not in own]:
         raise FedpdError(f"rank {request.rank} hosts clients {first} to {stop - 1}, but has no file {absent[0]}.")
 
     tests = [own_tests.get("") if client == 0 else None for client in range(first, stop)]
     if apart:
-        paired = _paired(files, _everyones(own_tests, test_path or (), request), path, test_path or (), notes)
+        paired = _paired(files, _everyones(own_tests, test_path or (), request, notes), path, test_path or (), notes)
         tests = [own_tests.get(paired[key][0], paired[key][1]) if key in paired else None for key in keys[first:stop]]
     notes = list(dict.fromkeys(note for part in request.share(notes) for note in part))
     return Sites(tuple(names[:clients]), first, [own[key] for key in keys[first:stop]], tests, apart, notes)
@@ -77,8 +77,11 @@ def _files(path: Paths, tests: set[Path], notes: list[str]) -> Files:
     for entry in [path] if isinstance(path, str) else path:
         folder = isinstance(path, str) and Path(entry).expanduser().is_dir()
         if folder or is_glob(entry):
-            matches = matching(str(Path(entry) / "*") if folder else entry)
-            names += [name for name in matches if Path(name).resolve() not in tests]
+            matches = matching(str(Path(entry) / "[!._]*") if folder else entry)
+            kept = [name for name in matches if Path(name).resolve() not in tests] or matches
+            if len(kept) < len(matches):
+                notes.append(f"only tested on, and not trained on: {few(sorted(set(matches) - set(kept)))}")
+            names += kept
             if not matches and not isinstance(path, str):
                 raise FedpdError(f"{entry} matches no file. Check the path.")
         else:
@@ -92,19 +95,25 @@ def _keyed(names: Sequence[str], by_size: bool) -> Files:
     """A list is the same on every machine. What a glob matches may be another file under the same name."""
     keyed, seen = {}, Counter[str]()
     for name in names:
-        size = Path(name).stat().st_size if by_size and Path(name).is_file() else ""
-        seen[key := f"{Path(name).name} {size}"] += 1
+        seen[key := f"{Path(name).name} {by_size and _size(name)}"] += 1
         keyed[f"{key} {seen[key]}"] = name
     return keyed
 
 
-def _everyones(own: Files, path: Paths, request: Request) -> Files:
+def _everyones(own: Files, path: Paths, request: Request, notes: list[str]) -> Files:
     """The files of all ranks: in the order of what stands for {client}, or else as the ranks have them."""
-    shared = request.share([_is_numbered(path), own])
+    shared = request.share([_is_numbered(path), {key: (name, _size(name)) for key, name in own.items()}])
     files: Files = {}
-    for _, part in shared:
-        files |= {key: name for key, name in part.items() if key not in files}
+    sizes: dict[str, int] = {}
+    for key, (name, size) in (entry for _, part in shared for entry in part.items()):
+        files.setdefault(key, name)
+        if size and sizes.setdefault(key, size) != size:
+            notes.append(f"{WARNING}the ranks have different files for {files[key]}, and only its host's is used")
     return {key: files[key] for key in sorted(files, key=natural)} if all(each for each, _ in shared) else files
+
+
+def _size(name: str) -> int:
+    return Path(name).stat().st_size if Path(name).is_file() else 0
 
 
 def _paired(files: Files, tests: Files, path: Paths, test_path: Paths, notes: list[str]) -> dict[str, tuple[str, str]]:

@@ -37,11 +37,11 @@ def text_key(label: str) -> str:
 
 
 def _key(label: str) -> str:
-    """Also equal for 1, 1.0 and 1,0. But 042 is not 42, and 1E3 is a code."""
+    """Also equal for 1, 1.0 and 1,0, and for a day and its midnight. But 042 is not 42, and 1E3 is a code."""
     if not has_leading_zero(label) and re.fullmatch(r"-?\d+[.,]\d+|\+\d+", label):
         value = to_number(label.replace(",", "."), ".")
         return label if value is None or len(label) > 15 else spell(value)
-    return text_key(label).translate(_DASHES)
+    return text_key(label).translate(_DASHES).removesuffix(" 00:00:00")
 
 
 def sides(labels: Iterable[str]) -> dict[str, int]:
@@ -98,6 +98,15 @@ def match(
         return [category for category in known if category in side and side[category] == side[label]]
 
     return {label: candidates(label) for label in labels}
+
+
+def look_alikes(categories: Iterable[str]) -> list[list[str]]:
+    """Groups that differ only in zeros, letter case, accents, or what stands between two words."""
+    groups = defaultdict(list)
+    for label in categories:
+        letters = "".join(c for c in unicodedata.normalize("NFD", plain(label)) if not unicodedata.combining(c))
+        groups[re.sub(r"(?<=[^\W\d])[-_./]+(?=\w)|[ _]", "", letters.casefold())].append(label)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def unlinked(sets: Sequence[tuple[str, Collection[str]]]) -> list[tuple[str, list[str]]]:

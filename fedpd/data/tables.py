@@ -28,6 +28,8 @@ class Table:
     notes: tuple[str, ...] = ()
     margins: tuple[int, int] = (0, 0)
     """The empty columns that were cut off, before the first and after the last."""
+    declared_missing: dict[str, list[str]] = field(default_factory=dict)
+    """The file's own codes, by column. They are applied already, and hold for later rows too."""
     part_of: "tuple[Table, np.ndarray] | None" = None
     """After `take`: the whole table, and which of its rows. A cell is read alike in every part."""
 
@@ -134,7 +136,8 @@ class Table:
         if len(self._marks_shown) == 1:
             return next(iter(self._marks_shown))
         trained, separator = self.expected.dialect, self.dialect.separator
-        if trained.decimal == "." or (trained.decimal and (separator != "," or trained.separator == ",")):
+        alike = separator == trained.separator or (trained.separator is None and separator not in (",", ";"))
+        if trained.decimal and (trained.decimal in doubtful or alike):  # a group of thousands needs more evidence
             return trained.decimal
         if separator != ";" and "." in doubtful and not (self._marks_shown or trained.decimal):
             return "."

@@ -44,7 +44,8 @@ class Target:
         if not known.all():
             codes = sorted({str(cell) for cell in table.cells(self.name)[~known]} - {"", "nan"})
             written = f" (written {few(codes, 3)})" * bool(codes)
-            notes.append(f"left out {(~known).sum():,} rows of {table.origin} without a {self.name!r}{written}")
+            count = f"{(~known).sum():,} row{'s' * bool((~known).sum() > 1)}"
+            notes.append(f"left out {count} of {table.origin} without a {self.name!r}{written}")
             if "0" in by_column(table.reading.missing).get(EVERY_COLUMN, ()) and "0" in map(plain, codes):
                 notes.append(
                     f"{WARNING}data.missing=0 also applies to the target {self.name!r}. "

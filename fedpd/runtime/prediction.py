@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 
 from fedpd.data.dataset import Dataset, as_dataset
-from fedpd.data.first_release import stored_schema, without_empty_columns
+from fedpd.data.first_release import as_first_read, stored_schema
 from fedpd.data.inputs import Input, features_of
 from fedpd.data.readers.dataframe import from_frame
 from fedpd.data.readers.detect import read_file
@@ -54,7 +54,7 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     schema, ids = _schema(about, folder), {}
     if isinstance(rows, str | PathLike):
         rows = read_file(Path(rows).expanduser(), options, schema.expected)
-    elif hasattr(rows, "iloc"):
+    elif hasattr(rows, "iloc") and np.ndim(rows) == 2:
         rows = from_frame(rows, "the DataFrame", options)
     if isinstance(rows, Table):
         notes += [*rows.notes, *_gaps_between(rows)]
@@ -87,8 +87,8 @@ def _with_names(table: Table, schema: Schema, about: dict[str, Any]) -> Table:
         names = [each.name for each in schema.inputs]
         by_position = len(table.names) == len(names) or not all(map(table.has, names))
         return replace(table, dialect=replace(table.dialect, headed=not by_position))
-    if schema.rules == 1 and len(table.names) > max(len(schema.columns), len(schema.inputs)):
-        return without_empty_columns(table)
+    if schema.rules == 1:
+        return as_first_read(table, with_empty=len(table.names) <= max(len(schema.columns), len(schema.inputs)))
     return table
 
 

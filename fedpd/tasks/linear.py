@@ -210,7 +210,7 @@ class LinearModel:
         words = objective_in_words(
             design.loss, self.loss, self.reduction, self.l2, self._regularizer(design), data.scale
         )
-        if data.encoding:  # to rank the columns by their effect
+        if isinstance(data, UserData) and data.encoding:  # to rank the columns by their effect
             scaler = design.scaler if data.scale == "standard" else fit_scaler("standard", data.train.features, share)
             scaler = scaler.joined(transport.share) if data.widths and scaler is not design.scaler else scaler
             model["deviations"] = np.asarray(scaler.spread).tolist()

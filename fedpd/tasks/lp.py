@@ -1,6 +1,7 @@
 """problem=lp: the MT-PDHG paper's generator, or an MPS file. HiGHS gives the reference."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,8 +33,7 @@ class Lp:
     def build(self, setting: Setting) -> Task:
         path = setting.path("problem=lp")
         program, notes = read_mps(path, comments=not setting.first_rules) if path else (self._random(setting.seed), [])
-        task = program_task(program, setting)
-        return replace(task, about=task.about | {"notes": notes}) if notes else task
+        return program_task(program, setting, notes)
 
     def _random(self, seed: int) -> Program:
         require_memory(6 * self.m * self.n, "the matrix", "Use a smaller problem.m or problem.n.")
@@ -43,7 +43,7 @@ class Lp:
         return Program(cost, sp.csr_array(matrix), target, target, np.zeros(self.n), np.full(self.n, np.inf))
 
 
-def program_task(program: Program, setting: Setting) -> Task:
+def program_task(program: Program, setting: Setting, notes: Sequence[str] = ()) -> Task:
     rows = len(program.low)
     if (program.lower > program.upper).any() or (program.low > program.high).any():
         raise FedpdError("the program is infeasible: a lower limit lies above its upper one.")
@@ -54,13 +54,13 @@ def program_task(program: Program, setting: Setting) -> Task:
     return Task(
         LinearProgram(program, parts, setting.like, setting.transport),
         export=lambda model: {"x": model.cpu().clone()},
-        reference=lambda: _optimum(program),
+        reference=lambda: _optimum(program, notes),
         fingerprint=digest(*vars(program).values()),
-        about={"variables": program.names},
+        about={"variables": program.names} | ({"notes": notes} if notes else {}),
     )
 
 
-def _optimum(program: Program) -> float:
+def _optimum(program: Program, notes: Sequence[str] = ()) -> float:
     import highspy
 
     solver, matrix = highspy.Highs(), program.matrix
@@ -76,5 +76,6 @@ def _optimum(program: Program) -> float:
     solver.run()
     status = solver.modelStatusToString(solver.getModelStatus()).lower()
     if status != "optimal":
-        raise FedpdError(f"HiGHS finds the program {status}, so there is no optimum to reach. Check its limits.")
+        finding = f"HiGHS finds the program {status}, so there is no optimum to reach. Check its limits."
+        raise FedpdError("\nnote: ".join([finding, *notes]))
     return program.sense * (solver.getObjectiveValue() + program.offset)

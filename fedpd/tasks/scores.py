@@ -81,7 +81,7 @@ def _histograms(z: np.ndarray, codes: np.ndarray, transport: Transport) -> np.nd
 
     if transport.size == 1:
         return counted(np.unique(z))
-    z = np.arcsinh(z)
+    z = np.arcsinh(np.nan_to_num(z))
     low, high = transport.max(torch.tensor([-z.min(initial=np.inf), z.max(initial=-np.inf)])).tolist()
     counts = counted(edges := np.array([-low, high]))
     for _ in range(REFINEMENTS):

@@ -41,19 +41,21 @@ def _lines(text: str, separator: str, path: Path) -> Iterator[Line]:
 
 def _separator(text: str, path: Path, expected: Expected) -> str:
     """The one that cuts most lines into equally many cells, and sets the expected names apart."""
-    scores, wanted = {}, {name_key(name) for name in expected.names if not is_number(name)}
+    wanted = {name_key(name) for name in expected.names if not is_number(name)}
+    scores, samples = {}, {}
     for separator in dict.fromkeys([*SEPARATORS, expected.dialect.separator or ","]):
         try:
-            rows = [cells for _, cells in islice(_lines(text[:2_000_000], separator, path), 200)]
+            rows = samples[separator] = [cells for _, cells in islice(_lines(text[:2_000_000], separator, path), 200)]
         except FedpdError:
             continue
         width, count = Counter(map(len, reversed(rows))).most_common(1)[0] if rows else (1, 0)
         if width > 1:
-            score = count / len(rows) - 0.5 * (separator == BLANKS) - 0.2 * (separator == ",")
-            score += 0.25 * (separator == expected.dialect.separator != BLANKS)
-            score += 0.6 * any(not wanted.isdisjoint(map(name_key, cells)) for cells in rows[:50])
-            scores[separator] = score - (separator == "\t" and all(any(map(_is_run, cells)) for cells in rows[-5:]))
-    return max(scores, key=scores.__getitem__, default=",")
+            scores[separator] = count / len(rows) - 0.5 * (separator == BLANKS) - 0.2 * (separator == ",")
+            scores[separator] += 0.25 * (separator == expected.dialect.separator != BLANKS)
+            scores[separator] += 0.6 * any(not wanted.isdisjoint(map(name_key, cells)) for cells in rows[:50])
+    best = max(scores, key=scores.__getitem__, default=",")
+    even = len(set(map(len, samples.get(BLANKS, ())))) == 1
+    return BLANKS if best == "\t" and even and any(_is_run(cell) for row in samples[best] for cell in row) else best
 
 
 def _is_run(cell: str) -> bool:

@@ -145,9 +145,11 @@ def _has_row_names(header: Sequence[str], body: list[Line], separator: str | Non
                 f"names and not {header[0]!r}, save the table with col.names=NA"
             )
         return False
-    if separator == "," or len(names) < 3:
-        return names == list(map(str, range(1, len(names) + 1))) and (len(names) > 2 or separator != ",")
-    return len(set(names)) == len(names) and all(name.isdecimal() or not is_number(name) for name in names)
+    counted = names == list(map(str, range(1, len(names) + 1))) and (len(names) > 2 or separator != ",")
+    fitting = all((name.isdecimal() and separator != ",") or not is_number(name) for name in names)
+    if found := counted or (len(set(names)) == len(names) > 2 and fitting):
+        notes.append("the header has one name too few, so the first column is taken as row names, as R writes them")
+    return found
 
 
 def _is_comment(cells: Sequence[str], width: int) -> bool:

@@ -36,11 +36,13 @@ def parse_statistical(content: bytes, path: Path, reading: ReadOptions, kind: st
 
     if kind == "xport" and len(content) % 80:  # it states no number of rows, but comes in records of 80 bytes
         raise FedpdError(f"{path} is damaged or cut short.")
-    read, options = getattr(pyreadstat, f"read_{kind}"), {"encoding": reading.encoding} if kind != "por" else {}
+    read = getattr(pyreadstat, f"read_{kind}")
+    options: dict[str, Any] = {} if kind == "por" else {"encoding": reading.encoding}
     with tempfile.TemporaryDirectory() as folder:  # the file may have been packed
         (file := Path(folder) / "table").write_bytes(content)
         try:
-            _, about = read(str(file), metadataonly=True, **options)
+            _, about = read(str(file), metadataonly=True, **options | ({"user_missing": True} if kind == "sav" else {}))
+            declared = {name: _codes(ranges) for name, ranges in (about.missing_ranges or {}).items()}
             cells = max(about.number_rows or 0, 0) * about.number_columns or len(content) // 8
             require_memory(8 * cells, f"the {cells:,} cells of {path}", "Split it among sites.")
             frame, about = read(str(file), **options)
@@ -48,8 +50,24 @@ def parse_statistical(content: bytes, path: Path, reading: ReadOptions, kind: st
             way_out = " Set data.encoding." * bool(re.search("encoding|codec", str(error)))
             raise FedpdError(f"cannot read {path} as a file of {FORMATS[kind][0]}: {error}.{way_out}") from None
     notes: list[str] = []
+    frame = frame.astype(
+        {
+            name: "float32"
+            for name, kind in about.readstat_variable_types.items()
+            if kind == "float" and frame[name].dtype == float
+        }
+    )
     labelled = {name: _labelled(frame[name], labels, notes) for name, labels in about.variable_value_labels.items()}
-    return replace(from_frame(frame, str(path), reading, labelled), notes=tuple(notes))
+    return replace(from_frame(frame, str(path), reading, labelled), notes=tuple(notes), declared_missing=declared)
+
+
+def _codes(ranges: list[dict[str, Any]]) -> list[str]:
+    """SPSS declares single values, or a range. Of a short one, the whole numbers are listed."""
+    codes = []
+    for low, high in ((each["lo"], each["hi"]) for each in ranges):
+        short = low != high and high - low <= 100
+        codes += [low] if low == high else np.arange(np.ceil(low), np.floor(high) + 1).tolist() if short else []
+    return list(map(cell_text, codes))
 
 
 def _labelled(series: Any, labels: dict[Any, str], notes: list[str]) -> Column:

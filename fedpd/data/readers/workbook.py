@@ -39,6 +39,9 @@ def parse_workbook(content: bytes, path: Path, reading: ReadOptions, expected: E
     name = _sheet(sheets, path, reading, expected)
     rows = sheets[name] if expected.first_rules else _with_errors(sheets[name], marks[name])
     merged = [] if expected.first_rules else marks[name].merged
+    for top, start, bottom, _ in merged:  # in a header of two rows, a name may stand over both
+        for row in rows[top + 1 : min(bottom + 1, HEADER_WITHIN)]:
+            row[start : start + 1] = rows[top][start : start + 1] if any(row) else row[start : start + 1]
     lines = [(number, tuple(map(cell_text, row))) for number, row in enumerate(rows, 1)]
     table = from_lines([line for line in lines if any(line[1])], path, reading, expected, Dialect(sheet=name))
 
@@ -62,8 +65,8 @@ def _sheet(sheets: dict[str, Rows], path: Path, reading: ReadOptions, expected: 
             raise unknown(f"sheet of {path}:", reading.sheet, sheets)
         return reading.sheet
     wanted, filled = set(map(name_key, expected.names)), [name for name, rows in sheets.items() if rows]
-    tops = {name: {name_key(cell) for row in sheets[name][:HEADER_WITHIN] for cell in row} for name in filled}
-    names = [name for name in filled if wanted & tops[name]] or filled
+    places = {name: _place_of(wanted, sheets[name][:HEADER_WITHIN]) for name in filled}
+    names = [name for name in filled if places[name] == max(places.values())]
     if expected.dialect.sheet in names:
         return str(expected.dialect.sheet)
     if len(names) > 1:
@@ -71,6 +74,17 @@ def _sheet(sheets: dict[str, Rows], path: Path, reading: ReadOptions, expected: 
     if not names:
         raise FedpdError(f"{path} holds no rows.")
     return names[0]
+
+
+def _place_of(wanted: set[str], rows: Rows) -> int:
+    """2 if a name stands in what may be a header; 1 if below a row as full as its own, as in a codebook; or 0."""
+    above = 0
+    for row in rows:
+        filled = sum(cell != "" for cell in row)
+        if not wanted.isdisjoint(map(name_key, row)):
+            return 2 if filled > above else 1
+        above = max(above, filled)
+    return 0
 
 
 def _with_errors(rows: Rows, marks: Marks) -> Rows:

@@ -9,7 +9,7 @@ from typing import Any
 from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request, datasets
 from fedpd.data.dataset import Data, Dataset, UserData, alone, stacked
-from fedpd.data.first_release import without_empty_columns
+from fedpd.data.first_release import as_first_read
 from fedpd.data.paths import CLIENT, is_glob
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.libsvm import align
@@ -75,7 +75,7 @@ def _load(
 
     def read(name: str, expected: Expected) -> Any:
         found = read_file(Path(name).expanduser(), reading, expected)
-        return without_empty_columns(found) if request.first_rules and isinstance(found, Table) else found
+        return as_first_read(found) if request.first_rules and isinstance(found, Table) else found
 
     files = [read(name, expected) for name in names]
     tests = [

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request, datasets, load_data
-from fedpd.data.dataset import Data, UserData, as_dataset
+from fedpd.data.dataset import WARNING, Data, UserData, as_dataset
 from fedpd.data.readers.dataframe import column_of, from_frame
 from fedpd.data.reading import Expected, ReadOptions
 from fedpd.data.sources.files import pooled
@@ -59,5 +59,7 @@ def _table(frame: Any, target: Any, origin: str, reading: ReadOptions, request: 
         raise FedpdError(f"{origin} has {len(frame)} rows, but there are {np.size(target)} targets.")
     column = column_of(target if isinstance(target, pd.Series) else pd.Series(np.asarray(target).ravel()))
     others = [(name, each) for name, each in zip(table.names, table.columns, strict=True) if name != reading.target]
+    twins = [name for name, each in others if np.array_equal(each.cells, column.cells)]
+    table = replace(table, notes=tuple(f"{WARNING}the column {name!r} equals the target" for name in twins))
     names, columns = zip(*others, (str(reading.target), column), strict=True)
     return replace(table, names=list(names), columns=list(columns))
