@@ -1,7 +1,6 @@
 """A pandas DataFrame as a table. Its columns keep their types."""
 
 from collections.abc import Mapping
-from datetime import date
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -51,8 +50,6 @@ def is_typed_number(cell: Any) -> bool:
 
 
 def cell_text(cell: Any) -> str:
-    if type(cell) is date:  # as pandas writes a day
-        return f"{cell} 00:00:00"
     if isinstance(cell, bytes):
         return cell.decode("utf-8", "backslashreplace").strip()
     return spell(cell) if isinstance(cell, float | np.floating) else str(cell).strip()

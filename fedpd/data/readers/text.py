@@ -65,7 +65,7 @@ def require_unpackable(content: bytes, path: Path) -> list[str]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = archive.infolist()
-    except zipfile.BadZipFile as error:
+    except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
         raise FedpdError(f"cannot read {path}: {error}.") from None
     _require_size(sum(member.file_size for member in members), path)
     return [member.filename for member in members]

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ def parse_workbook(content: bytes, path: Path, reading: ReadOptions, expected: E
     for top, start, bottom, _ in merged:  # in a header of two rows, a name may stand over both
         for row in rows[top + 1 : min(bottom + 1, HEADER_WITHIN)]:
             row[start : start + 1] = rows[top][start : start + 1] if any(row) else row[start : start + 1]
-    lines = [(number, tuple(map(cell_text, row))) for number, row in enumerate(rows, 1)]
+    lines = [(number, tuple(map(_text, row))) for number, row in enumerate(rows, 1)]
     table = from_lines([line for line in lines if any(line[1])], path, reading, expected, Dialect(sheet=name))
 
     first, left = table.lines[0] - 1, table.margins[0]
@@ -97,10 +98,16 @@ def _with_errors(rows: Rows, marks: Marks) -> Rows:
     return rows
 
 
+def _text(cell: Any) -> str:
+    """A workbook's day is its midnight, as in pandas."""
+    return f"{cell} 00:00:00" if type(cell) is date else cell_text(cell)
+
+
 def _column(cells: list[Any]) -> Column:
     """Numbers are often stored as text by accident. A leading zero shows that it was meant."""
     values = np.array([cell if type(cell) is float or is_typed_number(cell) else np.nan for cell in cells], dtype=float)
+    values += 0.0  # a workbook shows −0 as 0
     if all(cells[row] == "" for row in np.flatnonzero(np.isnan(values))):
         return Column(values)
-    texts = np.array(list(map(cell_text, cells)), dtype=object)
+    texts = np.array(list(map(_text, cells)), dtype=object)
     return Column(texts, "text" if any(map(has_leading_zero, set(texts))) else None, values)
