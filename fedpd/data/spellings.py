@@ -124,4 +124,4 @@ def in_words(groups: Sequence[tuple[str, Sequence[str]]]) -> str:
 
 
 def few(labels: Sequence[object], most: int = 8) -> str:
-    return ", ".join(str(label)[:40] for label in labels[:most]) + ", …" * (len(labels) > most)
+    return ", ".join(str(label) for label in labels[:most]) + ", …" * (len(labels) > most)

@@ -172,6 +172,7 @@ def test_ranks_with_other_settings_are_refused():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="scheduling policies are Linux's")
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 gives gloo's threads no names to find them by")
 @pytest.mark.parametrize("forbidden", [False, True])
 def test_only_gloos_own_threads_change_their_scheduling(forbidden, monkeypatch):
     def refuse(*arguments):

@@ -46,7 +46,9 @@ def parse_statistical(content: bytes, path: Path, reading: ReadOptions, kind: st
             cells = max(about.number_rows or 0, 0) * about.number_columns or len(content) // 8
             require_memory(8 * cells, f"the {cells:,} cells of {path}", "Split it among sites.")
             frame, about = read(str(file), **options)
-        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError) as error:
+        except (FedpdError, MemoryError):
+            raise
+        except Exception as error:  # which ones, depends on the library's version
             way_out = " Set data.encoding." * bool(re.search("encoding|codec", str(error)))
             raise FedpdError(f"cannot read {path} as a file of {FORMATS[kind][0]}: {error}.{way_out}") from None
     notes: list[str] = []
