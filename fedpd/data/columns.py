@@ -92,8 +92,6 @@ def _plain_numbers(cells: np.ndarray, mark: Mark) -> np.ndarray | None:
     if not text.isascii() or "_" in text or ".,".replace(mark, "") in text:
         return None
     try:
-        return np.array([cell or "nan" for cell in text.replace(",", ".").split("\0")], dtype=float).reshape(
-            cells.shape
-        )
+        return np.array([float(cell or "nan") for cell in text.replace(",", ".").split("\0")]).reshape(cells.shape)
     except ValueError:
         return None

@@ -42,12 +42,9 @@ def find_sites(path: Paths, test_path: Paths | None, request: Request) -> Sites:
     clients = request.clients or len(files)
     if not files or len(files) < clients:
         found = f"only {len(files)} files for clients={clients}" if files else "no file"
-        first = next(str(path).replace(CLIENT, str(k)) for k in count() if str(k) not in files)
-        raise FedpdError(
-            f"data.path={path} matches {found}. "
-            + f"There is no file {first}. " * _is_numbered(path)
-            + "Check the path."
-        )
+        gap = next(str(path).replace(CLIENT, str(k)) for k in count() if str(k) not in files)
+        lacking = f" There is no file {gap}." * _is_numbered(path)
+        raise FedpdError(f"data.path={path} matches {found}.{lacking} Check the path.")
     if clients < request.ranks:
         raise FedpdError(f"there are more workers ({request.ranks}) than files ({clients}). Use fewer.")
     keys, names = list(files)[:clients], list(files.values())

@@ -32,8 +32,8 @@ def _lines(text: str, separator: str, path: Path) -> Iterator[Line]:
     reader, start = csv.reader(source, delimiter=separator, skipinitialspace=True), 1
     try:
         for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                yield start, tuple(cells)
+            if any(stripped := tuple(map(str.strip, cells))):
+                yield start, stripped
             start = reader.line_num + 1
     except csv.Error as error:
         raise FedpdError(f"{path}, line {start}: {error}. Is a quotation mark left open?") from None

@@ -153,7 +153,7 @@ def _has_row_names(header: Sequence[str], body: list[Line], separator: str | Non
 
 
 def _is_comment(cells: Sequence[str], width: int) -> bool:
-    return cells[0].startswith("#") and len(cells) != width
+    return len(cells) != width and cells[0].startswith("#")
 
 
 def _is_footer(body: list[Line], width: int) -> bool:
