@@ -13,7 +13,7 @@ from fedpd.data.dataset import WARNING, Share, alone, name_key
 from fedpd.data.inputs import Input, cell_fault, number_fault, refusal, units_clash
 from fedpd.data.numbers import BARE_NUMBER, ERROR, NUMBER_LIKE, Mark, has_leading_zero
 from fedpd.data.reading import ReadOptions, listed
-from fedpd.data.spellings import NO_VALUE, Seen, few, in_words, look_alikes, reconcile, unlinked
+from fedpd.data.spellings import NO_VALUE, Seen, few, in_words, look_alikes, reconcile, rivals, unlinked
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 
@@ -157,10 +157,10 @@ class Encoder:
         groups = unlinked([(origin, labels - {NO_VALUE}) for origin, labels in sites])
         if len(groups) > 1 and any(len(labels) > 1 for _, labels in groups):
             self.notes.append(f"{WARNING}the sites share no category of {name!r}: {in_words(groups)}")
-        for twins in look_alikes(found)[:3]:
-            together = any(len(labels.intersection(twins)) > 1 for _, labels in sites)
-            start = "" if together else f"{WARNING}the sites may spell one category in several ways. "
-            self.notes.append(f"{start}{name}: {' and '.join(twins)} are different categories, as they are written")
+        if doubtful := [" and ".join(group) for group in rivals({frozenset(labels) for _, labels in sites})]:
+            self.notes.append(f"{WARNING}the sites may spell categories of {name!r} differently: {few(doubtful, 4)}")
+        elif twins := [" and ".join(group) for group in look_alikes(found)]:
+            self.notes.append(f"{name}: {few(twins, 4)} are different categories, as they are written")
         return Input(name, categories=found)
 
     # Numbers

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from difflib import SequenceMatcher
+from itertools import combinations
 from typing import NamedTuple
 
 from fedpd.data.numbers import has_leading_zero, plain, spell, to_number
@@ -17,6 +19,8 @@ SYNONYMS = (
 SIGN = re.compile(r"\d?\++|\+/?-|±|--+")
 """Beside one of these, a dash is a category and not a missing value."""
 NO_VALUE = "(missing)"
+PAIRED_UP_TO = 20
+"""Of more labels, some are near each other by chance."""
 _DASHES = str.maketrans("–—−", "---")
 
 
@@ -107,6 +111,27 @@ def look_alikes(categories: Iterable[str]) -> list[list[str]]:
         letters = "".join(c for c in unicodedata.normalize("NFD", plain(label)) if not unicodedata.combining(c))
         groups[re.sub(r"(?<=[^\W\d])[-_./]+(?=\w)|[ _]", "", letters.casefold())].append(label)
     return [group for group in groups.values() if len(group) > 1]
+
+
+def rivals(sites: Collection[Collection[str]], least: int = 2) -> list[list[str]]:
+    """Spellings that no site has together, and that likely mean the same.
+
+    Those are look-alikes and synonyms; and words that begin or nearly equal another, if there are `least` such pairs.
+    """
+    labels = sorted({label for site in sites for label in site} - {NO_VALUE})
+    words = [label for label in labels if not any(map(str.isdigit, label))] if len(labels) <= PAIRED_UP_TO else []
+
+    def apart(group: Sequence[str]) -> bool:
+        return all(sum(label in site for label in group) < 2 for site in sites)
+
+    same, near = [group for group in look_alikes(labels) if apart(group)], []
+    for pair in filter(apart, map(list, combinations(words, 2))):
+        short, long = sorted(map(text_key, pair), key=len)
+        if len(long) > 1 and any({short, long} <= side for both in SYNONYMS for side in both):
+            same.append(pair)
+        elif long.startswith(short) or SequenceMatcher(None, short, long).ratio() > 0.85:
+            near.append(pair)
+    return same + [pair for pair in near if pair not in same] * (len(near) >= least)
 
 
 def unlinked(sets: Sequence[tuple[str, Collection[str]]]) -> list[tuple[str, list[str]]]:

@@ -1,10 +1,8 @@
 """The column to predict: numbers, or classes that all sites spell alike."""
 
-import difflib
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
@@ -13,7 +11,7 @@ from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, features_of, places_among
 from fedpd.data.numbers import BARE_NUMBER, has_leading_zero, is_number, plain, spell
 from fedpd.data.reading import EVERY_COLUMN, by_column
-from fedpd.data.spellings import NO_VALUE, SYNONYMS, few, in_words, text_key, unlinked
+from fedpd.data.spellings import NO_VALUE, SYNONYMS, few, in_words, rivals, text_key, unlinked
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 
@@ -114,7 +112,7 @@ def _compare_sites(name: str, sites: Sequence[tuple[str, set[str]]], notes: list
         map(str, range(first := min(map(int, every)), first + len(every)))
     )
     mirrored = len(groups) == 2 and len(groups[0][1]) == len(groups[1][1]) > 1 and not counted
-    recoded = two_each and ((len(pairs) > 1 and all(map(_is_coding, pairs))) or _has_near_misses(every, list(distinct)))
+    recoded = (two_each and len(pairs) > 1 and all(map(_is_coding, pairs))) or rivals(distinct, 1 if two_each else 2)
     found = in_words(sorted((origin, sorted(labels)) for labels, origin in distinct.items()))
     if mixed or mirrored or recoded:
         raise FedpdError(
@@ -127,14 +125,3 @@ def _compare_sites(name: str, sites: Sequence[tuple[str, set[str]]], notes: list
 
 def _is_coding(labels: frozenset[str]) -> bool:
     return any(set(map(text_key, labels)) <= words for words in (*CODINGS, *(low | high for low, high in SYNONYMS)))
-
-
-def _has_near_misses(labels: set[str], sites: Sequence[frozenset[str]]) -> bool:
-    """Whether a word at one site abbreviates or misspells one at another."""
-    words = sorted(label for label in labels if not any(map(str.isdigit, label)))
-    for first, second in combinations(words[:COMPARED_UP_TO], 2):
-        short, long = sorted(map(text_key, (first, second)), key=len)
-        near = long.startswith(short) or difflib.SequenceMatcher(None, short, long).ratio() > 0.85
-        if near and not any({first, second} <= site for site in sites):
-            return True
-    return False
