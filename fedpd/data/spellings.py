@@ -129,9 +129,18 @@ def rivals(sites: Collection[Collection[str]], least: int = 2) -> list[list[str]
         short, long = sorted(map(text_key, pair), key=len)
         if len(long) > 1 and any({short, long} <= side for both in SYNONYMS for side in both):
             same.append(pair)
-        elif long.startswith(short) or SequenceMatcher(None, short, long).ratio() > 0.85:
+        elif _is_near(short, long):
             near.append(pair)
     return same + [pair for pair in near if pair not in same] * (len(near) >= least)
+
+
+def _is_near(short: str, long: str) -> bool:
+    """Whether one word abbreviates or misspells the other. A and AB, I and III, or type_a and type_b do not."""
+    if not short.isalpha() or not long.isalpha() or len(long) < 3:
+        return False
+    if long.startswith(short):
+        return bool(set(long) - set(short))
+    return short[-1] == long[-1] and SequenceMatcher(None, short, long).ratio() > 0.85
 
 
 def unlinked(sets: Sequence[tuple[str, Collection[str]]]) -> list[tuple[str, list[str]]]:
