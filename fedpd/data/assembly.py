@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.catalog import Request
-from fedpd.data.dataset import Dataset, Share, UserData, alone, name_key, stacked
+from fedpd.data.dataset import Dataset, Share, UserData, alone, gather, name_key, stacked
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, features_of
 from fedpd.data.numbers import Mark, has_leading_zero
-from fedpd.data.reading import EVERY_COLUMN, Dialect, ReadOptions, by_column, listed
+from fedpd.data.reading import COLUMN_LISTS, EVERY_COLUMN, Dialect, ReadOptions, by_column, listed
 from fedpd.data.schema import RULES, Schema
 from fedpd.data.spellings import few
 from fedpd.data.tables import Table, find_column
@@ -25,7 +25,7 @@ def by_rows(
 ) -> UserData:
     """One table; or one for each hosted site, from the site numbered `first` on. Each may have a table of test rows."""
     notes = [note for table in (*tables, *tests) if table for note in table.notes]
-    sites = Encoder(tables, share).gather([[t.origin, t.names, asdict(t.dialect), t.declared_missing] for t in tables])
+    sites = gather(share, [[t.origin, t.names, asdict(t.dialect), t.declared_missing] for t in tables])
     origin, columns, dialect, _ = sites[0]
     if tables[0].reading.target is None:
         raise FedpdError(f"name the column of {origin} to predict, as in data.target={columns[-1]}")
@@ -58,7 +58,7 @@ def by_rows(
         sizes=tuple(map(len, tables)),
         encoding=schema.record(),
         digests=tuple(digests) if first is not None else (),
-        notes=tuple(dict.fromkeys(note for part in share(notes) for note in part)),
+        notes=tuple(dict.fromkeys(gather(share, notes))),
         positive=reading.positive,
         test_sizes=tuple(map(len, scored)),
     )
@@ -71,9 +71,7 @@ def by_name(reading: ReadOptions, sites: Sequence[list[str]], origin: str) -> Re
     def find(name: str) -> str:
         return spelt.get(name_key(name)) or find_column(name, sites[0], origin)
 
-    names: dict[str, Any] = {
-        key: list(map(find, listed(getattr(reading, key)))) for key in ("drop", "keep", "categorical", "numeric")
-    }
+    names: dict[str, Any] = {key: list(map(find, listed(getattr(reading, key)))) for key in COLUMN_LISTS}
     if both := sorted(set(names["categorical"]) & set(names["numeric"])):
         raise FedpdError(f"the column {both[0]!r} is in both data.categorical and data.numeric.")
     for key in ("missing", "not_missing"):
@@ -99,7 +97,7 @@ def _without_totals(table: Table, notes: list[str]) -> Table:
     """Pass over a last row in which every number is the sum of those above it."""
     sums = 0
     for name in table.names if len(table) > 4 and not table.expected.first_rules else ():
-        if not any(table.reading.names(option, name) for option in ("drop", "categorical", "id")):
+        if table.reading.allows_numbers(name):
             values = table.numbers(name).values
             if abs(np.nansum(values[:-1]) - values[-1]) > 1e-3 * abs(values[-1]):
                 return table

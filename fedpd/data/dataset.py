@@ -31,6 +31,11 @@ def alone(value: Any) -> list[Any]:
     return [value]
 
 
+def gather(share: Share, own: Sequence[Any]) -> list[Any]:
+    """Every process's items, one after the other."""
+    return [item for part in share(list(own)) for item in part]
+
+
 @dataclass(frozen=True)
 class Dataset:
     features: Matrix

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import WARNING, Share, alone, name_key
+from fedpd.data.dataset import WARNING, Share, alone, gather, name_key
 from fedpd.data.inputs import Input, cell_fault, number_fault, refusal, units_clash
 from fedpd.data.numbers import BARE_NUMBER, ERROR, NUMBER_LIKE, Mark, has_leading_zero
 from fedpd.data.reading import ReadOptions, listed
@@ -36,10 +36,6 @@ class Encoder:
     def reading(self) -> ReadOptions:
         return self.tables[0].reading
 
-    def gather(self, each: Sequence[Any]) -> list[Any]:
-        """One value for every site, from one for each of this rank's."""
-        return [value for part in self.share(list(each)) for value in part]
-
     def features(self, set_aside: Sequence[str | None]) -> list[str]:
         """The columns to learn from, in the first site's order. `set_aside` have other uses."""
         reading, dropped = self.reading, listed(self.reading.drop)
@@ -51,7 +47,9 @@ class Encoder:
             spacer = name.startswith("Unnamed: ") and table.column(name).is_empty
             return name_key(name) not in unused and name_key(name) not in ids and not spacer
 
-        sites = self.gather([[table.origin, [n for n in table.names if used(table, n)]] for table in self.tables])
+        sites = gather(
+            self.share, [[table.origin, [n for n in table.names if used(table, n)]] for table in self.tables]
+        )
         spelt = {name_key(name): name for _, names in reversed(sites) for name in names}
         lacking = [(origin, sorted(spelt.keys() - set(map(name_key, names)))) for origin, names in sites]
         if odd := sorted({spelt[key] for _, keys in lacking for key in keys}):
@@ -82,8 +80,8 @@ class Encoder:
 
     def are_text(self, names: Sequence[str], by_type: bool = True) -> list[bool]:
         """By the user's word, or else `by_type` in any site's file, or else if under half of the cells are numbers."""
-        tallies = np.array(self.gather([[self._tally(table, name) for name in names] for table in self.tables]))
-        origins, answers = self.gather([table.origin for table in self.tables]), []
+        tallies = np.array(gather(self.share, [[self._tally(table, name) for name in names] for table in self.tables]))
+        origins, answers = gather(self.share, [table.origin for table in self.tables]), []
         for place, name in enumerate(names):
             numbers, words, declared, digits = tallies[:, place].T
             text = words.sum() > numbers.sum() or (by_type and declared.any())
@@ -128,7 +126,7 @@ class Encoder:
                 self.faults.setdefault(name, cell_fault(table, name, np.argmax(texts == errors[0])))
             absent = [label for label in counts if label.casefold() in gaps]
             local.append(Seen(table.origin, counts, absent, table.column(name).is_numeric))
-        return [Seen(*each) for each in self.gather(local)]
+        return [Seen(*each) for each in gather(self.share, local)]
 
     def _too_many(self, name: str, seen: Sequence[Seen], declared: bool = False) -> bool:
         found = len({NO_VALUE if label in site.gaps else label for site in seen for label in site.counts})
@@ -167,8 +165,8 @@ class Encoder:
 
     def numeric(self, names: Sequence[str]) -> dict[str, Input | None]:
         """None for a column that is empty."""
-        origins = self.gather([table.origin for table in self.tables])
-        facts = self.gather([[self._facts(table, name) for name in names] for table in self.tables])
+        origins = gather(self.share, [table.origin for table in self.tables])
+        facts = gather(self.share, [[self._facts(table, name) for name in names] for table in self.tables])
         sums = self.share([float(self._known(name).sum()) for name in names])
         inputs: dict[str, Input | None] = {}
         constant = []
@@ -223,7 +221,9 @@ class Encoder:
 
     def decimal(self, names: Sequence[str]) -> Mark | None:
         """The mark of these columns, if all have the same. A site's 1.234 is refused if another has decimal commas."""
-        sites = self.gather([[t.origin, sorted({t.mark(name) or "" for name in names} - {""})] for t in self.tables])
+        sites = gather(
+            self.share, [[t.origin, sorted({t.mark(name) or "" for name in names} - {""})] for t in self.tables]
+        )
         for origin in [origin for origin, marks in sites if "," in marks][:1]:
             for table, name in ((table, name) for table in self.tables for name in names):
                 if table.assumes_point(name) and not table.expected.first_rules:

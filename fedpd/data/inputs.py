@@ -46,12 +46,17 @@ class Input:
         if (absent := np.isnan(values)).any():
             if self.fill is None:
                 raise FedpdError(f"{table.where(self.name, absent.argmax())} is missing, and data.impute=refuse.")
-            codes = sorted({str(cell) for cell in table.cells(self.name)[absent]} - {"", "nan"})
-            written = f" (written {few(codes, 3)})" * bool(codes)
+            _, written = how_written(table, self.name, absent)
             notes.append(
                 f"{self.name}: {absent.sum():,} missing in {table.origin}{written}, filled with {self.fill:.6g}"
             )
         return np.where(absent, self.fill or 0.0, values)[:, None]
+
+
+def how_written(table: Table, name: str, absent: np.ndarray) -> tuple[list[str], str]:
+    """The codes in the `absent` cells, and a remark on them for a note."""
+    codes = sorted({str(cell) for cell in table.cells(name)[absent]} - {"", "nan"})
+    return codes, f" (written {few(codes, 3)})" * bool(codes)
 
 
 def units_clash(units: frozenset[str] | set[str]) -> bool:

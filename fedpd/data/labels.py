@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.dataset import Data, Share, UserData, alone, data_warnings
-from fedpd.data.numbers import BARE_NUMBER, spell
+from fedpd.data.numbers import BARE_NUMBER
+from fedpd.data.reading import listed
 from fedpd.data.spellings import few, match, sides, text_key
 from fedpd.errors import FedpdError
 
@@ -42,13 +43,13 @@ def classes_of(data: Data, share: Share, wanted: bool = True) -> list[Any] | Non
         classes = find_classes(data.train.target, share)
     except FedpdError as error:
         raise FedpdError("\n".join([str(error), *data_warnings(data)])) from None
-    texts = {spell(label) if isinstance(label, float) else str(label): label for label in classes}
+    texts = dict(zip(listed(classes), classes, strict=True))
     if len(classes) == 2 and isinstance(classes[0], str) and (data.encoding or {}).get("rules", 1) > 1:
         side, numeric = sides(classes), all(map(BARE_NUMBER.fullmatch, classes))
         classes.sort(key=lambda label: side.get(label, float(label) if numeric else text_key(label)))
     if positive is None:
         return classes
-    name = spell(positive) if isinstance(positive, float) else str(positive)
+    (name,) = listed(positive)
     found = match([name], list(texts), (), from_numbers=not isinstance(positive, str))[name]
     if len(classes) > 2 or len(found) != 1:
         raise FedpdError(f"data.positive={name} must name one of two classes, and the classes are {few(classes)}.")

@@ -15,6 +15,8 @@ Codes = Sequence[str | float] | str | float | ByColumn
 Paths = str | Sequence[str]
 
 EVERY_COLUMN = "*"
+COLUMN_LISTS = ("drop", "keep", "categorical", "numeric")
+"""The options that list columns."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,9 @@ class ReadOptions:
     def names(self, option: str, column: str) -> bool:
         """Whether an option such as `drop` lists the column."""
         return name_key(column) in map(name_key, listed(getattr(self, option) or ()))
+
+    def allows_numbers(self, column: str) -> bool:
+        return not any(self.names(option, column) for option in ("drop", "categorical", "id"))
 
     def codes(self, option: str, column: str) -> list[str]:
         """What `missing` or `not_missing` gives for a column."""

@@ -9,7 +9,7 @@ import numpy as np
 from fedpd.data.columns import Column
 from fedpd.data.dataset import name_key
 from fedpd.data.inputs import Input
-from fedpd.data.reading import Dialect, Expected, ReadOptions, by_column
+from fedpd.data.reading import EVERY_COLUMN, Dialect, Expected, ReadOptions, by_column
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 
@@ -31,7 +31,9 @@ class Schema:
     rules: int = RULES
 
     def record(self) -> dict[str, Any]:
-        return asdict(self) | {"missing": self.missing if self.missing.keys() - {"*"} else self.missing.get("*", [])}
+        return asdict(self) | {
+            "missing": self.missing if self.missing.keys() - {EVERY_COLUMN} else self.missing.get(EVERY_COLUMN, [])
+        }
 
     @classmethod
     def restore(cls, record: dict[str, Any]) -> "Schema":

@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from fedpd.data.catalog import Request
-from fedpd.data.dataset import WARNING
+from fedpd.data.dataset import WARNING, gather
 from fedpd.data.paths import CLIENT, by_client, is_glob, matching, names_several, natural
 from fedpd.data.reading import Paths
 from fedpd.data.spellings import few
@@ -58,7 +58,7 @@ def find_sites(path: Paths, test_path: Paths | None, request: Request) -> Sites:
     if apart:
         paired = _paired(files, _everyones(own_tests, test_path or (), request, notes), path, test_path or (), notes)
         tests = [own_tests.get(paired[key][0], paired[key][1]) if key in paired else None for key in keys[first:stop]]
-    notes = list(dict.fromkeys(note for part in request.share(notes) for note in part))
+    notes = list(dict.fromkeys(gather(request.share, notes)))
     return Sites(tuple(names[:clients]), first, [own[key] for key in keys[first:stop]], tests, apart, notes)
 
 

@@ -66,7 +66,7 @@ def reconcile(tables: Sequence[Seen], declared: bool, synonyms: bool, by_count: 
     if any(map(SIGN.fullmatch, labels)):
         labels |= {label for table in tables for label in table.gaps if _key(label) == "-"}
     counts = sum((Counter(table.counts) for table in tables), Counter[str]())
-    written = [label for label in labels if any(label in table.counts and not table.from_numbers for table in tables)]
+    written = labels & {label for table in tables if not table.from_numbers for label in table.counts}
     padded = defaultdict(list)
     for label in filter(has_leading_zero, written):
         padded[plain(label)].append(label)

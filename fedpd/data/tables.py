@@ -60,6 +60,10 @@ class Table:
         whole, among = self.part_of or (self, np.arange(len(self)))
         return replace(self, lines=self.lines[rows], part_of=(whole, among[rows]))
 
+    @property
+    def whole(self) -> "Table":
+        return self.part_of[0] if self.part_of else self
+
     def cells(self, name: str) -> np.ndarray:
         return self.column(name).cells[self.part_of[1]] if self.part_of else self.column(name).cells
 
@@ -145,12 +149,11 @@ class Table:
 
     def assumes_point(self, name: str) -> bool:
         """Whether nothing but custom makes 1.234 a decimal in this column."""
-        whole = self.part_of[0] if self.part_of else self
         told = self.reading.decimal or self.dialect.separator == ","
-        return not told and self.column(name).evidence[1] is not None and not whole._marks_shown
+        return not told and self.column(name).evidence[1] is not None and not self.whole._marks_shown
 
     def doubt(self, name: str, because: str = "") -> FedpdError:
-        whole, cell = self.part_of[0] if self.part_of else self, self.column(name).evidence[1] or ""
+        whole, cell = self.whole, self.column(name).evidence[1] or ""
         place = whole.where(name, next(row for row, text in enumerate(whole.cells(name)) if cell in text))
         return FedpdError(
             f"{place} could have a decimal mark or a group of thousands{because}. Set data.decimal=. or data.decimal=,"
@@ -159,8 +162,7 @@ class Table:
     @cached_property
     def _marks_shown(self) -> set[Mark]:
         """By any column that may hold numbers. A code such as 250.01 proves nothing."""
-        aside = () if self.expected.first_rules else ("drop", "categorical", "id")
-        names = [name for name in self.names if not any(self.reading.names(option, name) for option in aside)]
+        names = [name for name in self.names if self.expected.first_rules or self.reading.allows_numbers(name)]
         return {mark for name in names for mark in self.column(name).evidence[0]}
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedpd.data.dataset import WARNING
+from fedpd.data.dataset import WARNING, gather
 from fedpd.data.encoding import Encoder
-from fedpd.data.inputs import Input, features_of, places_among
+from fedpd.data.inputs import Input, features_of, how_written, places_among
 from fedpd.data.numbers import BARE_NUMBER, has_leading_zero, is_number, plain, spell
 from fedpd.data.reading import EVERY_COLUMN, by_column
-from fedpd.data.spellings import NO_VALUE, SYNONYMS, few, in_words, rivals, text_key, unlinked
+from fedpd.data.spellings import NO_VALUE, SYNONYMS, in_words, rivals, text_key, unlinked
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 
@@ -40,8 +40,7 @@ class Target:
         if not known.any():
             raise FedpdError(f"the column {self.name!r} of {table.origin} is empty.")
         if not known.all():
-            codes = sorted({str(cell) for cell in table.cells(self.name)[~known]} - {"", "nan"})
-            written = f" (written {few(codes, 3)})" * bool(codes)
+            codes, written = how_written(table, self.name, ~known)
             count = f"{(~known).sum():,} row{'s' * bool((~known).sum() > 1)}"
             notes.append(f"left out {count} of {table.origin} without a {self.name!r}{written}")
             if "0" in by_column(table.reading.missing).get(EVERY_COLUMN, ()) and "0" in map(plain, codes):
@@ -78,7 +77,7 @@ def learn_target(encoder: Encoder, name: str, classes: bool) -> Target:
         target = Target(name, unit=found.unit if found else "")
         encoder.notes += quiet.notes[: bool(target.unit)]
         local = [[table.origin, _some_values(table, name) if compared else []] for table in encoder.tables]
-        sites = [(origin, set(labels)) for origin, labels in encoder.gather(local)]
+        sites = [(origin, set(labels)) for origin, labels in gather(encoder.share, local)]
     encoder.require_sound(name)
     if compared and not encoder.reading.names("categorical", name):
         _compare_sites(name, sites, encoder.notes)

@@ -9,11 +9,11 @@ import numpy as np
 
 from fedpd.data.assembly import dataset_of, schema_of
 from fedpd.data.catalog import Request
-from fedpd.data.dataset import WARNING, Dataset, UserData, name_key
+from fedpd.data.dataset import WARNING, Dataset, UserData, gather, name_key
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, features_of
 from fedpd.data.numbers import plain
-from fedpd.data.reading import EVERY_COLUMN, Dialect, by_column, listed
+from fedpd.data.reading import COLUMN_LISTS, EVERY_COLUMN, Dialect, by_column, listed
 from fedpd.data.spellings import few, match
 from fedpd.data.tables import Table
 from fedpd.data.targets import Target, learn_target
@@ -35,7 +35,7 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
     train, held = request.divide(values)
 
     own = [_inputs(table.take(train), [key, name], notes) for table in tables]
-    shared = [each for part in share([[list(map(asdict, inputs)), mark] for inputs, mark in own]) for each in part]
+    shared = gather(share, [[list(map(asdict, inputs)), mark] for inputs, mark in own])
     parties, marks = [[Input(**each) for each in inputs] for inputs, _ in shared], {mark for _, mark in shared} - {None}
     inputs = [each for party in parties for each in party]
     if len(keys := [name_key(each.name) for each in inputs]) > len(set(keys)):
@@ -61,7 +61,7 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         test,
         widths=tuple(sum(len(each.outputs) for each in party) for party in parties),
         encoding=schema.record(),
-        notes=tuple(dict.fromkeys(note for part in share(notes) for note in part)),
+        notes=tuple(dict.fromkeys(gather(share, notes))),
         positive=reading.positive,
         test_by_party=apart or held is not None,
     )
@@ -69,7 +69,7 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
 
 def _warn_of_unknown_columns(tables: list[Table], request: Request, notes: list[str]) -> None:
     reading = tables[0].reading
-    named = [name for key in ("drop", "keep", "categorical", "numeric") for name in listed(getattr(reading, key))]
+    named = [name for key in COLUMN_LISTS for name in listed(getattr(reading, key))]
     named += [name for name in by_column(reading.missing, reading.not_missing) if name != EVERY_COLUMN]
     found = request.share([name for name in named if any(table.has(name) for table in tables)])
     if unknown := sorted(set(named).difference(*found)):
@@ -96,8 +96,8 @@ def _joined(
             rows, names = target.rows(table, notes), np.array(list(own), dtype=object)
             labelled = names[rows.part_of[1]] if rows.part_of else names
             known.append([table.origin, dict(zip(labelled, target.values(rows, notes).tolist(), strict=True))])
-    targets = _agreed([each for part in share(known) for each in part], key)
-    everyone = [set(party) for part in share([list(party) for party in ids]) for party in part]
+    targets = _agreed(gather(share, known), key)
+    everyone = list(map(set, gather(share, [list(party) for party in ids])))
     common = sorted(set(targets).intersection(*everyone))
     _require_one_spelling(everyone, key)
     if not common:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.data.dataset import Data, UserData
+from fedpd.data.dataset import Data, UserData, gather
 from fedpd.errors import FedpdError
 from fedpd.transport.base import Transport
 
@@ -40,7 +40,7 @@ def scoring(
             for name, (start, end) in sites
             if end > start
         ]
-        return [site for part in transport.share(local) for site in part]
+        return gather(transport.share, local)
 
     return {"scores": lambda model: score(predict(model), target, transport), "site_scores": site_scores}
 

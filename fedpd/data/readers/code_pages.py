@@ -1,7 +1,8 @@
 """The code page of text that is not Unicode."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
 from fedpd.data.dataset import name_key
 
@@ -36,9 +37,9 @@ def detect_code_page(content: bytes, names: Sequence[str] = ()) -> str | None:
     signs_only = "cp1252" in texts and re.fullmatch(r"[ -~\xa0€£¥°µ±²³§×–—‘’“”…‰½¼¾]*", texts["cp1252"])
     if high <= low or signs_only or high <= 2:
         fitting = (page for page, alphabets in LATIN if page in texts and _fits(texts[page], alphabets))
-        pages = [*fitting, *(["cp1252"] if "cp1252" in texts else []), *_by_statistics(words, texts)]
+        pages = chain(fitting, texts.keys() & {"cp1252"}, _by_statistics(words, texts))
     else:
-        pages = [*_by_statistics(words, texts), *texts]
+        pages = chain(_by_statistics(words, texts), texts)
     return next((page for page in pages if _decoded(content, page)), None)
 
 
@@ -57,10 +58,10 @@ def _fits(text: str, alphabets: Iterable[str]) -> bool:
     return any(letters <= set(alphabet) for alphabet in alphabets)
 
 
-def _by_statistics(words: bytes, texts: dict[str, str]) -> list[str]:
+def _by_statistics(words: bytes, texts: dict[str, str]) -> Iterator[str]:
     from charset_normalizer import from_bytes
 
     among = [page for page, text in texts.items() if page in OTHER and not HALF_WIDTH.search(text)]
     found = from_bytes((words + b" ") * (1 + 200 // len(words)), cp_isolation=among, threshold=0.5) if among else ()
     ranked = sorted(found, key=lambda each: (round(each.chaos, 1), -each.coherence, among.index(each.encoding)))
-    return [each.encoding for each in ranked]
+    yield from (each.encoding for each in ranked)

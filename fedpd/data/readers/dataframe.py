@@ -31,9 +31,7 @@ def column_of(series: Any) -> Column:
     if series.dtype.kind in "iu" and not series.hasnans:
         return Column(np.array(series.tolist(), dtype=series.dtype.kind + "8"))
     if series.dtype.kind in "iuf":
-        return Column(
-            series.to_numpy(f"f{series.dtype.itemsize}" if series.dtype == "float32" else float, na_value=np.nan)
-        )
+        return Column(series.to_numpy(np.float32 if series.dtype == "float32" else float, na_value=np.nan))
     try:
         places, distinct = pd.factorize(series)
     except TypeError:  # lists or dicts

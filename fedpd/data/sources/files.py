@@ -8,7 +8,7 @@ from typing import Any
 
 from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request, datasets
-from fedpd.data.dataset import Data, Dataset, UserData, alone, stacked
+from fedpd.data.dataset import Data, Dataset, UserData, alone, gather, stacked
 from fedpd.data.first_release import as_first_read
 from fedpd.data.paths import CLIENT, is_glob
 from fedpd.data.readers.detect import read_file
@@ -85,7 +85,7 @@ def _load(
     kinds = [
         [isinstance(each, Table), name] for each, name in zip(files + tests, (*names, *test_names), strict=True) if name
     ]
-    if len(examples := dict(kind for part in share(kinds) for kind in part)) > 1:
+    if len(examples := dict(gather(share, kinds))) > 1:
         raise FedpdError(f"{examples[True]} is a table and {examples[False]} a LIBSVM file. Use one format.")
     if request.vertical and at:
         if False in examples:
