@@ -8,10 +8,10 @@ from pathlib import Path
 import matplotlib
 
 import fedpd
-from fedpd.cli import overrides
-from fedpd.cli.config import compose_job
+from fedpd.cli.jobs import composed_job
 from fedpd.reports import figures
 from fedpd.reports.comparison import Series, find_runs
+from fedpd.reports.style import Style
 
 
 class Study:
@@ -27,13 +27,14 @@ class Study:
         words = shlex.split(f"{line} {quick}" if self.quick else line)
         folder = self.out / "".join(c if c.isalnum() else "_" for c in f"{label} {'quick' * self.quick}".strip())
         if not (folder / "result.json").exists():
-            job = compose_job(overrides.expand(overrides.split(words), sweep=False)[0])
+            job = composed_job(words)
             fedpd.run(job, out=str(folder), resume=(folder / "config.yaml").exists())
         return Series(label.rpartition("/")[2], find_runs([folder])[0])
 
     def figure(self, name: str, series: list[Series], measure: str, costs: list[str], log_cost: bool = True) -> None:
-        with matplotlib.rc_context(figures.STYLE):
-            figures.curves(series, measure, costs, log_cost).savefig(self.out / f"{name}.png", dpi=90)
+        style = Style(xscale="log" if log_cost else "linear", width=7.0 if len(costs) == 1 else 3.7, height=2.9)
+        with matplotlib.rc_context(figures.RC):
+            figures.curves(series, measure, costs, style).savefig(self.out / f"{name}.png", dpi=90)
 
 
 def table(head: list[str], rows: list[list[object]]) -> None:

@@ -3,8 +3,8 @@
 import shlex
 import sys
 
-from fedpd.cli.jobs import fresh_folder
 from fedpd.cli.main import main as fedpd
+from fedpd.cli.sources import fresh_folder
 
 PROBLEM = "problem=logistic problem.l2=0.1 problem.intercept=penalized data=breast_cancer"
 METHODS = {

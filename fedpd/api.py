@@ -25,7 +25,7 @@ from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import load_plugins
 from fedpd.runtime.job import run_job
 from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Logging, Runner, RunOptions, as_begun, stored_config
+from fedpd.runtime.runner import Runner, RunOptions, as_begun, stored_config
 from fedpd.runtime.signals import passing_on_sigterm
 from fedpd.tasks.catalog import DType, Setting, empty_like_run, problems
 from fedpd.tasks.modules import module_task
@@ -178,7 +178,7 @@ def solve(
             and stored_config(options, task.problem.transport).get("fingerprint") != task.fingerprint
         ):
             task = task.as_first_release()
-    runner = Runner(task, graph, algorithm, options, Logging(every=log_every, progress=progress))
+    runner = Runner(task, graph, algorithm, options, {"every": log_every, "progress": progress})
     name, settings = split_choice(topology) if isinstance(topology, str | dict) else ("custom", {})
     with passing_on_sigterm():
         return runner.run({"algorithm": runner.choice, "topology": {"name": name} | settings} | asdict(options), resume)

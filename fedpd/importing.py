@@ -1,10 +1,17 @@
-"""Import a module that the user names, by its name or by its file."""
+"""Import a module that the user names, by its name or by its file; and build an object that a `_target_` names."""
 
 import importlib
 import importlib.util
+import pkgutil
 import sys
+from collections.abc import Mapping
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
+from typing import Any
+
+SPECIAL = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
 
 
 def located(name: str) -> str:
@@ -31,3 +38,34 @@ def import_named(name: str) -> ModuleType:
         del sys.modules[key]
         raise
     return module
+
+
+def located_member(target: str) -> str:
+    """`module.Class` or `module:Class`, as `/folder/module.py:Class` if the module is a file in the working folder."""
+    module, _, member = target.rpartition(":" if ":" in target else ".")
+    if ":" in target:
+        return f"{located(module)}:{member}"
+    file = module.replace(".", "/") + ".py"
+    return f"{located(file)}:{member}" if Path(file).is_file() else target
+
+
+def with_located_targets(node: Any) -> Any:
+    if isinstance(node, Mapping):
+        return {k: located_member(str(v)) if k == "_target_" else with_located_targets(v) for k, v in node.items()}
+    return [with_located_targets(each) for each in node] if isinstance(node, list | tuple) else node
+
+
+def instantiate(node: Any) -> Any:
+    """As Hydra's function of this name, with `_target_`, `_args_` and `_partial_`. The library runs without Hydra."""
+    if isinstance(node, list | tuple):
+        return [instantiate(each) for each in node]
+    if not isinstance(node, Mapping):
+        return node
+    build = instantiate if node.get("_recursive_", True) else lambda value: value
+    keywords = {key: build(value) for key, value in node.items() if key not in SPECIAL}
+    if "_target_" not in node:
+        return keywords
+    module, colon, member = located_member(str(node["_target_"])).rpartition(":")
+    factory = attrgetter(member)(import_named(module)) if colon else pkgutil.resolve_name(member)
+    call = partial(factory, *build(node.get("_args_", [])), **keywords)
+    return call if node.get("_partial_") else call()

@@ -6,7 +6,7 @@ import numbers
 import os
 import sys
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -76,6 +76,8 @@ def describe(hint: Any) -> str:
         return "one of " + " | ".join(map(str, arguments))
     if origin is Sequence:
         return f"a list (each entry {describe(arguments[0])})"
+    if origin is Mapping:
+        return "a mapping"
     return _WORDS.get(hint, "any value")
 
 

@@ -11,6 +11,7 @@ from fedpd.network.topologies import topologies
 from fedpd.options import Count, NonNegative, Positive, Share
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.coupled import Coupled
+from fedpd.runtime.loggers import Logger, loggers
 
 __all__ = [
     "Algorithm",
@@ -19,6 +20,7 @@ __all__ = [
     "Coupled",
     "Data",
     "Dataset",
+    "Logger",
     "Loss",
     "Network",
     "NonNegative",
@@ -27,6 +29,7 @@ __all__ = [
     "Share",
     "assert_conforms",
     "datasets",
+    "loggers",
     "losses",
     "partitioners",
     "register",

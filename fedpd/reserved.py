@@ -20,6 +20,7 @@ _NAMES = {
     "partition": "iid contiguous dirichlet label_shards quantity overlap by_column vertical",
     "topology": "ring path star grid complete erdos_renyi small_world tree directed_ring directed_random file",
     "loss": "squared logistic hinge huber poisson",
+    "logger": "csv tensorboard",
 }
 
 RESERVED = {kind: names.split() for kind, names in _NAMES.items()}

@@ -6,12 +6,13 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
-from fedpd.cli.config import compose_job, shipped
+from fedpd.cli.jobs import composed_job
+from fedpd.cli.listing import yaml_files
 
 
-@pytest.mark.parametrize("name", shipped("experiment"))
+@pytest.mark.parametrize("name", yaml_files("experiment"))
 def test_every_experiment_composes(name):
-    assert compose_job({"experiment": name})["clients"] > 1
+    assert composed_job([f"experiment={name}"])["clients"] > 1
 
 
 @pytest.mark.parametrize("script", sorted(path.stem for path in (ROOT / "experiments").glob("*_[fm]*.py")))

@@ -14,5 +14,5 @@ presets:
   data: {w8a: {scale: unit_rows, test_share: 0.99}} # trains on a random 1%
   topology: {tree: {branching: 10}}
   algorithm:
-    mt_pdhg: &paper {restart: false, inner_steps: "${rounds}"}
+    mt_pdhg: &paper {restart: false, inner_steps: "${or_else:${rounds},500}"}
     amt_pdhg: *paper

@@ -15,7 +15,7 @@ presets:
   data: {parkinsons: {scale: minmax}}
   topology: {erdos_renyi: {p: 0.1}}
   algorithm:
-    optra: {restart: false, horizon: "${rounds}", nu: 1500, gossip_rounds: 2, smoothness: 24}
+    optra: {restart: false, horizon: "${or_else:${rounds},15000}", nu: 1500, gossip_rounds: 2, smoothness: 24}
     extra: {step_size: 0.005}
     next: {step_size: 0.01}
     diging: {step_size: 0.01}

@@ -15,7 +15,7 @@ presets:
   problem: {least_squares: {intercept: none, reduction: sum}}
   topology: {erdos_renyi: {p: 0.1}}
   algorithm:
-    optra: {restart: false, horizon: "${rounds}", nu: 200, gossip_rounds: 2}
+    optra: {restart: false, horizon: "${or_else:${rounds},20000}", nu: 200, gossip_rounds: 2}
     extra: {step_size: 2.0e-5}
     next: {step_size: 2.0e-5}
     diging: {step_size: 2.0e-5}

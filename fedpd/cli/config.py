@@ -1,35 +1,39 @@
-"""From overrides to a job. Hydra composes the groups, whose nodes are made from the registries."""
+"""Between Hydra's configs and jobs, which are plain mappings."""
 
 import re
-from importlib.resources import files
+from collections.abc import Container, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra import compose, initialize_config_module
-from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import InterpolationKeyError, OmegaConfBaseException
 
-from fedpd.cli.overrides import Overrides
+from fedpd.cli.overrides import OURS, REFERENCE, literal, parse, protected
+from fedpd.cli.sources import PRESET, preset_key, unreadable
 from fedpd.data.paths import names_several
 from fedpd.errors import FedpdError, unknown
-from fedpd.registry import built_in, current_name, split_choice
+from fedpd.registry import current_name
 from fedpd.runtime.checkpoint import require_format
-from fedpd.runtime.discovery import GROUPS, load_plugins
-from fedpd.runtime.job import DEFAULT_CHOICES, KEYS, Config, group_options, resolve
+from fedpd.runtime.discovery import CHOSEN, GROUPS, load_plugins
+from fedpd.runtime.job import DEFAULT_CHOICES, KEYS, STAMPS, Config, group_options, resolve
+from fedpd.runtime.loggers import logger_choice
 from fedpd.runtime.provenance import as_named_now
 
-FILE_GROUPS = ("logger", "experiment")
 
-
-def shipped(group: str) -> dict[str, str]:
-    """The text of each YAML file of a group, by name."""
-    entries = sorted(files("fedpd.conf").joinpath(group).iterdir(), key=lambda entry: entry.name)
-    return {
-        entry.name.removesuffix(".yaml"): entry.read_text("utf-8") for entry in entries if entry.name.endswith(".yaml")
-    }
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """What Hydra and OmegaConf raise, as one line."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, ValueError, yaml.YAMLError) as error:
+        text = f"{error}\n{error.__cause__ or ''}" if isinstance(error, HydraException) else str(error)
+        where = f" in {key}" if (key := getattr(error, "full_key", None)) else ""
+        cause = " ".join(re.sub(r"\n +(full_key|reference_type|object_type)[:=].*", "", text).split()).rstrip(".")
+        hint = r" If it is meant as text, write \${ for ${." * isinstance(error, InterpolationKeyError)
+        raise FedpdError(f"cannot compose the configuration{where}: {cause}.{hint}") from None
 
 
 def read_job(path: Path) -> Config:
@@ -37,7 +41,7 @@ def read_job(path: Path) -> Config:
     try:
         job = yaml.load(path.read_bytes(), _Loader)
     except (OSError, yaml.YAMLError) as error:
-        raise FedpdError(f"cannot read {path}: {' '.join(str(getattr(error, 'strerror', error)).split())}.") from None
+        raise unreadable(path, error) from None
     if not isinstance(job, dict):
         raise FedpdError(f"{path} must hold keys and values, as `fedpd --cfg` prints them.")
     if "format" in job:  # a repeat of a run gets a folder of its own
@@ -47,64 +51,135 @@ def read_job(path: Path) -> Config:
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads 1e-4 as a number, as Hydra does."""
+    """Reads 1e-4 as a number and 2024-01-31 as text, as Hydra does."""
 
 
 _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), None)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
 
 
-def compose_job(overrides: Overrides, base: Config | None = None) -> Config:
-    """In rising order of precedence: the defaults, the experiment, the `base` file, and the overrides."""
-    base = base or {}
-    plugins = overrides.get("plugins", base.get("plugins")) or []
-    load_plugins([plugins] if isinstance(plugins, str) else plugins)
-    base = as_named_now(base, replaced=overrides)
-    picks = {group: split_choice(base[group])[0] for group in GROUPS if group in base}
-    picks |= {group: overrides[group] for group in (*GROUPS, *FILE_GROUPS) if overrides.get(group) is not None}
-    for group in ("data", "topology"):
-        if f"{group}.path" in overrides and group not in picks:
-            picks[group] = "sites" if group == "data" and names_several(overrides["data.path"]) else "file"
-    picks |= {group: current_name(GROUPS[group], str(picks[group])) for group in GROUPS if group in picks}
-    job = _composed(picks, overrides.get("rounds", base.get("rounds")))
-    presets = job.pop("presets")
-    for group in GROUPS:
-        name = job[group]["name"]
-        for preset, options in presets.get(group, {}).items():
-            job[group] |= options if built_in(GROUPS[group], preset) == name else {}
-        if group in base and current_name(GROUPS[group], str(split_choice(base[group])[0])) == name:
-            job[group] |= split_choice(base[group])[1]
-    job |= {key: value for key, value in base.items() if key not in GROUPS and key not in picks}
-    for key, value in overrides.items():
-        group, dot, option = key.partition(".")
-        if dot and isinstance(job.get(group), dict) and option != "name":
-            job[group][option] = value
-        elif key in KEYS:
-            job[key] = value
-        elif key not in (*GROUPS, *FILE_GROUPS):
-            dotted = [f"{g}.{o}" for g in GROUPS for o in group_options(g, job[g]["name"])]
-            if meant := [known for known in dotted if known.endswith(f".{key}")]:
-                raise FedpdError(f"unknown key {key!r}. Did you mean {meant[0]!r}?")
-            raise unknown("key", key, [*GROUPS, *FILE_GROUPS, *KEYS])
+def as_primary(keys: Config, typed: Container[str]) -> Config:
+    """A file of keys, as a config over ours. Its options are presets, so they lapse if another choice is typed."""
+    if "plugins" not in typed and "${" not in str(named := keys.get("plugins") or []):
+        load_plugins([named] if isinstance(named, str) else map(str, named))
+    keys = (literal if "format" in keys else protected)(as_named_now(keys, replaced=typed))
+    keys = {key: value for key, value in keys.items() if key not in STAMPS}
+    if "logger" in typed:
+        keys.pop("logger", None)
+    elif "name" not in (logger := keys.get("logger") or {"name": None}) and isinstance(logger, dict):
+        keys["logger"] = {"name": logger_choice({"tensorboard": logger.get("tensorboard", True)})["name"]} | logger
+    picks, presets = {}, {}
+    for group in (*CHOSEN, "experiment"):
+        choice = keys.pop(group, None)
+        options = {"name": choice} if isinstance(choice, str) else choice or {}
+        if not isinstance(options, dict) or (options and "name" not in options):
+            raise FedpdError(f"{group} must be a name, or a mapping with a `name` and options, not {choice!r}.")
+        if options:
+            picks[group] = name = str(options.pop("name"))
+            if options and group in CHOSEN:
+                presets[group] = {preset_key(current_name(CHOSEN[group], name)): options}
+    defaults = ["fedpd", "_self_", *({f"override {group}": name} for group, name in picks.items())]
+    with plain_errors():
+        merged = OmegaConf.merge({"defaults": defaults, "presets": presets}, keys)
+    return OmegaConf.to_container(merged)  # type: ignore[return-value]
+
+
+def plugins_of(config: DictConfig) -> list[str]:
+    named = value_of(config, "plugins") or []
+    return [str(name) for name in (named if isinstance(named, list) else [named])]
+
+
+def value_of(config: DictConfig, key: str) -> Any:
+    """Interpolated, and as plain Python."""
+    with plain_errors():
+        value = "???" if OmegaConf.is_missing(config, key) else config.get(key)
+        return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+
+
+def job_of(config: DictConfig, hydra: Any) -> Config:
+    """The checked job that a composed config stands for. `hydra` is that config's node of this name."""
+    load_plugins(plugins_of(config))
+    written, typed = as_written(config), [parse(override) for override in hydra.overrides.task]
+    job = {key: value_of(config, key) for key in KEYS if key in written}
+    for group in CHOSEN:
+        picked = [each for each in typed if each.key_or_group == group and not each.is_delete()]
+        deleted = {each.key_or_group for each in typed if each.is_delete()}
+        if group in written:
+            job[group] = _choice(config, group, written[group], picked[-1].value() if picked else None, deleted)
+    job.setdefault("logger", {"name": "csv", "progress": True})
+    _require_used(written, OmegaConf.to_container(hydra), job)
     return resolve(job)
 
 
-def _composed(picks: dict[str, Any], rounds: Any) -> Config:
-    """An experiment's presets may refer to `rounds`."""
-    store = ConfigStore.instance()
-    for group, registry in GROUPS.items():
-        names = {*registry, DEFAULT_CHOICES[group]}
-        if str(picks.get(group, DEFAULT_CHOICES[group])) not in names:
-            raise unknown(group, picks[group], names)
-        for name in names:
-            store.store(group=group, name=name, node={"name": name})
-    for group in FILE_GROUPS:
-        if group in picks and str(picks[group]) not in shipped(group):
-            raise unknown(group, picks[group], shipped(group))
-    try:
-        with initialize_config_module("fedpd.conf", version_base="1.3"):
-            composed = compose("config", [f"{group}={name}" for group, name in picks.items()])
-        if isinstance(rounds, int) and rounds and "rounds" in composed:
-            composed.rounds = rounds
-        return OmegaConf.to_container(composed, resolve=True)  # type: ignore[return-value]
-    except (HydraException, OmegaConfBaseException) as error:
-        raise FedpdError(f"cannot compose the configuration: {str(error).splitlines()[0]}") from None
+def as_written(config: DictConfig) -> Config:
+    """Not interpolated, and without the options that are at their defaults."""
+    keys: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"]))
+    for group in CHOSEN:
+        if isinstance(keys.get(group), dict):
+            keys[group] = {key: value for key, value in keys[group].items() if not str(value).startswith(PRESET)}
+    return keys
+
+
+def _choice(config: DictConfig, group: str, written: Any, typed: Any, deleted: set[str]) -> Config:
+    given = {key: value_of(config[group], key) for key in written} if isinstance(written, dict) else {}
+    name = given.get("name") if isinstance(written, dict) else value_of(config, group)
+    if not isinstance(name, str):
+        raise FedpdError(
+            f"the config of {group} names no registered choice. Begin your file with `defaults: [NAME]` or "
+            f"`name: NAME`, where NAME is from `fedpd list {group}`."
+        )
+    registry = CHOSEN[group]
+    name = current_name(registry, name)
+    if typed in registry and current_name(registry, typed) != name:
+        raise FedpdError(
+            f"{group}={typed} is overwritten with {name!r}. A config must choose in its `defaults`, as in "
+            f"`- override /{group}: {name}`."
+        )
+    if group in ("data", "topology") and "path" in given and not typed and "path" not in group_options(group, name):
+        name = "sites" if group == "data" and names_several(given["path"]) else "file"
+    presets = _presets(config, group).get(preset_key(name))
+    preset = {
+        key: value_of(presets, key)
+        for key in presets or ()
+        if f"{group}.{key}" not in deleted | {f"{group}.{k}" for k in given}
+    }
+    return ({"progress": True} if group == "logger" else {}) | preset | given | {"name": name}
+
+
+def _presets(config: DictConfig, group: str) -> Any:
+    everything = config.get("presets") or {}
+    _require_known("group in presets:", everything, CHOSEN)
+    presets = everything.get(group) or {}
+    _require_known(
+        f"{group} in presets:", presets, [*map(preset_key, CHOSEN[group]), DEFAULT_CHOICES.get(group, "csv")]
+    )
+    for name in presets:
+        if not isinstance(presets[name], DictConfig | None):
+            raise FedpdError(f"presets.{group}.{name} must hold options, as in presets.algorithm.extra.step_size.")
+    return presets
+
+
+def _require_known(kind: str, given: Any, known: Iterable[str]) -> None:
+    if not isinstance(given, DictConfig | dict):
+        raise FedpdError("presets must be by group, choice and option, as in presets.algorithm.extra.step_size.")
+    for name in set(given) - set(known):
+        raise unknown(kind, name, set(known))
+
+
+def _require_used(written: Config, hydra: Any, job: Config) -> None:
+    """A key of the user's own is a variable. One that no interpolation uses is a misspelling."""
+    used = {re.split(r"[.\[]", name.lstrip("."))[0] for name in _references(repr([written, hydra]))}
+    for key in written.keys() - used - {*CHOSEN, *KEYS, "measure", "presets"}:
+        if key == "experiment":
+            raise FedpdError(
+                "an experiment's file must begin with the line `# @package _global_`, and a config must choose one in "
+                "its `defaults`."
+            )
+        dotted = [f"{g}.{option}" for g in GROUPS if g in job for option in group_options(g, job[g]["name"])]
+        if meant := [known for known in dotted if known.endswith(f".{key}")]:
+            raise FedpdError(f"unknown key {key!r}. Did you mean {meant[0]!r}?")
+        raise unknown("key", key, OURS)
+
+
+def _references(text: str) -> list[str]:
+    return [*REFERENCE.findall(text), *re.findall(r"\$\{oc\.[\w.]+:[\s\\'\"]*([\w.]+)", text)]

@@ -1,54 +1,108 @@
-"""Start one job, a sweep of them, or the rest of a run."""
+"""Start one job, or the rest of a run."""
 
-import json
-import os
-import re
-import time
-import traceback
-from itertools import count
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, suppress
 from pathlib import Path
-from typing import Any
 
-import yaml
+from hydra._internal.callbacks import Callbacks
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import run_job as run_in_hydra
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig, OmegaConf
 
-from fedpd.cli.config import compose_job
-from fedpd.cli.overrides import Overrides
-from fedpd.cli.summary import headline, printable, summary
-from fedpd.errors import FedpdError, Misfit
+from fedpd.cli.app import App, Command
+from fedpd.cli.config import job_of, plain_errors, value_of
+from fedpd.cli.overrides import Overrides, literal
+from fedpd.cli.summary import summary
+from fedpd.errors import FedpdError
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.job import Config, left_unfinished, resolve, run_job, run_rank, stored_job
-from fedpd.runtime.result import FORMAT, Result, strict_json
-from fedpd.storage import write_text
+from fedpd.runtime.result import Result
 from fedpd.transport.base import Transport
 from fedpd.transport.gloo import TIMEOUT_SECONDS, connect, under_torchrun
 
 EXIT_CODES = {"converged": 0, "round_limit": 0, "diverged": 1, "failed": 1, "interrupted": 130}
 
 
-def fresh_folder() -> str:
-    stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
-    names = (f"runs/{stamp}_{os.getpid()}{f'_{k}' if k else ''}" for k in count())
-    return next(name for name in names if not Path(name).exists())
+@contextmanager
+def as_job(config: DictConfig, number: int = 0, folder: Path | str = "run") -> Iterator[DictConfig]:
+    """Outside a job, give `${hydra:...}` the values that it has inside one. `folder` may be `run` or `sweep`."""
+    before, hydra = HydraConfig.instance().cfg, config.hydra
+    hydra.job.num, hydra.job.id = number, str(number)
+    hydra.runtime.output_dir = (
+        literal(str(folder.absolute())) if isinstance(folder, Path) else f"${{hydra.{folder}.dir}}"
+    )
+    HydraConfig.instance().set_config(config)
+    try:
+        yield config
+    finally:
+        HydraConfig.instance().cfg = before
+        OmegaConf.set_readonly(hydra, False)
 
 
-def show(job: Config) -> int:
-    print(yaml.safe_dump(json.loads(strict_json(job)), sort_keys=False, allow_unicode=True), end="")
-    return 0
+def folder_of(config: DictConfig, kind: str = "run", number: int = 0) -> Path:
+    """`out`, or else the folder that the config gives Hydra for a `run` or a `sweep`."""
+    with as_job(config, number, kind):
+        return Path(str(value_of(config, "out") or value_of(config.hydra[kind], "dir"))).expanduser()
+
+
+def composed_job(words: list[str]) -> Config:
+    """The job that a command line stands for."""
+    app = App(Command(words))
+    app.single()
+    with as_job(app.config) as config:
+        return job_of(config, config.hydra)
+
+
+@contextmanager
+def leaving_no_empty(folder: Path) -> Iterator[None]:
+    """Hydra makes a job's folder before the job can refuse its input."""
+    new = [each for each in (folder.absolute(), *folder.absolute().parents) if not each.exists()]
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            for each in new:
+                each.rmdir()
+
+
+def start(app: App) -> int:
+    app.single()
+    config, folder = app.config, folder_of(app.config)
+    with as_job(config, folder=folder):
+        job_of(config, config.hydra)
+    if not under_torchrun():
+        RunFolder(folder).require_free()
+    config.hydra.run.dir, config.hydra.mode = literal(str(folder)), RunMode.RUN
+
+    def task(keys: DictConfig) -> int:
+        hydra = HydraConfig.get()
+        return _run(job_of(keys, hydra) | {"out": hydra.runtime.output_dir if hydra.job.chdir else str(folder)})
+
+    with plain_errors(), leaving_no_empty(folder):
+        callbacks = Callbacks(config)
+        callbacks.on_run_start(config=config, config_name=app.name)
+        try:
+            done = run_in_hydra(task, config, "hydra.run.dir", None, HydraContext(app.loader, callbacks))
+        except OSError as error:
+            raise FedpdError(f"cannot write to {folder}: {error.strerror}. Choose another out=.") from None
+        callbacks.on_run_end(config=config, config_name=app.name, job_return=done)
+    with redirect_stderr(io.StringIO()):  # Hydra writes a line of its own before it raises the job's error
+        return done.return_value
+
+
+def _run(job: Config) -> int:
+    if not under_torchrun():
+        return _close(run_job(job))
+    with connect(job["timeout"]) as transport:
+        return _as_rank(job, transport, transport.from_first(lambda: left_unfinished(job)))
 
 
 def _close(result: Result, rank: int = 0) -> int:
     if rank == 0:
         print(summary(result))
     return EXIT_CODES[result.status]
-
-
-def start(job: Config) -> int:
-    if not under_torchrun():
-        return _close(run_job(job | {"out": job["out"] or fresh_folder()}))
-    launch_id = os.environ.get("TORCHELASTIC_RUN_ID", "none")  # the same in every restart
-    job = job | {"out": job["out"] or (fresh_folder() if launch_id == "none" else f"runs/{_safe(launch_id)}")}
-    with connect(job["timeout"]) as transport:
-        return _as_rank(job, transport, transport.from_first(lambda: left_unfinished(job)))
 
 
 def _as_rank(job: Config, transport: Transport, resume: bool) -> int:
@@ -63,41 +117,3 @@ def resume(folder: Path, changes: Overrides) -> int:
         for key in changes.keys() & {"data.path", "data.test_path"}:  # each machine may have its own
             job["data"][key.removeprefix("data.")] = changes[key]
         return _as_rank(job, transport, resume=True)
-
-
-def _safe(text: Any) -> str:
-    return re.sub(r"[^\w.=+-]+", "_", str(text)).strip("_.")
-
-
-def sweep(jobs: list[Overrides], base: Config | None) -> int:
-    """One sub-folder for each job. A job that fails or does not fit is noted in sweep.json, and the rest go on."""
-    if under_torchrun():
-        raise FedpdError("a sweep cannot run under torchrun. Start one job at a time, or use workers=N.")
-    root = Path(jobs[0].get("out") or (base or {}).get("out") or fresh_folder()).expanduser()
-    varied = [key for key in jobs[0] if any(job[key] != jobs[0][key] for job in jobs)]
-    labels = [" ".join(f"{key}={job[key]}" for key in varied) for job in jobs]
-    names = [f"{k:0{len(str(len(jobs) - 1))}}_{_safe(label)[:100]}".rstrip("_") for k, label in enumerate(labels)]
-    RunFolder(root).require_free()
-    for name in names:
-        RunFolder(root / name).require_free()
-    outcomes: list[dict[str, Any]] = []
-    for number, (overrides, label, name) in enumerate(zip(jobs, labels, names, strict=True), 1):
-        try:
-            result = run_job(compose_job(overrides | {"out": str(root / name)}, base))
-            status, message = result.status, headline(result)
-        except FedpdError as error:
-            status, message = "skipped" if isinstance(error, Misfit) else "failed", str(error)
-        except Exception as error:  # a fault in a plugin, or in fedpd
-            traceback.print_exc()
-            status, message = "failed", f"{type(error).__name__}: {error}"
-        prefix = f"{status}: " * (status in ("skipped", "failed"))
-        print(printable(f"[{number}/{len(jobs)}] {label}\n  {prefix}{message}"), flush=True)
-        outcomes.append({"folder": name, "overrides": label, "status": status, "message": message})
-        if root.is_dir():  # until a job has begun, a mistyped sweep leaves nothing behind
-            write_text(root / "sweep.json", strict_json({"format": FORMAT, "jobs": outcomes}))
-        if status == "interrupted":
-            break
-    statuses = [outcome["status"] for outcome in outcomes]
-    tally = ", ".join(f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses))
-    print(printable(f"{tally}." + f" To compare them: fedpd report {root}" * root.is_dir()))
-    return max(EXIT_CODES.get(status, 0) for status in statuses) if set(statuses) != {"skipped"} else 2

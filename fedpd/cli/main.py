@@ -3,39 +3,45 @@
 import argparse
 import atexit
 import gc
+import inspect
 import os
 import sys
+from contextlib import suppress
 from importlib.metadata import version
-from pathlib import Path
 from typing import NoReturn
 
-from fedpd.cli import jobs, overrides
-from fedpd.cli.config import compose_job, read_job
-from fedpd.cli.summary import listing, printable
+from fedpd.cli import jobs, showing
+from fedpd.cli.app import App, Command
+from fedpd.cli.commands import COMMANDS
+from fedpd.cli.summary import printable
+from fedpd.cli.sweeps import Sweep
 from fedpd.errors import FedpdError, unknown
-from fedpd.runtime.discovery import load_plugins
-from fedpd.runtime.prediction import predict
-from fedpd.storage import write_csv
 
 USAGE = """\
 fedpd [key=value ...]              run a job
        fedpd -m key=a,b ...               run one for each combination of values
        fedpd list [GROUP | ALGORITHM]     show what there is, and its options
-       fedpd resume RUN [rounds=N]        go on with a run
-       fedpd report DIR ...               compare runs on one page
+       fedpd resume RUN [rounds=N]        go on with a run or a sweep
+       fedpd report DIR ...               compare runs, and draw figures
        fedpd predict RUN FILE             apply a run's model
-       fedpd check ALGORITHM              run the conformance suite"""
+       fedpd check ALGORITHM              run the conformance suite
+       fedpd COMMAND --help               show that command's keys"""
 
 KEYS = """\
 keys:
   algorithm= problem= data= partition= topology= logger= experiment=   choices from `fedpd list`
   clients= rounds= tol= reference= participation= seed= out= workers= device= dtype=
   checkpoint_every= timeout= plugins= metrics= exchange_cost= gradient_cost= precondition=
+  presets.GROUP.CHOICE.OPTION= measure= hydra/launcher= hydra/sweeper=   for sweeps
 
 examples:
   fedpd algorithm=optra problem=logistic problem.l2=1e-4 data=w8a clients=125 topology=small_world
   fedpd data=file data.path=mine.csv data.target=price problem=least_squares out=runs/mine
-  fedpd -m algorithm=optra,extra,hippo seed=0,1,2 out=runs/sweep"""
+  fedpd -m algorithm=optra,extra,hippo seed=0,1,2 hydra/launcher=joblib out=runs/sweep
+  fedpd --config-dir conf experiment=mine 'out=runs/seed_${seed}'"""
+
+PARTS = ("job", "hydra", "all")
+TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,89 +49,86 @@ class _Parser(argparse.ArgumentParser):
         raise FedpdError(f"{message}. See `fedpd --help`.")
 
 
-def _parse(arguments: list[str] | None) -> argparse.Namespace:
-    parser = _Parser("fedpd", USAGE, epilog=KEYS, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("words", nargs="*", help=argparse.SUPPRESS)
-    parser.add_argument("-m", "--multirun", action="store_true", help="sweep over comma-separated values")
-    parser.add_argument("--config", type=Path, metavar="FILE", help="start from a YAML file, such as a config.yaml")
-    parser.add_argument("--cfg", action="store_true", help="print the job's configuration and stop")
-    parser.add_argument("--version", action="version", version=f"fedpd {version('fedpd')}")
-    return parser.parse_intermixed_args(arguments)
+def _parser() -> _Parser:
+    parser = _Parser("fedpd", USAGE, epilog=KEYS, formatter_class=argparse.RawDescriptionHelpFormatter, add_help=False)
+    add = parser.add_argument
+    add("words", nargs="*", help=argparse.SUPPRESS)
+    add("-h", "--help", action="store_true", help="show this, or a command's own help")
+    add("-m", "--multirun", action="store_true", help="sweep over comma-separated values")
+    add("--config", metavar="FILE", help="start from a YAML file, such as a run's config.yaml")
+    add("-cd", "--config-dir", metavar="DIR", help="a folder with your own experiment/, topology/, ... files")
+    add("-cn", "--config-name", metavar="NAME", help="the primary config, in place of `config`")
+    add("-cp", "--config-path", metavar="DIR", help="the folder of the primary config")
+    add("-c", "--cfg", choices=PARTS, help="print the configuration and stop; by default the job's")
+    add("--resolve", action="store_true", help="with --cfg, fill in each ${...}")
+    add("-p", "--package", metavar="KEY", help="with --cfg, print only this part")
+    add("-i", "--info", choices=TOPICS, metavar="TOPIC", help=f"print how Hydra composes it: {', '.join(TOPICS)}")
+    add("-sc", "--shell-completion", action="store_true", help='as in: eval "$(fedpd -sc install=bash)"')
+    add("--hydra-help", action="store_true", help="show Hydra's help")
+    add("--version", action="version", version=f"fedpd {version('fedpd')}")
+    add("-r", "--run", dest="multirun", action="store_false", help=argparse.SUPPRESS)
+    add("--co", "--con", "--conf", "--confi", dest="config", help=argparse.SUPPRESS)  # as the first release took them
+    add("--h", dest="help", action="store_true", help=argparse.SUPPRESS)
+    return parser
 
 
-def _operands(
-    words: list[str], least: int, form: str, allowed: tuple[str, ...] | None
-) -> tuple[list[str], overrides.Overrides]:
-    """A command's plain words, and its overrides. A word with `=` is plain if it is the path of something."""
-    plain = [word for word in words if "=" not in word or Path(word[:4000]).exists()]
-    if len(plain) < least or (len(plain) > len(form.split()) - 1 and "..." not in form):
-        raise FedpdError(f"the form is: fedpd {form}")
-    (given,) = overrides.expand(overrides.split([word for word in words if word not in plain]), sweep=False)
-    for key in given:
-        if allowed is not None and not key.startswith(allowed):
-            raise unknown(f"key for `fedpd {form.split()[0]}`:", key, allowed)
-    load_plugins(given.get("plugins", ()))
-    return plain, given
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    """The value of --cfg and --info may be left out, and then the next word is not it."""
+    optional = dict.fromkeys(("--cfg", "--cf", "-c"), PARTS) | dict.fromkeys(("--info", "-i"), TOPICS)
+    filled = []
+    for word, following in zip(arguments, [*arguments[1:], None], strict=False):
+        filled += [word, optional[word][0]] if word in optional and following not in optional[word] else [word]
+    given = _parser().parse_intermixed_args(filled)
+    given.words = [word for word in given.words if not (given.cfg and word == "job")]
+    return given
 
 
-def _list(words: list[str]) -> int:
-    kinds, _ = _operands(words, 0, "list [GROUP]", ("plugins",))
-    print(listing(*kinds))
-    return 0
+def _command(given: argparse.Namespace, words: list[str]) -> Command:
+    return Command(words, given.multirun, given.config, given.config_name, given.config_path, given.config_dir)
 
 
-def _resume(words: list[str]) -> int:
-    (folder,), changes = _operands(words, 1, "resume RUN", None)
-    return jobs.resume(Path(folder).expanduser(), changes)
+def _complete(words: list[str]) -> None:
+    """With the folders and plugins of the line that is being typed. A line that cannot work has no completions."""
+    if not any(word.startswith("query=") for word in words):
+        return showing.complete(App(Command()), words, "")
+    line = os.environ.get("COMP_LINE", "fedpd ")
+    *typed, last = [*line.split(), *[""] * line.endswith(" ")][1:] or [""]
+    if not typed:
+        print(*(name for name in COMMANDS if name.startswith(last)), end=" ")
+    with suppress(FedpdError):
+        given = _parse(typed)
+        if not last.startswith("-") and all("=" in word or word.startswith("~") for word in given.words):
+            app = App(_command(given, given.words))
+            simple = [each for each in showing.first_job(app) if " " not in each]
+            showing.complete(app, words, " ".join(["fedpd", *simple, last]))
+    return None
 
 
-def _check(words: list[str]) -> int:
-    from fedpd.conformance.checks import check
-
-    (name,), given = _operands(words, 1, "check ALGORITHM", ("plugins", "algorithm."))
-    options = {key.removeprefix("algorithm."): value for key, value in given.items() if key != "plugins"}
-    failed = 0
-    for finding in check({"name": name} | options):
-        print(finding, flush=True)
-        failed += finding.fault is not None
-    print(f"{name} fails {failed} of the checks." if failed else f"{name} conforms.")
-    return int(failed > 0)
-
-
-def _report(words: list[str]) -> int:
-    from fedpd.reports.page import write_report
-
-    folders, given = _operands(words, 1, "report DIR ...", ("out",))
-    page, notes = write_report([Path(folder).expanduser() for folder in folders], given.get("out"))
-    print(printable("\n".join([*notes, f"Wrote {page}"])))
-    return 0
-
-
-def _predict(words: list[str]) -> int:
-    (folder, file), given = _operands(words, 2, "predict RUN FILE", ("data.",))
-    answers = predict(folder, file, **{key.removeprefix("data."): value for key, value in given.items()})
-    for note in answers.attrs["notes"]:
-        print(f"note: {printable(note)}", file=sys.stderr)
-    write_csv(sys.stdout, [list(answers.columns), *answers.itertuples(index=False)])
-    return 0
-
-
-COMMANDS = {"list": _list, "resume": _resume, "report": _report, "predict": _predict, "check": _check}
-
-
-def _dispatch(arguments: list[str] | None) -> int:
+def _dispatch(arguments: list[str]) -> int:
     given = _parse(arguments)
-    words = [word for word in given.words if not (given.cfg and word == "job")]  # Hydra's `--cfg job`
-    if words and "=" not in words[0]:
-        if words[0] not in COMMANDS:
-            raise unknown("command", words[0], COMMANDS)
-        return COMMANDS[words[0]](words[1:])
-    texts, base = overrides.split(words), read_job(given.config) if given.config else None
-    load_plugins(overrides.values("plugins", texts.get("plugins", ""))[0])
-    expanded = overrides.expand(texts, given.multirun)
-    if given.multirun and not given.cfg:
-        return jobs.sweep(expanded, base)
-    return (jobs.show if given.cfg else jobs.start)(compose_job(expanded[0], base))
+    name = given.words[0] if given.words and "=" not in given.words[0] and given.words[0][:1] != "~" else None
+    if given.help:
+        print(f"usage: {inspect.getdoc(COMMANDS[name])}" if name in COMMANDS else _parser().format_help().rstrip())
+        raise SystemExit(0)
+    if name is not None:
+        if name not in COMMANDS:
+            raise unknown("command", name, COMMANDS)
+        return COMMANDS[name](given.words[1:], [*filter(None, [given.config_dir, given.config_path])])
+    if (given.resolve or given.package) and not given.cfg:
+        raise FedpdError("--resolve and --package go with --cfg.")
+    if given.shell_completion:
+        _complete(given.words)
+        return 0
+    app = App(_command(given, given.words))
+    if given.cfg:
+        showing.show_config(app, given.cfg, given.package, given.resolve)
+    elif given.info:
+        showing.show_info(app, given.info)
+    elif given.hydra_help:
+        showing.show_hydra_help(app)
+    else:
+        return Sweep(app).run() if app.sweeps else jobs.start(app)
+    return 0
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -135,7 +138,7 @@ def main(arguments: list[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        return _dispatch(arguments)
+        return _dispatch(sys.argv[1:] if arguments is None else arguments)
     except FedpdError as error:
         print(f"error: {printable(error)}", file=sys.stderr)
         return 2

@@ -1,21 +1,23 @@
-"""`key=value` arguments, in Hydra's grammar, except that text such as a path is taken as it is typed."""
+"""`key=value` as typed, put into Hydra's grammar. Text such as a path needs no quotes but the shell's."""
 
-import itertools
-import math
+import json
 import os
 import re
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob, QuotedString
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from fedpd.data.reading import by_column
 from fedpd.errors import FedpdError
-from fedpd.runtime.discovery import GROUPS
+from fedpd.runtime.discovery import CHOSEN
+from fedpd.runtime.job import KEYS
 
-MAX_JOBS = 10_000
+OURS = (*CHOSEN, "experiment", *KEYS, "measure", "presets")
+"""The top-level keys. They and their options are always there, so a `+` before them is needless."""
 ALIASES = {"hydra.run.dir": "out", "hydra.sweep.dir": "out"}
 TEXT = (
     "out",
@@ -31,87 +33,155 @@ TEXT = (
     "sheet",
     "encoding",
     "model",
+    "_target_",
 )
-"""The last parts of the keys whose values are text."""
+"""The last parts of our keys whose values are text."""
 LISTS = ("plugins", "metrics", "data.drop", "data.keep", "data.categorical", "data.numeric")
 """Keys whose values are lists of text. The brackets may be left out."""
 CODES = ("data.missing", "data.not_missing")
 """Lists too, which may be given by column: as KEY.COLUMN=LIST, or as KEY={COLUMN:LIST,…}."""
+REFERENCE = re.compile(r"\$\{\s*([A-Za-z_.][\w.\[\]]*)\s*[:}$]", re.ASCII)
+"""The start of an interpolation. Any other `${` is text."""
 
+Words = dict[str, str | None]
+"""The text after each key. A key keeps its `~` or `+`, and `~key` may have no text."""
 Overrides = dict[str, Any]
 
 
-def split(arguments: list[str]) -> dict[str, str]:
-    texts = {}
+def split(arguments: list[str]) -> Words:
+    words: Words = {}
     for argument in arguments:
         key, equals, text = argument.partition("=")
-        if not equals or not key.lstrip("+") or key.startswith("-"):
+        if not (equals or key.startswith("~")) or not key.lstrip("+~") or key.startswith("-"):
             raise FedpdError(f"expected key=value, not {argument!r}. Quote a value with spaces; see `fedpd --help`.")
-        texts[ALIASES.get(key.lstrip("+"), key.lstrip("+"))] = text
-    return texts
+        bare = ALIASES.get(key.lstrip("+"), key.lstrip("+"))
+        words[bare if top(bare) in OURS else key] = text if equals else None
+    return words
 
 
-def expand(texts: dict[str, str], sweep: bool) -> list[Overrides]:
-    """The overrides of each job. A sweep has one for each combination of values."""
-    choices = {key: values(key, text, sweep) for key, text in texts.items()}
-    if math.prod(map(len, choices.values())) > MAX_JOBS:
-        raise FedpdError(f"the sweep has more than {MAX_JOBS:,} jobs. Split it.")
-    return [_gathered(dict(zip(choices, picked, strict=True))) for picked in itertools.product(*choices.values())]
+def top(key: str) -> str:
+    return key.partition(".")[0]
 
 
-def values(key: str, text: str, sweep: bool = False) -> list[Any]:
-    if key in CODES and text.startswith("{") and text.endswith("}"):
-        pairs = re.findall(r"""\s*('[^']*'|"[^"]*"|[^:,]+)\s*:\s*(\[[^\]]*\]|[^,]*)""", text[1:-1])
-        return [{_entries(name)[0]: _entries(codes) for name, codes in pairs}] if pairs else [text]
-    if key in LISTS or ".".join(key.split(".")[:2]) in CODES:
-        return [_entries(text)]
-    if key in ("data.path", "data.test_path") and text[:1] + text[-1:] == "[]" and not os.path.lexists(text):
-        return [_entries(each) for each in (re.split(r"(?<=\]),(?=\[)", text) if sweep else [text])]
-    if key.rpartition(".")[2] in TEXT:
-        if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" and text[0] not in text[1:-1]:
-            return [text[1:-1]]
-        listed = (
-            sweep and key.endswith(("path", "target", "model")) and not Path(text.replace("{client}", "0")).exists()
-        )
-        return [None if part == "null" else part for part in (text.split(",") if listed else [text])]
+def as_overrides(words: Words, sweep: bool) -> list[str]:
+    """For Hydra."""
+    typed = _typed(words, sweep)
+
+    def written(key: str, text: str | None) -> str:
+        if key in typed:
+            return f"{key}={','.join(in_grammar(protected(value, key)) for value in typed[key])}"
+        if text is not None and _parsed(key, text) is None:
+            return f"{key}={in_grammar(protected(text, key))}"
+        return key if text is None else f"{key}={text}"
+
+    keys = dict.fromkeys(".".join(key.split(".")[:2]) if _is_codes(key) else key for key in words)
+    for key in keys:
+        if _parsed(key, "0") is None:
+            raise FedpdError(f"{key!r} cannot be a key. See `fedpd --help`.")
+    return [written(key, words.get(key)) for key in keys]
+
+
+def as_values(words: Words) -> Overrides:
+    """For the commands that compose nothing."""
+    values = {key: value for key, (value,) in _typed(words, sweep=False).items()}
+    for key, text in words.items():
+        if text is None:
+            raise FedpdError(f"expected key=value, not {key!r}.")
+        if key not in values and not _is_codes(key):
+            parsed = _parsed("key", text)
+            if parsed and parsed.is_sweep_override():
+                raise several(key, text)
+            values[key] = parsed.value() if parsed else text
+    return values
+
+
+def several(key: str, text: str) -> FedpdError:
+    return FedpdError(f"{key}={text} has several values. Add -m to run a job for each, or write a list as [{text}].")
+
+
+@cache
+def parse(override: str) -> Override:
+    return OverridesParser.create().parse_overrides([override])[0]
+
+
+def _parsed(key: str, text: str) -> Override | None:
     try:
-        parsed = OverridesParser.create().parse_overrides([f"key={text}"])[0]
+        return parse(f"{key}={text}")
     except HydraException:
         if text.startswith(("[", "{")):
             raise FedpdError(f"cannot read {key}={text}. Quote odd entries, as in \"{key}=['a b',c]\".") from None
-        return [text]
-    if not parsed.is_sweep_override():
-        return [parsed.value()]
-    if not sweep:
-        raise FedpdError(f"{key}={text} has several values. Add -m to run a job for each, or write a list as [{text}].")
-    if isinstance(pattern := parsed.value(), Glob) and key in GROUPS:
-        found: list[Any] = pattern.filter(list(GROUPS[key]))
-    elif parsed.is_discrete_sweep() and not isinstance(pattern, Glob):
-        found = list(itertools.islice(parsed.sweep_iterator(), MAX_JOBS + 1))
-    else:
-        found = []
-    if not found:
-        raise FedpdError(f"{key}={text} gives no list of values to sweep over.")
-    return [_plain(value) for value in found]
+        return None
 
 
-def _entries(text: str) -> list[str]:
-    inner = text[1:-1] if text.startswith("[") and text.endswith("]") else text
-    entries = re.findall(r"""\s*(?:'([^']*)'|"([^"]*)"|([^,]+))\s*(?:,|$)""", inner)
-    return ["".join(entry).strip() for entry in entries]
+def _is_codes(key: str) -> bool:
+    return ".".join(key.split(".")[:2]) in CODES
 
 
-def _gathered(overrides: Overrides) -> Overrides:
-    """With the codes of single columns in one mapping."""
+def _typed(words: Words, sweep: bool) -> dict[str, list[Any]]:
+    """The values of the keys that hold text, with the codes of single columns in one mapping."""
+    found = {key: _text_values(key, text, sweep) for key, text in words.items() if text is not None}
+    typed = {key: values for key, values in found.items() if values}
     for key in CODES:
-        columns = {
-            each.removeprefix(f"{key}."): overrides.pop(each) for each in list(overrides) if each.startswith(f"{key}.")
-        }
-        overrides |= {key: by_column(overrides.get(key, ()), columns)} if columns else {}
-    return overrides
+        columns = {each[len(key) + 1 :]: typed.pop(each)[0] for each in list(typed) if each.startswith(f"{key}.")}
+        typed |= {key: [by_column(*typed.get(key, ()), columns)]} if columns else {}
+    return typed
 
 
-def _plain(value: Any) -> Any:
+def _text_values(key: str, text: str, sweep: bool) -> list[Any]:
+    if top(key) not in OURS or (REFERENCE.match(text) and text.endswith("}") and text.count("}") == 1):
+        return []
+    if key in CODES and text.startswith("{") and text.endswith("}"):
+        pairs = re.findall(r"""\s*('[^']*'|"[^"]*"|[^:,]+)\s*:\s*(\[[^\]]*\]|[^,]*)""", text[1:-1])
+        return [{entries(name)[0]: entries(codes) for name, codes in pairs}] if pairs else [text]
+    if key in LISTS or _is_codes(key):
+        return [entries(text)]
+    if key in ("data.path", "data.test_path") and text[:1] + text[-1:] == "[]" and not os.path.lexists(text):
+        return [entries(each) for each in (re.split(r"(?<=\]),(?=\[)", text) if sweep else [text])]
+    if key.rpartition(".")[2] not in TEXT or (key.endswith("model") and text.startswith("{") and "_target_" in text):
+        return []
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" and text[0] not in text[1:-1]:
+        return [text[1:-1]]
+    listed = sweep and key.endswith(("path", "target", "model", "_target_"))
+    if listed and not os.path.lexists(text.replace("{client}", "0")):
+        return [None if part == "null" else part for part in re.findall(r"(?:\$\{[^}]*\}|[^,])+", text) or [text]]
+    return [None if text == "null" else text]
+
+
+def entries(text: str) -> list[str]:
+    inner = text[1:-1] if text.startswith("[") and text.endswith("]") else text
+    found = re.findall(r"""\s*(?:'([^']*)'|"([^"]*)"|([^,]+))\s*(?:,|$)""", inner)
+    return ["".join(entry).strip() for entry in found]
+
+
+def literal(value: Any) -> Any:
+    """With every `${` escaped, so that nothing in it is interpolated."""
+    return protected(value, interpolate=False)
+
+
+def protected(value: Any, key: str = "", interpolate: bool = True) -> Any:
+    """With `${` escaped in text that holds no interpolation, or is the path of an input."""
+    if isinstance(value, dict):
+        return {name: protected(each, name, interpolate) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [protected(each, key, interpolate) for each in value]
+    if not isinstance(value, str) or "${" not in value:
+        return value
+    path = Path(value.replace("{client}", "0"))
+    exists = key != "out" and any("${" in each.name and os.path.lexists(each) for each in (path, *path.parents))
+    return value if interpolate and REFERENCE.search(value) and not exists else re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+
+
+def in_grammar(value: Any) -> str:
+    """Text, or lists and mappings of it, as Hydra reads them back."""
     if isinstance(value, list):
-        return [_plain(entry) for entry in value]
-    return value.text if isinstance(value, QuotedString) else value
+        return f"[{','.join(map(in_grammar, value))}]"
+    if isinstance(value, dict):  # Hydra's grammar cannot quote a key
+        return _quoted(f"${{oc.create:{_quoted(literal(json.dumps(value, ensure_ascii=False)))}}}")
+    if isinstance(value, str):
+        bare = re.fullmatch(r"[\w./-]+", value, re.ASCII) and parse(f"key={value}").value() == value
+        return value if bare else _quoted(value)
+    return json.dumps(value)
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()

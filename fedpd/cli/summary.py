@@ -1,20 +1,13 @@
 """What the command prints: the closing summary of a run, and the lists of what there is."""
 
-import inspect
-import json
 import os
 import shlex
-from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
-from fedpd.algorithms.base import algorithms
-from fedpd.cli.config import shipped
 from fedpd.data.spellings import few
-from fedpd.errors import unknown
-from fedpd.options import describe
 from fedpd.runtime.diagnosis import HOPELESS
-from fedpd.runtime.discovery import REGISTRIES
 from fedpd.runtime.result import Result, coefficients
 
 SHOWN_COEFFICIENTS = 20
@@ -26,7 +19,7 @@ def printable(text: Any) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
 
 
-def headline(result: Result) -> str:
+def headline(result: Result | SimpleNamespace) -> str:
     name = "gap" if result.gap is not None else "residual"
     error = getattr(result, name)
     reached = "" if error is None else f", {name} {error:.1e}"
@@ -114,34 +107,3 @@ def _advice(result: Result) -> str | None:
     if result.status == "round_limit" and result.tol > 0 and not (result.message or "").startswith(HOPELESS):
         return f"{resume} rounds={max(1, 2 * result.rounds)}"
     return resume if result.status == "interrupted" else None
-
-
-def _about(factory: Any) -> str:
-    return (inspect.getdoc(factory) or "").split("\n\n")[0].replace("\n", " ")
-
-
-def listing(kind: str | None = None) -> str:
-    """Every name; for one kind, with the options and their defaults; for one algorithm, its whole description."""
-    if kind and kind in algorithms:
-        return "\n".join([inspect.getdoc(algorithms[str(kind)]) or "", "", *_options("algorithm", str(kind))])
-    if kind not in (None, *REGISTRIES, "experiment"):
-        raise unknown("group or algorithm", kind, [*REGISTRIES, "experiment", *algorithms])
-    lines = []
-    for group, registry in REGISTRIES.items():
-        if kind in (None, group):
-            lines += ["", "problem.loss=" if group == "loss" else f"{group}="]
-            for name in sorted(registry):
-                lines += [
-                    f"  {name:<20} {_about(registry[name])}",
-                    *(_options(group, name) if kind and group != "loss" else []),
-                ]
-    if kind in (None, "experiment"):
-        lines += ["", "experiment="]
-        lines += [f"  {name:<20} {text.splitlines()[1].lstrip('# ')}" for name, text in shipped("experiment").items()]
-    return "\n".join(lines[1:])
-
-
-def _options(group: str, name: str) -> Iterator[str]:
-    for key, option in REGISTRIES[group].options(name).items():
-        default = json.dumps(option.default, default=repr).replace('"', "")
-        yield f"      {f'{group}.{key}={default}':<40} {describe(option.hint)}"

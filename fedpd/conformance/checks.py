@@ -17,7 +17,7 @@ from fedpd.runtime.checkpoint import pack, unpack
 from fedpd.runtime.discovery import load_plugins
 from fedpd.runtime.launcher import in_threads
 from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Logging, Runner, RunOptions
+from fedpd.runtime.runner import Runner, RunOptions
 from fedpd.tasks.catalog import DType, Setting
 from fedpd.transport.base import Transport
 
@@ -58,9 +58,7 @@ class Trial:
         setting = Setting(clients=clients, dtype=dtype, transport=transport or Transport())
         task = self.case.build(Variant(setting, changed, alike))
         options = {"rounds": min(self.algorithm.rounds, MOST_ROUNDS)} | self.case.run | options
-        return Runner(
-            task, build_graph(self.case.topology, clients, 0), self.algorithm, RunOptions(**options), Logging()
-        )
+        return Runner(task, build_graph(self.case.topology, clients, 0), self.algorithm, RunOptions(**options))
 
     def short(self, transport: Transport | None = None, resume: bool = False, **options: Any) -> Result:
         usual: dict[str, Any] = {"rounds": SHORT, "tol": 0, "reference": "none"}

@@ -67,8 +67,8 @@ datasets: Registry[Data] = Registry("data", common=_common)
 
 
 def load_data(choice: Choice, request: Request) -> Data:
-    _, options = datasets.resolve(choice)
+    name, options = datasets.resolve(choice)
     request = replace(request, rows=options["rows"], test_share=options["test_share"])
     data = datasets.build(choice, request)
     data = data if isinstance(data, UserData) or data.encoding else request.divided(data)
-    return replace(data, scale=options["scale"] or data.scale)
+    return replace(data, scale=options["scale"] or data.scale, _source=name)

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -78,6 +78,8 @@ class Data:
     index_base: int | None = None
     notes: tuple[str, ...] = ()
     """What was filled in, encoded or left out."""
+    _source: str | None = field(default=None, kw_only=True, compare=False, repr=False)
+    """The registered name that it was loaded by."""
 
     @property
     def pooled(self) -> bool:
@@ -85,7 +87,8 @@ class Data:
 
     def about(self) -> dict[str, Any]:
         """What `predict` needs to prepare new rows."""
-        names = {"columns": self.train.columns, "width": sum(self.widths or [self.train.width])}
+        names: dict[str, Any] = {"columns": self.train.columns, "width": sum(self.widths or [self.train.width])}
+        names |= {"data": self._source} if self._source else {}
         return names | {key: getattr(self, key) for key in ("scale", "encoding", "index_base", "notes")}
 
 

@@ -1,6 +1,5 @@
 """Stored runs, gathered into series that differ in their settings and average over their seeds."""
 
-import json
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +14,7 @@ from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.job import FREE_ON_RESUME, STAMPS
 from fedpd.runtime.provenance import qualified
 from fedpd.runtime.result import Row
+from fedpd.runtime.sweep_folder import SweepFolder
 
 MAX_RUNS = 10_000
 BAND_POINTS = 200
@@ -45,6 +45,16 @@ class Run:
 class Series:
     label: str
     runs: list[Run]
+    telling: tuple[str, ...] | None = None
+    """The keys in its label, if that is made of them."""
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.runs[0].settings
+
+    @property
+    def diverged(self) -> bool:
+        return any(run.result["status"] == "diverged" for run in self.runs)
 
     def band(self, cost: str, measure: str) -> tuple[np.ndarray, np.ndarray]:
         """Costs, and the least, median and largest value over the seeds. A run that has ended keeps its last value."""
@@ -81,29 +91,33 @@ def find_runs(folders: list[Path]) -> tuple[list[Run], list[str]]:
     places = sorted({file.parent.resolve() for folder in folders for file in folder.rglob("metrics.csv")})
     if len(places) > MAX_RUNS:
         raise FedpdError(f"{len(places):,} runs are over the limit of {MAX_RUNS:,} for one report.")
-    runs, notes = [], []
+    runs, notes, limits = [], [], []
     for place in map(RunFolder, places):
         try:
             config = place.read_config()
             result = place.read_result() if place.result_file.exists() else {"status": "unfinished"}
             runs.append(Run(place, _settings(qualified(config)), config.get("seed"), place.read_metrics(), result))
+            limits.append({key: config.get(key) for key in ("rounds", "tol")})
         except FedpdError as error:
             notes.append(f"left out: {error}")
-    for file in (file for folder in folders for file in sorted(folder.rglob("sweep.json"))):
+    for sweep in find_sweeps(folders):
         try:
-            jobs = [
-                job for job in json.loads(file.read_text("utf-8"))["jobs"] if job["status"] in ("skipped", "failed")
-            ]
-            for status, message in dict.fromkeys((job["status"], job["message"]) for job in jobs):
-                notes.append(
-                    f"{status}: {'; '.join(j['overrides'] for j in jobs if j['message'] == message)}: {message}"
-                )
-        except (OSError, ValueError, KeyError, TypeError):
-            notes.append(f"left out: {file} is damaged")
+            jobs = [job for job in sweep.read()["jobs"] if job["status"] in ("skipped", "failed")]
+        except FedpdError:
+            jobs, notes = [], [*notes, f"left out: {sweep.file} is damaged"]
+        for status, message in dict.fromkeys((job["status"], job["message"]) for job in jobs):
+            notes.append(f"{status}: {'; '.join(j['overrides'] for j in jobs if j['message'] == message)}: {message}")
     if not runs:
         raise FedpdError(" ".join([f"there is no run in {', '.join(map(str, folders))}.", *notes[:3]]))
     _drop_needless_prefixes(runs)
+    if len({repr((run.settings, run.seed)) for run in runs}) < len(runs):  # or they would pass for seeds of one series
+        for run, own in zip(runs, limits, strict=True):
+            run.settings.update(own)
     return runs, notes
+
+
+def find_sweeps(folders: list[Path]) -> list[SweepFolder]:
+    return [SweepFolder(file.parent) for folder in folders for file in sorted(folder.rglob("sweep.json"))]
 
 
 def _drop_needless_prefixes(runs: list[Run]) -> None:
@@ -125,10 +139,12 @@ def gather(runs: list[Run]) -> tuple[list[Series], dict[str, Any]]:
     for run in runs:
         for key, value in run.settings.items():
             values[scope(run, key)].add(repr(value))
-    groups: dict[str, list[Run]] = defaultdict(list)
+    groups: dict[str, Series] = {}
     for run in runs:
-        telling = [key for key in run.settings if key != "algorithm" and len(values[scope(run, key)]) > 1]
-        parts = [f"{k.removeprefix('algorithm.')}={run.settings[k]}" for k in telling if run.settings[k] is not None]
-        groups[" ".join([str(run.settings.get("algorithm")), *parts])].append(run)
+        given = (key for key, value in run.settings.items() if key != "algorithm" and value is not None)
+        telling = tuple(key for key in given if len(values[scope(run, key)]) > 1)
+        parts = [f"{key.removeprefix('algorithm.')}={run.settings[key]}" for key in telling]
+        label = " ".join([str(run.settings.get("algorithm")), *parts])
+        groups.setdefault(label, Series(label, [], telling)).runs.append(run)
     shared = {key: value for key, value in runs[0].settings.items() if all(r.settings.get(key) == value for r in runs)}
-    return [Series(label, members) for label, members in groups.items()], shared
+    return list(groups.values()), shared

@@ -2,9 +2,8 @@
 
 import base64
 import contextlib
-import io
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,15 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from fedpd.errors import FedpdError
-from fedpd.reports import figures
+from fedpd.errors import FedpdError, unknown
+from fedpd.reports import figures, tables
 from fedpd.reports.comparison import Run, Series, find_runs, gather
+from fedpd.reports.overview import differences, subject
+from fedpd.reports.style import COSTS, Style
+from fedpd.reports.tuning import Best, best_settings, described, sweep_measure
 from fedpd.runtime.result import is_cost
-from fedpd.storage import write_csv, write_text
+from fedpd.storage import write_text
 
-ACCURACIES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
-FINAL = ("status", "rounds", "objective", "gap", "consensus_error", "constraint_violation", "seconds")
 MOST_LAYOUTS = 4
 
 HEAD = """<!doctype html>
@@ -30,34 +30,35 @@ HEAD = """<!doctype html>
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 1150px; margin: 2em auto; padding: 0 1em; color: #222 }
 img { max-width: 100% } div { overflow-x: auto } p { color: #555 } h2 { margin-top: 1.6em; font-size: 1.15em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: right }
-td + td { white-space: nowrap }
-th:first-child, td:first-child { text-align: left }
+th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: left }
+.number { text-align: right; white-space: nowrap }
 </style>
 """
 
 
-def write_report(folders: list[Path], out: str | None = None) -> tuple[Path, list[str]]:
-    """The page, and notes on the jobs that it could not show. The other files go to `report` beside the page."""
+def write_report(folders: list[Path], out: str | None = None, style: Style | None = None) -> tuple[Path, list[str]]:
+    """The page, and notes for the user. The other files go to `report` beside the page."""
     runs, notes = find_runs(folders)
     series, shared = gather(runs)
-    root = Path(out).expanduser() if out else folders[0]
+    root, style = Path(out).expanduser() if out else folders[0], style or Style()
+    _require_known(style, runs)
+    report = _Report(series, root / "report", style, style.best or sweep_measure(folders, runs))
     settings = ", ".join(f"{key}={value}" for key, value in shared.items() if value not in (None, [], 0, 0.0))
     try:
-        (root / "report").mkdir(parents=True, exist_ok=True)
-        with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-            warnings.filterwarnings("ignore", "Glyph")
+        report.folder.mkdir(parents=True, exist_ok=True)
+        with matplotlib.rc_context(figures.RC), warnings.catch_warnings():  # type: ignore[arg-type]
+            warnings.filterwarnings("ignore", "Glyph|constrained_layout")
             parts = [
-                f"<h1>{escape(', '.join(folder.resolve().name for folder in folders))}</h1><p>{escape(settings)}</p>",
-                *(
-                    ["<h2>Jobs without a curve</h2><ul>", *(f"<li>{escape(n)}" for n in notes), "</ul>"]
-                    if notes
-                    else []
-                ),
-                *_costs(series, root / "report"),
-                *_curves(series, root / "report"),
-                *_results(series, root / "report"),
-                *_layouts(runs, root / "report"),
+                f"<h1>{escape(', '.join(folder.resolve().name for folder in folders))}</h1>",
+                _paragraph(subject(runs)),
+                *_section("What differs", report.html(differences(series))),
+                *_section("Jobs without a curve", "".join(f"<li>{escape(note)}" for note in notes), "<ul>{}</ul>"),
+                *report.tuning(),
+                *report.costs(),
+                *report.curves(),
+                *report.results(),
+                *report.layouts(runs),
+                *_section("What all runs share", _paragraph(settings)),
             ]
         write_text(root / "report.html", HEAD + "\n".join(parts) + "\n</html>\n")
     except OSError as error:
@@ -65,95 +66,133 @@ def write_report(folders: list[Path], out: str | None = None) -> tuple[Path, lis
     return root / "report.html", notes
 
 
-def _measures(series: Sequence[Series]) -> list[str]:
-    """Those that some run has, with the errors first."""
-    rows = (row for each in series for run in each.runs for row in run.rows)
-    found = dict.fromkeys(key for row in rows for key, value in row.items() if value and not is_cost(key))
-    return sorted(found, key=lambda key: (key == "objective", key.startswith("test_") == ("gap" in found)))
+def _require_known(style: Style, runs: Sequence[Run]) -> None:
+    columns = {key for run in runs for row in run.rows for key, value in row.items() if value is not None}
+    settings = [item for run in runs for item in run.settings.items()]
+    words = {str(word).removeprefix(prefix) for item in settings for word in item for prefix in ("", "algorithm.")}
+    for kind, given, known in (
+        ("cost for x=:", style.x, {*filter(is_cost, columns)}),
+        ("measure for y=:", style.y, {key for key in columns if not is_cost(key)}),
+        ("method, key, value or axis to rename:", style.names or (), words | columns | {"rounds"}),
+    ):
+        for name in set(given) - known:
+            raise unknown(kind, name, known)
 
 
-def _costs(series: Sequence[Series], folder: Path) -> list[str]:
-    measure = next((name for name in ("gap", "residual") if name in _measures(series)), "gap")
-    rows = [
-        [each.label, level, *(each.cost_to(level, c, measure) for c in figures.COSTS)]
-        for level in ACCURACIES
-        for each in series
-    ]
-    reached = {row[1] for row in rows if row[2] is not None}
-    table: list[Any] = [
-        ["series", measure, "rounds", *list(figures.COSTS)[1:]],
-        *(row for row in rows if row[1] in reached),
-    ]
-    _save_csv(folder / "costs.csv", table)
-    about = (
-        f"<p>From where the {measure} stays that low; the median over seeds. A dash: some seed did not get there.</p>"
-    )
-    return ["<h2>Cost to reach each accuracy</h2>", about, _table(table)] if reached else []
+class _Report:
+    """The page's sections. Each also writes its files."""
 
+    def __init__(self, series: list[Series], folder: Path, style: Style, ranked_by: str) -> None:
+        self.everything, self.folder, self.style, self.ranked_by = series, folder, style, ranked_by
+        self.best = best_settings(series, ranked_by, strict=bool(style.best))
+        self.series = [each.series for each in self.best] if style.best else series
+        rows = (row for each in self.series for run in each.runs for row in run.rows)
+        found = dict.fromkeys(key for row in rows for key, value in row.items() if value and not is_cost(key))
+        self.measures = sorted(found, key=lambda key: (key == "objective", key.startswith("test_") == ("gap" in found)))
 
-def _curves(series: Sequence[Series], folder: Path) -> Iterable[str]:
-    lines = [{"series": each.label, "seed": run.seed} | row for each in series for run in each.runs for row in run.rows]
-    columns = list(dict.fromkeys(key for line in lines for key in line))
-    _save_csv(folder / "curves.csv", [columns, *([line.get(key) for key in columns] for line in lines)])
-    for measure in _measures(series):
-        costs = (
-            tuple(figures.COSTS)
-            if measure in ("gap", "consensus_error", "test_accuracy")
-            else ("round", "bytes", "cost")
+    def tuning(self) -> list[str]:
+        def remark(best: Best) -> str:
+            edge = f"{', '.join(best.at_edge)} at the edge of what was tried" * bool(best.at_edge)
+            return "; ".join(
+                filter(None, ["no setting has a value: this has the least error" * (best.value is None), edge])
+            )
+
+        if all(best.tried == 1 for best in self.best):
+            return []
+        table: tables.Table = [["series", described(self.ranked_by), "settings_tried", "note"]]
+        table += [[best.series, best.value, best.tried, remark(best)] for best in self.best]
+        tables.save_csv(self.folder / "best.csv", table)
+        drawn = "Only these are drawn below." if self.style.best else f"best={self.ranked_by} draws only these."
+        about = _paragraph(f"By the median over the seeds, all of which must have a value. {drawn}")
+        return _section("The best setting of each method", about + self.html(table))
+
+    def costs(self) -> list[str]:
+        measure = next((name for name in ("gap", "residual") if name in self.measures), "gap")
+        tables.save_csv(self.folder / "costs.csv", table := tables.costs(self.series, measure))
+        if len(table) == 1:
+            (self.folder / "costs.tex").unlink(missing_ok=True)
+            return []
+        write_text(self.folder / "costs.tex", tables.costs_in_latex(table, self.style))
+        about = f"From where the {measure} stays that low; the median over seeds. A dash: some seed did not get there."
+        return _section("Cost to reach each accuracy", _paragraph(about) + self.html(table))
+
+    def curves(self) -> Iterator[str]:
+        tables.save_csv(self.folder / "curves.csv", tables.curves(self.everything))
+        about = "Each line is one run."
+        if any(len(each.runs) > 1 for each in self.series):
+            about = (
+                "A line is the median over the seeds, and its band runs from the least value to the largest. "
+                "A seed that has ended keeps its last value."
+            )
+        about += " A run that diverged is drawn until it leaves the others' range." * any(
+            s.diverged for s in self.series
         )
-        yield f"<h2>{escape(measure.replace('_', ' ').capitalize())}</h2>"
-        yield _image(figures.curves(series, measure, costs), folder, measure)
+        for k, measure in enumerate(self.style.y or self.measures):
+            wide = k == 0 or measure in ("gap", "consensus_error", "test_accuracy")
+            costs = self.style.x or (tuple(COSTS) if wide else ("round", "bytes", "cost"))
+            files = ""
+            if self.style.y or k == 0:
+                for cost in costs:
+                    name = _file_name(f"{measure}_by_{'rounds' if cost == 'round' else cost}")
+                    figures.curves(self.series, measure, [cost], self.style).savefig(self.folder / f"{name}.pdf")
+                files = f" Each panel is a PDF of its own, such as report/{name}.pdf."
+            title = self.style.axis(measure)
+            image = self._image(figures.curves(self.series, measure, costs, self.style), measure)
+            yield from _section(title[:1].upper() + title[1:], _paragraph(about + files) + image)
+
+    def results(self) -> list[str]:
+        tables.save_csv(self.folder / "summary.csv", table := tables.results(self.everything))
+        write_text(self.folder / "summary.tex", tables.results_in_latex(tables.results(self.series), self.style))
+        folders = ["folder", *(run.folder.path.name for each in self.everything for run in each.runs)]
+        return _section("Runs", self.html([[*row, folder] for row, folder in zip(table, folders, strict=True)]))
+
+    def layouts(self, runs: Sequence[Run]) -> list[str]:
+        """One figure for each distinct graph and split, from its first seed."""
+        firsts: dict[str, Run] = {}
+        for run in runs:
+            keys = (key for key in ("topology", "partition", "partition.alpha", "clients") if run.settings.get(key))
+            firsts.setdefault(", ".join(f"{key}={run.settings[key]}" for key in keys), run)
+        parts = []
+        for k, (title, run) in enumerate(list(firsts.items())[:MOST_LAYOUTS]):
+            with contextlib.suppress(FedpdError):
+                image = self._image(figures.layout(run.folder.read_layout()), f"layout_{k}")
+                parts += [_paragraph(f"{title}, seed={run.seed}"), image]
+        return _section("Graph and split", "".join(parts))
+
+    def _image(self, figure: Figure, name: str) -> str:
+        name = _file_name(name)
+        figure.savefig(self.folder / f"{name}.png", dpi=130)
+        figure.set_layout_engine("none")  # it has been laid out, which is the slow part
+        figure.savefig(self.folder / f"{name}.pdf")
+        content = base64.b64encode((self.folder / f"{name}.png").read_bytes()).decode()
+        return f'<img alt="{name}" src="data:image/png;base64,{content}">'
+
+    def html(self, table: tables.Table) -> str:
+        def text(value: Any) -> str:
+            if isinstance(value, int | float):
+                return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+            return (
+                "–" if value is None else escape(self.style.label(value) if isinstance(value, Series) else str(value))
+            )
+
+        def line(tag: str, cells: Iterable[Any]) -> str:
+            return "\n<tr>" + "".join(f"<{tag}{kind}>{text(cell)}" for kind, cell in zip(kinds, cells, strict=True))
+
+        head, *rows = table
+        kinds = [
+            " class=number" * all(isinstance(row[k], int | float | None) for row in rows) for k in range(len(head))
+        ]
+        lines = [line("th", (name.replace("_", " ") for name in head)), *(line("td", row) for row in rows)]
+        return f"<div><table>{''.join(lines)}</table></div>" * bool(rows)
 
 
-def _results(series: Sequence[Series], folder: Path) -> list[str]:
-    runs = [(each.label, run) for each in series for run in each.runs]
-    final = [key for key in FINAL if any(run.result.get(key) is not None for _, run in runs)]
-    scores = list(dict.fromkeys(name for _, run in runs for name in run.result.get("test") or {}))
-    table: list[Any] = [["series", "seed", *final, *(f"test_{name}" for name in scores)]]
-    for label, run in runs:
-        table.append([label, run.seed, *map(run.result.get, final), *map((run.result.get("test") or {}).get, scores)])
-    _save_csv(folder / "summary.csv", table)
-    return ["<h2>Runs</h2>", _table(table)]
+def _file_name(name: str) -> str:
+    return "".join(c if c.isalnum() else "_" for c in name)
 
 
-def _layouts(runs: Sequence[Run], folder: Path) -> list[str]:
-    """One figure for each distinct graph and split, from its first seed."""
-    firsts: dict[str, Run] = {}
-    for run in runs:
-        keys = (key for key in ("topology", "partition", "partition.alpha", "clients") if run.settings.get(key))
-        firsts.setdefault(", ".join(f"{key}={run.settings[key]}" for key in keys), run)
-    parts = ["<h2>Graph and split</h2>"]
-    for k, (title, run) in enumerate(list(firsts.items())[:MOST_LAYOUTS]):
-        with contextlib.suppress(FedpdError):
-            image = _image(figures.layout(run.folder.read_layout()), folder, f"layout_{k}")
-            parts += [f"<p>{escape(f'{title}, seed={run.seed}')}</p>", image]
-    return parts
+def _paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
 
 
-def _image(figure: Figure, folder: Path, name: str) -> str:
-    name = "".join(c if c.isalnum() else "_" for c in name)
-    figure.savefig(folder / f"{name}.png", dpi=130)
-    figure.set_layout_engine("none")  # it has been laid out, which is the slow part
-    figure.savefig(folder / f"{name}.pdf")
-    content = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-    return f'<img alt="{name}" src="data:image/png;base64,{content}">'
-
-
-def _save_csv(path: Path, rows: Iterable[Iterable[Any]]) -> None:
-    text = io.StringIO()
-    write_csv(text, rows)
-    write_text(path, text.getvalue())
-
-
-def _table(rows: list[list[Any]]) -> str:
-    def cell(value: Any) -> str:
-        if isinstance(value, int | float):
-            return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-        return "–" if value is None else escape(str(value))
-
-    head = "".join(f"<th>{cell(name).replace('_', ' ')}" for name in rows[0])
-    return (
-        f"<div><table><tr>{head}"
-        + "".join("\n<tr>" + "".join(f"<td>{cell(v)}" for v in row) for row in rows[1:])
-        + "</table></div>"
-    )
+def _section(title: str, body: str, form: str = "{}") -> list[str]:
+    return [f"<h2>{escape(title)}</h2>", form.format(body)] if body else []

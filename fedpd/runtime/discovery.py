@@ -16,6 +16,7 @@ from fedpd.functions.losses import losses
 from fedpd.importing import import_named
 from fedpd.network.topologies import topologies
 from fedpd.registry import Registry, plugin_names, seal
+from fedpd.runtime.loggers import loggers
 from fedpd.tasks.catalog import problems
 
 ENTRY_POINTS = "fedpd.plugins"
@@ -23,11 +24,14 @@ BUILT_IN_PACKAGES = ("fedpd.algorithms", "fedpd.data.sources", "fedpd.tasks")
 """Every module in these is imported, so a new file needs no entry in any list."""
 
 GROUPS: dict[str, Registry[Any]] = {r.kind: r for r in (algorithms, problems, datasets, partitioners, topologies)}
-"""The registries behind the configuration's groups."""
-REGISTRIES = GROUPS | {losses.kind: losses}
+"""The registries whose choices make up what a run computes."""
+CHOSEN = GROUPS | {loggers.kind: loggers}
+"""Those that a job chooses from, as in `logger=csv`."""
+REGISTRIES = CHOSEN | {losses.kind: losses}
 
 
 def _load_built_ins() -> None:
+    importlib.import_module("fedpd.runtime.event_files")
     for package in BUILT_IN_PACKAGES:
         for module in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
             importlib.import_module(module.name)

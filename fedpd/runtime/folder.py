@@ -104,17 +104,6 @@ class RunFolder:
     def write_layout(self, layout: dict[str, Any]) -> None:
         write_text(self.layout_file, json.dumps({"format": FORMAT} | layout))
 
-    def write_metrics(self, rows: list[Row]) -> None:
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list({key: None for row in rows for key in row}), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-        write_text(self.metrics_file, text.getvalue())
-
-    def append_metrics(self, row: Row) -> None:
-        with self.metrics_file.open("a", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerow(row.values())
-
     def write_result(self, result: Result) -> None:
         """result.json comes last, so that the rest is whole if it is there."""
         buffer = io.BytesIO()

@@ -1,22 +1,23 @@
 """A job is a plain mapping with the command line's keys. This module checks one, and runs it on one rank."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fedpd.errors import FedpdError, unknown
-from fedpd.importing import located
+from fedpd.importing import located, located_member, with_located_targets
 from fedpd.network.topologies import build_graph, fixed_size
 from fedpd.options import Count, Option, Positive, checked, options_of
 from fedpd.registry import Choice, split_choice
-from fedpd.runtime.discovery import GROUPS, load_plugins
+from fedpd.runtime.discovery import CHOSEN, GROUPS, load_plugins
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.launcher import launch
+from fedpd.runtime.loggers import logger_choice
 from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Logging, Runner, RunOptions, as_begun, stored_config
+from fedpd.runtime.runner import Runner, RunOptions, as_begun, stored_config
 from fedpd.runtime.threads import torch_threads_for
 from fedpd.tasks.catalog import DType, Setting, problems
 from fedpd.transport.base import Transport
@@ -50,8 +51,8 @@ KEYS: dict[str, Option] = options_of(Hosting) | options_of(RunOptions)
 
 
 def group_options(group: str, name: str) -> dict[str, Option]:
-    automatic = name == "auto" == DEFAULT_CHOICES[group]
-    return GROUPS[group].common if automatic else GROUPS[group].options(name)
+    automatic = name == "auto" == DEFAULT_CHOICES.get(group)
+    return CHOSEN[group].common if automatic else CHOSEN[group].options(name)
 
 
 def resolve(given: Mapping[str, Any]) -> Config:
@@ -64,10 +65,7 @@ def resolve(given: Mapping[str, Any]) -> Config:
     load_plugins(values["plugins"])
     given = as_named_now(given)
     groups = {group: _choice(group, given.get(group, default)) for group, default in DEFAULT_CHOICES.items()}
-    logger = given.get("logger") or {}
-    for key in logger.keys() - options_of(Logging).keys():
-        raise unknown("option of logger:", key, options_of(Logging))
-    return groups | values | {"logger": asdict(Logging(**logger))}
+    return groups | values | {"logger": logger_choice(given.get("logger"))}
 
 
 def _choice(group: str, choice: Choice) -> dict[str, Any]:
@@ -85,8 +83,8 @@ def with_absolute_paths(config: Config) -> Config:
     """So that the stored configuration holds from any working folder."""
 
     def anchored(key: str, value: Any) -> Any:
-        if key == "model" and ":" in str(value):
-            return located(value.rpartition(":")[0]) + ":" + value.rpartition(":")[2]
+        if key == "model":
+            return located_member(value) if isinstance(value, str) and ":" in value else with_located_targets(value)
         if key.endswith("path") and isinstance(value, tuple):
             return tuple(anchored(key, each) for each in value)
         return (
@@ -108,6 +106,8 @@ def stored_job(folder: Path, changes: Mapping[str, Any]) -> Config:
         if group not in FREE_ON_RESUME[:-1] and not option.endswith("path"):
             free = ", ".join(FREE_ON_RESUME[:-1])
             raise FedpdError(f"{key} cannot change in a run. These can: {free}, and the paths of files that moved.")
+        if key == "logger":
+            value = {"name": value} | {kept: stored[key][kept] for kept in ("every", "progress")}
         stored[group] = stored[group] | {option: value} if option else value
     return stored | {"out": str(folder)}
 
@@ -119,12 +119,17 @@ def left_unfinished(config: Config) -> bool:
         return False
     if folder.result_file.is_file() and folder.read_result()["status"] != "interrupted":
         return False
+    return not changed_keys(folder, config)
+
+
+def changed_keys(folder: RunFolder, config: Config, free: Sequence[str] = FREE_ON_RESUME) -> list[str]:
+    """Those in which a job differs from the one that began the run in `folder`."""
     stored = resolve(folder.read_config())
     if config["algorithm"]["name"] == "auto":
         stored["algorithm"] = config["algorithm"]
     if config["precondition"] is None and (config["algorithm"]["name"] == "auto" or stored["precondition"] == "none"):
         stored["precondition"] = None
-    return all(stored[key] == config[key] for key in config if key not in FREE_ON_RESUME)
+    return [key for key in config if key not in free and stored[key] != config[key]]
 
 
 def run_job(job: Mapping[str, Any], resume: bool = False) -> Result:
@@ -148,7 +153,7 @@ def run_rank(config: Config, transport: Transport, resume: bool = False) -> Resu
     task = problems.build(config["problem"]).build(replace(setting, **stamp))
     graph = build_graph(config["topology"], task.problem.size, options.seed)
     algorithm, options = as_begun(config["algorithm"], options, transport) if resume else (config["algorithm"], options)
-    runner = Runner(task, graph, algorithm, options, Logging(**config["logger"]))
+    runner = Runner(task, graph, algorithm, options, config["logger"])
     with torch_threads_for(task.problem):
         return runner.run(config | {"algorithm": runner.choice} | stamp, resume)
 

@@ -1,103 +1,103 @@
-"""Who hears of each measured round: metrics.csv, TensorBoard and the progress bar."""
+"""Who hears of each measured round: the registry of loggers, metrics.csv and the progress bar."""
 
+import csv
+import io
 import math
-import time
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fedpd.runtime.folder import RunFolder
-from fedpd.runtime.result import Result, Row, is_cost
+import numpy as np
+
+from fedpd.errors import FedpdError
+from fedpd.options import Count, check_fields
+from fedpd.registry import Choice, Registry
+from fedpd.runtime.result import Result, Row
+from fedpd.storage import write_text
 
 MEASURES = ("objective", "gap", "residual", "consensus_error", "constraint_violation")
-TRAFFIC = ("exchanges", "bytes")
+ON_DISK = ("csv", "tensorboard")
 
 
 class Logger:
+    """Hears of one run, on rank 0. Its options are the parameters of its constructor that have defaults."""
+
+    def open(self, folder: Path, config: dict[str, Any], history: list[Row]) -> None:
+        """Before the first round. On resuming, `history` has the rows up to the checkpoint."""
+
     def log(self, row: Row) -> None:
-        pass
+        """At each measured round, with its line of metrics.csv."""
+
+    def log_clients(self, round: int, measures: dict[str, np.ndarray]) -> None:
+        """Each client's own measures: whenever the number of rounds has doubled, and at the end."""
 
     def finish(self, result: Result) -> None:
-        pass
+        """After the last round, whatever the status."""
 
     def close(self) -> None:
-        pass
+        """Last of all, also after an error."""
 
 
+@dataclass(frozen=True)
+class Logging:
+    """The options that go with any logger."""
+
+    every: Count | None = None
+    tensorboard: bool = True
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_fields(self, "logger.")
+
+
+loggers: Registry[Logger] = Registry("logger", common=Logging)
+
+
+def logger_choice(given: Choice | None) -> dict[str, Any]:
+    """The name and every option, checked. A mapping without a name stands for one of the two built-ins."""
+    if not isinstance(given, str | Mapping | None):
+        raise FedpdError(f"logger must be a name, or a mapping of options, not {given!r}.")
+    options = {"name": given} if isinstance(given, str) else dict(given or {})
+    name = options.get("name", "tensorboard" if options.get("tensorboard", True) else "csv")
+    name, values = loggers.resolve({"name": name, "tensorboard": name == "tensorboard"} | options)
+    return {"name": name} | values
+
+
+def build_loggers(choice: dict[str, Any]) -> list[Logger]:
+    """metrics.csv is written with any logger, since reports and resuming need it."""
+    own: list[Choice] = [] if choice["name"] in ON_DISK else [choice]
+    return [loggers.build(each) for each in ("csv", *["tensorboard"] * choice["tensorboard"], *own)]
+
+
+def wants_clients(logger: Logger) -> bool:
+    return type(logger).log_clients is not Logger.log_clients
+
+
+@loggers.register("csv")
 class CsvLogger(Logger):
-    def __init__(self, folder: RunFolder, earlier: list[Row]) -> None:
-        self._folder, self._rows = folder, list(earlier)
-        self._columns: dict[str, None] = {key: None for row in earlier for key in row}
-        if earlier:
-            folder.write_metrics(earlier)
+    """metrics.csv alone. Every other logger writes it too."""
+
+    def open(self, folder: Path, config: dict[str, Any], history: list[Row]) -> None:
+        self._file, self._rows = folder / "metrics.csv", list(history)
+        self._columns: dict[str, None] = {}
+        if history:
+            self._rewrite()
 
     def log(self, row: Row) -> None:
         self._rows.append(row)
         if row.keys() <= self._columns.keys():
-            self._folder.append_metrics(self._columns | row)
+            with self._file.open("a", newline="") as file:
+                csv.writer(file, lineterminator="\n").writerow((self._columns | row).values())
         else:  # such as the first call of some oracle
-            self._columns |= dict.fromkeys(row)
-            self._folder.write_metrics(self._rows)
+            self._rewrite()
 
-
-class TensorBoardLogger(Logger):
-    """One event file, written without a background thread, so that a full disk is an error where it happens.
-
-    On resuming it is written anew from the rows that are kept. Purging by step would not do, since some curves have
-    traffic for their step.
-    """
-
-    def __init__(self, path: Path, earlier: list[Row], config: dict[str, Any]) -> None:
-        from tensorboard.summary.writer.record_writer import RecordWriter
-
-        for old in path.glob("events.out.tfevents.*.fedpd"):
-            old.unlink()
-        self._config = config
-        self._writer = RecordWriter((path / f"events.out.tfevents.{int(time.time())}.fedpd").open("wb", buffering=0))
-        self._write(0, file_version="brain.Event:2")
-        self._steps = dict.fromkeys(TRAFFIC, -1)
-        for row in earlier:
-            self.log(row)
-
-    def _write(self, step: int, **content: Any) -> None:
-        from tensorboard.compat.proto.event_pb2 import Event
-
-        self._writer.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
-
-    def _scalars(self, step: int, values: dict[str, Any]) -> None:
-        kept = [{"tag": tag, "simple_value": v} for tag, v in values.items() if v is not None and math.isfinite(v)]
-        self._write(step, summary={"value": kept})
-
-    def log(self, row: Row) -> None:
-        curves = {key: value for key, value in row.items() if not is_cost(key)}
-        curves |= {f"log10_{key}": math.log10(value) for key in MEASURES[1:] if 0 < (value := row[key] or 0) < math.inf}
-        costs = {f"cost/{key}": value for key, value in row.items() if is_cost(key) and key != "round"}
-        self._scalars(int(row["round"] or 0), {f"by_round/{key}": value for key, value in curves.items()} | costs)
-        for axis in TRAFFIC:
-            if (step := int(row[axis] or 0)) > self._steps[axis]:
-                self._steps[axis] = step
-                self._scalars(step, {f"by_{axis}/{key}": value for key, value in curves.items()})
-
-    def finish(self, result: Result) -> None:
-        from torch.utils.tensorboard.summary import hparams
-
-        settings: dict[str, Any] = {}
-        for key, value in self._config.items():
-            if key in ("algorithm", "problem", "data", "partition", "topology") and isinstance(value, dict):
-                settings |= {key: value["name"]} | {f"{key}.{k}": v for k, v in value.items() if k != "name"}
-            elif key in ("participation", "seed", "dtype"):
-                settings[key] = value
-        settings |= {"algorithm": result.algorithm, "clients": result.clients, "status": result.status}
-        settings |= {f"algorithm.{key}": value for key, value in result.hyperparameters.items()}
-        plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items() if v is not None}
-        final = {"rounds": result.rounds, "gap": result.gap, "objective": result.objective, **result.communication}
-        final = {f"final/{key}": value for key, value in final.items()}
-        # No summary for the experiment: without one, TensorBoard shows the union of all runs' columns.
-        for summary in hparams(plain, final)[1:]:
-            self._write(0, summary=summary)
-        self._scalars(result.rounds, final)
-
-    def close(self) -> None:
-        self._writer.close()
+    def _rewrite(self) -> None:
+        self._columns, text = {key: None for row in self._rows for key in row}, io.StringIO()
+        writer = csv.DictWriter(text, list(self._columns), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(self._rows)
+        write_text(self._file, text.getvalue())
 
 
 class ProgressBar(Logger):

@@ -1,15 +1,18 @@
-"""The papers' own error measures, which need the reference's model. `metrics=[...]` asks for them."""
+"""Measures that do not decide convergence: the papers' own, which `metrics=[...]` asks for, and each client's."""
 
 from collections.abc import Sequence
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import copies, dot
 from fedpd.network.network import Network
+from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
+from fedpd.problems.coupled import Coupled
 from fedpd.tasks.task import Task
 
 Metric = Literal["distance", "bregman", "function_error", "mean_error"]
@@ -44,3 +47,18 @@ class PaperMetrics:
             errors = torch.as_tensor(values[1:, None] - values[0])
             found |= {"function_error": network.max(errors), "mean_error": network.totals(errors)[0] / network.size}
         return {name: found[name] for name in self._wanted}
+
+
+def client_measures(problem: Problem, x: Tensor, multiplier: Tensor | None, model: Tensor) -> dict[str, np.ndarray]:
+    """For all clients: the `loss` f_i, and the `distance` of each one's copy from the common model or multiplier."""
+    found = {}
+    if isinstance(problem, Consensus):
+        found["loss"] = problem.losses.common_value(model)
+        if x.ndim == 2:
+            found["distance"] = (x - model).norm(dim=1)
+    elif isinstance(problem, Coupled):
+        found["loss"] = problem.losses.value(x)
+        if multiplier is not None:
+            found["distance"] = (multiplier - problem.transport.sum(multiplier.sum(0)) / problem.size).norm(dim=1)
+    parts = problem.transport.share({name: values.flatten().tolist() for name, values in found.items()})
+    return {name: np.concatenate([part[name] for part in parts]) for name in found}

@@ -23,7 +23,7 @@ from fedpd.errors import FedpdError, unknown
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.options import checked, options_of
 from fedpd.runtime.folder import RunFolder
-from fedpd.tasks.architectures import build_model, channels_for
+from fedpd.tasks.architectures import build_model, channels_for, is_users
 
 OPTIONS = ("id", "header", "separator", "decimal", "encoding", "sheet", "missing", "not_missing", "index_base")
 
@@ -39,7 +39,7 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
 
     folder = RunFolder(Path(run).expanduser())
     about = folder.read_about()
-    if about.get("kind") not in ("linear", "neural") or ":" in about.get("model", ""):
+    if about.get("kind") not in ("linear", "neural") or is_users(about.get("model", "")):
         raise FedpdError(
             f"{folder.path} holds no model that fedpd can apply itself. Load its model.pt with torch.load."
         )

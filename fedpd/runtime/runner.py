@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, algorithms
 from fedpd.algorithms.forecasts import Prices
@@ -18,7 +19,7 @@ from fedpd.errors import FedpdError, Unsolvable
 from fedpd.network.graph import Graph
 from fedpd.network.meter import Traffic
 from fedpd.network.network import Network
-from fedpd.options import Count, Natural, NonNegative, PositiveShare, check_fields, options_of
+from fedpd.options import Natural, NonNegative, PositiveShare, check_fields, options_of
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.preconditioning import Precondition, Preconditioned, precondition
 from fedpd.registry import Choice
@@ -26,8 +27,8 @@ from fedpd.runtime.checkpoint import Checkpoint, pack, unpack
 from fedpd.runtime.convergence import default_tol
 from fedpd.runtime.diagnosis import diagnose
 from fedpd.runtime.folder import RunFolder
-from fedpd.runtime.loggers import MEASURES, CsvLogger, Logger, ProgressBar, TensorBoardLogger
-from fedpd.runtime.metrics import Metric
+from fedpd.runtime.loggers import MEASURES, ON_DISK, Logger, ProgressBar, build_loggers, logger_choice, wants_clients
+from fedpd.runtime.metrics import Metric, client_measures
 from fedpd.runtime.monitor import Measures, Monitor, next_measurement
 from fedpd.runtime.provenance import as_named_now
 from fedpd.runtime.result import Result, Row
@@ -60,16 +61,6 @@ class RunOptions:
         check_fields(self)
 
 
-@dataclass(frozen=True)
-class Logging:
-    every: Count | None = None
-    tensorboard: bool = True
-    progress: bool = False
-
-    def __post_init__(self) -> None:
-        check_fields(self, "logger.")
-
-
 def as_begun(
     algorithm: Choice | Algorithm[Any, Any], options: RunOptions, transport: Transport
 ) -> tuple[Choice | Algorithm[Any, Any], RunOptions]:
@@ -90,7 +81,12 @@ class Runner:
     """Every rank runs one, in step with the others. Rank 0 alone logs and writes."""
 
     def __init__(
-        self, task: Task, graph: Graph, algorithm: Choice | Algorithm[Any, Any], options: RunOptions, logging: Logging
+        self,
+        task: Task,
+        graph: Graph,
+        algorithm: Choice | Algorithm[Any, Any],
+        options: RunOptions,
+        logger: Choice | None = None,
     ) -> None:
         self.task, self.problem, self.transport, self.options = task, task.problem, task.problem.transport, options
         self.network = Network(graph, self.transport, options.seed, options.participation)
@@ -102,7 +98,9 @@ class Runner:
         self.choice = {"name": self.name} | {
             key: getattr(self.algorithm, key) for key in options_of(type(self.algorithm))
         }
-        self.logging = logging
+        self.logging = logger_choice(logger)
+        if self.logging["name"] not in ON_DISK and not options.out:
+            raise FedpdError(f"logger={self.logging['name']} needs out=, the folder of the run.")
         usual = self.algorithm.round_limit(self.problem)
         self.rounds = usual if options.rounds is None else options.rounds
         self.folder = RunFolder(Path(options.out).expanduser()) if options.out and self.transport.rank == 0 else None
@@ -121,7 +119,9 @@ class Runner:
             "resume": resume,
         }
         self.transport.require_equal(
-            shared | {k: v for k, v in vars(self.options).items() if k != "out"} | {"logger.every": self.logging.every}
+            shared
+            | {k: v for k, v in vars(self.options).items() if k != "out"}
+            | {"logger.every": self.logging["every"]}
         )
         if self.folder and not resume:
             self.folder.require_free()
@@ -155,27 +155,26 @@ class Runner:
         return Monitor(self.task, Network(self.network.graph, self.transport), options.reference, tol, options.metrics)
 
     def _open(self, config: dict[str, Any], stack: ExitStack) -> None:
-        def add(logger: Logger) -> None:
-            stack.callback(logger.close)
-            self._loggers.append(logger)
-
         if self.folder:
             self.folder.write_config(config | {"fingerprint": self.task.fingerprint})
             self.folder.write_layout({"graph": self.network.graph.layout(), "split": self.task.split})
             self.folder.result_file.unlink(missing_ok=True)
-            add(CsvLogger(self.folder, self.history))
-            if self.logging.tensorboard:
-                add(TensorBoardLogger(self.folder.path, self.history, config))
-        if self.logging.progress and self.transport.rank == 0:
-            add(ProgressBar(self.name, self.rounds, self.monitor.tol))
+            for logger in build_loggers(self.logging):
+                logger.open(self.folder.path, config, list(self.history))
+                stack.callback(logger.close)
+                self._loggers.append(logger)
+        if self.logging["progress"] and self.transport.rank == 0:
+            self._loggers.append(ProgressBar(self.name, self.rounds, self.monitor.tol))
+            stack.callback(self._loggers[-1].close)
 
     def _loop(self, stop: StopRequest) -> Result:
         """Each pass stands at a round where something is due, does it, and steps to the next such round."""
         measure_at, every = 0, self.options.checkpoint_every
-        saving = self.transport.share(bool(self.folder))[0] and every != 0
+        stored, by_client = self.transport.share([bool(self.folder), any(map(wants_clients, self._loggers))])[0]
+        saving, clients_at = stored and every != 0, self.round
         save_at = time.monotonic() + CHECKPOINT_SECONDS
         while measure_at < self.round:
-            measure_at = next_measurement(measure_at, self.logging.every)
+            measure_at = next_measurement(measure_at, self.logging["every"])
         stride = 1
         while True:
             stopping, late, stride = self._agree(bool(stop), time.monotonic() > save_at, stride)
@@ -184,11 +183,14 @@ class Runner:
             if saving and stopping:  # a measurement may take longer than there is
                 self._save(counters)
             if self.round == measure_at or last or stopping:
-                measures = self._measure()
+                measures = self.monitor.measure(self.round, *self._answer())
                 if self.round == measure_at or last:
                     self._log(measures, counters["oracles"])
                     status = "diverged" if self.unsolvable else self.monitor.verdict(measures)
-                    measure_at = next_measurement(self.round, self.logging.every)
+                    measure_at = next_measurement(self.round, self.logging["every"])
+                    if by_client and (self.round >= clients_at or last or status):
+                        self._log_clients(measures)
+                        clients_at = 2 * self.round
                 status = status or ("round_limit" if last else "interrupted" if stopping else None)
             due = self.round % every == 0 if every else late
             if saving and not stopping and status != "diverged" and (due or status):
@@ -220,10 +222,9 @@ class Runner:
         self.seconds += (took := time.perf_counter() - began)
         return max(1, min(2 * stride, 1000, int(POLL_SECONDS * (self.round - first) / max(took, 1e-9))))
 
-    def _measure(self) -> Measures:
+    def _answer(self) -> tuple[Tensor, Tensor | None]:
         answer = self.algorithm.solution(self.state), self.algorithm.multiplier(self.state)
-        answer = self._preconditioned.answer(*answer) if self._preconditioned else answer
-        return self.monitor.measure(self.round, *answer)
+        return self._preconditioned.answer(*answer) if self._preconditioned else answer
 
     def _counters(self) -> dict[str, Any]:
         oracles: Counter[str] = Counter()
@@ -246,7 +247,12 @@ class Runner:
         row |= {f"{name}_calls": count for name, count in self.problem.tally(oracles).items()}
         self.history.append(row)
         for logger in self._loggers:
-            logger.log(row)
+            logger.log(dict(row))
+
+    def _log_clients(self, measures: Measures) -> None:
+        found = client_measures(self.task.problem, *self._answer(), measures.model)
+        for logger in self._loggers:
+            logger.log_clients(self.round, found)
 
     def _costs(self, oracles: dict[str, float]) -> dict[str, Any]:
         computation, options = self.problem.computation(oracles), self.options

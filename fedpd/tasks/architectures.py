@@ -1,28 +1,40 @@
 """The models that problem=neural can name."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from typing import Any
 
 from torch import nn
 
 from fedpd.errors import FedpdError, optional_module, unknown
-from fedpd.importing import import_named
+from fedpd.importing import instantiate
 from fedpd.limits import require_memory
+
+Model = str | Mapping[str, Any]
+
+
+def is_users(model: Model) -> bool:
+    """Whether making this model runs code that the job names."""
+    return not isinstance(model, str) or ":" in model
 
 
 def build_model(
-    name: str, shape: Sequence[int], outputs: int, hidden: Sequence[int], dropout: float = 0.0
+    name: Model, shape: Sequence[int], outputs: int, hidden: Sequence[int], dropout: float = 0.0
 ) -> nn.Module:
-    """`name` is mlp, cnn, a torchvision classifier, or module:Class (or file.py:Class), which is called bare."""
-    if ":" in name:
-        module, _, member = name.rpartition(":")
+    """`name` is mlp, cnn, a torchvision classifier, module:Class or file.py:Class, or a mapping with `_target_`."""
+    if is_users(name):
+        node = {"_target_": name} if isinstance(name, str) else name
+        if "_target_" not in node:
+            raise FedpdError("problem.model has options but no class. Name one with problem.model._target_=.")
         try:
-            model = getattr(import_named(module), member)()
+            model = instantiate(node)
         except Exception as error:
-            raise FedpdError(f"cannot make problem.model={name}: {type(error).__name__}: {error}") from None
+            raise FedpdError(f"cannot make problem.model={node['_target_']}: {type(error).__name__}: {error}") from None
         if not isinstance(model, nn.Module):
-            raise FedpdError(f"problem.model={name} must give a torch.nn.Module, not a {type(model).__name__}.")
+            raise FedpdError(
+                f"problem.model={node['_target_']} must give a torch.nn.Module, not a {type(model).__name__}."
+            )
         return model
     if name == "mlp":
         return nn.Sequential(*_dense([math.prod(shape), *hidden, outputs], dropout))
@@ -49,6 +61,10 @@ def _dense(widths: list[int], dropout: float) -> list[nn.Module]:
     return [*layers, nn.Linear(widths[-2], widths[-1])]
 
 
-def channels_for(name: str, shape: Sequence[int]) -> tuple[int, ...]:
+def channels_for(name: Model, shape: Sequence[int]) -> tuple[int, ...]:
     """torchvision's models take three channels, so a grey image is repeated."""
-    return tuple(shape) if ":" in name or name in ("mlp", "cnn") or len(shape) != 3 else (3, *shape[1:])
+    if isinstance(name, Mapping):
+        theirs = str(name.get("_target_")).startswith("torchvision.models.")
+    else:
+        theirs = not is_users(name) and name not in ("mlp", "cnn")
+    return (3, *shape[1:]) if theirs and len(shape) == 3 else tuple(shape)

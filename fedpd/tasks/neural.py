@@ -24,7 +24,7 @@ from fedpd.network.network import Network
 from fedpd.options import BelowOne, Count, NonNegative
 from fedpd.oracles.neural import Criterion, NeuralLosses, Samples
 from fedpd.problems.consensus import Consensus
-from fedpd.tasks.architectures import build_model, channels_for
+from fedpd.tasks.architectures import Model, build_model, channels_for
 from fedpd.tasks.catalog import Setting, problems
 from fedpd.tasks.scores import scoring
 from fedpd.tasks.task import Task, fingerprint, joint_digest
@@ -161,9 +161,9 @@ def _mean_scores(criterion: Criterion, outputs: Tensor, targets: Tensor, transpo
 @problems.register("neural")
 @dataclass(frozen=True)
 class Neural:
-    """A neural network: model is mlp, cnn, a torchvision classifier such as resnet18, or your own file.py:Class."""
+    """A neural network: model is mlp, cnn, a torchvision classifier such as resnet18, file.py:Class or a `_target_`."""
 
-    model: str = "mlp"
+    model: Model = "mlp"
     hidden: Sequence[Count] = (128,)
     dropout: BelowOne = 0.0
     loss: Literal["cross_entropy", "squared"] = "cross_entropy"

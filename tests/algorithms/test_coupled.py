@@ -13,7 +13,7 @@ import fedpd
 from fedpd.algorithms.base import algorithms
 from fedpd.network.topologies import build_graph
 from fedpd.runtime.launcher import in_threads
-from fedpd.runtime.runner import Logging, Runner, RunOptions
+from fedpd.runtime.runner import Runner, RunOptions
 from fedpd.tasks.catalog import Setting, problems
 from fedpd.transport.base import Transport
 
@@ -73,7 +73,7 @@ def test_resources_and_control(problem, topology, algorithm, workers):
     def work(transport):
         task = problems.build(problem).build(Setting(clients=5, transport=transport))
         options = RunOptions(tol=1e-9, metrics=["distance"])
-        runner = Runner(task, build_graph(topology, 5, 0), algorithm, options, Logging())
+        runner = Runner(task, build_graph(topology, 5, 0), algorithm, options)
         return runner.run({}), runner.state
 
     result, state = in_threads(work, 2) if workers > 1 else work(Transport())

@@ -15,7 +15,7 @@ from fedpd.network.topologies import build_graph
 from fedpd.options import checked, options_of
 from fedpd.runtime.discovery import REGISTRIES
 from fedpd.runtime.job import KEYS
-from fedpd.runtime.runner import Logging
+from fedpd.runtime.loggers import Logging
 
 TRIAL_VALUES = [None, True, -1, 0, 0.5, 1, 12, "text", [0.5, 1], [1, 12], ["text"], [[1, 2]]]
 """An option must go on taking each of these that it takes now."""

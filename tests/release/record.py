@@ -20,7 +20,7 @@ import interface
 import torch
 
 import fedpd
-from fedpd.cli.config import shipped
+from fedpd.cli.listing import yaml_files
 from fedpd.cli.main import main
 
 STORED_AT, RESUMED_TO = 12, 24
@@ -90,7 +90,7 @@ def _write(path, sections):
 
 def record(release):
     described = interface.describe()
-    described["choices"] |= {group: list(shipped(group)) for group in ("experiment", "logger")}
+    described["choices"] |= {"experiment": list(yaml_files("experiment"))}
     shutil.copytree(release / "inputs", "inputs")
     sys.path.insert(0, str(Path("inputs").resolve()))
     with mock.patch.dict(os.environ, LONE_RANK):

@@ -20,7 +20,7 @@ class DgdState:
 @register("dgd")
 @dataclass(frozen=True)
 class Dgd(Algorithm[Consensus, DgdState]):
-    """Decentralized gradient descent. It is inexact: a constant step leaves a bias in proportion to the step.
+    """DGD: decentralized gradient descent. It is inexact: a constant step leaves a bias in proportion to the step.
 
         x⁺ = prox(W x − α_k ∇f(x))
 

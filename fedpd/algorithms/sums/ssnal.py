@@ -42,7 +42,7 @@ class SsnalState:
 @register("ssnal")
 @dataclass(frozen=True)
 class Ssnal(OnSums[SsnalState]):
-    """An augmented Lagrangian method with semismooth Newton steps on network-wide sums, for the hinge loss.
+    """SSNAL: an augmented Lagrangian method with semismooth Newton steps on network-wide sums, for the hinge loss.
 
     Each row has a multiplier α, which stays with its client. A round is one step of `newton` on the smooth loss
 

@@ -1,3 +1,0 @@
-tensorboard: false
-progress: true
-every: null

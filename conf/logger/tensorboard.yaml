@@ -1,3 +1,0 @@
-tensorboard: true
-progress: true
-every: null

@@ -1,0 +1,166 @@
+"""Hydra, set up for one command line: its search path, its primary config and its overrides."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.override_parser.types import Glob
+from hydra.core.plugins import Plugins
+from hydra.errors import MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from fedpd.cli.config import as_primary, plain_errors, plugins_of, read_job
+from fedpd.cli.overrides import OURS, as_overrides, entries, parse, several, split, top
+from fedpd.cli.sources import BASE, FolderSource, Nodes, RegistrySource, base_node, choice_nodes, user_folder
+from fedpd.errors import FedpdError, unknown
+from fedpd.runtime.discovery import CHOSEN, load_plugins
+from fedpd.runtime.job import DEFAULT_CHOICES
+
+EXTRAS = ("joblib", "submitit", "optuna")
+FROM_FILE = "file"
+"""The name of the primary config that stands for a plain file of keys."""
+
+
+@dataclass(frozen=True)
+class Command:
+    """What was typed, for a job or a sweep. A sweep stores it, to go on later."""
+
+    words: list[str] = field(default_factory=list)
+    multirun: bool = False
+    config: str | None = None
+    config_name: str | None = None
+    config_path: str | None = None
+    config_dir: str | None = None
+
+
+class App:
+    """We hold Hydra's own object, since `hydra.main` reads sys.argv, prints tracebacks and drops what a job returns."""
+
+    def __init__(self, command: Command) -> None:
+        self.command, self.words = command, split(command.words)
+        self.words = {key: text for key, text in self.words.items() if not (key in CHOSEN and text == "null")}
+        if "${" not in (named := self.words.get("plugins") or ""):
+            load_plugins(entries(named))
+        file = Path(command.config).expanduser() if command.config else None
+        if file and command.config_name:
+            raise FedpdError("give either --config FILE or --config-name NAME.")
+        keys = read_job(file) if file else None
+        places = [file.parent] if file and keys and "defaults" in keys else []
+        self.folders = [*map(user_folder, filter(None, [*places, command.config_path, command.config_dir]))]
+        self.hydra = _hydra(self.folders)
+        self.loader = self.hydra.config_loader
+        self.name = file.name if file and places else command.config_name or "config"
+        own = None if keys is not None else next(filter(None, (each.file(self.name) for each in self.folders)), None)
+        if command.config_path and not (own or file):
+            raise FedpdError(f"{command.config_path} has no {self.name}.yaml. Name the config with --config-name.")
+        keys = read_job(own) if own else keys
+        groups = self.loader.list_groups("")
+        typed = {top(key) for key in self.words if re.fullmatch(r"[\w.-]+", key)} - {*OURS, *groups, "hydra"}
+        self._fixed = {BASE: base_node(sorted(typed))}
+        if keys is not None and "defaults" not in keys:
+            self.name, self._fixed[FROM_FILE] = FROM_FILE, as_primary(keys, self.words)
+        self._refresh()
+        self._absent = self._absent_groups() if keys and "defaults" in keys else []
+        self.overrides = self._overrides(command.multirun)
+        self.config = self.compose(self.overrides, RunMode.MULTIRUN)
+        self.sweeps = command.multirun or self.config.hydra.mode == RunMode.MULTIRUN
+        self.overrides = [*map(self.unglobbed, self._overrides(self.sweeps))]
+
+    def _refresh(self) -> None:
+        Nodes().by_path = choice_nodes() | self._fixed
+
+    def _absent_groups(self) -> list[str]:
+        """Those that a user's primary config says nothing of."""
+        config = self.compose([], RunMode.MULTIRUN)
+        return [g for g in (*CHOSEN, "experiment") if g not in config.hydra.runtime.choices and g not in config]
+
+    def _overrides(self, sweep: bool) -> list[str]:
+        words = dict(self.words)
+        if "experiment" in words:  # Hydra takes no null for a group
+            words["experiment"] = re.sub(r"(?<![^,])null(?![^,])", "'null'", words["experiment"] or "null")
+        picks = DEFAULT_CHOICES | {"logger": "tensorboard", "experiment": "'null'"}
+        added = {f"+{group}": words.pop(group, picks[group]) for group in self._absent}
+        return as_overrides(added | words, sweep)
+
+    def unglobbed(self, override: str) -> str:
+        """A glob takes the registered choices in their order, then the user's files. It leaves out our examples."""
+        parsed = parse(override)
+        if not (parsed.is_sweep_override() and isinstance(pattern := parsed.value(), Glob)):
+            return override
+        group = parsed.key_or_group
+        names = [*CHOSEN[group], *self.own_options(group)] if group in CHOSEN else self.options(group)
+        if not (found := pattern.filter(list(dict.fromkeys(names)))):
+            raise FedpdError(f"{override} gives no list of values to sweep over.")
+        return f"{parsed.get_key_element()}=choice({','.join(map(repr, found))})"
+
+    def options(self, group: str) -> list[str]:
+        return self.loader.get_group_options(group)
+
+    def own_options(self, group: str) -> list[str]:
+        return [
+            name for folder in self.folders for name in sorted(folder.names(group)) if folder.file(f"{group}/{name}")
+        ]
+
+    def single(self) -> list[str]:
+        """The overrides, for a command that is no sweep."""
+        for parsed in map(parse, self.overrides):
+            if parsed.is_sweep_override():
+                raise several(parsed.key_or_group, self.words.get(parsed.key_or_group) or parsed.get_value_string())
+        return self.overrides
+
+    def compose(self, overrides: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+        """A config may choose what only its own `plugins` register. So a choice that is missing gets a stand-in."""
+        missing: list[str] = []
+        try:
+            while (config := self._compose(overrides, mode, missing)) is None:
+                Nodes().by_path[missing[-1]] = {}
+            before = {group: list(registry) for group, registry in CHOSEN.items()}
+            load_plugins(plugins_of(config))
+        finally:
+            self._refresh()
+        for group, _, name in (path.partition("/") for path in missing if path not in Nodes().by_path):
+            raise unknown(group, name, self.options(group))
+        loaded = any(list(registry) != before[group] for group, registry in CHOSEN.items())
+        return self.compose(overrides, mode) if loaded else config
+
+    def _compose(self, overrides: list[str], mode: RunMode, missing: list[str]) -> DictConfig | None:
+        with plain_errors():
+            try:
+                return self.hydra.compose_config(self.name, list(overrides), mode)
+            except MissingConfigException as error:
+                group, _, name = (path := str(error.missing_cfg_file)).rpartition("/")
+                if group in CHOSEN and path not in missing:
+                    missing.append(path)
+                    return None
+                if (
+                    group.startswith("hydra/")
+                    and (extra := name.partition("_")[0]) in EXTRAS
+                    and name not in (error.options or ())
+                ):
+                    raise FedpdError(f'{group}={name} is not installed. Run: pip install "fedpd[{extra}]"') from None
+                names = [each for each in self.options(group) if each != FROM_FILE]
+                hint = " A file of your own needs --config-dir." * (not self.folders and not group.startswith("hydra"))
+                raise FedpdError(f"{unknown(group or 'config', name, names)}{hint}") from None
+            except RecursionError:
+                raise FedpdError(
+                    "a config names itself in its `defaults`. To extend a choice, give your file another name. In a "
+                    "config.yaml of your own, ours is called `fedpd`."
+                ) from None
+
+
+def _hydra(folders: list[FolderSource]) -> Hydra:
+    """The user's files come first, so that no name which we ship, now or later, hides one."""
+    version.setbase("1.3")
+    Plugins.instance().register(FolderSource)
+    Plugins.instance().register(RegistrySource)
+    search_path = create_config_search_path("pkg://fedpd.conf")
+    search_path.prepend("fedpd", "registry://")
+    for folder in reversed(folders):
+        search_path.prepend(folder.provider, folder.full_path())
+    OmegaConf.register_new_resolver("or_else", lambda value, other: value or other, replace=True)
+    return Hydra("fedpd", ConfigLoaderImpl(search_path))

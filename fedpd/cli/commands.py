@@ -1,0 +1,152 @@
+"""The commands other than a job or a sweep. Each one's docstring is its `--help`."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from fedpd.cli import jobs, overrides, sweeps
+from fedpd.cli.listing import listing
+from fedpd.cli.summary import printable
+from fedpd.errors import FedpdError, unknown
+from fedpd.options import options_of
+from fedpd.runtime.discovery import load_plugins
+from fedpd.runtime.prediction import predict
+from fedpd.runtime.sweep_folder import SweepFolder
+from fedpd.storage import write_csv
+
+
+def _plain(words: list[str], least: int, form: str) -> list[str]:
+    """A word with `=` is plain if it is the path of something."""
+    plain = [word for word in words if "=" not in word or os.path.exists(word)]  # noqa: PTH110 (it takes any length)
+    if len(plain) < least or (len(plain) > len(form.split()) - 1 and "..." not in form):
+        raise FedpdError(f"the form is: fedpd {form}. See `fedpd {form.split()[0]} --help`.")
+    return plain
+
+
+def _operands(
+    words: list[str], least: int, form: str, allowed: tuple[str, ...] | None
+) -> tuple[list[str], overrides.Overrides]:
+    """A command's plain words, and its overrides."""
+    plain = _plain(words, least, form)
+    given = overrides.as_values(overrides.split([word for word in words if word not in plain]))
+    for key in given:
+        if allowed is not None and not key.startswith(allowed):
+            raise unknown(f"key for `fedpd {form.split()[0]}`:", key, allowed)
+    load_plugins(given.get("plugins", ()))
+    return plain, given
+
+
+def _list(words: list[str], folders: list[str]) -> int:
+    """fedpd list [GROUP | ALGORITHM] [plugins=FILE] [--config-dir DIR]
+
+    Show what there is to choose from.
+
+      GROUP          algorithm, problem, data, partition, topology, logger, loss or experiment:
+                     its choices, with their options and defaults
+      ALGORITHM      its equations, source and options
+      plugins=       files or modules whose choices to show too
+      --config-dir   a folder whose YAML files to show too
+
+    example: fedpd list hippo
+    """
+    kinds, _ = _operands(words, 0, "list [GROUP]", ("plugins",))
+    print(printable(listing(kinds[0] if kinds else None, folders)))
+    return 0
+
+
+def _resume(words: list[str], folders: list[str]) -> int:
+    """fedpd resume RUN [key=value ...]
+
+    Go on with a run from its last checkpoint, or with the jobs that a sweep has left.
+
+      RUN            the folder of a run or of a sweep
+      rounds=        a new limit; in a sweep, also for the jobs that reached the old one
+      workers= device= timeout= checkpoint_every= logger= plugins=      may change too
+      tol= data.path= data.test_path= topology.path=                    for a run; paths, if files have moved
+      hydra/launcher= hydra.launcher.KEY= hydra.sweeper.n_trials=       for a sweep
+
+    example: fedpd resume runs/short rounds=1000
+    """
+    (name,) = _plain(words, 1, "resume RUN")
+    if SweepFolder(folder := Path(name).expanduser()).file.is_file():
+        return sweeps.resume(folder, [word for word in words if word != name])
+    return jobs.resume(folder, _operands(words, 1, "resume RUN", None)[1])
+
+
+def _check(words: list[str], folders: list[str]) -> int:
+    """fedpd check ALGORITHM [plugins=FILE] [algorithm.OPTION=VALUE ...]
+
+    Run the conformance suite on an algorithm. The exit code is 1 if it fails a check.
+
+      plugins=            the files or modules that register it
+      algorithm.OPTION=   the options to check it with
+
+    example: fedpd check diffusion plugins=diffusion.py
+    """
+    from fedpd.conformance.checks import check
+
+    (name,), given = _operands(words, 1, "check ALGORITHM", ("plugins", "algorithm."))
+    options = {key.removeprefix("algorithm."): value for key, value in given.items() if key != "plugins"}
+    failed = 0
+    for finding in check({"name": name} | options):
+        print(finding, flush=True)
+        failed += finding.fault is not None
+    print(f"{name} fails {failed} of the checks." if failed else f"{name} conforms.")
+    return int(failed > 0)
+
+
+def _report(words: list[str], folders: list[str]) -> int:
+    """fedpd report DIR ... [key=value ...]
+
+    Compare the runs in and below some folders. Writes report.html, and figures and tables in report/.
+
+      out=             where to write; by default the first DIR
+      y=               the measures to draw, such as gap,test_accuracy; by default all
+      x=               the costs to draw them against: rounds, exchanges, bytes, computation, seconds, cost
+      xscale= yscale=  linear or log
+      names.OLD=NEW    a display name, for a method, a key, a value or an axis
+      best=            draw only each method's best setting, by a measure such as exchanges or gap
+      width= height=   of one panel, in inches; by default 3.4 and 2.6
+
+    example: fedpd report runs/sweep y=gap x=exchanges xscale=linear 'names.optra=OPTRA (ours)'
+    """
+    from fedpd.reports.page import write_report
+    from fedpd.reports.style import Style
+
+    places = _plain(words, 1, "report DIR ...")
+    given = {key: text or "" for key, text in overrides.split([word for word in words if word not in places]).items()}
+    names = dict(
+        word.removeprefix("names.").split("=", 1) for word in words if word.startswith("names.") and "=" in word
+    )
+    lists = {key: overrides.entries(given[key]) for key in ("x", "y") if key in given}
+    rest = {key: text for key, text in given.items() if key not in lists and not key.startswith("names.")}
+    options: dict[str, Any] = overrides.as_values(dict(rest)) | lists | ({"names": names} if names else {})
+    out = options.pop("out", None)
+    for key in options.keys() - options_of(Style).keys():
+        raise unknown("key for `fedpd report`:", key, ["out", *options_of(Style)])
+    page, notes = write_report([Path(place).expanduser() for place in places], out, Style(**options))
+    print(printable("\n".join([*notes, f"Wrote {page}"])))
+    return 0
+
+
+def _predict(words: list[str], folders: list[str]) -> int:
+    """fedpd predict RUN FILE [data.OPTION=VALUE ...]
+
+    Apply a run's model to the rows of a file, and print the predictions as CSV.
+
+      data.id=       a column to copy beside the predictions
+      data.header= data.separator= data.decimal= data.encoding= data.sheet=
+      data.missing= data.not_missing= data.index_base=      how to read the file, if not as in training
+
+    example: fedpd predict runs/rent new_flats.csv > rents.csv
+    """
+    (folder, file), given = _operands(words, 2, "predict RUN FILE", ("data.",))
+    answers = predict(folder, file, **{key.removeprefix("data."): value for key, value in given.items()})
+    for note in answers.attrs["notes"]:
+        print(f"note: {printable(note)}", file=sys.stderr)
+    write_csv(sys.stdout, [list(answers.columns), *answers.itertuples(index=False)])
+    return 0
+
+
+COMMANDS = {"list": _list, "resume": _resume, "report": _report, "predict": _predict, "check": _check}

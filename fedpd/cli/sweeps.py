@@ -1,0 +1,285 @@
+"""A sweep: Hydra's sweeper proposes jobs and its launcher runs them. In between, we name and skip them."""
+
+import math
+import os
+import shlex
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import chdir, nullcontext
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra._internal.callbacks import Callbacks
+from hydra.core.plugins import Plugins
+from hydra.core.utils import JobReturn, JobStatus
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from fedpd.cli.app import App, Command
+from fedpd.cli.config import as_written, job_of, plain_errors, value_of
+from fedpd.cli.jobs import EXIT_CODES, as_job, folder_of, leaving_no_empty
+from fedpd.cli.overrides import in_grammar, literal, parse, split, top
+from fedpd.cli.space import Space
+from fedpd.cli.summary import printable
+from fedpd.cli.sweep_jobs import Place, SweepTask, refusal, worst_values
+from fedpd.errors import FedpdError
+from fedpd.reports.tuning import default_measure, described
+from fedpd.runtime.folder import RunFolder
+from fedpd.runtime.job import FREE_ON_RESUME, changed_keys, with_absolute_paths
+from fedpd.runtime.signals import handling
+from fedpd.runtime.sweep_folder import Outcome, SweepFolder
+from fedpd.transport.gloo import under_torchrun
+
+
+class Sweep:
+    """To the sweeper, this is the launcher. A job that fails or does not fit is noted, and the rest go on."""
+
+    def __init__(self, app: App, resumed: Path | None = None) -> None:
+        if under_torchrun():
+            raise FedpdError("a sweep cannot run under torchrun. Start one job at a time, or use workers=N.")
+        self.app, self.config, self.resuming = app, app.config, resumed is not None
+        self.space = Space(app)
+        self.jobs = self.space.grid()
+        root, self.folders = self._layout()
+        self.folder = SweepFolder(resumed or root)
+        self.config.hydra.sweep.dir, self.config.hydra.mode = literal(str(self.folder.path)), RunMode.MULTIRUN
+        named = value_of(self.config, "measure") or []
+        measures = [str(each) for each in (named if isinstance(named, list) else [named])]
+        worst = worst_values(self.space.directions(measures))
+        self.task = SweepTask(
+            self.folder.path, self.space.total, measures, worst, os.getpid(), "OMP_NUM_THREADS" in os.environ
+        )
+        self.context = HydraContext(app.loader, Callbacks(self.config))
+        self.places: list[Place] = []
+        self._composed: dict[tuple[str, ...], FedpdError | None] = {}
+        self._finished: dict[str, bool] = {}
+
+    # Folders
+
+    def _compose(self, overrides: Sequence[str]) -> DictConfig:
+        config = self.app.compose([*self.config.hydra.overrides.hydra, *overrides])
+        OmegaConf.copy_cache(self.config, config)  # so that ${now:...} is the same
+        return config
+
+    def _layout(self) -> tuple[Path, list[str]]:
+        """The sweep's folder; and if `out` differs from job to job, as runs/${seed} does, each job's below it."""
+        root = folder_of(self.config, "sweep")
+        if "${" not in str(as_written(self.config).get("out")) or not self.jobs:
+            return root, []
+        outs = [folder_of(self._compose(job), "sweep", number) for number, job in enumerate(self.jobs)]
+        root = Path(os.path.commonpath(outs))
+        if len(set(outs)) == 1:
+            return root, []
+        alone = len(set(outs)) == len(outs)
+        names = ("" if alone else self.space.name(number, job) for number, job in enumerate(self.jobs))
+        return root, [str(out.relative_to(root) / name) for out, name in zip(outs, names, strict=True)]
+
+    def _place(self, number: int, overrides: Sequence[str]) -> Place:
+        folder = self.folders[number] if self.folders else self.space.name(number, overrides)
+        if OmegaConf.is_interpolation(self.config.hydra.sweep, "subdir") or self.config.hydra.sweep.subdir:
+            with as_job(self._compose(overrides), number) as config:
+                folder = str(value_of(config.hydra.sweep, "subdir"))
+        return Place(number, self.space.label(overrides), folder)
+
+    def _is_finished(self, place: Place, overrides: Sequence[str]) -> bool:
+        """Refuses a folder that holds some other run."""
+        folder = RunFolder(self.folder.path / place.folder)
+        if not folder.config_file.is_file():
+            folder.require_free()
+            return False
+        with as_job(self._compose(overrides), place.number, folder.path) as config:
+            job = with_absolute_paths(job_of(config, config.hydra))
+        free = [key for key in FREE_ON_RESUME if self.resuming or key not in ("rounds", "tol")]
+        if changed := changed_keys(folder, job, free):
+            raise FedpdError(f"{folder.path} already holds a run, with another {changed[0]}. Choose another out=.")
+        result: Any = folder.read_result() if folder.result_file.is_file() else {"status": "interrupted"}
+        short = result["status"] == "round_limit" and result["rounds"] < (job["rounds"] or 0)
+        return result["status"] != "interrupted" and not short
+
+    def _plan(self, jobs: Sequence[Sequence[str]], first: int) -> list[Place]:
+        places = [self._place(number, job) for number, job in enumerate(jobs, first)]
+        for folder, count in Counter(place.folder for place in (*self.places, *places)).items():
+            if count > 1:
+                raise FedpdError(
+                    f"{count} jobs would share the folder {folder}. Put ${{hydra.job.num}} in hydra.sweep.subdir."
+                )
+        self._finished |= {place.folder: self._is_finished(place, job) for place, job in zip(places, jobs, strict=True)}
+        self.places += places
+        return places
+
+    def _require_ours(self) -> None:
+        """The folder must be free, or hold a part of this very sweep."""
+        if not self.folder.file.is_file():
+            RunFolder(self.folder.path).require_free()
+        earlier, done = self.folder.read(), self.folder.outcomes()
+        if self.jobs:
+            self._plan(self.jobs, 0)
+            ours = done.keys() <= self._finished.keys()
+        else:
+            ours = self.resuming or not done or earlier.get("space") == self.space.swept
+        skipped = {folder for folder, outcome in done.items() if outcome["status"] == "skipped"}
+        if not ours or (
+            done and self.jobs and not self.resuming and all(self._finished[f] or f in skipped for f in self._finished)
+        ):
+            which = "this sweep, and no job is left" if ours else "another sweep"
+            raise FedpdError(f"{self.folder.path} already holds a run (sweep.json) of {which}. Choose another out=.")
+
+    # Running
+
+    def run(self) -> int:
+        self._require_ours()
+        fresh, stopped = not self.folder.file.is_file(), False
+        with leaving_no_empty(self.folder.path):
+            try:
+                about = {"command": asdict(self.app.command), "cwd": str(Path.cwd()), "space": self.space.swept}
+                self.folder.begin(about | {"measure": self.task.measures})
+                with handling(_stop):
+                    self._sweep()
+            except KeyboardInterrupt:
+                stopped = True
+            finally:
+                known = self.folder.outcomes()
+                begun = any(RunFolder(self.folder.path / place.folder).config_file.is_file() for place in self.places)
+                if fresh and not begun and not stopped:  # a mistyped sweep leaves nothing behind
+                    self.folder.discard()
+        return self._close([(place, known[place.folder]) for place in self.places if place.folder in known], stopped)
+
+    def _sweep(self) -> None:
+        plugins, hydra = Plugins.instance(), self.config.hydra
+        parts: Any = {"hydra_context": self.context, "task_function": self.task, "config": self.config}
+        self.context.callbacks.on_multirun_start(config=self.config, config_name=self.app.name)
+        with plain_errors():
+            if self.jobs:
+                self.launcher = plugins.instantiate_launcher(**parts)
+                size = hydra.sweeper.max_batch_size or len(self.jobs)
+                for first in range(0, len(self.jobs), size):
+                    self._launch(self.jobs[first : first + size], self.places[first : first + size])
+            else:
+                sweeper = plugins.instantiate_sweeper(**parts)
+                inner: Any = getattr(sweeper, "sweeper", sweeper)
+                self.launcher, inner.launcher = inner.launcher, self
+                with self.space.quiet():
+                    sweeper.sweep(list(self.space.arguments))
+        self.context.callbacks.on_multirun_end(config=self.config, config_name=self.app.name)
+
+    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
+        """For a sweeper that learns from the jobs' measures."""
+        places = self._plan(job_overrides, initial_job_idx)
+        self._launch(job_overrides, places)
+        outcomes = self.folder.outcomes()
+        if all(outcomes[place.folder]["status"] == "failed" for place in self.places):
+            raise FedpdError(f"the first trials failed: {outcomes[places[0].folder]['message']}")
+        returns = [JobReturn(overrides=job, status=JobStatus.COMPLETED) for job in job_overrides]
+        for done, place in zip(returns, places, strict=True):
+            done.return_value = self._value(outcomes[place.folder])
+        return returns
+
+    def _value(self, outcome: Outcome) -> Any:
+        return self.task.value(outcome, RunFolder(self.folder.path / outcome["folder"]))
+
+    def _launch(self, jobs: Sequence[Sequence[str]], places: list[Place]) -> None:
+        left, settled = {}, {}
+        for job, place in zip(jobs, places, strict=True):
+            try:
+                if self._finished[place.folder]:
+                    settled[place] = self.task.outcome(place, RunFolder(self.folder.path / place.folder))
+                else:
+                    left[place] = self._addressed(job, place)
+            except FedpdError as error:
+                settled[place] = refusal(place, error)
+        self.folder.note(*settled.values())
+        for place, outcome in settled.items():
+            self.task.announce(place, outcome)
+        if not left:
+            return
+        kind = str(self.config.hydra.launcher._target_).rpartition(".")[2]
+        self.task.pooled, at_once = kind == "JoblibLauncher", self._at_once(kind, len(left))
+        self.task.threads = at_once and max(1, torch.get_num_threads() // at_once)
+        try:
+            for done in self.launcher.launch(list(left.values()), initial_job_idx=next(iter(left)).number):
+                _ = done.return_value
+        except FedpdError:
+            raise
+        except Exception as error:
+            cause = " ".join(f"{type(error).__name__}: {error}".split())[:600].rstrip(".")
+            raise FedpdError(f"the launcher stopped with {cause}. The same command goes on with the rest.") from None
+        outcomes = self.folder.outcomes()
+        for place in left if kind not in ("BasicLauncher", "JoblibLauncher") else ():  # they printed to their logs
+            self.task.announce(place, outcomes[place.folder])
+        if any(outcomes[place.folder]["status"] == "interrupted" for place in left):
+            raise KeyboardInterrupt
+
+    def _at_once(self, kind: str, jobs: int) -> int | None:
+        """How many jobs share this machine."""
+        if kind == "JoblibLauncher":
+            from joblib import effective_n_jobs
+
+            return min(jobs, effective_n_jobs(self.config.hydra.launcher.n_jobs))
+        return jobs if kind == "LocalLauncher" else None
+
+    def _addressed(self, job: Sequence[str], place: Place) -> list[str]:
+        """Its overrides, with its folder. One job that cannot be composed would stop the launcher, so try each kind."""
+        picks = tuple(each for each in job if parse(each).key_or_group in self.space.groups)
+        if picks not in self._composed:
+            self._composed[picks] = None
+            try:
+                self._compose(job)
+            except FedpdError as error:
+                self._composed[picks] = error
+        if refused := self._composed[picks]:
+            raise refused
+        fields = ",".join(f"{key}:{in_grammar(literal(value))}" for key, value in asdict(place).items())
+        folders = {"dir": str(self.folder.path), "subdir": place.folder}
+        where = [f"hydra.sweep.{key}={in_grammar(literal(value))}" for key, value in folders.items()]
+        return [*job, *where, f"++hydra.job.place={{{fields}}}"]
+
+    def _close(self, done: list[tuple[Place, Outcome]], stopped: bool) -> int:
+        statuses, root = Counter(outcome["status"] for _, outcome in done), shlex.quote(str(self.folder.path))
+        tally = ", ".join(f"{count} {status}" for status, count in statuses.items()) or "No job has ended"
+        advice = f" To go on: fedpd resume {root}" if stopped else f" To compare them: fedpd report {root}"
+        best = self._best(done) if len(self.task.worst) == 1 and (self.task.measures or not self.jobs) else None
+        print(printable("\n".join([*filter(None, [best]), f"{tally}." + advice * self.folder.file.is_file()])))
+        if stopped or statuses.keys() == {"skipped"}:
+            return 130 if stopped else 2
+        if not self.jobs and statuses["converged"] + statuses["round_limit"]:
+            del statuses["diverged"]  # a search is meant to find where that begins
+        return max(EXIT_CODES.get(status, 0) for status in statuses)
+
+    def _best(self, done: list[tuple[Place, Outcome]]) -> str | None:
+        ran = [outcome for _, outcome in done if outcome["status"] not in ("failed", "skipped")]
+        if not ran:
+            return None
+        best = (max if self.task.worst[0] < 0 else min)(ran, key=self._value)
+        (measure,) = self.task.measures or [default_measure(RunFolder(self.folder.path / best["folder"]).read_result())]
+        if math.isinf(value := self._value(best)):
+            return f"No job has a value for the {described(measure)}. Try other settings, more rounds, or measure=gap."
+        return f"Best {described(measure)}: {value:,.6g}, with {best['overrides']}"
+
+
+def _stop(number: int, frame: Any) -> None:
+    raise KeyboardInterrupt
+
+
+def resume(folder: Path, changes: list[str]) -> int:
+    """Run the sweep's command again, from where it was typed."""
+    stored, root = SweepFolder(folder).read(), folder.absolute()
+    if "command" not in stored:
+        raise FedpdError(f"{folder} does not record its command. Run that command again, and the sweep goes on.")
+    free = [key for key in FREE_ON_RESUME if key not in ("tol", "out")]
+    for key in split(changes):
+        if top(key) not in free and not key.lstrip("+~").startswith(
+            ("hydra/launcher", "hydra.launcher", "hydra.sweeper")
+        ):
+            raise FedpdError(f"{key} cannot change in a sweep. These can: {', '.join(free)}, and Hydra's launcher.")
+    try:
+        command = Command(**stored["command"])
+    except TypeError:
+        raise FedpdError(f"{folder}/sweep.json is damaged. Delete it, and run the sweep's command again.") from None
+    words = command.words
+    if any(word.startswith("hydra/launcher=") for word in changes):
+        words = [word for word in words if not word.lstrip("+").startswith("hydra.launcher.")]
+    elsewhere = Path(str(stored.get("cwd"))).is_dir() and Path(stored["cwd"]) != Path.cwd()
+    with chdir(stored["cwd"]) if elsewhere else nullcontext():
+        return Sweep(App(replace(command, words=[*words, *changes])), root if elsewhere else folder).run()

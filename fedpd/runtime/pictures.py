@@ -1,0 +1,89 @@
+"""Pictures of a run's graph and split. They use Pillow, since matplotlib would add a second to every run."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from PIL import Image, ImageDraw
+
+DRAWN_UP_TO = 400
+SIDE, MARGIN = 480, 30
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#555555", "#999999", "#882255")
+
+
+def places(graph: dict[str, Any]) -> np.ndarray | None:
+    """A point in the unit square for each client, by stress majorization on the hops. None for too large a graph."""
+    from scipy.sparse.csgraph import shortest_path
+
+    size = graph["clients"]
+    if graph["links"] is None or size > DRAWN_UP_TO:
+        return None
+    ends = np.array(graph["links"], dtype=np.int32).reshape(-1, 2).T
+    hops = shortest_path(sp.csr_matrix((np.ones(ends.shape[1]), ends), (size, size)), directed=False, unweighted=True)
+    hops = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 1)
+    # Classical scaling gives the start. It puts twins on one spot, so each gets a nudge of its own.
+    squares = hops**2 - (hops**2).mean(0)
+    sizes, axes = np.linalg.eigh((squares.mean(1, keepdims=True) - squares) / 2)
+    points = (axes * np.sqrt(abs(sizes)))[:, -2:] @ np.array([1j, 1])[-size:] + 0.1 * np.exp(2.4j * np.arange(size))
+    weights = np.divide(1, hops**2, out=np.eye(size), where=hops > 0)
+    for _ in range(min(100, 8000 // size)):
+        apart = points[:, None] - points
+        points = (weights @ points + (weights * hops / (abs(apart) + 1e-12) * apart).sum(1)) / weights.sum(1)
+    flat = np.column_stack([points.real, points.imag])
+    return 0.5 + (flat - (flat.min(0) + flat.max(0)) / 2) / (np.ptp(flat, axis=0).max() or 1)
+
+
+def graph_title(graph: dict[str, Any]) -> str:
+    return f"{graph['clients']:,} client{'s' * (graph['clients'] != 1)}" + ", links vary in time" * graph["varying"]
+
+
+def stacked(split: dict[str, Any]) -> np.ndarray:
+    """A row for each client: its counts by class, or its size alone."""
+    return np.array(split.get("counts") or np.array(split["sizes"])[:, None])
+
+
+def pictures(layout: dict[str, Any]) -> dict[str, Image.Image]:
+    """Of the content of layout.json."""
+    return {"graph": _graph(layout["graph"])} | ({"split": _split(layout["split"])} if layout["split"] else {})
+
+
+def _canvas(width: int, title: str) -> tuple[Image.Image, ImageDraw.ImageDraw]:
+    image = Image.new("P", (width, SIDE), (255, 255, 255))
+    draw = ImageDraw.Draw(image)
+    draw.text((MARGIN, 4), title, fill="black", font_size=16)
+    return image, draw
+
+
+def _graph(graph: dict[str, Any]) -> Image.Image:
+    found = places(graph)
+    image, draw = _canvas(SIDE, graph_title(graph) + ": too large to draw" * (found is None))
+    if found is None:
+        return image
+    points, radius = 1.5 * MARGIN + found * (SIDE - 3 * MARGIN), 11 if len(found) <= 30 else 4
+    for start, end in points[np.array(graph["links"], dtype=int).reshape(-1, 2)]:
+        draw.line([*start, *end], fill="#999999")
+        if graph["directed"]:
+            back = (start - end) / (np.linalg.norm(start - end) or 1)
+            tip, side = end + radius * back, 3 * back[::-1] * [1, -1]
+            draw.polygon([*tip, *(tip + 9 * back + side), *(tip + 9 * back - side)], fill="#555555")
+    for client, point in enumerate(points):
+        draw.ellipse([*(point - radius), *(point + radius)], fill=COLOURS[0])
+        if len(found) <= 30:
+            draw.text(tuple(point), str(client), fill="white", anchor="mm", font_size=13)
+    return image
+
+
+def _split(split: dict[str, Any]) -> Image.Image:
+    tops = stacked(split).cumsum(axis=1)
+    most, width = max(1, tops.max()), 3 * SIDE // 2
+    kinds = ", by class or decile of the target" * ("counts" in split)
+    image, draw = _canvas(width, f"Each client's {split['unit']} (at most {most:,}){kinds}")
+    shown = tops[np.linspace(0, len(tops) - 1, min(len(tops), width - 2 * MARGIN)).astype(int)]
+    edges, floor = np.linspace(MARGIN, width - MARGIN, len(shown) + 1), SIDE - MARGIN
+    for left, right, bar in zip(edges, edges[1:] - 2 * (len(shown) <= 100), shown, strict=False):
+        for kind in np.flatnonzero(np.diff(bar, prepend=0))[::-1]:
+            top = floor - bar[kind] / most * (SIDE - 2 * MARGIN)
+            draw.rectangle([left, top, right, floor], fill=COLOURS[kind % len(COLOURS)])
+    draw.text((MARGIN, floor + 4), "client 0", fill="black", font_size=14)
+    draw.text((width - MARGIN, floor + 4), f"{len(tops) - 1:,}", fill="black", anchor="ra", font_size=14)
+    return image
