@@ -3,22 +3,18 @@
 import math
 import os
 import sys
-import threading
-import time
 import traceback
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, read_write
-from threadpoolctl import threadpool_limits
 
 from fedpd.cli.config import job_of
+from fedpd.cli.sharing import Share
 from fedpd.cli.summary import headline, printable
 from fedpd.errors import FedpdError, Misfit
 from fedpd.reports.tuning import default_measure, measured
@@ -45,14 +41,10 @@ class SweepTask:
     measures: list[str]
     worst: list[float]
     """For each measure, what a job returns if it has none."""
-    parent: int
-    own_threads: bool
-    """Whether the user has set OMP_NUM_THREADS."""
-    threads: int | None = None
-    pooled: bool = False
-    """Whether it runs in a pool of the parent's."""
+    share: Share = field(default_factory=lambda: Share(os.getpid()))
 
     def __call__(self, config: DictConfig) -> float | list[float]:
+        self.share.take()
         hydra: Any = HydraConfig.get()
         place = Place(**hydra.job.place)
         with read_write(hydra.job):
@@ -61,9 +53,7 @@ class SweepTask:
         sweep = SweepFolder(Path(hydra.runtime.cwd) / self.root)
         try:
             job: Config = job_of(config, hydra) | {"out": str(folder.path)}
-            if os.getpid() != self.parent:
-                self._share_the_machine()
-                job["logger"]["progress"] &= not sys.stderr.isatty()
+            job["logger"]["progress"] &= not (self.share.elsewhere and sys.stderr.isatty())
             run_job(job, resume=folder.config_file.is_file())
             outcome = self.outcome(place, folder)
         except FedpdError as error:
@@ -75,7 +65,7 @@ class SweepTask:
             folder.path.rmdir()  # Hydra has made it, also for a job that was refused
         sweep.note(outcome)
         self.announce(place, outcome)
-        if outcome["status"] == "interrupted" and os.getpid() == self.parent:
+        if outcome["status"] == "interrupted" and not self.share.elsewhere:
             raise KeyboardInterrupt
         return self.value(outcome, folder)
 
@@ -100,15 +90,6 @@ class SweepTask:
         prefix = f"{outcome['status']}: " * (outcome["status"] in ("skipped", "failed"))
         print(printable(f"[{count}] {place.label}\n  {prefix}{outcome['message']}\n"), end="", flush=True)
 
-    def _share_the_machine(self) -> None:
-        if self.threads:
-            torch.set_num_threads(self.threads)
-            threadpool_limits(self.threads)
-            if not self.own_threads:  # joblib's would keep a small problem from taking one thread
-                os.environ.pop("OMP_NUM_THREADS", None)
-        if self.pooled:
-            _end_with(os.getppid())
-
 
 def refusal(place: Place, error: FedpdError) -> Outcome:
     return _outcome(place, "skipped" if isinstance(error, Misfit) else "failed", str(error))
@@ -120,15 +101,3 @@ def _outcome(place: Place, status: str, message: str) -> Outcome:
 
 def worst_values(directions: list[str]) -> list[float]:
     return [-math.inf if direction == "maximize" else math.inf for direction in directions]
-
-
-@cache
-def _end_with(parent: int) -> None:
-    """The workers of a sweep that was killed would go on, and keep their folders from the sweep that resumes it."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

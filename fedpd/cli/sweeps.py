@@ -10,7 +10,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
@@ -21,6 +20,7 @@ from fedpd.cli.app import App, Command
 from fedpd.cli.config import as_written, job_of, plain_errors, value_of
 from fedpd.cli.jobs import EXIT_CODES, as_job, folder_of, leaving_no_empty
 from fedpd.cli.overrides import in_grammar, literal, parse, split, top
+from fedpd.cli.sharing import sharing
 from fedpd.cli.space import Space
 from fedpd.cli.summary import printable
 from fedpd.cli.sweep_jobs import Place, SweepTask, refusal, worst_values
@@ -48,9 +48,7 @@ class Sweep:
         named = value_of(self.config, "measure") or []
         measures = [str(each) for each in (named if isinstance(named, list) else [named])]
         worst = worst_values(self.space.directions(measures))
-        self.task = SweepTask(
-            self.folder.path, self.space.total, measures, worst, os.getpid(), "OMP_NUM_THREADS" in os.environ
-        )
+        self.task = SweepTask(self.folder.path, self.space.total, measures, worst)
         self.context = HydraContext(app.loader, Callbacks(self.config))
         self.places: list[Place] = []
         self._composed: dict[tuple[str, ...], FedpdError | None] = {}
@@ -150,10 +148,11 @@ class Sweep:
         plugins, hydra = Plugins.instance(), self.config.hydra
         parts: Any = {"hydra_context": self.context, "task_function": self.task, "config": self.config}
         self.context.callbacks.on_multirun_start(config=self.config, config_name=self.app.name)
-        with plain_errors():
+        size = hydra.sweeper.get("max_batch_size") or hydra.sweeper.get("n_jobs") or self.space.total or 1
+        left = sum(not finished for finished in self._finished.values())
+        with plain_errors(), sharing(hydra.launcher, min(size, left or size)) as self.task.share:
             if self.jobs:
                 self.launcher = plugins.instantiate_launcher(**parts)
-                size = hydra.sweeper.max_batch_size or len(self.jobs)
                 for first in range(0, len(self.jobs), size):
                     self._launch(self.jobs[first : first + size], self.places[first : first + size])
             else:
@@ -194,9 +193,6 @@ class Sweep:
             self.task.announce(place, outcome)
         if not left:
             return
-        kind = str(self.config.hydra.launcher._target_).rpartition(".")[2]
-        self.task.pooled, at_once = kind == "JoblibLauncher", self._at_once(kind, len(left))
-        self.task.threads = at_once and max(1, torch.get_num_threads() // at_once)
         try:
             for done in self.launcher.launch(list(left.values()), initial_job_idx=next(iter(left)).number):
                 _ = done.return_value
@@ -206,18 +202,10 @@ class Sweep:
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:600].rstrip(".")
             raise FedpdError(f"the launcher stopped with {cause}. The same command goes on with the rest.") from None
         outcomes = self.folder.outcomes()
-        for place in left if kind not in ("BasicLauncher", "JoblibLauncher") else ():  # they printed to their logs
+        for place in left if self.task.share.logged else ():
             self.task.announce(place, outcomes[place.folder])
         if any(outcomes[place.folder]["status"] == "interrupted" for place in left):
             raise KeyboardInterrupt
-
-    def _at_once(self, kind: str, jobs: int) -> int | None:
-        """How many jobs share this machine."""
-        if kind == "JoblibLauncher":
-            from joblib import effective_n_jobs
-
-            return min(jobs, effective_n_jobs(self.config.hydra.launcher.n_jobs))
-        return jobs if kind == "LocalLauncher" else None
 
     def _addressed(self, job: Sequence[str], place: Place) -> list[str]:
         """Its overrides, with its folder. One job that cannot be composed would stop the launcher, so try each kind."""

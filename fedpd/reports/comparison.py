@@ -147,4 +147,15 @@ def gather(runs: list[Run]) -> tuple[list[Series], dict[str, Any]]:
         label = " ".join([str(run.settings.get("algorithm")), *parts])
         groups.setdefault(label, Series(label, [], telling)).runs.append(run)
     shared = {key: value for key, value in runs[0].settings.items() if all(r.settings.get(key) == value for r in runs)}
-    return list(groups.values()), shared
+    return _in_order(list(groups.values())), shared
+
+
+def _in_order(series: list[Series]) -> list[Series]:
+    """Numbers rise, and other values stay in the order of the folders."""
+    firsts: dict[tuple[str, str], int] = {}
+
+    def place(key: str, value: Any) -> tuple[str, bool, float]:
+        number = type(value) in (int, float)
+        return key, number, value if number else firsts.setdefault((key, repr(value)), len(firsts))
+
+    return sorted(series, key=lambda s: [place(k, s.settings.get(k)) for k in ("algorithm", *(s.telling or ()))])

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from fedpd.reports.comparison import Series
 from fedpd.reports.style import Style
@@ -29,13 +30,18 @@ def curves(series: Sequence[Series], measure: str, costs: Sequence[str], style: 
     """One measure, with a panel for each cost. A line is the median over the seeds, and a band their range."""
     columns, rows = min(3, len(costs)), math.ceil(len(costs) / 3)
     room = int(LETTERS_PER_INCH * style.width * columns)
-    labels = [textwrap.fill(style.label(each), max(10, room - 8), max_lines=3, placeholder="…") for each in series]
-    across = min(len(labels), max(1, room // (8 + max(map(len, labels)))))
-    legend_lines = math.ceil(len(labels) / across) + sum(label.count("\n") for label in labels)
+    names = (style.label(each) + " (diverged)" * each.diverged for each in series)
+    labels = [textwrap.fill(name, max(10, room - 8), max_lines=3, placeholder="…") for name in names]
+    legend_lines = math.ceil(len(labels) / max(1, room // (8 + max(map(len, labels)))))
+    across = math.ceil(len(labels) / legend_lines)
+    legend_lines += sum(label.count("\n") for label in labels)
     figure = Figure((style.width * columns, style.height * rows + 0.17 * legend_lines + 0.1), layout="constrained")
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False)
     for axes, cost in zip(panels.flat, costs, strict=False):
         _panel(axes, series, measure, cost, style)
+    for axes in panels.flat[: len(costs)]:
+        _ticks(axes.xaxis)
+        _ticks(axes.yaxis)
     for axes in panels.flat[len(costs) :]:
         axes.set_axis_off()
     for axes in panels[:, 0]:
@@ -74,8 +80,6 @@ def _panel(axes: Any, series: Sequence[Series], measure: str, cost: str, style: 
             axes.fill_between(x[shown], *band[::2, shown], color=COLOURS[k % len(COLOURS)], alpha=0.18, linewidth=0)
     if any(len(line.get_xdata()) for line in axes.lines):
         axes.set(xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
-    for axis in (axes.xaxis, axes.yaxis):
-        _ticks(axis)
     axes.set_xlabel(style.axis(cost))
     axes.grid(alpha=0.25)
 
@@ -92,13 +96,13 @@ def _ticks(axis: Any) -> None:
         factor = f"{value / 10**exponent:.3g}×".removeprefix("1×")
         return f"{factor}10{str(exponent).translate(str.maketrans('-0123456789', '⁻⁰¹²³⁴⁵⁶⁷⁸⁹'))}"
 
-    def minor_label(value: float, _: Any) -> str:
-        low, high = axis.get_view_interval()
-        wanted = high < 3 * low or (high < 30 * low and f"{value:.0e}"[0] == "3")
-        return label(value, _) if wanted else ""
-
+    low, high = axis.get_view_interval()
     axis.set_major_formatter(label)
-    axis.set_minor_formatter(minor_label)
+    axis.set_minor_formatter(
+        lambda value, _: label(value, _) if high < 3 * low or (high < 30 * low and f"{value:.0e}"[0] == "3") else ""
+    )
+    if high > 1000 * low:
+        axis.set_minor_locator(NullLocator())
 
 
 def layout(stored: dict[str, Any]) -> Figure:

@@ -54,8 +54,9 @@ def write_report(folders: list[Path], out: str | None = None, style: Style | Non
                 *_section("What differs", report.html(differences(series))),
                 *_section("Jobs without a curve", "".join(f"<li>{escape(note)}" for note in notes), "<ul>{}</ul>"),
                 *report.tuning(),
+                *(drawn := list(report.curves()))[:1],
                 *report.costs(),
-                *report.curves(),
+                *drawn[1:],
                 *report.results(),
                 *report.layouts(runs),
                 *_section("What all runs share", _paragraph(settings)),
@@ -195,4 +196,4 @@ def _paragraph(text: str) -> str:
 
 
 def _section(title: str, body: str, form: str = "{}") -> list[str]:
-    return [f"<h2>{escape(title)}</h2>", form.format(body)] if body else []
+    return [f"<h2>{escape(title)}</h2>\n{form.format(body)}"] if body else []

@@ -64,9 +64,11 @@ def save_csv(path: Path, table: Table) -> None:
 
 
 def costs_in_latex(table: Table, style: Style) -> str:
-    """At the finest of the accuracies that the most series reach."""
+    """At the finest accuracy that half of the series reach; or else the most of them."""
     head, *rows = table
-    level = max(ACCURACIES, key=lambda level: (sum(row[1] == level and row[2] is not None for row in rows), -level))
+    half = len({row[0].label for row in rows}) / 2
+    counts = {level: sum(row[1] == level and row[2] is not None for row in rows) for level in ACCURACIES}
+    level = max(ACCURACIES, key=lambda level: (min(counts[level], half), -level))
     shown = [cost for cost in style.x or COSTS if cost in COSTS and (style.x or cost != "cost")] or list(COSTS)
     body = [[row[0], *(row[2 + list(COSTS).index(cost)] for cost in shown)] for row in rows if row[1] == level]
     return _latex(shown, body, style, f"to reach {_text(style.axis(head[1]))} $\\le 10^{{{math.log10(level):.0f}}}$")
@@ -92,7 +94,9 @@ def _latex(columns: list[str], rows: Table, style: Style, title: str, marked: It
     }
 
     def cell(key: str, value: float | None) -> str:
-        text = "--" if value is None else _number(value, 6 if key == "objective" else 3)
+        text = (
+            "--" if value is None else _number(value, 6 if key == "objective" else 4 if key.startswith("test_") else 3)
+        )
         return rf"{{\boldmath {text}}}" if value is not None and value == best.get(key) else text
 
     lines = [[_text(style.label(series)), *map(cell, columns, values)] for series, *values in rows]
@@ -112,7 +116,7 @@ def _latex(columns: list[str], rows: Table, style: Style, title: str, marked: It
 
 
 def _number(value: float, digits: int) -> str:
-    if value and not 1e-3 <= abs(value) < 1e6:
+    if value and not 1e-3 <= abs(value) < 1e9:
         mantissa, exponent = f"{value:.{digits - 2}e}".split("e")
         return rf"${mantissa} \times 10^{{{int(exponent)}}}$"
     text = f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"

@@ -52,7 +52,7 @@ def sweep_measure(folders: list[Path], runs: Sequence[Run]) -> str:
 
 
 def described(measure: str) -> str:
-    return f"{measure} to reach tol" if is_spent(measure) else f"final {measure}"
+    return f"{measure} to converge" if is_spent(measure) else f"final {measure}"
 
 
 @dataclass(frozen=True)

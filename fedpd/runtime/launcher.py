@@ -33,6 +33,8 @@ def launch(work: Callable[[Transport], T], workers: int, timeout: float = TIMEOU
         raise FedpdError(f"workers={workers} is over the limit of {MAX_WORKERS} on one machine.")
     if getattr(multiprocessing.current_process(), "_inheriting", False):
         raise SystemExit(1)  # a new worker is importing a script without a guard, and its parent will say so
+    if multiprocessing.get_start_method(allow_none=True) not in (None, *multiprocessing.get_all_start_methods()):
+        multiprocessing.set_start_method(None, force=True)  # in a worker of joblib, whose own method ours would inherit
     method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
     if method == "forkserver":
         multiprocessing.set_forkserver_preload(["fedpd"])

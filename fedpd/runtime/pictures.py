@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from PIL import Image, ImageDraw
 
 DRAWN_UP_TO = 400
-SIDE, MARGIN = 480, 30
+SIDE, MARGIN, FONT = 660, 40, 24
+"""In pixels. A picture is then halved, which smooths its lines, to the width at which TensorBoard shows it."""
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#555555", "#999999", "#882255")
 
 
@@ -44,46 +45,47 @@ def stacked(split: dict[str, Any]) -> np.ndarray:
 
 def pictures(layout: dict[str, Any]) -> dict[str, Image.Image]:
     """Of the content of layout.json."""
-    return {"graph": _graph(layout["graph"])} | ({"split": _split(layout["split"])} if layout["split"] else {})
+    drawn = {"graph": _graph(layout["graph"])} | ({"split": _split(layout["split"])} if layout["split"] else {})
+    return {name: image.reduce(2) for name, image in drawn.items()}
 
 
-def _canvas(width: int, title: str) -> tuple[Image.Image, ImageDraw.ImageDraw]:
-    image = Image.new("P", (width, SIDE), (255, 255, 255))
+def _canvas(title: str) -> tuple[Image.Image, ImageDraw.ImageDraw]:
+    image = Image.new("RGB", (SIDE, SIDE), "white")
     draw = ImageDraw.Draw(image)
-    draw.text((MARGIN, 4), title, fill="black", font_size=16)
+    draw.text((SIDE / 2, 4), title, fill="black", anchor="ma", font_size=FONT)
     return image, draw
 
 
 def _graph(graph: dict[str, Any]) -> Image.Image:
     found = places(graph)
-    image, draw = _canvas(SIDE, graph_title(graph) + ": too large to draw" * (found is None))
+    image, draw = _canvas(graph_title(graph) + ": too large to draw" * (found is None))
     if found is None:
         return image
-    points, radius = 1.5 * MARGIN + found * (SIDE - 3 * MARGIN), 11 if len(found) <= 30 else 4
+    numbered = len(found) <= 32
+    points, radius = 1.5 * MARGIN + found * (SIDE - 3 * MARGIN), 18 if numbered else 6
     for start, end in points[np.array(graph["links"], dtype=int).reshape(-1, 2)]:
-        draw.line([*start, *end], fill="#999999")
+        draw.line([*start, *end], fill="#999999", width=1 + numbered)
         if graph["directed"]:
             back = (start - end) / (np.linalg.norm(start - end) or 1)
-            tip, side = end + radius * back, 3 * back[::-1] * [1, -1]
-            draw.polygon([*tip, *(tip + 9 * back + side), *(tip + 9 * back - side)], fill="#555555")
+            tip, side = end + radius * back, 6 * back[::-1] * [1, -1]
+            draw.polygon([*tip, *(tip + 16 * back + side), *(tip + 16 * back - side)], fill="#555555")
     for client, point in enumerate(points):
         draw.ellipse([*(point - radius), *(point + radius)], fill=COLOURS[0])
-        if len(found) <= 30:
-            draw.text(tuple(point), str(client), fill="white", anchor="mm", font_size=13)
+        if numbered:
+            draw.text(tuple(point), str(client), fill="white", anchor="mm", font_size=FONT)
     return image
 
 
 def _split(split: dict[str, Any]) -> Image.Image:
     tops = stacked(split).cumsum(axis=1)
-    most, width = max(1, tops.max()), 3 * SIDE // 2
-    kinds = ", by class or decile of the target" * ("counts" in split)
-    image, draw = _canvas(width, f"Each client's {split['unit']} (at most {most:,}){kinds}")
-    shown = tops[np.linspace(0, len(tops) - 1, min(len(tops), width - 2 * MARGIN)).astype(int)]
-    edges, floor = np.linspace(MARGIN, width - MARGIN, len(shown) + 1), SIDE - MARGIN
-    for left, right, bar in zip(edges, edges[1:] - 2 * (len(shown) <= 100), shown, strict=False):
+    most, floor = max(1, tops.max()), SIDE - MARGIN
+    image, draw = _canvas(f"Up to {most:,} {split['unit']}" + ", by class or target's decile" * ("counts" in split))
+    shown = tops[np.linspace(0, len(tops) - 1, min(len(tops), floor - MARGIN)).astype(int)]
+    edges = np.linspace(MARGIN, floor, len(shown) + 1)
+    for left, right, bar in zip(edges, edges[1:] - 3 * (len(shown) <= 60), shown, strict=False):
         for kind in np.flatnonzero(np.diff(bar, prepend=0))[::-1]:
-            top = floor - bar[kind] / most * (SIDE - 2 * MARGIN)
+            top = floor - bar[kind] / most * (floor - MARGIN)
             draw.rectangle([left, top, right, floor], fill=COLOURS[kind % len(COLOURS)])
-    draw.text((MARGIN, floor + 4), "client 0", fill="black", font_size=14)
-    draw.text((width - MARGIN, floor + 4), f"{len(tops) - 1:,}", fill="black", anchor="ra", font_size=14)
+    draw.text((MARGIN, floor + 4), "client 0", fill="black", font_size=FONT)
+    draw.text((floor, floor + 4), f"{len(tops) - 1:,}", fill="black", anchor="ra", font_size=FONT)
     return image
