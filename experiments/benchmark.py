@@ -1,7 +1,7 @@
 """fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl). All figures are from one run.
 
 Parts: rounds (W1, W2, W3), command (W2 as a whole command), sliding, answer, svm, whitened, scale, reading,
-memory, workers, startup.
+memory, workers, sweeps, startup.
 """
 
 import argparse
@@ -281,6 +281,27 @@ def workers() -> None:
     table(["workers", "ms a round", "metered bytes a round", "of which between ranks"], rows)
 
 
+def sweeps() -> None:
+    """Sixteen jobs as one whole command, with every thread allowed. The launchers take turns."""
+    jobs = {
+        "EXTRA, 20,000 rounds on breast_cancer": "algorithm=extra tol=0 rounds=20000",
+        "OPTRA, 1,000 rounds on w8a": "algorithm=optra data=w8a clients=125 tol=0 rounds=1000",
+        "FedAvg, 60 rounds of an MLP on digits": "problem=neural algorithm=fedavg topology=star rounds=60",
+    }
+
+    def whole(line: str, launcher: str) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            words = ["-m", *line.split(), "seed=range(16)", f"hydra/launcher={launcher}", f"out={folder}"]
+            subprocess.run([sys.executable, "-m", "fedpd", *words], check=True, capture_output=True)
+
+    rows = []
+    for name, line in jobs.items():
+        ways = [partial(whole, line, launcher) for launcher in ("basic", "joblib")]
+        serial, joblib = np.min([[seconds(way, 1) for way in ways] for _ in range(2)], axis=0)
+        rows.append([name, serial, joblib, serial / joblib])
+    table(["each of 16 jobs", "serial, seconds", "joblib, seconds", "times sooner"], rows)
+
+
 def startup() -> None:
     """The ways take turns. The bare import leaves as quickly as the command does."""
     bare, words = partial(subprocess.run, [sys.executable, "-c", "import gc, torch; gc.freeze()"]), ("list", "--help")
@@ -289,7 +310,7 @@ def startup() -> None:
     table(["command", "seconds beyond importing torch"], [*map(list, zip(words, least[1:] - least[0], strict=True))])
 
 
-_PARTS = rounds, command, sliding, answer, svm, whitened, scale, reading, memory, workers, startup
+_PARTS = rounds, command, sliding, answer, svm, whitened, scale, reading, memory, workers, sweeps, startup
 PARTS = {part.__name__: part for part in _PARTS}
 
 if __name__ == "__main__":

@@ -1,11 +1,14 @@
 import json
 import os
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
+from helpers import ROOT
 
 from fedpd.cli.main import main
 from fedpd.registry import plugin_names
@@ -56,3 +59,15 @@ def cli(capsys):
         )
 
     return run
+
+
+@pytest.fixture(scope="session")
+def wheel(tmp_path_factory):
+    """A folder in which fedpd is installed from a wheel."""
+    source, site = tmp_path_factory.mktemp("source"), tmp_path_factory.mktemp("site")
+    subprocess.run(
+        ["cp", "-r", *(ROOT / name for name in ("fedpd", "conf", "pyproject.toml", "README.md")), source], check=True
+    )
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index"]
+    subprocess.run([*pip, "--target", site, source], check=True)
+    return site

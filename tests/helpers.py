@@ -1,6 +1,7 @@
 import csv
 import subprocess
 import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -78,3 +79,8 @@ def targets(loss, rng, count):
     if loss.target == "class":
         return rng.integers(loss.outputs, size=count).astype(float)
     return rng.choice([-1.0, 1.0], count) if loss.target == "sign" else rng.integers(4, size=count).astype(float)
+
+
+def write(path, text):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_text(textwrap.dedent(text).lstrip("\n"), "utf-8")

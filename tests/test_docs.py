@@ -1,11 +1,11 @@
-"""Every `fedpd` command in a sh block, and every python block, of the docs is run as it stands."""
+"""Every `fedpd` command in a sh block, and every python block, of the docs is run as it stands, with their YAML files."""
 
 import os
 import re
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, write
 
 from fedpd.runtime.discovery import REGISTRIES
 from fedpd.runtime.job import KEYS
@@ -20,6 +20,8 @@ def test_commands_snippets_and_links(page, cli):
         assert (page.parent / link).exists(), link
     for folder in ("datasets", "docs"):
         Path(folder).symlink_to(ROOT / folder)
+    for file, content in re.findall(r"`([\w/]+\.yaml)`:\s*```yaml\n(.*?)```", text, re.DOTALL):
+        write(file, content)
     for language, block in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(block, names)

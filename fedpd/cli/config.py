@@ -96,10 +96,12 @@ def value_of(config: DictConfig, key: str) -> Any:
         return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
 
 
+@plain_errors()
 def job_of(config: DictConfig, hydra: Any) -> Config:
     """The checked job that a composed config stands for. `hydra` is that config's node of this name."""
     load_plugins(plugins_of(config))
-    written, typed = as_written(config), [parse(override) for override in hydra.overrides.task]
+    hydra = OmegaConf.to_container(hydra)
+    written, typed = as_written(config), [parse(override) for override in hydra["overrides"]["task"]]
     job = {key: value_of(config, key) for key in KEYS if key in written}
     for group in CHOSEN:
         picked = [each for each in typed if each.key_or_group == group and not each.is_delete()]
@@ -107,7 +109,7 @@ def job_of(config: DictConfig, hydra: Any) -> Config:
         if group in written:
             job[group] = _choice(config, group, written[group], picked[-1].value() if picked else None, deleted)
     job.setdefault("logger", {"name": "csv", "progress": True})
-    _require_used(written, OmegaConf.to_container(hydra), job)
+    _require_used(written, hydra, job)
     return resolve(job)
 
 
@@ -121,7 +123,9 @@ def as_written(config: DictConfig) -> Config:
 
 
 def _choice(config: DictConfig, group: str, written: Any, typed: Any, deleted: set[str]) -> Config:
-    given = {key: value_of(config[group], key) for key in written} if isinstance(written, dict) else {}
+    given = (
+        {key: _option(config, group, key, text) for key, text in written.items()} if isinstance(written, dict) else {}
+    )
     name = given.get("name") if isinstance(written, dict) else value_of(config, group)
     if not isinstance(name, str):
         raise FedpdError(
@@ -138,12 +142,16 @@ def _choice(config: DictConfig, group: str, written: Any, typed: Any, deleted: s
     if group in ("data", "topology") and "path" in given and not typed and "path" not in group_options(group, name):
         name = "sites" if group == "data" and names_several(given["path"]) else "file"
     presets = _presets(config, group).get(preset_key(name))
-    preset = {
-        key: value_of(presets, key)
-        for key in presets or ()
-        if f"{group}.{key}" not in deleted | {f"{group}.{k}" for k in given}
-    }
+    wanted = (key for key in presets or () if key not in given and f"{group}.{key}" not in deleted)
+    preset = {key: value_of(presets, key) for key in wanted}
     return ({"progress": True} if group == "logger" else {}) | preset | given | {"name": name}
+
+
+def _option(config: DictConfig, group: str, key: str, written: Any) -> Any:
+    """A column may be called ${price}. If that was meant as an interpolation, the reader says that it is missing."""
+    if group in ("data", "partition") and {*re.findall(r"\$\{(\w+)\}", str(written))} - {*config}:
+        return written
+    return value_of(config[group], key)
 
 
 def _presets(config: DictConfig, group: str) -> Any:

@@ -176,7 +176,8 @@ def in_grammar(value: Any) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(in_grammar, value))}]"
     if isinstance(value, dict):  # Hydra's grammar cannot quote a key
-        return _quoted(f"${{oc.create:{_quoted(literal(json.dumps(value, ensure_ascii=False)))}}}")
+        text = literal(json.dumps(value, ensure_ascii=False))
+        return _quoted(f"${{oc.create:{QuotedString(text, Quote.single).with_quotes()}}}")
     if isinstance(value, str):
         bare = re.fullmatch(r"[\w./-]+", value, re.ASCII) and parse(f"key={value}").value() == value
         return value if bare else _quoted(value)
@@ -184,4 +185,5 @@ def in_grammar(value: Any) -> str:
 
 
 def _quoted(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
+    """Hydra also reads a whole override as an interpolation, where an escaped quote would be a fault."""
+    return QuotedString(text, Quote.double if "'" in text else Quote.single).with_quotes()

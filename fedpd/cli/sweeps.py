@@ -57,7 +57,9 @@ class Sweep:
     # Folders
 
     def _compose(self, overrides: Sequence[str]) -> DictConfig:
-        config = self.app.compose([*self.config.hydra.overrides.hydra, *overrides])
+        config = self.app.compose(
+            [*(each for each in self.app.overrides if parse(each).is_hydra_override()), *overrides]
+        )
         OmegaConf.copy_cache(self.config, config)  # so that ${now:...} is the same
         return config
 

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -6,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from helpers import ROOT, metrics
+from helpers import metrics
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 
@@ -98,15 +99,10 @@ def test_the_list_shows_names_and_options(cli):
     assert "algorithm.newton_share" in cli("list hippo").out
 
 
-def test_a_wheel_runs_outside_the_checkout(tmp_path):
-    source = tmp_path / "source"
-    source.mkdir()
-    subprocess.run(
-        ["cp", "-r", *(ROOT / name for name in ("fedpd", "conf", "pyproject.toml", "README.md")), source], check=True
+def test_a_wheel_runs_outside_the_checkout(wheel):
+    program = "import fedpd.conf as c, fedpd.cli.main as m; print(c.__file__, m.__file__); m.main(['partition=skewed'])"
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | {"PYTHONPATH": str(wheel)}, capture_output=True, text=True
     )
-    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index"]
-    subprocess.run([*pip, "--target", tmp_path / "site", source], check=True)
-    program = "import fedpd.conf as c, fedpd.cli.main as m; print(c.__file__, m.__file__); m.main(['out=../run'])"
-    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path / "site", capture_output=True, text=True)
-    assert done.stdout.count(str(tmp_path / "site")) == 2
+    assert done.stdout.count(str(wheel)) == 2
     assert "converged" in done.stdout
