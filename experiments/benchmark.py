@@ -284,7 +284,7 @@ def workers() -> None:
 def sweeps() -> None:
     """Sixteen jobs as one whole command, with every thread allowed. The launchers take turns."""
     jobs = {
-        "EXTRA, 20,000 rounds on breast_cancer": "algorithm=extra tol=0 rounds=20000",
+        "EXTRA, 30,000 rounds on breast_cancer": "algorithm=extra tol=0 rounds=30000",
         "OPTRA, 1,000 rounds on w8a": "algorithm=optra data=w8a clients=125 tol=0 rounds=1000",
         "FedAvg, 60 rounds of an MLP on digits": "problem=neural algorithm=fedavg topology=star rounds=60",
     }
@@ -297,7 +297,7 @@ def sweeps() -> None:
     rows = []
     for name, line in jobs.items():
         ways = [partial(whole, line, launcher) for launcher in ("basic", "joblib")]
-        serial, joblib = np.min([[seconds(way, 1) for way in ways] for _ in range(2)], axis=0)
+        serial, joblib = np.min([[seconds(way, 1) for way in ways] for _ in range(3)], axis=0)
         rows.append([name, serial, joblib, serial / joblib])
     table(["each of 16 jobs", "serial, seconds", "joblib, seconds", "times sooner"], rows)
 

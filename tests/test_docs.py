@@ -1,4 +1,4 @@
-"""Every `fedpd` command in a sh block, and every python block, of the docs is run as it stands, with their YAML files."""
+"""Every `fedpd` command in a sh block, and every python block, of the docs is run, with the YAML files shown."""
 
 import os
 import re

@@ -1,5 +1,6 @@
 """How the jobs of a sweep share one machine, under the launchers joblib and submitit_local."""
 
+import gc
 import os
 import sys
 import threading
@@ -40,7 +41,7 @@ class Share:
             if not self.own_threads:  # joblib's would keep a small problem from taking one thread
                 os.environ.pop("OMP_NUM_THREADS", None)
         if self.elsewhere and self.pooled:
-            _end_with(self.parent)
+            _settle_in(self.parent)
 
 
 @contextmanager
@@ -75,8 +76,8 @@ def sharing(launcher: DictConfig, jobs: int) -> Iterator[Share]:
 
 
 @cache
-def _end_with(parent: int) -> None:
-    """The workers of a sweep that was killed would go on, and keep their folders from the sweep that resumes it."""
+def _settle_in(parent: int) -> None:
+    """A worker ends with its sweep, or it would keep a folder from the sweep that resumes it."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -84,3 +85,4 @@ def _end_with(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    gc.freeze()  # joblib collects garbage after each job, and would walk through all of torch
