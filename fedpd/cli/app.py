@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
@@ -19,10 +20,15 @@ from fedpd.cli.overrides import OURS, as_overrides, entries, parse, several, spl
 from fedpd.cli.sources import BASE, FolderSource, Nodes, RegistrySource, base_node, choice_nodes, user_folder
 from fedpd.errors import FedpdError, unknown
 from fedpd.runtime.discovery import CHOSEN, load_plugins
-from fedpd.runtime.job import DEFAULT_CHOICES
+from fedpd.runtime.job import DEFAULT_CHOICES, Config
 
-EXTRAS = ("joblib", "submitit", "optuna")
-FROM_FILE = "file"
+EXTRAS = {
+    "hydra/launcher/joblib": "joblib",
+    "hydra/launcher/submitit_local": "submitit",
+    "hydra/launcher/submitit_slurm": "submitit",
+    "hydra/sweeper/optuna": "optuna",
+}
+FROM_FILE = "_file_"
 """The name of the primary config that stands for a plain file of keys."""
 
 
@@ -42,30 +48,20 @@ class App:
     """We hold Hydra's own object, since `hydra.main` reads sys.argv, prints tracebacks and drops what a job returns."""
 
     def __init__(self, command: Command) -> None:
-        self.command, self.words = command, split(command.words)
-        self.words = {key: text for key, text in self.words.items() if not (key in CHOSEN and text == "null")}
+        self.command = command
+        self.words = {key: text for key, text in split(command.words).items() if key not in CHOSEN or text != "null"}
         if "${" not in (named := self.words.get("plugins") or ""):
             load_plugins(entries(named))
-        file = Path(command.config).expanduser() if command.config else None
-        if file and command.config_name:
-            raise FedpdError("give either --config FILE or --config-name NAME.")
-        keys = read_job(file) if file else None
-        places = [file.parent] if file and keys and "defaults" in keys else []
-        self.folders = [*map(user_folder, filter(None, [*places, command.config_path, command.config_dir]))]
+        self.folders, self.name, keys = _primary(command)
         self.hydra = _hydra(self.folders)
         self.loader = self.hydra.config_loader
-        self.name = file.name if file and places else command.config_name or "config"
-        own = None if keys is not None else next(filter(None, (each.file(self.name) for each in self.folders)), None)
-        if command.config_path and not (own or file):
-            raise FedpdError(f"{command.config_path} has no {self.name}.yaml. Name the config with --config-name.")
-        keys = read_job(own) if own else keys
         groups = self.loader.list_groups("")
         typed = {top(key) for key in self.words if re.fullmatch(r"[\w.-]+", key)} - {*OURS, *groups, "hydra"}
         self._fixed = {BASE: base_node(sorted(typed))}
         if keys is not None and "defaults" not in keys:
             self.name, self._fixed[FROM_FILE] = FROM_FILE, as_primary(keys, self.words)
         self._refresh()
-        self._absent = self._absent_groups() if keys and "defaults" in keys else []
+        self._absent = self._absent_groups(keys["defaults"]) if keys and "defaults" in keys else []
         self.overrides = self._overrides(command.multirun)
         self.config = self.compose(self.overrides, RunMode.MULTIRUN)
         self.sweeps = command.multirun or self.config.hydra.mode == RunMode.MULTIRUN
@@ -74,10 +70,11 @@ class App:
     def _refresh(self) -> None:
         Nodes().by_path = choice_nodes() | self._fixed
 
-    def _absent_groups(self) -> list[str]:
+    def _absent_groups(self, defaults: list[Any]) -> list[str]:
         """Those that a user's primary config says nothing of."""
         config = self.compose([], RunMode.MULTIRUN)
-        return [g for g in (*CHOSEN, "experiment") if g not in config.hydra.runtime.choices and g not in config]
+        named = {*config, *config.hydra.runtime.choices}
+        return [group for group in (*CHOSEN, "experiment") if group not in named and {group: "???"} not in defaults]
 
     def _overrides(self, sweep: bool) -> list[str]:
         words = dict(self.words)
@@ -111,6 +108,8 @@ class App:
         for parsed in map(parse, self.overrides):
             if parsed.is_sweep_override():
                 raise several(parsed.key_or_group, self.words.get(parsed.key_or_group) or parsed.get_value_string())
+        if self.folders:  # only a single run insists on a choice for each `???`
+            self.config = self.compose(self.overrides)
         return self.overrides
 
     def compose(self, overrides: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
@@ -137,11 +136,7 @@ class App:
                 if group in CHOSEN and path not in missing:
                     missing.append(path)
                     return None
-                if (
-                    group.startswith("hydra/")
-                    and (extra := name.partition("_")[0]) in EXTRAS
-                    and name not in (error.options or ())
-                ):
+                if extra := EXTRAS.get(path):
                     raise FedpdError(f'{group}={name} is not installed. Run: pip install "fedpd[{extra}]"') from None
                 names = [each for each in self.options(group) if each != FROM_FILE]
                 hint = " A file of your own needs --config-dir." * (not self.folders and not group.startswith("hydra"))
@@ -151,6 +146,21 @@ class App:
                     "a config names itself in its `defaults`. To extend a choice, give your file another name. In a "
                     "config.yaml of your own, ours is called `fedpd`."
                 ) from None
+
+
+def _primary(command: Command) -> tuple[list[FolderSource], str, Config | None]:
+    """The user's folders, the name of the primary config, and its content if it is the user's."""
+    folders = [user_folder(path) for path in (command.config_path, command.config_dir) if path]
+    if command.config and command.config_name:
+        raise FedpdError("give either --config FILE or --config-name NAME.")
+    if command.config:
+        keys = read_job(file := Path(command.config).expanduser())
+        return [user_folder(file.parent)] * ("defaults" in keys) + folders, file.name, keys
+    name = command.config_name or "config"
+    own = next((found for folder in folders if (found := folder.file(name))), None)
+    if command.config_path and not own:
+        raise FedpdError(f"{command.config_path} has no {name}.yaml. Name the config with --config-name.")
+    return folders, name, read_job(own) if own else None
 
 
 def _hydra(folders: list[FolderSource]) -> Hydra:

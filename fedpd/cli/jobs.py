@@ -69,6 +69,8 @@ def leaving_no_empty(folder: Path) -> Iterator[None]:
 
 def start(app: App) -> int:
     app.single()
+    for key in app.words.keys() & {"hydra/launcher", "hydra/sweeper"}:
+        raise FedpdError(f"{key} acts only on a sweep. Add -m, also for one job.")
     config, folder = app.config, folder_of(app.config)
     with as_job(config, folder=folder):
         job_of(config, config.hydra)

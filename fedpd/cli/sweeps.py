@@ -1,7 +1,7 @@
 """A sweep: Hydra's sweeper proposes jobs and its launcher runs them. In between, we name and skip them."""
 
 import math
-import os
+import re
 import shlex
 from collections import Counter
 from collections.abc import Sequence
@@ -14,20 +14,20 @@ from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig, OmegaConf
 
 from fedpd.cli.app import App, Command
-from fedpd.cli.config import as_written, job_of, plain_errors, value_of
-from fedpd.cli.jobs import EXIT_CODES, as_job, folder_of, leaving_no_empty
+from fedpd.cli.config import plain_errors, value_of
+from fedpd.cli.jobs import EXIT_CODES, leaving_no_empty
 from fedpd.cli.overrides import in_grammar, literal, parse, split, top
 from fedpd.cli.sharing import sharing
 from fedpd.cli.space import Space
 from fedpd.cli.summary import printable
 from fedpd.cli.sweep_jobs import Place, SweepTask, refusal, worst_values
+from fedpd.cli.sweep_plan import Plan
 from fedpd.errors import FedpdError
 from fedpd.reports.tuning import default_measure, described
 from fedpd.runtime.folder import RunFolder
-from fedpd.runtime.job import FREE_ON_RESUME, changed_keys, with_absolute_paths
+from fedpd.runtime.job import FREE_ON_RESUME
 from fedpd.runtime.signals import handling
 from fedpd.runtime.sweep_folder import Outcome, SweepFolder
 from fedpd.transport.gloo import under_torchrun
@@ -39,97 +39,18 @@ class Sweep:
     def __init__(self, app: App, resumed: Path | None = None) -> None:
         if under_torchrun():
             raise FedpdError("a sweep cannot run under torchrun. Start one job at a time, or use workers=N.")
-        self.app, self.config, self.resuming = app, app.config, resumed is not None
-        self.space = Space(app)
-        self.jobs = self.space.grid()
-        root, self.folders = self._layout()
-        self.folder = SweepFolder(resumed or root)
+        self.app, self.config, self.space = app, app.config, Space(app)
+        self.plan = Plan(app, self.space, resumed)
+        self.folder = self.plan.folder
         self.config.hydra.sweep.dir, self.config.hydra.mode = literal(str(self.folder.path)), RunMode.MULTIRUN
         named = value_of(self.config, "measure") or []
         measures = [str(each) for each in (named if isinstance(named, list) else [named])]
         worst = worst_values(self.space.directions(measures))
         self.task = SweepTask(self.folder.path, self.space.total, measures, worst)
         self.context = HydraContext(app.loader, Callbacks(self.config))
-        self.places: list[Place] = []
         self._composed: dict[tuple[str, ...], FedpdError | None] = {}
-        self._finished: dict[str, bool] = {}
-
-    # Folders
-
-    def _compose(self, overrides: Sequence[str]) -> DictConfig:
-        config = self.app.compose(
-            [*(each for each in self.app.overrides if parse(each).is_hydra_override()), *overrides]
-        )
-        OmegaConf.copy_cache(self.config, config)  # so that ${now:...} is the same
-        return config
-
-    def _layout(self) -> tuple[Path, list[str]]:
-        """The sweep's folder; and if `out` differs from job to job, as runs/${seed} does, each job's below it."""
-        root = folder_of(self.config, "sweep")
-        if "${" not in str(as_written(self.config).get("out")) or not self.jobs:
-            return root, []
-        outs = [folder_of(self._compose(job), "sweep", number) for number, job in enumerate(self.jobs)]
-        root = Path(os.path.commonpath(outs))
-        if len(set(outs)) == 1:
-            return root, []
-        alone = len(set(outs)) == len(outs)
-        names = ("" if alone else self.space.name(number, job) for number, job in enumerate(self.jobs))
-        return root, [str(out.relative_to(root) / name) for out, name in zip(outs, names, strict=True)]
-
-    def _place(self, number: int, overrides: Sequence[str]) -> Place:
-        folder = self.folders[number] if self.folders else self.space.name(number, overrides)
-        if OmegaConf.is_interpolation(self.config.hydra.sweep, "subdir") or self.config.hydra.sweep.subdir:
-            with as_job(self._compose(overrides), number) as config:
-                folder = str(value_of(config.hydra.sweep, "subdir"))
-        return Place(number, self.space.label(overrides), folder)
-
-    def _is_finished(self, place: Place, overrides: Sequence[str]) -> bool:
-        """Refuses a folder that holds some other run."""
-        folder = RunFolder(self.folder.path / place.folder)
-        if not folder.config_file.is_file():
-            folder.require_free()
-            return False
-        with as_job(self._compose(overrides), place.number, folder.path) as config:
-            job = with_absolute_paths(job_of(config, config.hydra))
-        free = [key for key in FREE_ON_RESUME if self.resuming or key not in ("rounds", "tol")]
-        if changed := changed_keys(folder, job, free):
-            raise FedpdError(f"{folder.path} already holds a run, with another {changed[0]}. Choose another out=.")
-        result: Any = folder.read_result() if folder.result_file.is_file() else {"status": "interrupted"}
-        short = result["status"] == "round_limit" and result["rounds"] < (job["rounds"] or 0)
-        return result["status"] != "interrupted" and not short
-
-    def _plan(self, jobs: Sequence[Sequence[str]], first: int) -> list[Place]:
-        places = [self._place(number, job) for number, job in enumerate(jobs, first)]
-        for folder, count in Counter(place.folder for place in (*self.places, *places)).items():
-            if count > 1:
-                raise FedpdError(
-                    f"{count} jobs would share the folder {folder}. Put ${{hydra.job.num}} in hydra.sweep.subdir."
-                )
-        self._finished |= {place.folder: self._is_finished(place, job) for place, job in zip(places, jobs, strict=True)}
-        self.places += places
-        return places
-
-    def _require_ours(self) -> None:
-        """The folder must be free, or hold a part of this very sweep."""
-        if not self.folder.file.is_file():
-            RunFolder(self.folder.path).require_free()
-        earlier, done = self.folder.read(), self.folder.outcomes()
-        if self.jobs:
-            self._plan(self.jobs, 0)
-            ours = done.keys() <= self._finished.keys()
-        else:
-            ours = self.resuming or not done or earlier.get("space") == self.space.swept
-        skipped = {folder for folder, outcome in done.items() if outcome["status"] == "skipped"}
-        if not ours or (
-            done and self.jobs and not self.resuming and all(self._finished[f] or f in skipped for f in self._finished)
-        ):
-            which = "this sweep, and no job is left" if ours else "another sweep"
-            raise FedpdError(f"{self.folder.path} already holds a run (sweep.json) of {which}. Choose another out=.")
-
-    # Running
 
     def run(self) -> int:
-        self._require_ours()
         fresh, stopped = not self.folder.file.is_file(), False
         with leaving_no_empty(self.folder.path):
             try:
@@ -141,22 +62,26 @@ class Sweep:
                 stopped = True
             finally:
                 known = self.folder.outcomes()
-                begun = any(RunFolder(self.folder.path / place.folder).config_file.is_file() for place in self.places)
+                begun = any(
+                    RunFolder(self.folder.path / place.folder).config_file.is_file() for place in self.plan.places
+                )
                 if fresh and not begun and not stopped:  # a mistyped sweep leaves nothing behind
                     self.folder.discard()
-        return self._close([(place, known[place.folder]) for place in self.places if place.folder in known], stopped)
+        return self._close(
+            [(place, known[place.folder]) for place in self.plan.places if place.folder in known], stopped
+        )
 
     def _sweep(self) -> None:
         plugins, hydra = Plugins.instance(), self.config.hydra
         parts: Any = {"hydra_context": self.context, "task_function": self.task, "config": self.config}
         self.context.callbacks.on_multirun_start(config=self.config, config_name=self.app.name)
         size = hydra.sweeper.get("max_batch_size") or hydra.sweeper.get("n_jobs") or self.space.total or 1
-        left = sum(not finished for finished in self._finished.values())
+        left = sum(not finished for finished in self.plan.finished.values())
         with plain_errors(), sharing(hydra.launcher, min(size, left or size)) as self.task.share:
-            if self.jobs:
+            if self.plan.grid:
                 self.launcher = plugins.instantiate_launcher(**parts)
-                for first in range(0, len(self.jobs), size):
-                    self._launch(self.jobs[first : first + size], self.places[first : first + size])
+                for first in range(0, len(self.plan.grid), size):
+                    self._launch(self.plan.grid[first : first + size], self.plan.places[first : first + size])
             else:
                 sweeper = plugins.instantiate_sweeper(**parts)
                 inner: Any = getattr(sweeper, "sweeper", sweeper)
@@ -167,10 +92,10 @@ class Sweep:
 
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
         """For a sweeper that learns from the jobs' measures."""
-        places = self._plan(job_overrides, initial_job_idx)
+        places = self.plan.add(job_overrides, initial_job_idx)
         self._launch(job_overrides, places)
         outcomes = self.folder.outcomes()
-        if all(outcomes[place.folder]["status"] == "failed" for place in self.places):
+        if all(outcomes[place.folder]["status"] == "failed" for place in self.plan.places):
             raise FedpdError(f"the first trials failed: {outcomes[places[0].folder]['message']}")
         returns = [JobReturn(overrides=job, status=JobStatus.COMPLETED) for job in job_overrides]
         for done, place in zip(returns, places, strict=True):
@@ -184,7 +109,7 @@ class Sweep:
         left, settled = {}, {}
         for job, place in zip(jobs, places, strict=True):
             try:
-                if self._finished[place.folder]:
+                if self.plan.finished[place.folder]:
                     settled[place] = self.task.outcome(place, RunFolder(self.folder.path / place.folder))
                 else:
                     left[place] = self._addressed(job, place)
@@ -215,7 +140,7 @@ class Sweep:
         if picks not in self._composed:
             self._composed[picks] = None
             try:
-                self._compose(job)
+                self.plan.compose(job)
             except FedpdError as error:
                 self._composed[picks] = error
         if refused := self._composed[picks]:
@@ -229,11 +154,11 @@ class Sweep:
         statuses, root = Counter(outcome["status"] for _, outcome in done), shlex.quote(str(self.folder.path))
         tally = ", ".join(f"{count} {status}" for status, count in statuses.items()) or "No job has ended"
         advice = f" To go on: fedpd resume {root}" if stopped else f" To compare them: fedpd report {root}"
-        best = self._best(done) if len(self.task.worst) == 1 and (self.task.measures or not self.jobs) else None
+        best = self._best(done) if len(self.task.worst) == 1 and (self.task.measures or not self.plan.grid) else None
         print(printable("\n".join([*filter(None, [best]), f"{tally}." + advice * self.folder.file.is_file()])))
         if stopped or statuses.keys() == {"skipped"}:
             return 130 if stopped else 2
-        if not self.jobs and statuses["converged"] + statuses["round_limit"]:
+        if not self.plan.grid and statuses["converged"] + statuses["round_limit"]:
             del statuses["diverged"]  # a search is meant to find where that begins
         return max(EXIT_CODES.get(status, 0) for status in statuses)
 
@@ -259,9 +184,7 @@ def resume(folder: Path, changes: list[str]) -> int:
         raise FedpdError(f"{folder} does not record its command. Run that command again, and the sweep goes on.")
     free = [key for key in FREE_ON_RESUME if key not in ("tol", "out")]
     for key in split(changes):
-        if top(key) not in free and not key.lstrip("+~").startswith(
-            ("hydra/launcher", "hydra.launcher", "hydra.sweeper")
-        ):
+        if top(key) not in free and not re.match(r"[+~]*hydra(.launcher|\.sweeper\.n_)", key):
             raise FedpdError(f"{key} cannot change in a sweep. These can: {', '.join(free)}, and Hydra's launcher.")
     try:
         command = Command(**stored["command"])

@@ -210,6 +210,8 @@ def test_files_as_windows_saves_them(job, encoding, end):
         ("x", "", "-cn nope", "unknown config"),
         ("x", "", "-cp nowhere", "no folder"),
         ("x", "", "-cp conf", "--config-name"),
+        ("x", "defaults: [{algorithm: '???'}]", "-cn x", "must specify 'algorithm'"),
+        ("x", "", "hydra/launcher=joblib", "Add -m"),
         ("x", "", "--resolve", "--cfg"),
         ("x", "", "-m hydra/launcher=jobib", "Did you mean 'joblib'"),
     ],

@@ -113,6 +113,7 @@ def test_a_score_is_maximized_and_several_measures_give_a_front(cli):
         (f"{SEARCH} measure=exchnges", "Did you mean 'exchanges'"),
         (f"{SEARCH} measure=bytes tol=0", "Set tol="),
         (f"{SEARCH} algorithm=optra", "option of algorithm=optra"),
+        (f"{SEARCH} 'out=${{algorithm.step_size}}'", "one out="),
         ("-m 'tol=interval(0,1)'", "hydra/sweeper=optuna"),
         ("-m 'seed=range(101)' 'rounds=range(100)'", "10,000"),
         ("-m 'seed=range(0)'", "no list"),
@@ -120,7 +121,7 @@ def test_a_score_is_maximized_and_several_measures_give_a_front(cli):
     ],
 )
 def test_a_sweep_that_cannot_work_is_refused(cli, line, words):
-    done = cli(f"{line} out=sweep")
+    done = cli(f"out=sweep {line}")
     assert (done.code, len(done.err.splitlines()), words in done.err) == (2, 1, True), done.err
 
 
@@ -135,6 +136,13 @@ def test_options_for_one_choice_and_folders_from_interpolation(cli):
     assert sorted(results("a")) == ["extra/0", "extra/1", "optra/0", "optra/1"]
     assert results("a")["extra/1"] == results("b")["1/1_algorithm=extra_seed=1"]
     assert results("a")["extra/1"]["hyperparameters"]["step_size"] == 0.5
+    assert (
+        cli("-m algorithm=nids,dgd algorithm.step_size=2 rounds=1 'out=a/${algorithm.name}${algorithm.step_size}'").code
+        == 0
+    )
+    assert {"nids2", "dgd2", "optra/1"} < results("a").keys()
+    assert cli("-m seed=0,1 rounds=1 logger=csv 'out=c/${now:%f}/${seed}'").code == 0
+    assert len(list(Path("c").iterdir())) == 1
 
 
 def test_a_glob_takes_registered_choices_and_the_users_files(cli):
