@@ -180,8 +180,7 @@ def _require_used(written: Config, hydra: Any, job: Config) -> None:
     for key in written.keys() - used - {*CHOSEN, *KEYS, "measure", "presets"}:
         if key == "experiment":
             raise FedpdError(
-                "an experiment's file must begin with the line `# @package _global_`, and a config must choose one in "
-                "its `defaults`."
+                "a config must choose its experiment in its `defaults`, as in `- override experiment: NAME`."
             )
         dotted = [f"{g}.{option}" for g in GROUPS if g in job for option in group_options(g, job[g]["name"])]
         if meant := [known for known in dotted if known.endswith(f".{key}")]:

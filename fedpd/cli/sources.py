@@ -146,7 +146,7 @@ class RegistrySource(_Source):
 
 
 class FolderSource(_Source):
-    """As Hydra's source for files, but it takes `.yml`, and a byte order mark does not hide the `# @package` line."""
+    """As Hydra's source for files, but it takes `.yml` and a byte order mark, and an experiment needs no `# @package`."""
 
     @staticmethod
     def scheme() -> str:
@@ -158,7 +158,10 @@ class FolderSource(_Source):
 
     def load_config(self, config_path: str) -> ConfigResult:
         text, config = read_yaml(self.file(config_path) or Path(config_path))
-        return ConfigResult(self.provider, self.full_path(), config, self._get_header_dict(text))
+        header = self._get_header_dict(text)
+        if config_path.startswith("experiment/"):
+            header["package"] = header["package"] or "_global_"
+        return ConfigResult(self.provider, self.full_path(), config, header)
 
     def is_config(self, config_path: str) -> bool:
         return self.file(config_path) is not None

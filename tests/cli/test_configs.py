@@ -116,7 +116,7 @@ def test_a_file_in_any_group_extends_a_choice(job, group, name, option, value):
 
 
 def test_an_experiment_extends_a_shipped_one_and_a_users_file_hides_ours(job):
-    write("conf/experiment/more.yaml", "# @package _global_\ndefaults: [hippo_lasso]\nclients: 7\n")
+    write("conf/experiment/more.yaml", "---\ndefaults: [hippo_lasso]\nclients: 7\n")
     assert job("-cd conf experiment=more") == job("experiment=hippo_lasso clients=7")
     write("conf/experiment/mnist.yaml", "# @package _global_\nclients: 3\n")
     assert job("-cd conf experiment=mnist") == job("clients=3")
@@ -191,7 +191,7 @@ def test_files_as_windows_saves_them(job, encoding, end):
 @pytest.mark.parametrize(
     ("file", "text", "line", "words"),
     [
-        ("experiment/x", "rounds: 3", "experiment=x", "# @package _global_"),
+        ("x", "defaults: [fedpd, _self_]\nexperiment: mnist", "-cn x", "override experiment"),
         ("experiment/x", "# @package _global_\nround: 3", "experiment=x", "Did you mean 'rounds'"),
         ("experiment/x", "# @package _global_\nalgorithm: extra", "experiment=x algorithm=nids", "override /algorithm"),
         ("experiment/x", "# @package _global_\npresets: {algorithm: {extar: {}}}", "experiment=x", "mean 'extra'"),
