@@ -146,7 +146,7 @@ class RegistrySource(_Source):
 
 
 class FolderSource(_Source):
-    """As Hydra's source for files, but it takes `.yml` and a byte order mark, and an experiment needs no `# @package`."""
+    """As Hydra's source for files, but it takes `.yml`, a byte order mark, and an experiment without its header."""
 
     @staticmethod
     def scheme() -> str:
