@@ -15,3 +15,7 @@ defaults:
 
 hydra:
   output_subdir: null # a run's own config.yaml is the record
+  job:
+    config:
+      override_dirname:
+        exclude_keys: [out]

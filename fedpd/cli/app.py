@@ -125,7 +125,20 @@ class App:
         for group, _, name in (path.partition("/") for path in missing if path not in Nodes().by_path):
             raise unknown(group, name, self.options(group))
         loaded = any(list(registry) != before[group] for group, registry in CHOSEN.items())
-        return self.compose(overrides, mode) if loaded else config
+        if loaded:
+            return self.compose(overrides, mode)
+        if (CHOSEN.keys() & {*config}) - {*config.hydra.runtime.choices}:  # Hydra notes no choice for a list
+            self._require_one_each(overrides, mode)
+        return config
+
+    def _require_one_each(self, overrides: list[str], mode: RunMode) -> None:
+        """A list of configs is merged, so all but the last registered choice in it would be lost."""
+        taken = self.loader.compute_defaults_list(self.name, list(overrides), mode).defaults
+        paths = {str(each.config_path) for each in taken} & Nodes().by_path.keys()
+        for group in CHOSEN:
+            if sum(path.startswith(f"{group}/") for path in paths) > 1:
+                hint = "logger.tensorboard=true adds TensorBoard to any." if group == "logger" else "-m runs several."
+                raise FedpdError(f"a job has one {group}, not a list of them. {hint}")
 
     def _compose(self, overrides: list[str], mode: RunMode, missing: list[str]) -> DictConfig | None:
         with plain_errors():

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Container, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from fedpd.errors import FedpdError, unknown
 from fedpd.registry import current_name
 from fedpd.runtime.checkpoint import require_format
 from fedpd.runtime.discovery import CHOSEN, GROUPS, load_plugins
-from fedpd.runtime.job import DEFAULT_CHOICES, KEYS, STAMPS, Config, group_options, resolve
+from fedpd.runtime.job import DEFAULT_CHOICES, KEYS, STAMPS, Config, group_options, resolve, with_absolute_paths
 from fedpd.runtime.loggers import logger_choice
 from fedpd.runtime.provenance import as_named_now
 
@@ -99,8 +99,15 @@ def value_of(config: DictConfig, key: str) -> Any:
 @plain_errors()
 def job_of(config: DictConfig, hydra: Any) -> Config:
     """The checked job that a composed config stands for. `hydra` is that config's node of this name."""
-    load_plugins(plugins_of(config))
     hydra = OmegaConf.to_container(hydra)
+    if not hydra["job"]["chdir"]:
+        return _job_of(config, hydra)
+    with chdir(hydra["runtime"]["cwd"]):  # paths mean what they meant where they were typed
+        return with_absolute_paths(_job_of(config, hydra))
+
+
+def _job_of(config: DictConfig, hydra: Any) -> Config:
+    load_plugins(plugins_of(config))
     written, typed = as_written(config), [parse(override) for override in hydra["overrides"]["task"]]
     job = {key: value_of(config, key) for key in KEYS if key in written}
     for group in CHOSEN:

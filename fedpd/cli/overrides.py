@@ -96,7 +96,8 @@ def as_values(words: Words) -> Overrides:
 
 
 def several(key: str, text: str) -> FedpdError:
-    return FedpdError(f"{key}={text} has several values. Add -m to run a job for each, or write a list as [{text}].")
+    listed = f", or write a list as [{text}]" * (key not in CHOSEN)
+    return FedpdError(f"{key}={text} has several values. Add -m to run a job for each{listed}.")
 
 
 @cache

@@ -9,6 +9,7 @@ from typing import Any
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.types import Override
+from omegaconf import ListConfig
 
 from fedpd.cli.app import App
 from fedpd.cli.config import plain_errors
@@ -71,21 +72,22 @@ class Space:
         width = len(str((self.total or 1) - 1)) if self.is_grid else 3  # a search may be given more trials later
         return f"{number:0{width}}_{safe_name(self.label(job))[:100]}".rstrip("_")
 
-    def directions(self, measures: list[str]) -> list[str]:
-        """For each measure. Unless the sweeper has been told to maximize, it is told what suits the measures."""
-        suited = ["maximize" if measure in HIGHER_IS_BETTER else "minimize" for measure in measures or [""]]
+    def directions(self, measures: list[str], typed: bool) -> list[str]:
+        """For each measure, the one that suits it. Only the objective may go either way, as a program's does."""
+        suited = ["maximize" if measure in HIGHER_IS_BETTER else "minimize" for measure in measures or ["cost"]]
         if "direction" not in self.sweeper:
             return suited
         given = self.sweeper.direction
-        if (getattr(given, "name", given)) == "minimize":
-            self.sweeper.direction = given = suited if len(suited) > 1 else suited[0]
-        names = [
-            getattr(each, "name", each)
-            for each in (given if isinstance(given, Sequence) and not isinstance(given, str) else [given])
-        ]
-        if len(names) != len(suited):
-            raise FedpdError(f"hydra.sweeper.direction has {len(names)} entries, so measure= must have as many.")
-        return [*map(str, names)]
+        names = [str(getattr(each, "name", each)) for each in (given if isinstance(given, ListConfig) else [given])]
+        if names == ["minimize"] and not typed:  # the sweeper's default
+            names, self.sweeper.direction = suited, suited if len(suited) > 1 else suited[0]
+        pairs = zip(measures or ["cost"], names, suited, strict=False)
+        if len(names) != len(suited) or any(name != right and each != "objective" for each, name, right in pairs):
+            raise FedpdError(
+                f"hydra.sweeper.direction={','.join(names)} does not suit measure={','.join(measures) or 'cost'}. "
+                "Leave the direction out, and it follows the measure."
+            )
+        return names
 
     @contextmanager
     def quiet(self) -> Iterator[None]:

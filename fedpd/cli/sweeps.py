@@ -1,11 +1,11 @@
 """A sweep: Hydra's sweeper proposes jobs and its launcher runs them. In between, we name and skip them."""
 
-import math
 import re
 import shlex
-from collections import Counter
-from collections.abc import Sequence
-from contextlib import chdir, nullcontext
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import chdir, contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -45,9 +45,10 @@ class Sweep:
         self.config.hydra.sweep.dir, self.config.hydra.mode = literal(str(self.folder.path)), RunMode.MULTIRUN
         named = value_of(self.config, "measure") or []
         measures = [str(each) for each in (named if isinstance(named, list) else [named])]
-        worst = worst_values(self.space.directions(measures))
+        worst = worst_values(self.space.directions(measures, "hydra.sweeper.direction" in app.words))
         self.task = SweepTask(self.folder.path, self.space.total, measures, worst)
-        self.context = HydraContext(app.loader, Callbacks(self.config))
+        with plain_errors():
+            self.context = HydraContext(app.loader, Callbacks(self.config))
         self._composed: dict[tuple[str, ...], FedpdError | None] = {}
 
     def run(self) -> int:
@@ -86,7 +87,7 @@ class Sweep:
                 sweeper = plugins.instantiate_sweeper(**parts)
                 inner: Any = getattr(sweeper, "sweeper", sweeper)
                 self.launcher, inner.launcher = inner.launcher, self
-                with self.space.quiet():
+                with self.space.quiet(), _faults_of("sweeper"):
                     sweeper.sweep(list(self.space.arguments))
         self.context.callbacks.on_multirun_end(config=self.config, config_name=self.app.name)
 
@@ -120,14 +121,9 @@ class Sweep:
             self.task.announce(place, outcome)
         if not left:
             return
-        try:
+        with _faults_of("launcher"):
             for done in self.launcher.launch(list(left.values()), initial_job_idx=next(iter(left)).number):
                 _ = done.return_value
-        except FedpdError:
-            raise
-        except Exception as error:
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:600].rstrip(".")
-            raise FedpdError(f"the launcher stopped with {cause}. The same command goes on with the rest.") from None
         outcomes = self.folder.outcomes()
         for place in left if self.task.share.logged else ():
             self.task.announce(place, outcomes[place.folder])
@@ -154,8 +150,8 @@ class Sweep:
         statuses, root = Counter(outcome["status"] for _, outcome in done), shlex.quote(str(self.folder.path))
         tally = ", ".join(f"{count} {status}" for status, count in statuses.items()) or "No job has ended"
         advice = f" To go on: fedpd resume {root}" if stopped else f" To compare them: fedpd report {root}"
-        best = self._best(done) if len(self.task.worst) == 1 and (self.task.measures or not self.plan.grid) else None
-        print(printable("\n".join([*filter(None, [best]), f"{tally}." + advice * self.folder.file.is_file()])))
+        remarks = [] if stopped else filter(None, [self._twins(), self._best(done)])
+        print(printable("\n".join([*remarks, f"{tally}." + advice * self.folder.file.is_file()])))
         if stopped or statuses.keys() == {"skipped"}:
             return 130 if stopped else 2
         if not self.plan.grid and statuses["converged"] + statuses["round_limit"]:
@@ -163,14 +159,47 @@ class Sweep:
         return max(EXIT_CODES.get(status, 0) for status in statuses)
 
     def _best(self, done: list[tuple[Place, Outcome]]) -> str | None:
+        """As in a report: by the median over the seeds, all of which must have a value."""
         ran = [outcome for _, outcome in done if outcome["status"] not in ("failed", "skipped")]
-        if not ran:
+        if not ran or (self.plan.grid and len(self.task.measures) != 1):
             return None
-        best = (max if self.task.worst[0] < 0 else min)(ran, key=self._value)
-        (measure,) = self.task.measures or [default_measure(RunFolder(self.folder.path / best["folder"]).read_result())]
-        if math.isinf(value := self._value(best)):
-            return f"No job has a value for the {described(measure)}. Try other settings, more rounds, or measure=gap."
-        return f"Best {described(measure)}: {value:,.6g}, with {best['overrides']}"
+        if len(self.task.measures) > 1:
+            return "The settings that no other beats in every measure are in optimization_results.yaml."
+        (worst,), by_setting = self.task.worst, defaultdict(list)
+        for _, outcome in done:
+            by_setting[re.sub(r"(^| )seed=\d+", "", outcome["overrides"]).strip()].append(self._value(outcome))
+        medians = {key: worst if worst in values else statistics.median(values) for key, values in by_setting.items()}
+        best = (max if worst < 0 else min)(medians, key=medians.__getitem__)
+        (measure,) = self.task.measures or [
+            default_measure(RunFolder(self.folder.path / ran[0]["folder"]).read_result())
+        ]
+        if medians[best] == worst:
+            return f"No setting has the {described(measure)} on every seed. Try others, more rounds, or measure=gap."
+        seeds = f" (the median of {len(by_setting[best])})" * (len(by_setting[best]) > 1)
+        return f"Best {described(measure)}: {medians[best]:,.6g}{seeds}" + f", with {best}" * bool(best)
+
+    def _twins(self) -> str | None:
+        """A swept value that another setting goes over gives one job under two names."""
+        firsts: dict[str, Place] = {}
+        for place in self.plan.places:
+            with suppress(FedpdError):
+                first = firsts.setdefault(
+                    repr(RunFolder(self.folder.path / place.folder).read_config() | {"out": None}), place
+                )
+                if first.label != place.label:
+                    return f"note: the jobs with {first.label} and with {place.label} have the very same settings."
+        return None
+
+
+@contextmanager
+def _faults_of(plugin: str) -> Iterator[None]:
+    try:
+        yield
+    except FedpdError:
+        raise
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:600].rstrip(".: ")
+        raise FedpdError(f"the {plugin} stopped with {cause}. The same command goes on with the rest.") from None
 
 
 def _stop(number: int, frame: Any) -> None:

@@ -30,7 +30,7 @@ def curves(series: Sequence[Series], measure: str, costs: Sequence[str], style: 
     """One measure, with a panel for each cost. A line is the median over the seeds, and a band their range."""
     columns, rows = min(3, len(costs)), math.ceil(len(costs) / 3)
     room = int(LETTERS_PER_INCH * style.width * columns)
-    names = (style.label(each) + " (diverged)" * each.diverged for each in series)
+    names = map(style.label, series)
     labels = [textwrap.fill(name, max(10, room - 8), max_lines=3, placeholder="…") for name in names]
     legend_lines = math.ceil(len(labels) / max(1, room // (8 + max(map(len, labels)))))
     across = math.ceil(len(labels) / legend_lines)

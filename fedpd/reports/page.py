@@ -95,7 +95,7 @@ class _Report:
         def remark(best: Best) -> str:
             edge = f"{', '.join(best.at_edge)} at the edge of what was tried" * bool(best.at_edge)
             return "; ".join(
-                filter(None, ["no setting has a value: this has the least error" * (best.value is None), edge])
+                filter(None, ["no setting has a value on every seed: this came closest" * (best.value is None), edge])
             )
 
         if all(best.tried == 1 for best in self.best):

@@ -56,9 +56,8 @@ class Style:
         return ", ".join(f"{shown}={self.name(series.settings[key])}" for key, shown in keys)
 
     def label(self, series: Series) -> str:
-        if series.telling is None:
-            return series.label
-        return ", ".join(filter(None, [self.method(series), self.options(series)]))
+        parts = [series.label] if series.telling is None else [self.method(series), self.options(series)]
+        return ", ".join(filter(None, parts)) + " (diverged)" * series.diverged
 
 
 def _as_published(name: str) -> str:

@@ -77,7 +77,7 @@ def costs_in_latex(table: Table, style: Style) -> str:
 def results_in_latex(table: Table, style: Style) -> str:
     """The median over the seeds."""
     head, *rows = table
-    shown = [key for key in head[2:] if key not in ("status", "seconds")]
+    shown = [key for key in head[2:] if key not in ("status", "seconds") and key in (style.y or head)]
     body = []
     for series in {row[0].label: row[0] for row in rows}.values():
         columns = ([row[head.index(key)] for row in rows if row[0] is series] for key in shown)

@@ -33,6 +33,8 @@ def measured(result: Mapping[str, Any], measure: str) -> float | None:
     values |= {f"test_{name}": value for name, value in (result.get("test") or {}).items()}
     if result["status"] not in ("converged", "round_limit"):
         return None
+    if measure.startswith("test_") and not result.get("test"):
+        raise FedpdError(f"the measure {measure} needs test rows. Hold some out with data.test_share=.")
     if measure not in values and not (measure == "failures" or measure.endswith("_calls")):
         raise unknown("measure", measure, values)
     if is_spent(measure) and not result["tol"]:
@@ -59,7 +61,7 @@ def described(measure: str) -> str:
 class Best:
     series: Series
     value: float | None
-    """The median over the seeds. None if some seed has none in every setting; the least final error then decides."""
+    """The median over the seeds. None if some seed has none in every setting. Then the most converged seeds decide."""
     tried: int
     at_edge: list[str]
     """The options whose best value is the least or the largest that was tried."""
@@ -80,9 +82,14 @@ def _best(rivals: list[Series], measure: str, strict: bool) -> Best:
             values = [measured(run.result, measure) for run in each.runs]
         return None if None in values else float(np.median(np.array(values)))
 
-    def rank(each: Series) -> tuple[float, float]:
+    def rank(each: Series) -> tuple[float, float, float]:
         value, sign = median(each), -1 if measure in HIGHER_IS_BETTER else 1
-        return math.inf if value is None else sign * value, max(_final_error(run.result) for run in each.runs)
+        converged = sum(run.result["status"] == "converged" for run in each.runs) / len(each.runs)
+        return (
+            math.inf if value is None else sign * value,
+            -converged,
+            max(_final_error(run.result) for run in each.runs),
+        )
 
     winner, at_edge = min(rivals, key=rank), []
     for key, value in winner.settings.items():

@@ -129,7 +129,11 @@ def changed_keys(folder: RunFolder, config: Config, free: Sequence[str] = FREE_O
         stored["algorithm"] = config["algorithm"]
     if config["precondition"] is None and (config["algorithm"]["name"] == "auto" or stored["precondition"] == "none"):
         stored["precondition"] = None
-    return [key for key in config if key not in free and stored[key] != config[key]]
+    changed = []
+    for key in (key for key in config if key not in free and stored[key] != config[key]):
+        same_choice = key in GROUPS and stored[key]["name"] == config[key]["name"]
+        changed += [f"{key}.{o}" for o in config[key] if stored[key][o] != config[key][o]] if same_choice else [key]
+    return changed
 
 
 def run_job(job: Mapping[str, Any], resume: bool = False) -> Result:

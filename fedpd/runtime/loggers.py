@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -66,12 +67,50 @@ def logger_choice(given: Choice | None) -> dict[str, Any]:
 
 def build_loggers(choice: dict[str, Any]) -> list[Logger]:
     """metrics.csv is written with any logger, since reports and resuming need it."""
-    own: list[Choice] = [] if choice["name"] in ON_DISK else [choice]
-    return [loggers.build(each) for each in ("csv", *["tensorboard"] * choice["tensorboard"], *own)]
+    ours = [loggers.build(name) for name in ("csv", *["tensorboard"] * choice["tensorboard"])]
+    return ours if choice["name"] in ON_DISK else [*ours, _Guarded(choice["name"], loggers.build(choice))]
 
 
 def wants_clients(logger: Logger) -> bool:
-    return type(logger).log_clients is not Logger.log_clients
+    inner = logger.inner if isinstance(logger, _Guarded) else logger
+    return type(inner).log_clients is not Logger.log_clients
+
+
+class _Guarded(Logger):
+    """A plugin's logger. If it cannot open, the run is refused. If it fails later, the run goes on without it."""
+
+    def __init__(self, name: str, inner: Logger) -> None:
+        self.name, self.inner, self.failed = name, inner, False
+
+    def open(self, folder: Path, config: dict[str, Any], history: list[Row]) -> None:
+        try:
+            self.inner.open(folder, config, history)
+        except Exception as error:
+            raise FedpdError(
+                f"logger={self.name} cannot open: {type(error).__name__}: {error}. Mend that or choose another "
+                f"logger, and go on with `fedpd resume {folder}`."
+            ) from None
+
+    def _tell(self, method: str, *arguments: Any) -> None:
+        try:
+            if not self.failed or method == "close":
+                getattr(self.inner, method)(*arguments)
+        except Exception as error:
+            self.failed = True
+            cause = f"{type(error).__name__}: {error}"
+            print(f"warning: logger={self.name} failed in {method} ({cause}). The run goes on.", file=sys.stderr)
+
+    def log(self, row: Row) -> None:
+        self._tell("log", row)
+
+    def log_clients(self, round: int, measures: dict[str, np.ndarray]) -> None:
+        self._tell("log_clients", round, measures)
+
+    def finish(self, result: Result) -> None:
+        self._tell("finish", result)
+
+    def close(self) -> None:
+        self._tell("close")
 
 
 @loggers.register("csv")

@@ -4,8 +4,10 @@ import json
 import os
 import shutil
 import signal
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -114,6 +116,10 @@ def test_a_score_is_maximized_and_several_measures_give_a_front(cli):
         (f"{SEARCH} measure=bytes tol=0", "Set tol="),
         (f"{SEARCH} algorithm=optra", "option of algorithm=optra"),
         (f"{SEARCH} 'out=${{algorithm.step_size}}'", "one out="),
+        (f"{SEARCH} measure=gap hydra.sweeper.direction=maximize", "does not suit"),
+        (f"{SEARCH} measure=test_auc hydra.sweeper.direction=minimize", "does not suit"),
+        (f"{SEARCH} measure=test_auc", "data.test_share"),
+        (f"{SEARCH} hydra.sweeper.storage=nonsense", "the sweeper stopped"),
         ("-m 'tol=interval(0,1)'", "hydra/sweeper=optuna"),
         ("-m 'seed=range(101)' 'rounds=range(100)'", "10,000"),
         ("-m 'seed=range(0)'", "no list"),
@@ -123,6 +129,35 @@ def test_a_score_is_maximized_and_several_measures_give_a_front(cli):
 def test_a_sweep_that_cannot_work_is_refused(cli, line, words):
     done = cli(f"out=sweep {line}")
     assert (done.code, len(done.err.splitlines()), words in done.err) == (2, 1, True), done.err
+
+
+def test_a_search_can_be_stored_in_a_database(cli):
+    assert cli(f"{SEARCH} hydra.sweeper.n_trials=1 rounds=1 measure=gap hydra.sweeper.storage=sqlite:///s.db").code == 0
+    with closing(sqlite3.connect("s.db")) as database:
+        assert database.execute("select value from trial_values").fetchall() == [
+            (next(iter(results("runs").values()))["gap"],)
+        ]
+
+
+def test_the_best_setting_is_not_that_of_the_luckiest_seed(cli):
+    line = f"-m algorithm=diging algorithm.step_size=3,4 seed=0,1 {EASY} rounds=300 data.test_share=0.2 measure=gap"
+    out = cli(f"{line} out=sweep").out
+    gaps = [each["gap"] for _, each in sorted(results("sweep").items())]
+    assert (min(gaps), max(gaps)) == (gaps[2], gaps[3])
+    assert f"{(gaps[0] + gaps[1]) / 2:.6g} (the median of 2), with algorithm.step_size=3\n" in out
+
+
+def test_jobs_that_differ_only_in_name_are_pointed_out_and_paths_survive_chdir(cli):
+    write("d.svm", "1 1:2\n-1 1:-1 2:1\n1 2:3\n")
+    line = "-m data.path=d.svm algorithm=extra presets.algorithm.extra.step_size=1,2 rounds=1 hydra.job.chdir=true"
+    done = cli(f"{line} algorithm.step_size=3 out=same")
+    assert (done.code, "very same settings" in done.out, "very same" in cli(f"{line} out=other").out) == (
+        0,
+        True,
+        False,
+    )
+    cli("-m rounds=0 seed=0,1 out=a/b 'hydra.sweep.subdir=${hydra.job.override_dirname}'")
+    assert sorted(results("a/b")) == ["rounds=0,seed=0", "rounds=0,seed=1"]
 
 
 def test_a_mistyped_sweep_leaves_nothing_behind(cli):

@@ -59,6 +59,17 @@ def test_a_plugin_logger_hears_a_run_and_its_rest_on_any_number_of_ranks(cli):
     assert [point.step for point in EventAccumulator("run").Reload().Scalars("by_round/gap")] == [0, 1, 2, 3]
 
 
+def test_a_run_outlives_a_logger_that_fails(cli):
+    @loggers.register("flaky")
+    class Flaky(Logger):
+        def log(self, row):
+            raise ConnectionError("down")
+
+    done = cli("logger=flaky out=run")
+    assert (done.code, done.result["status"]) == (0, "converged")
+    assert done.err == "warning: logger=flaky failed in log (ConnectionError: down). The run goes on.\n"
+
+
 def test_each_clients_measures_equal_those_by_hand():
     heard = {}
 
