@@ -156,7 +156,7 @@ def _choice(config: DictConfig, group: str, written: Any, typed: Any, deleted: s
 
 def _option(config: DictConfig, group: str, key: str, written: Any) -> Any:
     """A column may be called ${price}. If that was meant as an interpolation, the reader says that it is missing."""
-    if group in ("data", "partition") and {*re.findall(r"\$\{(\w+)\}", str(written))} - {*config}:
+    if group in ("data", "partition") and {*re.findall(r"(?<!\\)\$\{(\w+)\}", str(written))} - {*config}:
         return written
     return value_of(config[group], key)
 

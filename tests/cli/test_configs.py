@@ -239,8 +239,8 @@ def test_any_text_arrives_as_typed(text):
 
 
 def test_an_interpolated_folder_and_a_file_that_only_looks_like_one(cli):
-    write("a${seed}.svm", "1 1:2\n-1 1:-1 2:1\n1 2:3\n")
-    assert cli("'data.path=a${seed}.svm' seed=3 'out=runs/${seed}'").code == 0
+    write("${b}/a${seed}.svm", "1 1:2\n-1 1:-1 2:1\n1 2:3\n")
+    assert cli("'data.path=${b}/a${seed}.svm' seed=3 'out=runs/${seed}'").code == 0
     assert cli("--config runs/3/config.yaml out=again").code == 0
     assert [path.name for path in Path("runs").iterdir()] == ["3"]
 
