@@ -7,7 +7,7 @@ run: .venv/ready
 	$(if $(ARGS),$(BIN)/fedpd $(ARGS),$(BIN)/python experiments/tour.py)
 
 test: .venv/ready
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 # The tests with every dependency at the lower bound that pyproject.toml states. Needs Python 3.11.
 test-lowest: .venv-lowest/ready

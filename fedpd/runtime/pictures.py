@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFont
 
 DRAWN_UP_TO = 400
 SIDE, MARGIN, FONT = 660, 40, 24
@@ -46,13 +46,14 @@ def stacked(split: dict[str, Any]) -> np.ndarray:
 def pictures(layout: dict[str, Any]) -> dict[str, Image.Image]:
     """Of the content of layout.json."""
     drawn = {"graph": _graph(layout["graph"])} | ({"split": _split(layout["split"])} if layout["split"] else {})
-    return {name: image.reduce(2) for name, image in drawn.items()}
+    return {name: image.reduce(2).quantize(64, Image.Quantize.FASTOCTREE) for name, image in drawn.items()}
 
 
 def _canvas(title: str) -> tuple[Image.Image, ImageDraw.ImageDraw]:
     image = Image.new("RGB", (SIDE, SIDE), "white")
     draw = ImageDraw.Draw(image)
-    draw.text((SIDE / 2, 4), title, fill="black", anchor="ma", font_size=FONT)
+    draw.font = ImageFont.load_default(FONT)
+    draw.text((SIDE / 2, 4), title, fill="black", anchor="ma")
     return image, draw
 
 
@@ -72,7 +73,7 @@ def _graph(graph: dict[str, Any]) -> Image.Image:
     for client, point in enumerate(points):
         draw.ellipse([*(point - radius), *(point + radius)], fill=COLOURS[0])
         if numbered:
-            draw.text(tuple(point), str(client), fill="white", anchor="mm", font_size=FONT)
+            draw.text(tuple(point), str(client), fill="white", anchor="mm")
     return image
 
 
@@ -86,6 +87,6 @@ def _split(split: dict[str, Any]) -> Image.Image:
         for kind in np.flatnonzero(np.diff(bar, prepend=0))[::-1]:
             top = floor - bar[kind] / most * (floor - MARGIN)
             draw.rectangle([left, top, right, floor], fill=COLOURS[kind % len(COLOURS)])
-    draw.text((MARGIN, floor + 4), "client 0", fill="black", font_size=FONT)
-    draw.text((floor, floor + 4), f"{len(tops) - 1:,}", fill="black", anchor="ra", font_size=FONT)
+    draw.text((MARGIN, floor + 4), "client 0", fill="black")
+    draw.text((floor, floor + 4), f"{len(tops) - 1:,}", fill="black", anchor="ra")
     return image

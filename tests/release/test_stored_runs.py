@@ -61,7 +61,7 @@ def test_a_model_predicts_as_it_did_in_its_release(name, expected):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 class TestTheFolders:
     def test_all_are_reported(self, cli):
-        done = cli("report stored")
+        done = cli("report stored x=bytes")
         assert (done.code, "left out" in done.out) == (0, False)
         assert "skipped: algorithm=id2a" in done.out
         table = Path("stored/report/summary.csv").read_text().splitlines()

@@ -30,7 +30,7 @@ def test_users_text_stays_text(cli):
     for k, name in enumerate(["<script>x", "=$\\frac$"]):
         Path("t.csv").write_text(f"a,{name}\n1,2\n2,1\n4,4\n")
         cli(f"data.path=t.csv 'data.target={name}' problem=least_squares algorithm=extra rounds=3 out=runs/{k}")
-    assert cli("report runs").code == 0
+    assert cli("report runs x=rounds").code == 0
     page = Path("runs/report.html").read_text()
     assert "<script" not in page
     assert "&lt;script&gt;x" in page

@@ -101,7 +101,7 @@ def test_tensorboard_gets_a_dashboard_of_its_curves_and_pictures(cli):
     assert {"by_bytes/log10_gap", "by_round/test_accuracy"} <= tags <= set(events.Tags()["scalars"])
     for name in ("graph", "split"):
         picture = Image.open(io.BytesIO(events.Images(f"layout/{name}")[0].encoded_image_string))
-        assert (np.asarray(picture) == (0, 114, 178)).all(axis=2).sum() > 300
+        assert (abs(np.asarray(picture.convert("RGB")) - np.array([0, 114, 178])) < 8).all(axis=2).sum() > 300
     assert events.Histograms("clients/log10_distance")
 
 
