@@ -22,10 +22,13 @@ class Study:
         given = parser.parse_args(arguments)
         self.quick, self.out = given.quick, given.out
 
+    def place(self, label: str) -> Path:
+        return self.out / "".join(c if c.isalnum() else "_" for c in f"{label} {'quick' * self.quick}".strip())
+
     def run(self, label: str, line: str, quick: str = "") -> Series:
         """Run a command line, with `quick` added at the quick size. A job that has finished before is not repeated."""
         words = shlex.split(f"{line} {quick}" if self.quick else line)
-        folder = self.out / "".join(c if c.isalnum() else "_" for c in f"{label} {'quick' * self.quick}".strip())
+        folder = self.place(label)
         if not (folder / "result.json").exists():
             job = composed_job(words)
             fedpd.run(job, out=str(folder), resume=(folder / "config.yaml").exists())
@@ -37,14 +40,14 @@ class Study:
             figures.curves(series, measure, costs, style).savefig(self.out / f"{name}.png", dpi=90)
 
 
+def cell(value: object) -> str:
+    if isinstance(value, float | int):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.2g}" if abs(value) < 1 else f"{value:.3g}"
+    return "–" if value is None else str(value)
+
+
 def table(head: list[str], rows: list[list[object]]) -> None:
     """Print in Markdown, as the docs show it."""
-
-    def cell(value: object) -> str:
-        if isinstance(value, float | int):
-            return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.2g}" if abs(value) < 1 else f"{value:.3g}"
-        return "–" if value is None else str(value)
-
     print(
         "\n".join("| " + " | ".join(map(cell, row)) + " |" for row in [head, ["---"] * len(head), *rows]),
         end="\n\n",

@@ -2,8 +2,15 @@
 
 import numpy as np
 from common import Series, Study, last, table
+from search import SETTINGS, Goal, Method, compare
 
 MEASURES = ("gap", "constraint_violation", "distance")
+BUDGET = 18
+METHODS = {
+    "dpda_tv": Method("algorithm=dpda_tv", {"gamma": None, "gossip_factor": 5.0}),
+    "dpda_d": Method("algorithm=dpda_d", {"gamma": None, "c": None, "gossip_factor": 5.0}),
+}
+GOAL = Goal("distance", 1e-4, 150_000, "exchanges")
 
 
 def slope(series: Series, measure: str) -> float | None:
@@ -37,6 +44,11 @@ def main(arguments: list[str] | None = None) -> None:
         [each.label, *(value for m in MEASURES[:2] for value in (last(each, m), slope(each, m)))] for each in series
     ]
     table(["", "gap", "its power of K", "violation", "its power of K"], rows)
+    for kind, graph in graphs.items():
+        found = compare(study, f"compared, {kind}", f"{line} {graph} data.noise=3", METHODS, GOAL, BUDGET)
+        table(
+            [f"{kind}: rounds / exchanges / MB", *SETTINGS, "tuned values"], found.rows("round", "exchanges", "bytes")
+        )
 
 
 if __name__ == "__main__":

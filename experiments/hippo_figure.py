@@ -1,18 +1,24 @@
 """HIPPO's Figure 1: more Newton agents, against rounds and against computation."""
 
-from common import Study, last, table
+from common import Study, table
+from search import SETTINGS, Goal, Method, compare
+
+BUDGET = 12
+SHARES = (20, 50, 80, 100)
+GOAL = Goal("mean_error", 1e-6, 30_000, "round")
+LINE = "experiment=hippo_lasso"
 
 
 def main(arguments: list[str] | None = None) -> None:
-    study, series = Study("hippo", __doc__, arguments), []
-    for share in (20, 50, 80, 100):
-        line = f"experiment=hippo_lasso algorithm.newton_share={share / 100} logger.every=20"
-        series.append(study.run(f"HIPPO-{share}", line, "rounds=20"))
-    study.figure("hippo_1", series, "mean_error", ["round", "computation"], log_cost=False)
-    table(
-        ["", "rounds", "computation", "gap"],
-        [[s.label, *(last(s, c) for c in ("round", "computation", "gap"))] for s in series],
-    )
+    study = Study("hippo", __doc__, arguments)
+    methods = {f"HIPPO-{share}": Method(f"algorithm.newton_share={share / 100}", {"mu_z": None}) for share in SHARES}
+    methods |= {
+        f"HIPPO-{share}, Δ = ε": Method(f"algorithm.newton_share={share / 100} algorithm.epsilon=25", {"mu_z": None})
+        for share in (20, 100)
+    }
+    found = compare(study, "lasso", LINE, methods | {"newton": Method("algorithm=newton", paper=None)}, GOAL, BUDGET)
+    study.figure("hippo_1", found.series(0)[: len(SHARES)], "mean_error", ["round", "computation"], log_cost=False)
+    table(["exchanges / computation", *SETTINGS, "tuned values"], found.rows("exchanges", "computation"))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,11 @@
 """MT-PDHG's Figures 3 to 8: linear programs, the SVM on a tree at several rates and costs, and similar clients."""
 
-from common import Study, error_at, last, priced, table
+from itertools import product
 
+from common import Study, cell, error_at, last, priced, table
+from search import DEFAULTS, SETTINGS, Goal, Method, compare
+
+BUDGET = 12
 LP_RATES = {"1": "1", "1 and 10": "[1,1,1,10,10,10]", "10": "10", "50": "50"}
 TREE_RATES = [(1, 1, 1), (3, 2, 1), (1, 2, 3), (6, 6, 6), (12, 2, 1), (1, 2, 12)]
 AGENTS = (1, 5, 25)
@@ -21,10 +25,17 @@ def linear_programs(study: Study) -> None:
         study.figure(f"mt_pdhg_3_4_m{rows}", series, "kkt_residual", ["round", "seconds"], log_cost=False)
         residuals = [last(each, "kkt_residual") for each in series]
         table([f"m = {rows}, rates", *LP_RATES], [["mt_pdhg", *residuals[:4]], ["pdhg", *residuals[4:]]])
+    methods = {
+        f"{method}, rates {rate}": Method(f"algorithm={method} algorithm.rates={rate}", {"eta": None})
+        for rate in (1, 10, 50)
+        for method in ("mt_pdhg", "pdhg")
+    }
+    found = compare(study, "lp", "experiment=mt_pdhg_lp", methods, Goal("kkt_residual", 0.1, 15_000, "round"), BUDGET)
+    table(["m = 120: rounds", *SETTINGS, "tuned values"], found.rows())
 
 
 def trees(study: Study) -> None:
-    for method, more in (("mt_pdhg", ""), ("amt_pdhg", "problem.l2=0.01 rounds=500")):
+    for method, more in (("mt_pdhg", "rounds=1000"), ("amt_pdhg", "problem.l2=0.01 rounds=500")):
         line, quick = (
             f"experiment=mt_pdhg_svm algorithm={method} {more}",
             "rounds=3 algorithm.inner_steps=2 data=breast_cancer",
@@ -43,30 +54,81 @@ def trees(study: Study) -> None:
         table([f"{method}, rates", "mean rate", "last gap", *(f"gap at one budget, costs {c}" for c in COSTS)], rows)
 
 
-def similarity(study: Study) -> None:
-    """Type 1 ignores the similarity: it has the worst-case a = 2√m, and no bound on the duals."""
-    setups = {"type 0": "", "type 1": "algorithm.similarity=6.32 algorithm.penalty=hard"}
-    for method, more in (("mt_pdhg", ""), ("amt_pdhg", "problem.l2=0.1 rounds=200")):
-        series, shares = [], (0.1, 0.4, 0.8)
-        for name, setup in setups.items():
-            warm = "algorithm.warm_start=2000" * (method == "amt_pdhg" and not setup)
-            line = f"experiment=mt_pdhg_similarity algorithm={method} {more} {setup} {warm}"
-            for share in shares:
-                label = f"similar {method}/{name}, private {share}"
-                series.append(study.run(label, f"{line} partition.private={share}", "rounds=3 data=breast_cancer"))
-        study.figure(f"{method}_8", series, "gap", ["round"])
-        needed = [each.cost_to(1e-2, "round", "gap") for each in series]
-        table(
-            [f"{method}: rounds to 1e-2, private share", *map(str, shares)],
-            [["type 0", *needed[:3]], ["type 1", *needed[3:]]],
+def svm_methods(study: Study) -> None:
+    """A round is hundreds of subgradients, so the cost counts those too."""
+    small = " data=breast_cancer" * study.quick
+    for l2, name, knobs in ((0, "mt_pdhg", {"eta": None, "inner_steps": 50}), (0.01, "amt_pdhg", {"inner_steps": 50})):
+        methods = {
+            f"{name}, rates {rates}": Method(f"algorithm={name} 'algorithm.rates={list(rates)}'", knobs)
+            for rates in ((1, 1, 1), (12, 2, 1), (6, 6, 6))
+        }
+        line, goal = f"experiment=mt_pdhg_svm problem.l2={l2} rounds=500{small}", Goal("gap", 1e-3, 250_000)
+        found = compare(
+            study, f"svm {l2}", line, methods | {"ssnal": Method("algorithm=ssnal", paper=None)}, goal, BUDGET
         )
+        table(
+            [f"l2 = {l2}: exchanges / computation", *SETTINGS, "tuned values"], found.rows("exchanges", "computation")
+        )
+
+
+def links(study: Study) -> None:
+    """The messages over each level's links, by the meter, until the run has converged."""
+    line, rows = f"experiment=mt_pdhg_svm {DEFAULTS} problem.l2=0.01 tol=1e-4 algorithm.inner_steps=50", []
+    for prices in ("[1,1,1000]", "[1000,10,1]"):
+        setups = {"equal rates": "algorithm.rates=1", "link_costs": ""}
+        for name, setup in setups.items():
+            words = f"{line} 'algorithm.link_costs={prices}' {setup}"
+            result = study.run(f"links {prices} {name}", words, "rounds=3 data=breast_cancer").runs[0].result
+            found = result["hyperparameters"]
+            rates = tuple(found["rates"][first] for first in (0, 1, 6))
+            rows.append([prices, name, rates, result["rounds"], *found["link_messages"], found["link_cost"]])
+    table(["prices", "rates by", "rates", "rounds", "root's links", "middle", "clients' links", "link cost"], rows)
+
+
+def similarity(study: Study) -> None:
+    """Type 0 has the paper's a = 2γ√m. Type 1 has the worst case 2√m, and a bound on the duals that never binds."""
+    setups = {
+        "type 0": "",
+        "type 1": "algorithm.subgradient_bound=1 algorithm.penalty=hard",
+        "our estimate": "algorithm.subgradient_bound=null algorithm.widen=true",
+    }
+    starts = {"": "algorithm.warm_start=0", ", warm start": "algorithm.warm_start=221"}
+    small, shares = "rounds=3 data=breast_cancer", (0.1, 0.4, 0.8)
+    for method, more, accuracy in (("mt_pdhg", "", 1e-2), ("amt_pdhg", "problem.l2=0.1 rounds=200", 1e-3)):
+        lines = [
+            f"experiment=mt_pdhg_similarity algorithm={method} {more} partition.private={share}" for share in shares
+        ]
+        drawn, rows = [], []
+        for (name, setup), start in product(setups.items(), list(starts)[: 1 + (method == "amt_pdhg")]):
+            series = [
+                study.run(f"similar {method}/{name}{start}, private {share}", f"{line} {setup} {starts[start]}", small)
+                for share, line in zip(shares, lines, strict=True)
+            ]
+            drawn += series * (not start)
+            spent = ([each.cost_to(accuracy, cost, "gap") for cost in ("round", "computation")] for each in series)
+            rows.append([name + start, *(" / ".join(map(cell, pair)) for pair in spent)])
+            if method == "mt_pdhg":
+                rows.append(
+                    [f"{name}: a", *(each.runs[0].result["hyperparameters"]["similarity"][0] for each in series)]
+                )
+        knobs = {"inner_steps": 50} | ({"eta": None} if method == "mt_pdhg" else {})
+        ours, goal = {method: Method(" data=breast_cancer" * study.quick, knobs, None)}, Goal("gap", accuracy, 250_000)
+        found = [
+            compare(study, f"similar {share}", line, ours, goal, BUDGET)
+            for share, line in zip(shares, lines, strict=True)
+        ]
+        rows += [[SETTINGS[k], *(each.rows("round", "computation")[0][k + 1] for each in found)] for k in (1, 2)]
+        study.figure(f"{method}_8", drawn, "gap", ["round"])
+        table([f"{method} to a gap of {accuracy:g}, γ =", *map(str, shares)], rows)
 
 
 def main(arguments: list[str] | None = None) -> None:
     study = Study("mt_pdhg", __doc__, arguments)
     linear_programs(study)
     similarity(study)
+    links(study)
     trees(study)
+    svm_methods(study)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Federated and decentralized optimization in PyTorch. What plugins build on is in `fedpd.plugin`."""
 
-from fedpd.api import consensus, coupled, linear_model, neural, run, solve
+from fedpd.api import composite, consensus, coupled, linear_model, neural, run, solve
 from fedpd.errors import FedpdError
 from fedpd.oracles.clients import Client, LinearClient
 from fedpd.oracles.constraints import Constraint
@@ -16,6 +16,7 @@ __all__ = [
     "LinearClient",
     "Party",
     "Result",
+    "composite",
     "connect",
     "consensus",
     "coupled",

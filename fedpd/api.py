@@ -19,6 +19,7 @@ from fedpd.network.topologies import build_graph
 from fedpd.options import Count, Natural, NonNegative, Positive, checked
 from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.parties import Party
+from fedpd.problems.composite import ServerTerm
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.preconditioning import Precondition
 from fedpd.registry import Choice, split_choice
@@ -28,6 +29,7 @@ from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Runner, RunOptions, as_begun, stored_config
 from fedpd.runtime.signals import passing_on_sigterm
 from fedpd.tasks.catalog import DType, Setting, empty_like_run, problems
+from fedpd.tasks.composite import composite_task
 from fedpd.tasks.modules import module_task
 from fedpd.tasks.neural import as_samples, neural_task
 from fedpd.tasks.parties import party_task
@@ -119,6 +121,34 @@ def coupled(
     return party_task(
         list(parties), h or bounds, empty_like_run(dtype, device), transport or Transport(), hosted_only=True
     )
+
+
+def composite(
+    blocks: Sequence[tuple[Any, Proximable]],
+    *,
+    f: Callable[[Tensor], Tensor] | None = None,
+    g: Proximable | None = None,
+    smoothness: float | None = None,
+    convexity: float = 0.0,
+    start: Any = None,
+    dtype: DType | None = None,
+    device: str = "cpu",
+    transport: Transport | None = None,
+) -> Task:
+    """Minimize f(x) + g(x) + Σ R_s(K_s x), where a server keeps x, and each client one of the `blocks` (K_s, R_s).
+
+    K_s is a dense or sparse matrix. g and each R_s have `value(z)` and `prox(z, step)`. f is a convex torch function;
+    give its `smoothness`, a bound on its second derivative, if it has one. `convexity` is the modulus of strong
+    convexity of f + g. The model is {"x": x}. With a `transport`, each rank passes only its own blocks.
+    """
+    smoothness, convexity = (
+        checked("smoothness", smoothness, Positive | None),
+        checked("convexity", convexity, NonNegative),
+    )
+    if (smoothness and f is None) or (convexity and f is None and g is None):
+        raise FedpdError("smoothness describes f, and convexity f + g. Give the function too.")
+    server = ServerTerm(f, g, smoothness, convexity)
+    return composite_task(list(blocks), server, start, empty_like_run(dtype, device), transport or Transport())
 
 
 def neural(

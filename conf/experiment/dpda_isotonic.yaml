@@ -18,5 +18,5 @@ presets:
     complete: *changing
     ring: *changing
   algorithm:
-    dpda_tv: {restart: false, output: mean, gossip_factor: 10}
+    dpda_tv: {restart: false, output: mean, gossip_factor: 10, alpha: 0}  # each f_i is strongly convex
     dpda_d: {output: mean, gossip_factor: 10}

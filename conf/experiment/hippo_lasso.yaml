@@ -1,5 +1,6 @@
 # @package _global_
 # HIPPO, Figure 1: the lasso on 3,000 rows of space_ga, 50 agents. Vary algorithm.newton_share.
+# Δ_ii is constant: L_i for a gradient step and 0 for Newton's. algorithm.epsilon gives Theorem 1's common value.
 defaults:
   - override /algorithm: hippo
   - override /problem: lasso
@@ -13,4 +14,4 @@ presets:
   problem: {lasso: {l1: 1, intercept: none, reduction: sum}}
   data: {space_ga: {rows: 3000}}
   topology: {erdos_renyi: {p: 0.1}}
-  algorithm: {hippo: {mu_z: 0.3, newton_share: 0.5}}
+  algorithm: {hippo: {mu_z: 0.3, newton_share: 0.5, hessian_every: 1}}

@@ -12,3 +12,6 @@ metrics: [distance]
 presets:
   problem: {elastic_net: {l1: 10, l2: 90}}
   data: {california_housing: {rows: 20, scale: none}}
+  algorithm:  # Theorem 3, and Algorithm 5 inside
+    id2a: &paper {schedule: strongly_convex, accuracy: theorem, inner_restart: false, tight_kappa: true}
+    mid2a: *paper

@@ -12,3 +12,6 @@ metrics: [distance]
 presets:
   problem: {nonneg_regression: {l2: 100}}
   data: {california_housing: {rows: 9, scale: none}}
+  algorithm:  # Theorem 3, and Algorithm 5 inside
+    id2a: &paper {schedule: strongly_convex, accuracy: theorem, inner_restart: false, tight_kappa: true}
+    mid2a: *paper

@@ -10,3 +10,6 @@ metrics: [distance]
 presets:
   problem: {resource_allocation: {appetite: 1}}
   topology: {erdos_renyi: {p: 0.1}}
+  algorithm:  # Theorem 1, and Algorithm 5 inside
+    id2a: &paper {schedule: general, accuracy: theorem, inner_restart: false}
+    mid2a: *paper

@@ -13,5 +13,10 @@ presets:
   problem: {svm: {l2: 0, radius: 5, intercept: none}}
   data: {w8a: {scale: unit_rows}}
   algorithm:
-    mt_pdhg: {restart: false, merge: false, inner_steps: 50}
-    amt_pdhg: {restart: false, merge: false, inner_steps: 500}
+    mt_pdhg: &paper
+      restart: false
+      merge: false
+      widen: false
+      subgradient_bound: 0.008 # the paper's 1, since our objective is the paper's over 125
+      inner_steps: ${or_else:${rounds},3000}
+    amt_pdhg: *paper

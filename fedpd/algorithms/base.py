@@ -2,10 +2,12 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import MISSING, dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import MISSING, dataclass, fields, replace
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
+import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
@@ -112,6 +114,21 @@ class Algorithm(ABC, Generic[P, State]):
         return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}
 
 
+def with_earlier_defaults(algorithm: Algorithm[Any, Any], stored: Mapping[str, Any]) -> Algorithm[Any, Any]:
+    """The algorithm for a run that stored these options, perhaps in an earlier release.
+
+    An option whose default has changed, or which is new and changes the steps, names its earlier value as `before`.
+    """
+    earlier = {
+        each.name: each.metadata["before"]
+        for each in fields(algorithm)
+        if "before" in each.metadata
+        and getattr(algorithm, each.name) == each.default
+        and stored.get(each.name, each.metadata["before"]) == each.metadata["before"]
+    }
+    return replace(algorithm, **earlier) if earlier else algorithm
+
+
 def register(name: str) -> Callable[[A], A]:
     """Make an algorithm available by name."""
 
@@ -128,6 +145,23 @@ def register(name: str) -> Callable[[A], A]:
     return add
 
 
+def together(send: Callable[[Tensor], Tensor], *vectors: Tensor) -> list[Tensor]:
+    """`send` for each of several vectors that are known at the same moment. They travel as one message."""
+    parts = send(torch.cat(vectors, -1)).split([each.shape[-1] for each in vectors], -1)
+    return [part.contiguous() for part in parts]
+
+
 def largest_smoothness(problem: Any, network: Network) -> float:
     """L = max L_i, by one network-wide maximum. A problem without any curvature gets 1."""
     return network.max(problem.smoothness) or 1.0
+
+
+def maxima(network: Network, *columns: Tensor) -> list[float]:
+    """Several network-wide maxima, for the exchanges of one. Negate a column for its minimum."""
+    return network.traffic.at_once(*(partial(network.max, column) for column in columns))
+
+
+def curvature_range(problem: Any, network: Network) -> tuple[float, float]:
+    """L as above, and μ = min μ_i."""
+    smoothness, less_mu = maxima(network, problem.smoothness, -problem.strong_convexity)
+    return smoothness or 1.0, abs(less_mu)

@@ -12,7 +12,7 @@ from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dot
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
-from fedpd.options import Count, Positive, Share
+from fedpd.options import Count, NonNegative, Positive, Share
 from fedpd.problems.consensus import Consensus
 
 NEWTON_UP_TO = 1000
@@ -84,8 +84,8 @@ class Hippo(Algorithm[Consensus, HippoState]):
     Unless `mu_z` is given, it is rebalanced at ever longer intervals, so that the primal and the dual variables move
     alike in the norm of Theorem 1; μ_θ is then |N_l| μ_z / 2, to tie θ as firmly as agent l is tied to the rest. A
     given `mu_z` has Theorem 1's μ_θ = μ_z / 2. A Newton agent whose step overshoots raises its own Δ_i, which otherwise
-    decays to 0. `newton_share` is the share of Newton agents, or a probability for each; `newton_choice` says how often
-    they are drawn.
+    decays to 0; `epsilon` instead fixes Theorem 1's Δ_i = ε for all agents, gradient agents too. `newton_share` is the
+    share of Newton agents, or a probability for each; `newton_choice` says how often they are drawn.
     """
 
     requires = Requires(Consensus, prox=True, participation=True)
@@ -94,6 +94,7 @@ class Hippo(Algorithm[Consensus, HippoState]):
     newton_share: Share | Sequence[Share] | None = None
     newton_choice: Literal["fixed", "each_round"] = "fixed"
     hessian_every: Count | None = None
+    epsilon: NonNegative | None = None
 
     def init(self, problem: Consensus, network: Network) -> HippoState:
         x, zeros, width = problem.start(), problem.zeros(), problem.width
@@ -108,7 +109,10 @@ class Hippo(Algorithm[Consensus, HippoState]):
             curvature = Curvature(problem.zeros(width, width), problem.zeros(1) + math.inf, problem.zeros(1))
         holder = network.own(np.arange(network.size) == network.graph.center, x) & problem.composite
         spectrum = network.graph.laplacian_spectrum
-        smoothness = network.totals(problem.smoothness)[0] / network.size or 1.0
+        (total,), spread = network.traffic.at_once(
+            lambda: network.totals(problem.smoothness), lambda: network.laplacian(x)
+        )
+        smoothness = total / network.size or 1.0
         # Gradient agents are hardly slowed by a penalty below their L, and it damps the swings between them.
         least = 0.5 * (1 - float(np.mean(share))) * smoothness * network.size / max(1, network.graph.arcs)
         # The best penalty for exact ADMM on losses with a condition number of 1,000.
@@ -116,7 +120,7 @@ class Hippo(Algorithm[Consensus, HippoState]):
         return HippoState(
             x=x,
             gradient=problem.gradient(x),
-            spread=network.laplacian(x),
+            spread=spread,
             phi=zeros,
             theta=x,
             lam=zeros,
@@ -145,7 +149,8 @@ class Hippo(Algorithm[Consensus, HippoState]):
         if problem.composite:
             slope += state.holder * state.lam.add(state.x - state.theta, alpha=mu_theta)
             penalty = penalty + state.holder.to(penalty) * mu_theta
-        u = slope / (penalty + problem.smoothness)
+        penalty = penalty + (self.epsilon or 0.0)
+        u = slope / (penalty + problem.smoothness if self.epsilon is None else penalty)
         if state.curvature:
             newton = awake & network.own(self._newton_agents(state, network), u)
             u = torch.where(newton, self._newton_step(state, slope, penalty, newton, problem), u)
@@ -160,7 +165,7 @@ class Hippo(Algorithm[Consensus, HippoState]):
             lam = torch.where(due, lam.add(x - theta, alpha=mu_theta), lam)
 
         gradient = torch.where(awake, problem.gradient(x, awake), state.gradient)
-        if state.curvature and not problem.quadratic:
+        if state.curvature and not problem.quadratic and self.epsilon is None:
             _damp_overshoots(state.curvature, u, slope, state.gradient - gradient, newton)
         state = replace(state, x=x, gradient=gradient, spread=spread, phi=phi, theta=theta, lam=lam, t=state.t + 1)
         return state if self.mu_z else self._balanced(state, network)

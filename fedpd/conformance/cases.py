@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from torch import Tensor
 
 from fedpd.data.dataset import Data, Dataset
 from fedpd.data.program import Program
 from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.parties import Party
+from fedpd.problems.composite import ServerTerm
 from fedpd.problems.consensus import Consensus
 from fedpd.registry import Choice
 from fedpd.tasks.catalog import Setting, problems
+from fedpd.tasks.composite import composite_task
 from fedpd.tasks.lp import program_task
 from fedpd.tasks.parties import party_task
 from fedpd.tasks.reference import expressions, solve_conic
@@ -109,6 +112,35 @@ def _resources(variant: Variant) -> Task:
     return party_task(parties, (-np.inf, 0.7 * variant.clients), variant.setting.like, variant.setting.transport)
 
 
+@dataclass(frozen=True)
+class _Deviations:
+    """‖z − target‖₁."""
+
+    target: np.ndarray
+
+    def value(self, z: Tensor) -> Tensor:
+        return (z - z.new_tensor(self.target)).abs().sum()
+
+    def prox(self, z: Tensor, step: float) -> Tensor:
+        return z - (z - z.new_tensor(self.target)).clamp(-step, step)
+
+
+def _composite(variant: Variant) -> Task:
+    """Least absolute deviations with a ridge term."""
+    (a, y), setting = _rows(variant, signs=False), variant.setting
+    blocks = list(zip(np.split(a, variant.clients), map(_Deviations, np.split(y, variant.clients)), strict=True))
+    hosted, ridge = setting.transport.block(variant.clients), ServerTerm(lambda x: x @ x, None, 2.0, 2.0)
+
+    def optimum() -> float:
+        import cvxpy as cp
+
+        x = cp.Variable(WIDTH)
+        return solve_conic(cp.norm1(a @ x - y) + cp.sum_squares(x), [])
+
+    task = composite_task(blocks[hosted.start : hosted.stop], ridge, None, setting.like, setting.transport)
+    return replace(task, reference=optimum)
+
+
 def _constrained(variant: Variant) -> Task:
     """Ridge regression, in which each client has a ball or a half-space. The first of each binds."""
     task, rng = _RIDGE(variant), np.random.default_rng(7)
@@ -140,6 +172,7 @@ CASES = [
     Case("vertical elastic net", _linear("least_squares", 0.1, 0.3, "none", vertical=True)),
     Case("shared resources", _resources),
     Case("linear program", _program, "star"),
+    Case("least absolute deviations", _composite, "star"),
     Case("private constraints", _constrained),
     Case("changing graph", _RIDGE, {"name": "ring", "keep": 0.6}),
     Case("changing directed graph", _RIDGE, {"name": "directed_random", "keep": 0.8}),

@@ -164,3 +164,14 @@ def finite_array(name: str, value: Any, infinite: bool = False) -> np.ndarray:
     if (np.isnan(array) if infinite else ~np.isfinite(array)).any():
         raise FedpdError(f"{name} holds NaN{'' if infinite else ' or infinity'}.")
     return array
+
+
+def finite_matrix(name: str, matrix: Any) -> sp.csr_array:
+    """A caller's dense or sparse matrix. A vector is one row."""
+    if sp.issparse(matrix):
+        finite_array(name, sp.csr_array(matrix).data)
+    else:
+        matrix = np.atleast_2d(finite_array(name, matrix))
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise FedpdError(f"{name} needs rows and columns, not the shape {matrix.shape}.")
+    return sp.csr_array(matrix, dtype=float)

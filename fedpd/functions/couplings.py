@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -25,12 +26,13 @@ class Coupling(ABC):
         return None
 
     @abstractmethod
-    def prox(self, z: Tensor, step: float) -> Tensor:
-        """The prox of step · h, for each row."""
+    def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
+        """The prox of step · h, for each row. The step is a number, or a column."""
 
-    def prox_conjugate(self, v: Tensor, step: float) -> Tensor:
+    def prox_conjugate(self, v: Tensor, step: float | Tensor) -> Tensor:
         """The prox of step · h*, by Moreau's identity."""
-        return v.sub(self.prox(v / step, 1 / step), alpha=step)
+        nearest = self.prox(v / step, 1 / step)
+        return v.addcmul(nearest, step, value=-1) if isinstance(step, Tensor) else v.sub(nearest, alpha=step)
 
     def conjugate_gradient(self, lam: Tensor) -> Tensor:
         """∇h*, if `conjugate_smoothness` is finite."""
@@ -56,7 +58,9 @@ class LossCoupling(Coupling):
     def _floored(self, z: Tensor) -> Tensor:
         return z.clamp_(min=0) if self.nonnegative else z
 
-    def prox(self, z: Tensor, step: float) -> Tensor:
+    def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
+        if isinstance(step, Tensor) and type(self.loss).prox.__module__ != Loss.__module__:  # it may want a number
+            return _by_row(self.prox, z, step)
         return self._floored(self.loss.prox(z, self.target, step * self.weight))
 
     def conjugate_gradient(self, lam: Tensor) -> Tensor:
@@ -77,7 +81,7 @@ class Limits(Coupling):
     def violation(self, z: Tensor) -> float:
         return _relative_distance(z, self.prox(z, 0.0))
 
-    def prox(self, z: Tensor, step: float) -> Tensor:
+    def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
         return z.clamp(self.low, self.high)
 
     def conjugate_gradient(self, lam: Tensor) -> Tensor:
@@ -96,8 +100,14 @@ class GivenCoupling(Coupling):
     def violation(self, z: Tensor) -> float:
         return _relative_distance(z, self.term.prox(z, 1e-12))
 
-    def prox(self, z: Tensor, step: float) -> Tensor:
-        return torch.stack([self.term.prox(row, step) for row in z.view(-1, z.shape[-1])]).view_as(z)
+    def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
+        return _by_row(self.term.prox, z, step)
+
+
+def _by_row(prox: Callable[[Tensor, float], Tensor], z: Tensor, step: float | Tensor) -> Tensor:
+    rows = z.view(-1, z.shape[-1])
+    steps = step.flatten().tolist() if isinstance(step, Tensor) else [step] * len(rows)
+    return torch.stack([prox(row, own) for row, own in zip(rows, steps, strict=True)]).view_as(z)
 
 
 def _relative_distance(z: Tensor, nearest: Tensor) -> float:

@@ -47,6 +47,7 @@ class Hierarchy:
             levels += [levels[agent] + 1] * len(inner)
         self.agents = len(nodes)
         self.levels = np.array(levels)
+        self.descendants = np.array([len(node.members) for node in nodes])
         self._parents = np.array([node.parent for node in nodes])
 
         above = np.full((network.size, levels[-1] + 1), self.agents)
@@ -64,6 +65,10 @@ class Hierarchy:
         blocks = [network.transport.block(network.size, rank).stop for rank in range(network.transport.size)]
         ranks = [np.searchsorted(blocks, [min(node.members), max(node.members)], side="right") for node in nodes]
         self._split = torch.as_tensor([agent for agent, (first, last) in enumerate(ranks) if first != last])
+        self.links = 2 * np.bincount(self.levels, self._links).astype(int)
+        """For each level, the messages of one trip up to its agents from their children, and down again."""
+        self.messages = np.zeros_like(self.links)
+        """For each level, those that were sent."""
         self._mass, self._masses = mass, self._sums(mass)
         self._meter(self.levels >= 0, row_bytes(mass))
 
@@ -85,7 +90,9 @@ class Hierarchy:
                 busy[here] |= busy[self._parents[here]]
             exchanges += int(self._longest[here & busy].max(initial=0))
         if self._network.size > 1:
-            self._network.traffic.add(2 * exchanges, 2 * int(self._links[busy].sum()), bytes_each)
+            sent = 2 * np.bincount(self.levels, self._links * busy).astype(int)
+            self.messages = self.messages + sent
+            self._network.traffic.add(2 * exchanges, int(sent.sum()), bytes_each)
 
     def spread(self, values: np.ndarray, like: Tensor) -> Tensor:
         """One value for each agent, as clients × levels × 1, with 0 where a client has no agent."""

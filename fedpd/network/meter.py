@@ -1,6 +1,8 @@
 """The count of traffic."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass
@@ -8,14 +10,14 @@ class Traffic:
     """What the clients sent each other, whichever processes host them.
 
     An exchange is one step in which any number of clients send, a message is one vector over one link in one
-    direction, and bytes are the payload of the messages.
+    direction, and bytes are the payload of the messages. What is known at the same moment travels at the same moment.
     """
 
     exchanges: int = 0
     messages: int = 0
     bytes: int = 0
     failures: int | None = None
-    """On a graph that varies: the messages that found their link down. They are not among `messages`."""
+    """On a graph that varies: the messages that were not sent, since their link was down. Not among `messages`."""
 
     def counts(self) -> dict[str, int]:
         return {name: count for name, count in vars(self).items() if count is not None}
@@ -27,3 +29,13 @@ class Traffic:
             self.exchanges += exchanges
             self.messages += messages
             self.bytes += messages * bytes_each
+
+    def at_once(self, *calls: Callable[[], Any]) -> list[Any]:
+        """The results of calls that do not wait for each other. They take as many exchanges as the longest."""
+        first, most, results = self.exchanges, self.exchanges, []
+        for call in calls:
+            self.exchanges = first
+            results.append(call())
+            most = max(most, self.exchanges)
+        self.exchanges = most
+        return results

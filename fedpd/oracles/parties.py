@@ -5,11 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.data.dataset import finite_array
+from fedpd.data.dataset import finite_array, finite_matrix
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable
 from fedpd.options import NonNegative, checked
@@ -39,13 +38,8 @@ class Party:
         convexity: float = 0.0,
         term: Proximable | None = None,
     ) -> None:
-        if sp.issparse(matrix):
-            finite_array("a party's matrix", sp.csr_array(matrix).data)
-        else:
-            matrix = np.atleast_2d(finite_array("a party's matrix", matrix))
-        if matrix.ndim != 2 or 0 in matrix.shape:
-            raise FedpdError(f"a party's matrix needs rows and columns, not the shape {matrix.shape}.")
-        self.matrix, self.width = sp.csr_array(matrix, dtype=float), matrix.shape[1]
+        self.matrix = finite_matrix("a party's matrix", matrix)
+        self.width = self.matrix.shape[1]
         square = finite_array("quadratic", quadratic)
         square = np.diag(vector("quadratic", square, self.width)) if square.ndim < 2 else square
         if square.shape != (self.width, self.width):

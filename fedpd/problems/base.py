@@ -60,6 +60,7 @@ class Problem(ABC):
         self.oracles: dict[str, float] = defaultdict(int)
         """Calls by kind, added up over the hosted clients."""
         self._callers = len(self.hosted)
+        self._among: Tensor | None = None
 
     def count(self, oracle: str, among: Tensor | None = None, times: int = 1) -> None:
         self.oracles[oracle] += times * (self._callers if among is None else int(among.sum()))
@@ -67,11 +68,13 @@ class Problem(ABC):
     @contextmanager
     def counting(self, among: Tensor) -> Iterator[None]:
         """Count calls only for the clients in a boolean column. The caller discards the rows of the rest."""
-        self._callers = int(among.sum())
+        outer = self._among, self._callers
+        self._among = among if self._among is None else among & self._among
+        self._callers = int(self._among.sum())
         try:
             yield
         finally:
-            self._callers = len(self.hosted)
+            self._among, self._callers = outer
 
     def zeros(self, *shape: int) -> Tensor:
         """Zeros with a row for each hosted client: of the given shape, or else like the variable."""

@@ -102,7 +102,7 @@ class Coupled(Problem):
         self.count("matrix")
         return self.blocks.adjoint(multiplier.reshape(-1))
 
-    def prox_conjugate(self, v: Tensor, step: float) -> Tensor:
+    def prox_conjugate(self, v: Tensor, step: float | Tensor) -> Tensor:
         """The prox of step · h* / n."""
         self.count("conjugate")
         return self.coupling.prox_conjugate(v, step / self.size)

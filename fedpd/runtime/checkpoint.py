@@ -3,7 +3,8 @@
 import io
 import json
 import zipfile
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Set
+from dataclasses import MISSING, dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,12 @@ def require_format(version: Any, path: Path) -> None:
 def _field_names(state: Any) -> dict[str, str]:
     """A dataclass's fields, by their names in a checkpoint. A renamed field gives its old name as `stored_as`."""
     return {each.metadata.get("stored_as", each.name): each.name for each in fields(state)}
+
+
+def _fits(stored: Set[str], state: Any) -> bool:
+    """A field that a later release adds has a default, with which a run that lacks it goes on as it began."""
+    names, defaults = _field_names(state), {each.name: each.default for each in fields(state)}
+    return stored <= names.keys() and all(defaults[names[key]] is not MISSING for key in names.keys() - stored)
 
 
 def pack(state: Any, problem: Problem) -> Checkpoint:
@@ -102,9 +109,10 @@ def unpack(tree: Any, arrays: dict[str, np.ndarray], fresh: Any, problem: Proble
         if kind == "array":
             return receive(content, False).numpy()
         if kind == "fields":
-            if not is_dataclass(like) or content.keys() != (names := _field_names(like)).keys():
+            if not is_dataclass(like) or not _fits(content.keys(), like):
                 raise FedpdError("the checkpoint does not match this version of the algorithm's state.")
-            return type(like)(**{name: decode(content[key], getattr(like, name)) for key, name in names.items()})  # type: ignore[misc]
+            stored = {name: content[key] for key, name in _field_names(like).items() if key in content}
+            return type(like)(**{name: decode(each, getattr(like, name)) for name, each in stored.items()})  # type: ignore[misc]
         if kind in ("tuple", "list"):
             likes = list(like) if isinstance(like, tuple | list) and like else [None]
             entries = [decode(entry, likes[min(place, len(likes) - 1)]) for place, entry in enumerate(content)]

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, algorithms
+from fedpd.algorithms.base import Algorithm, algorithms, with_earlier_defaults
 from fedpd.algorithms.forecasts import Prices
 from fedpd.algorithms.selection import choose, is_auto
 from fedpd.errors import FedpdError, Unsolvable
@@ -64,13 +64,13 @@ class RunOptions:
 def as_begun(
     algorithm: Choice | Algorithm[Any, Any], options: RunOptions, transport: Transport
 ) -> tuple[Choice | Algorithm[Any, Any], RunOptions]:
-    """What `auto` stood for when a run began. Another release or machine may choose otherwise."""
-    if not is_auto(algorithm):
-        return algorithm, options
-    config = as_named_now(stored_config(options, transport))
-    return config["algorithm"], replace(
-        options, precondition=options.precondition or config.get("precondition") or "none"
-    )
+    """What `auto` and the defaults stood for when a run began. Another release or machine may choose otherwise."""
+    config = stored_config(options, transport)
+    if is_auto(algorithm):
+        algorithm = as_named_now(config)["algorithm"]
+        options = replace(options, precondition=options.precondition or config.get("precondition") or "none")
+    built = algorithm if isinstance(algorithm, Algorithm) else algorithms.build(algorithm)
+    return with_earlier_defaults(built, config.get("algorithm") or {}), options
 
 
 def stored_config(options: RunOptions, transport: Transport) -> dict[str, Any]:

@@ -1,12 +1,27 @@
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.algorithms.base import Algorithm, Requires, maxima, register
+from fedpd.algorithms.coupled.balance import Epoch, distances, towards
 from fedpd.network.network import Network
 from fedpd.options import NonNegative, Positive
 from fedpd.problems.coupled import Coupled
+
+
+@dataclass(frozen=True)
+class Steps:
+    """What ties α to β."""
+
+    smoothness: float
+    squared_norm: float
+    """(1 + θ/2) max ‖A_i‖²."""
+    least_beta: float
+
+    def alpha(self, beta: float) -> float:
+        return 1 / (self.smoothness + beta * self.squared_norm)
 
 
 @dataclass
@@ -17,6 +32,10 @@ class NpgaState:
     """U; or, where C is not zero, what gives U when multiplied by C. That saves an exchange."""
     alpha: float
     beta: float
+    k: int = 0
+    steps: Steps | None = None
+    epoch: Epoch | None = None
+    """None if the steps are fixed."""
 
 
 @register("npga")
@@ -30,7 +49,11 @@ class Npga(Algorithm[Coupled, NpgaState]):
     With V = (I + W)/2 and M = I − V, `variant` chooses (P, C, D) as: extra (M/2, M/2, I); exact_diffusion (M/2, 0,
     I − M/2); atc_tracking (M², M, V); i (M, 0, V²); ii (M, M, V). The first two take one exchange, and the others two.
     Li and Su, IEEE TCNS (2024). The rule could not be checked against that source: it is verified only numerically, and
-    i and ii are the least certain. The default steps are heuristic, and not the theorem's.
+    i and ii are the least certain.
+
+    The default steps are ours, and not the theorem's. β starts at a cautious μ/‖A‖², and α = 1/(L + (1 + θ/2)β‖A‖²).
+    At ever longer intervals, one network-wide sum moves β to where x and λ travel alike, or halves it if they circle.
+    A given `alpha` or `beta` fixes both steps. So does `adapt=false`, with the cautious β and α = 1/(2L(1 + θ)).
     """
 
     requires = Requires(Coupled, smooth=False, prox=True, ridge=True)
@@ -40,13 +63,19 @@ class Npga(Algorithm[Coupled, NpgaState]):
     alpha: Positive | None = None
     beta: Positive | None = None
     gamma: Positive = 0.5
+    adapt: bool = field(default=True, metadata={"before": False})
 
     def init(self, problem: Coupled, network: Network) -> NpgaState:
-        alpha = self.alpha or 1 / (2 * largest_smoothness(problem, network) * (1 + self.theta))
+        smoothness, squared_norm, reach = maxima(
+            network, problem.smoothness, problem.squared_norms, problem.squared_norms / problem.strong_convexity
+        )
         top_of_c = network.spectrum.high * {"extra": 0.25, "atc_tracking": 0.5, "ii": 0.5}.get(self.variant, 0.0)
-        reach = network.max(problem.squared_norms / problem.strong_convexity) or 1.0
-        beta = self.beta or 1 / (reach * (self.theta + 1 / (1 - top_of_c)))
-        return NpgaState(problem.start(), problem.zeros(problem.rows), problem.zeros(problem.rows), alpha, beta)
+        beta = self.beta or 1 / ((reach or 1.0) * (self.theta + 1 / (1 - top_of_c)))
+        steps = Steps(smoothness, (1 + self.theta / 2) * squared_norm, beta)
+        alpha = self.alpha or (steps.alpha(beta) if self.adapt else 1 / (2 * smoothness * (1 + self.theta)))
+        x, lam = problem.start(), problem.zeros(problem.rows)
+        epoch = Epoch(x, lam) if self.adapt and not (self.alpha or self.beta) else None
+        return NpgaState(x, lam, lam, alpha, beta, 0, steps, epoch)
 
     def step(self, state: NpgaState, problem: Coupled, network: Network) -> NpgaState:
         def m(rows: Tensor) -> Tensor:
@@ -64,10 +93,24 @@ class Npga(Algorithm[Coupled, NpgaState]):
             gain = m(v) / (2 if self.variant == "exact_diffusion" else 1)
             mixed = v - gain - m(v - gain) if self.variant == "i" else v - gain
         lam = problem.prox_conjugate(mixed, state.beta)
-        return replace(state, x=x, lam=lam, kept=state.kept.add(gain, alpha=self.gamma))
+        new = replace(state, x=x, lam=lam, kept=state.kept.add(gain, alpha=self.gamma), k=state.k + 1)
+        return _balanced(new, state, network) if new.epoch and new.k == new.epoch.end else new
 
     def multiplier(self, state: NpgaState) -> Tensor:
         return state.lam
+
+
+def _balanced(state: NpgaState, before: NpgaState, network: Network) -> NpgaState:
+    epoch, steps, root = state.epoch, state.steps, math.sqrt(state.alpha / state.beta)
+    assert epoch and steps
+    primal, dual, primal_step, dual_step = distances(
+        network, (state.x, epoch.primal), (state.lam, epoch.dual), (state.x, before.x), (state.lam, before.lam)
+    )
+    straight = (epoch.end - epoch.start) * math.hypot(primal_step, root * dual_step)  # the way, had it never turned
+    circling = math.hypot(primal, root * dual) < 0.3 * straight
+    beta = max(steps.least_beta, state.beta * (0.5 if circling else towards(0.9 * root * dual, primal)))
+    kept = state.kept * (beta / state.beta)  # U is in units of β
+    return replace(state, kept=kept, alpha=steps.alpha(beta), beta=beta, epoch=epoch.next(state.x, state.lam))
 
 
 @register("dcpa")

@@ -1,10 +1,11 @@
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.algorithms.base import Algorithm, Requires, maxima, register, together
+from fedpd.algorithms.coupled.balance import Epoch, distances, towards
 from fedpd.functions.linalg import dot
 from fedpd.network.network import Network
 from fedpd.options import Count, Positive, PositiveShare
@@ -20,6 +21,9 @@ class TrackingAdmmState:
     """Tracks the mean of `use`."""
     lam: Tensor
     c: float
+    k: int = 0
+    epoch: Epoch | None = None
+    """None if c is fixed."""
 
 
 @register("tracking_admm")
@@ -30,15 +34,19 @@ class TrackingAdmm(Algorithm[Coupled, TrackingAdmmState]):
         x⁺ = argmin f(z) + g(z) + (Vλ)ᵀA z + (c/2)‖A(z − x) + Ve‖²        e⁺ = Ve + A(x⁺ − x)        λ⁺ = Vλ + c e⁺
 
     with V = (I + W)/2. For inequalities each client has a slack within 1/n of the limits. The local solve is by
-    accelerated proximal gradient steps, all counted, until they shrink to `inner_cut` of the first. Two exchanges.
+    accelerated proximal gradient steps, all counted, until they shrink to `inner_cut` of the first. One exchange.
     Falsone, Notarnicola, Notarstefano and Prandini, Automatica 117 (2020); checked against a summary, not the paper.
+
+    Unless `c` is given or `adapt` is false, one network-wide sum at ever longer intervals moves c towards the way
+    that λ has come over that of A x, times 0.3 √eigengap: slow gossip wants a gentle penalty. That rule is ours.
     """
 
     requires = Requires(Coupled, smooth=False, prox=True, equality=True)
     rounds = 20_000
     c: Positive | None = None
-    inner_cut: PositiveShare = 1e-3
+    inner_cut: PositiveShare = field(default=0.5, metadata={"before": 1e-3})
     inner_limit: Count = 2000
+    adapt: bool = field(default=True, metadata={"before": False})
 
     def _less_slack(self, image: Tensor, wanted: Tensor, problem: Coupled) -> Tensor:
         return image - problem.coupling.prox((image - wanted) * problem.size, 0.0) / problem.size
@@ -46,19 +54,23 @@ class TrackingAdmm(Algorithm[Coupled, TrackingAdmmState]):
     def init(self, problem: Coupled, network: Network) -> TrackingAdmmState:
         x, c = problem.start(), self.c
         if c is None:
-            smoothness, mu = largest_smoothness(problem, network), network.min(problem.strong_convexity)
-            c = math.sqrt(smoothness * max(mu, 1e-3 * smoothness)) / (network.max(problem.squared_norms) or 1.0)
-            c *= 15 * network.spectrum.eigengap  # a heuristic: slow gossip wants a gentle penalty
+            smoothness, less_mu, squared_norm = maxima(
+                network, problem.smoothness, -problem.strong_convexity, problem.squared_norms
+            )
+            smoothness = smoothness or 1.0
+            c = math.sqrt(smoothness * max(-less_mu, 1e-3 * smoothness)) / (squared_norm or 1.0)
+            c *= 15 * network.spectrum.eigengap
         use = self._less_slack(problem.forward(x), problem.zeros(problem.rows), problem)
-        return TrackingAdmmState(x, use, use, use * 0, c)
+        return TrackingAdmmState(x, use, use, use * 0, c, 0, Epoch(use, use * 0) if self.adapt and not self.c else None)
 
     def step(self, state: TrackingAdmmState, problem: Coupled, network: Network) -> TrackingAdmmState:
-        e, lam = state.e.lerp(network.mix(state.e), 0.5), state.lam.lerp(network.mix(state.lam), 0.5)
+        e, lam = together(lambda rows: rows.lerp(network.mix(rows), 0.5), state.e, state.lam)
         wanted = state.use - e - lam / state.c
         x = self._minimize(state.x, wanted, state.c, problem)
         use = self._less_slack(problem.forward(x), wanted, problem)
         e = e + use - state.use
-        return TrackingAdmmState(x, use, e, lam + state.c * e, state.c)
+        state = replace(state, x=x, use=use, e=e, lam=lam + state.c * e, k=state.k + 1)
+        return _balanced(state, state.epoch, network) if state.epoch and state.k == state.epoch.end else state
 
     def _minimize(self, x: Tensor, wanted: Tensor, c: float, problem: Coupled) -> Tensor:
         step = 1 / (problem.smoothness + c * problem.squared_norms).clamp(min=torch.finfo(x.dtype).eps)
@@ -79,3 +91,9 @@ class TrackingAdmm(Algorithm[Coupled, TrackingAdmmState]):
 
     def multiplier(self, state: TrackingAdmmState) -> Tensor:
         return state.lam
+
+
+def _balanced(state: TrackingAdmmState, epoch: Epoch, network: Network) -> TrackingAdmmState:
+    primal, dual = distances(network, (state.use, epoch.primal), (state.lam, epoch.dual))
+    factor = towards(0.3 * math.sqrt(network.spectrum.eigengap) * dual, state.c * primal) if primal and dual else 1.0
+    return replace(state, c=state.c * factor, epoch=epoch.next(state.use, state.lam))

@@ -1,11 +1,12 @@
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.algorithms.base import Algorithm, Requires, register, together
 from fedpd.algorithms.dpda import multipliers
 from fedpd.network.network import Network
 from fedpd.options import NonNegative, Positive
@@ -33,6 +34,8 @@ class DpdaState:
     alpha: float
     mu: float
     smoothness: float
+    spread: Tensor | None = None
+    """x⁻ − R(x⁻), where it is worked out from λ. None where x is sent for it."""
 
 
 @register("dpda_tv")
@@ -47,9 +50,13 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
         x⁺ = prox(x − τ(∇f(x) + ∇G(x)ᵀθ⁺ + λ⁺ + α(x − R(x))))
         1/τ̃ = γ(2 + δ) + L + α + L_G max‖θ_i⁺‖        1/τ = 1/τ̃ + μ        γ⁺ = γ √(1 + μτ̃)        η⁺ = γ/γ⁺
 
-    and κ = γδ / (2C_G²), with each client's own C_G. The γ-weighted mean (`output=mean`) has errors of order 1/K². q_k
-    must grow; its default is the theorem's. Push-sum weighs by the sender's out-degree, where the slides print the
-    receiver's. B is the ball of twice the diameter, if the problem has a radius.
+    and κ = γδ / (2C_G²). The γ-weighted mean (`output=mean`) has errors of order 1/K². Push-sum weighs by the sender's
+    out-degree, where the slides print the receiver's. B is the ball of twice the diameter, if the problem has a radius.
+    Each client estimates its own L_G and C_G, unless `l_g` and `c_g` give them. They refer to G as the method sees it:
+    affine constraints are scaled to rows of length 1.
+
+    q_k must grow. The theorem asks for a `gossip_factor` above 5 / ln(1/β), for the rate β of gossip. Without one, we
+    take q_k = (2 ln(k + 2) + k/300) / ln(1/β), and send ω alone: λ⁺ − λ = γ(I − R)(x + η(x − x⁻)) gives x − R(x).
 
     If the sum is far more strongly convex than a client, with modulus n·p, the default is α = L + p/2 and μ = p/2. That
     follows from ‖a + b‖² ≥ ½‖a‖² − ‖b‖², and allows far longer steps than the slides' α > 4 mean(L_i²)/p, which `alpha`
@@ -65,23 +72,36 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
     gossip_factor: Positive | None = None
     restart: bool = True
     output: Literal["last", "mean"] = "last"
+    l_g: NonNegative | None = None
+    c_g: Positive | None = None
 
     def init(self, problem: Consensus, network: Network) -> DpdaState:
-        x, smoothness = problem.start(), largest_smoothness(problem, network)
-        alpha, mu = self.convexity(problem, network, smoothness)
+        x, (smoothness, local_mu, p) = (
+            problem.start(),
+            network.traffic.at_once(
+                lambda: network.max(problem.smoothness) or 1.0,
+                lambda: network.min(problem.strong_convexity) if self.mu is None else self.mu,
+                lambda: self.pooled_modulus(problem, network),
+            ),
+        )
+        alpha, mu = self.convexity(network, smoothness, local_mu, p)
         gamma = self.gamma or smoothness / (2 if problem.constrained else 10) / self.penalty_range(network)[1]
-        limits = multipliers.begin(x, problem)
-        return DpdaState(x, x, x * 0, limits, x, 0.0, 0.0, gamma, 0, FIRST_EPOCH, 0, gamma, alpha, mu, smoothness)
+        limits, spread = multipliers.begin(x, problem, self.l_g, self.c_g), None if self.gossip_factor else x * 0
+        return DpdaState(
+            x, x, x * 0, limits, x, 0.0, 0.0, gamma, 0, FIRST_EPOCH, 0, gamma, alpha, mu, smoothness, spread
+        )
 
-    def convexity(self, problem: Consensus, network: Network, smoothness: float) -> tuple[float, float]:
-        """α and μ. Where no modulus is known, μ = 0 leaves the steps constant."""
-        if self.mu is not None:
-            return self.alpha or 0.0, self.mu
-        local_mu = network.min(problem.strong_convexity)
-        if self.alpha == 0 or not problem.quadratic or problem.width > POOLED_HESSIAN_UP_TO:
-            return self.alpha or 0.0, local_mu
+    def pooled_modulus(self, problem: Consensus, network: Network) -> float | None:
+        """p, if it is wanted and a small quadratic gives it."""
+        if self.mu is not None or self.alpha == 0 or not problem.quadratic or problem.width > POOLED_HESSIAN_UP_TO:
+            return None
         hessians = problem.hessian(problem.zeros(), problem.zeros(1) == 0).flatten(1)
-        p = float(torch.linalg.eigvalsh(network.sum(hessians).view(problem.width, -1))[0]) / network.size
+        return float(torch.linalg.eigvalsh(network.sum(hessians).view(problem.width, -1))[0]) / network.size
+
+    def convexity(self, network: Network, smoothness: float, local_mu: float, p: float | None) -> tuple[float, float]:
+        """α and μ. Where no modulus is known, μ = 0 leaves the steps constant."""
+        if p is None:
+            return self.alpha or 0.0, local_mu
         low, high = self.penalty_range(network)
         if self.alpha is None and p / 2 / (1 + high / low) <= 4 * local_mu + 1e-9 * smoothness:  # α would gain little
             return 0.0, local_mu
@@ -96,23 +116,29 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
         per_log = -1 / math.log(max(network.contraction, 1e-9))
         if self.gossip_factor:
             return max(1, math.ceil(self.gossip_factor * math.log(state.k + 1)))
-        return math.ceil(per_log * min(5.1 * math.log(state.k + 2), -math.log(torch.finfo(state.x.dtype).eps)))
+        digits = 5.1 * math.log(state.k + 2) if state.spread is None else 2 * math.log(state.k + 2) + state.k / 300
+        return math.ceil(per_log * min(digits, -math.log(torch.finfo(state.x.dtype).eps)))
 
-    def agree(self, state: DpdaState, problem: Consensus, network: Network) -> tuple[Tensor, Tensor, int]:
-        """λ⁺, λ⁺ + α(x − R(x)), and the exchanges taken. ω and x travel together."""
+    def agree(self, state: DpdaState, problem: Consensus, network: Network) -> tuple[DpdaState, Tensor]:
+        """The state with λ⁺; and λ⁺ + α(x − R(x))."""
         q, omega = self.exchanges(state, network), state.lam / state.gamma_k + state.x.lerp(state.before, -state.eta)
-        means = network.average(torch.cat([omega, state.x], 1) if state.alpha else omega, state.time, q)
-        mean = means[:, : problem.width]
+        sent = (omega, state.x) if state.alpha and state.spread is None else (omega,)
+        means = together(partial(network.average, time=state.time, exchanges=q), *sent)
+        mean = means[0]
         if (radius := problem.regularizer.radius) and not problem.regularizer.free:
             mean = mean / (mean.norm(dim=1, keepdim=True) / (4 * radius)).clamp(min=1)
         lam = state.gamma_k * (omega - mean)
-        return lam, lam + state.alpha * (state.x - means[:, -problem.width :]), q
+        if state.spread is None:
+            return replace(state, lam=lam, time=state.time + q), lam + state.alpha * (state.x - means[-1])
+        spread = ((lam - state.lam) / state.gamma_k + state.eta * state.spread) / (1 + state.eta)
+        return replace(state, lam=lam, spread=spread, time=state.time + q), lam + state.alpha * spread
 
     def step(self, state: DpdaState, problem: Consensus, network: Network) -> DpdaState:
         gamma, scale = state.gamma_k, self.penalty_range(network)[1]
         limits, push = multipliers.ascend(state.limits, gamma * scale * self.delta / 2, state.eta, problem)
-        lam, pull, exchanges = self.agree(state, problem, network)
-        curvature = multipliers.largest_curvature(limits, network)
+        (state, pull), curvature = network.traffic.at_once(
+            partial(self.agree, state, problem, network), partial(multipliers.largest_curvature, limits, network)
+        )
         tau_tilde = 1 / (scale * (gamma * (2 + self.delta) + state.alpha) + state.smoothness + curvature)
         tau = 1 / (1 / tau_tilde + state.mu)
         x = problem.prox(state.x.sub(problem.gradient(state.x) + push + pull, alpha=tau), tau)
@@ -122,14 +148,12 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
             state,
             x=x,
             before=state.x,
-            lam=lam,
             limits=multipliers.moved(limits, state.x, x, problem),
             mean=state.mean.lerp(x, gamma / weight),
             weight=weight,
             eta=1 / growth,
             gamma_k=gamma * growth,
             k=state.k + 1,
-            time=state.time + exchanges,
         )
         if self.restart and state.k == state.restart_at:
             return replace(state, weight=0.0, eta=0.0, gamma_k=state.gamma, restart_at=math.ceil(1.6 * state.k))
@@ -158,7 +182,7 @@ class Dpda(DpdaTv):
     def penalty_range(self, network: Network) -> tuple[float, float]:
         return network.graph.laplacian_spectrum.low, network.graph.laplacian_spectrum.high
 
-    def agree(self, state: DpdaState, problem: Consensus, network: Network) -> tuple[Tensor, Tensor, int]:
+    def agree(self, state: DpdaState, problem: Consensus, network: Network) -> tuple[DpdaState, Tensor]:
         """`lam` holds the running sum S, of which λ is ΩS."""
         total = state.lam.add(state.x.lerp(state.before, -state.eta), alpha=state.gamma_k)
-        return total, network.laplacian(total.add(state.x, alpha=state.alpha)), 1
+        return replace(state, lam=total), network.laplacian(total.add(state.x, alpha=state.alpha))

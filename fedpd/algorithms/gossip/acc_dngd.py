@@ -3,7 +3,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register, together
 from fedpd.errors import FedpdError
 from fedpd.network.network import Network
 from fedpd.options import Positive, Share
@@ -29,7 +29,7 @@ class AccDngd(Algorithm[Consensus, AccDngdState]):
 
         x⁺ = W y − η_k s        v⁺ = W v − (η_k / a) s        y⁺ = (1 − a⁺) x⁺ + a⁺ v⁺        s⁺ = W s + ∇f(y⁺) − ∇f(y)
 
-    with a₀ = √(η₀L), a⁺² = (1 − a⁺) a² η_{k+1}/η_k and η_k = η₀ / (k + 1)^decay. Three exchanges a round. The default
+    with a₀ = √(η₀L), a⁺² = (1 − a⁺) a² η_{k+1}/η_k and η_k = η₀ / (k + 1)^decay. One exchange, of y, v, s. The default
     is the heuristic η₀ = (1 + λ_min(W))³ / (10L) with a decay of 0.61. A given `step_size` is constant unless `decay`
     is given too; that can diverge, and a smaller step is no safer. Qu and Li, IEEE TAC 65 (2020); checked against the
     stored curves of the OPTRA paper, and not its own.
@@ -51,13 +51,14 @@ class AccDngd(Algorithm[Consensus, AccDngdState]):
 
     def step(self, state: AccDngdState, problem: Consensus, network: Network) -> AccDngdState:
         eta = state.step_size / (state.k + 1) ** state.decay
-        x = network.mix(state.y).sub_(state.s, alpha=eta)
-        v = network.mix(state.v).sub_(state.s, alpha=eta / state.a)
+        y, v, s = together(network.mix, state.y, state.v, state.s)
+        x = y.sub_(state.s, alpha=eta)
+        v = v.sub_(state.s, alpha=eta / state.a)
         t = state.a**2 * ((state.k + 1) / (state.k + 2)) ** state.decay
         a = (math.sqrt(t**2 + 4 * t) - t) / 2
         y = x.lerp(v, a)
         gradient = problem.gradient(y)
-        s = network.mix(state.s).add_(gradient).sub_(state.gradient)
+        s = s.add_(gradient).sub_(state.gradient)
         return replace(state, y=y, v=v, s=s, gradient=gradient, a=a, k=state.k + 1)
 
     def solution(self, state: AccDngdState) -> Tensor:

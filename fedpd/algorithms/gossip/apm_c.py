@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.algorithms.base import Algorithm, Requires, curvature_range, register
 from fedpd.network.network import Network
 from fedpd.options import NonNegative, Positive
 from fedpd.problems.consensus import Consensus
@@ -42,8 +42,10 @@ class ApmC(Algorithm[Consensus, ApmState]):
     smoothness: Positive | None = None
 
     def init(self, problem: Consensus, network: Network) -> ApmState:
-        smoothness, x = self.smoothness or largest_smoothness(problem, network), problem.start()
-        mu = network.min(problem.strong_convexity) if self.mu is None else self.mu
+        smoothness, mu, x = self.smoothness, self.mu, problem.start()
+        if smoothness is None or mu is None:
+            largest, least = curvature_range(problem, network)
+            smoothness, mu = smoothness or largest, least if mu is None else mu
         mu = min(mu, smoothness) if mu > 1e-6 * smoothness else 0.0
         return ApmState(x, x, 1.0, 1, smoothness, mu, self.beta or 100 * smoothness)
 

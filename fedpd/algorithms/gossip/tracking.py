@@ -1,9 +1,9 @@
 from dataclasses import dataclass, replace
+from functools import partial
 
-import torch
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register, together
 from fedpd.network.network import Network
 from fedpd.options import Count, Positive
 from fedpd.problems.consensus import Consensus
@@ -30,7 +30,7 @@ class Diging(Algorithm[Consensus, TrackingState]):
         x⁺ = W x − α y        y⁺ = W y + ∇f(x⁺) − ∇f(x)
 
     The default α = (1 + λ_min(W))² / (4L) is half the stability bound for quadratics on a static graph, and otherwise a
-    heuristic; on a varying graph it is at most (1 − β) / (2L), for the rate β of gossip. Two exchanges a round.
+    heuristic; on a varying graph it is at most (1 − β) / (2L), for the rate β of gossip. One exchange, of x and y.
     On a neural network the gradients are of mini-batches. Nedić, Olshevsky and Shi, SIAM J. Optim. 27 (2017).
     """
 
@@ -56,13 +56,15 @@ class Diging(Algorithm[Consensus, TrackingState]):
         gradient = self.gradient(x, 0, problem, network)
         return TrackingState(x, gradient, gradient, problem.zeros(1) + 1, 0, alpha)
 
-    def descend(self, state: TrackingState, network: Network) -> Tensor:
-        return network.mix(state.x, state.k).sub_(state.y, alpha=state.step_size)
+    def descend(self, state: TrackingState, network: Network) -> list[Tensor]:
+        """x⁺ and W y."""
+        x, y = together(partial(network.mix, time=state.k), state.x, state.y)
+        return [x.sub_(state.y, alpha=state.step_size), y]
 
     def step(self, state: TrackingState, problem: Consensus, network: Network) -> TrackingState:
-        x = self.descend(state, network)
+        x, y = self.descend(state, network)
         gradient = self.gradient(x, state.k + 1, problem, network)
-        y = network.mix(state.y, state.k).add_(gradient).sub_(state.gradient)
+        y = y.add_(gradient).sub_(state.gradient)
         return replace(state, x=x, y=y, gradient=gradient, k=state.k + 1)
 
 
@@ -76,8 +78,8 @@ class Next(Diging):
     Di Lorenzo and Scutari, IEEE TSIPN 2 (2016).
     """
 
-    def descend(self, state: TrackingState, network: Network) -> Tensor:
-        return network.mix(state.x.sub(state.y, alpha=state.step_size), state.k)
+    def descend(self, state: TrackingState, network: Network) -> list[Tensor]:
+        return together(partial(network.mix, time=state.k), state.x.sub(state.y, alpha=state.step_size), state.y)
 
 
 @register("push_diging")
@@ -98,7 +100,7 @@ class PushDiging(Diging):
 
     def step(self, state: TrackingState, problem: Consensus, network: Network) -> TrackingState:
         u = (state.x * state.weight).sub_(state.y, alpha=state.step_size)
-        u, weight = network.push(torch.cat([u, state.weight], 1), state.k).split(problem.width, dim=1)
+        u, weight, y = together(partial(network.push, time=state.k), u, state.weight, state.y)
         gradient = self.gradient(u / weight, state.k + 1, problem, network)
-        y = network.push(state.y, state.k).add_(gradient).sub_(state.gradient)
+        y = y.add_(gradient).sub_(state.gradient)
         return replace(state, x=u / weight, y=y, gradient=gradient, weight=weight, k=state.k + 1)

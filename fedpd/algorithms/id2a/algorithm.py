@@ -58,17 +58,33 @@ class Id2a(Algorithm[Coupled, Id2aState]):
     The inner accuracy decides everything: a fixed number of inner steps, or a residual that is only halved, diverges.
     By default each solve cuts its residual to `inner_cut` of that at its warm start. `accuracy=theorem` is Lemma 9 with
     the sequence of Theorem 3 (c = 1 + `delta`) and Remark 15, or outside Table II that of Theorem 1.
+
+    With those defaults the sub-solver is `scaled`, our iDAPG with each client's own constants, and ρ* is taken for the
+    average client. Otherwise it is `idapg`, which `inner_restart=false` makes Algorithm 5. Its μ_φ is `mu_dual`: by
+    default that of Lemma 6, with a lower bound for the eigenvalue of AAᵀ + ρL_f C, which no client can compute.
+    `tight_kappa` takes the second κ of Lemma 7 where that holds: in Cases 1 and 2, with g = 0.
     """
 
     requires = Requires(Coupled, smooth=False, prox=True, ridge=True)
     rounds = 20_000
     rho: NonNegative | None = None
     schedule: Literal["restart", "strongly_convex", "general"] = "restart"
-    subsolver: Literal["idapg", "lpd", "pdpg", "apdg"] = "idapg"
+    subsolver: Literal["idapg", "scaled", "lpd", "pdpg", "apdg"] | None = field(
+        default=None, metadata={"before": "idapg"}
+    )
     accuracy: Literal["relative", "theorem"] = "relative"
     inner_cut: PositiveShare = 0.1
     delta: Positive = 1.0
     inner_limit: Count = 20_000
+    inner_restart: bool = True
+    mu_dual: Positive | None = None
+    tight_kappa: bool = False
+
+    @property
+    def inner(self) -> str:
+        """The sub-solver."""
+        ours = self.schedule == "restart" and self.accuracy == "relative" and self.inner_restart
+        return self.subsolver or ("scaled" if ours else "idapg")
 
     def spectrum(self, network: Network) -> Spectrum:
         """Of C."""
@@ -80,7 +96,8 @@ class Id2a(Algorithm[Coupled, Id2aState]):
 
     def init(self, problem: Coupled, network: Network) -> Id2aState:
         spectrum = self.spectrum(network)
-        case, known = recognise(problem, network, spectrum, self.rho)
+        case, known = recognise(problem, network, spectrum, self.rho, typical=self.inner == "scaled")
+        known = replace(known, mu_dual=self.mu_dual or known.mu_dual)
         if not (known.rho or known.mu_dual):
             raise Misfit("algorithm.rho=0 needs a smooth h, or g = 0 and every A_i of full row rank. Leave rho unset.")
         if self.schedule == "strongly_convex" and not case:
@@ -89,6 +106,9 @@ class Id2a(Algorithm[Coupled, Id2aState]):
             raise Misfit("algorithm.subsolver=apdg needs g = 0, and Case 1 or 2 of the paper. Use idapg.")
         smoothness = 1 / max(known.rho, known.mu_dual / spectrum.high)  # Lemma 6
         convexity = spectrum.low / (known.reach + known.rho * spectrum.high + known.l_h or 1.0)
+        if self.tight_kappa and case in (1, 2) and not problem.composite:  # Lemma 16, which gives that κ
+            smoothness = spectrum.high / (known.mu_dual + known.rho * spectrum.high)
+            convexity = spectrum.low / (known.reach + known.l_h + known.rho * spectrum.low)
         lam, counters = problem.zeros(problem.rows), (0, 0, LEAST_CHECK_INTERVAL, 0)
         kappa_c = 1 / network.spectrum.eigengap
         return Id2aState(
@@ -97,7 +117,8 @@ class Id2a(Algorithm[Coupled, Id2aState]):
 
     def step(self, state: Id2aState, problem: Coupled, network: Network) -> Id2aState:
         gossip = partial(self.gossip, network=network)
-        state = self._solve(Subproblem(problem, network, gossip, state.constants, state.z, state.check_every), state)
+        sub = Subproblem(problem, network, gossip, state.constants, state.z, state.check_every, self.inner_restart)
+        state = self._solve(sub, state)
         w = state.z + gossip(state.lam) / state.outer_smoothness
         uphill = self.schedule == "restart" and self._uphill(state, w, network)
         age = 0 if uphill else state.age
@@ -127,7 +148,7 @@ class Id2a(Algorithm[Coupled, Id2aState]):
 
     def _solve(self, sub: Subproblem, state: Id2aState) -> Id2aState:
         """Run the sub-solver until its residual is small. With ρ = 0 each client stops for itself."""
-        x, lam, iterates = state.x, state.lam, SUBSOLVERS[self.subsolver](sub, state.x, state.lam)
+        x, lam, iterates = state.x, state.lam, SUBSOLVERS[self.inner](sub, state.x, state.lam)
         residual = start = sub.residual(x, lam)[0]
         state = state if state.k else replace(state, first_residual=start)
         target, working, steps = self._target(state, start), torch.ones_like(start, dtype=torch.bool), 0
@@ -145,7 +166,13 @@ class Id2a(Algorithm[Coupled, Id2aState]):
                 f"{STALLS} solves of {self.inner_limit:,} inner steps gained nothing: the problem is infeasible, or "
                 "needs scaled data or a larger algorithm.inner_limit"
             )
-        return replace(state, x=x, lam=lam, check_every=min(max(LEAST_CHECK_INTERVAL, steps // 6), 100), stalls=stalls)
+        return replace(state, x=x, lam=lam, check_every=self._check_every(steps, sub.network), stalls=stalls)
+
+    def _check_every(self, steps: int, network: Network) -> int:
+        """From the steps of the last solve. A test is a network-wide sum."""
+        if self.inner == "scaled":
+            return min(max(LEAST_CHECK_INTERVAL, network.graph.round_trip, steps // 3), 1000)
+        return min(max(LEAST_CHECK_INTERVAL, steps // 6), 100)
 
     def multiplier(self, state: Id2aState) -> Tensor:
         return state.lam
@@ -154,7 +181,12 @@ class Id2a(Algorithm[Coupled, Id2aState]):
         known = state.constants
         kappa_pd = known.norm**2 / (known.mu_f * known.mu_h) if known.mu_h else None
         derived = {"case": state.case or None, "kappa_c": state.kappa_c, "kappa_f": known.l_f / known.mu_f}
-        return super().hyperparameters(state) | {"rho": known.rho} | derived | {"kappa_pd": kappa_pd}
+        return (
+            super().hyperparameters(state)
+            | {"rho": known.rho, "subsolver": self.inner}
+            | derived
+            | {"kappa_pd": kappa_pd}
+        )
 
 
 @register("mid2a")

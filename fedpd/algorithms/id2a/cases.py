@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from fedpd.algorithms.base import maxima
 from fedpd.algorithms.id2a.subsolvers import Constants
 from fedpd.network.graph import Spectrum
 from fedpd.network.network import Network
@@ -13,25 +14,31 @@ RANK_UP_TO = 500
 """The most rows of A for which its rank is looked into."""
 
 
-def recognise(problem: Coupled, network: Network, spectrum: Spectrum, rho: float | None) -> tuple[int, Constants]:
-    """The case (0 for none of the three), and the constants for a ρ; by default ρ* of Remark 12."""
-    coupling, size = problem.coupling, network.size
+def recognise(
+    problem: Coupled, network: Network, spectrum: Spectrum, rho: float | None, typical: bool
+) -> tuple[int, Constants]:
+    """The case (0 for none of the three), and the constants for a ρ.
+
+    By default ρ is ρ* of Remark 12; or with `typical`, the same for the mean of ‖A_i‖²/μ_i in place of the largest.
+    """
+    coupling, size, reaches = problem.coupling, network.size, problem.squared_norms / problem.strong_convexity
     mu_h, l_h = coupling.conjugate_convexity / size, coupling.conjugate_smoothness / size
-    mu_f, l_f = network.min(problem.strong_convexity), network.max(problem.smoothness)
-    squared_norm, reach = (
-        network.max(problem.squared_norms),
-        network.max(problem.squared_norms / problem.strong_convexity),
+    columns = [-problem.strong_convexity, problem.smoothness, problem.squared_norms, reaches]
+    if by_rank := not mu_h and not problem.composite and problem.rows <= min(RANK_UP_TO, problem.widths.sum()):
+        grams = problem.row_grams()
+        singular = torch.linalg.eigvalsh(grams)[:, :1]
+        columns += [-singular, -singular / problem.smoothness]
+    (less_mu, l_f, squared_norm, reach, *less_least), total = network.traffic.at_once(
+        lambda: maxima(network, *columns), lambda: network.totals(reaches)[0] if typical else None
     )
     if rho is None:
-        rho = (reach + (l_h if l_h < math.inf else mu_h) or 1.0) / spectrum.high
+        rho = ((total / size if typical else reach) + (l_h if l_h < math.inf else mu_h) or 1.0) / spectrum.high
 
-    case, mu_dual, least = int(mu_h > 0), mu_h, 0.0
-    if not case and not problem.composite and problem.rows <= min(RANK_UP_TO, problem.widths.sum()):
+    case, mu_f, mu_dual, least = int(mu_h > 0), -less_mu, mu_h, 0.0
+    if by_rank:
         rounding = 10 * problem.rows * torch.finfo(problem.dtype).eps
-        grams = problem.row_grams()
-        smallest = network.min(torch.linalg.eigvalsh(grams)[:, :1])
-        if smallest > rounding * squared_norm:
-            case, mu_dual, least = 2, smallest / l_f, math.sqrt(smallest)
+        if -less_least[0] > rounding * squared_norm:
+            case, mu_dual, least = 2, -less_least[1], math.sqrt(-less_least[0])
         elif rho:
             both = torch.stack([grams, problem.row_grams(unit_columns=True)], 1)
             raw, even = torch.linalg.eigvalsh(network.sum(both.flatten(1)).view_as(both[0])).tolist()

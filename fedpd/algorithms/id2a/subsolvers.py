@@ -52,6 +52,10 @@ class Subproblem:
     z: Tensor
     check_every: int
     """The number of steps between two network-wide tests."""
+    restart: bool = True
+    """Whether iDAPG may start its momentum again, which Algorithm 5 does not."""
+    uphill: Tensor | None = None
+    """A column that the sub-solver wants added up. It travels with the next test, which leaves the `total` here."""
 
     def penalty_gradient(self, lam: Tensor) -> Tensor:
         """ρCλ + z, in a new tensor. With ρ = 0 this is local."""
@@ -71,8 +75,10 @@ class Subproblem:
         descent = x - (problem.gradient(x) + problem.adjoint(lam)) / known.l_f
         primal = x - problem.prox(descent, 1 / known.l_f)
         size = _squares(image) + _squares(lam) * smoothness**2
-        squares = self.total(torch.cat([_squares(dual) * smoothness**2, _squares(primal) * known.l_f**2, size], 1))
-        in_lam, in_x, size = squares.sqrt().split(1, dim=1)
+        columns = [_squares(dual) * smoothness**2, _squares(primal) * known.l_f**2, size]
+        totals = self.total(torch.cat(columns if self.uphill is None else [*columns, self.uphill], 1))
+        self.uphill = None if self.uphill is None else totals[:, 3:]
+        in_lam, in_x, size = totals[:, :3].sqrt().split(1, dim=1)
         rounding = torch.finfo(x.dtype).eps ** 0.75 * size
         return in_lam + known.norm / known.mu_f * in_x, rounding
 
@@ -94,23 +100,68 @@ def _squares(x: Tensor) -> Tensor:
 def idapg(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
     """Algorithm 5: accelerated proximal gradient ascent on the dual.
 
-    Unless h* is strongly convex, the momentum is k/(k + 3), and starts again whenever a test finds it pointing uphill.
+    The momentum is constant if the dual is strongly convex, and otherwise k/(k + 3). With `restart`, only the modulus
+    of h* counts, since those of Cases 2 and 3 are often tiny; and k starts again when a test finds it pointing uphill.
     """
     problem, known = sub.problem, sub.constants
     smoothness = known.reach + known.l_penalty or 1.0
-    root = math.sqrt(known.mu_h / (smoothness + known.mu_h))
+    root = math.sqrt((known.mu_h if sub.restart else known.mu_dual) / (smoothness + known.mu_h))
     v, age = lam, problem.zeros(1)
     for k in count(1):
         x = sub.minimize(x, v)
         yield x, v
         ascent = v.sub(sub.penalty_gradient(v).sub_(problem.forward(x)), alpha=1 / smoothness)
         before, lam = lam, problem.prox_conjugate(ascent, 1 / smoothness)
-        if root > USEFUL_ROOT:
+        if root > USEFUL_ROOT * sub.restart:
             v = lam.lerp(before, -(1 - root) / (1 + root))
             continue
-        if k % sub.check_every == 0:
+        if sub.restart and k % sub.check_every == 0:
             age = age * (sub.total(dot(v - lam, lam - before)) <= 0)
         v, age = lam.lerp(before, -age / (age + 3)), age + 1
+
+
+def scaled(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
+    """Ours: iDAPG in which each client steps by its own constants, and not by the worst client's.
+
+    The momentum is k/(k + 3), up to the constant one. It starts again when a test finds it pointing uphill.
+    """
+    problem, known = sub.problem, sub.constants
+    smoothness = problem.squared_norms / problem.strong_convexity + known.l_penalty
+    smoothness = torch.where(smoothness > 0, smoothness, known.reach or 1.0)
+    root = math.sqrt(known.mu_h / (known.reach + known.l_penalty + known.mu_h or 1.0))
+    minimize, v, age = _own_minimizer(problem), lam, problem.zeros(1)
+    sub.uphill = age
+    for k in count(1):
+        x = minimize(x, v)
+        yield x, v
+        if k % sub.check_every == 0:
+            lam, age = torch.where(sub.uphill > 0, v, lam), age * (sub.uphill <= 0)
+        ascent = v.addcdiv(sub.penalty_gradient(v).sub_(problem.forward(x)), smoothness, value=-1)
+        before, lam = lam, problem.prox_conjugate(ascent, 1 / smoothness)
+        if (k + 1) % sub.check_every == 0:
+            sub.uphill = smoothness * dot(v - lam, lam - before)
+        v, age = lam.lerp(before, -(age / (age + 3)).clamp_(max=(1 - root) / (1 + root))), age + 1
+
+
+def _own_minimizer(problem: Coupled) -> Callable[[Tensor, Tensor], Tensor]:
+    """`Subproblem.minimize`, with as many steps for each client as its own condition number asks for."""
+    step, root = 1 / problem.smoothness, (problem.smoothness / problem.strong_convexity).sqrt()
+    more, momentum = (3 * (root - 1) - 1e-6).ceil(), (root - 1) / (root + 1)
+    still = [more > done for done in range(int(more.max()))]
+
+    def minimize(x: Tensor, lam: Tensor) -> Tensor:
+        pull = problem.adjoint(lam)
+        before, x = x, problem.prox(x - step * (problem.gradient(x) + pull), step)
+        for working in still:
+            with problem.counting(working):
+                ahead = x.lerp(before, -momentum)
+                before, x = (
+                    x,
+                    torch.where(working, problem.prox(ahead - step * (problem.gradient(ahead) + pull), step), x),
+                )
+        return x
+
+    return minimize
 
 
 def pdpg(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
@@ -187,5 +238,5 @@ def apdg(sub: Subproblem, x: Tensor, lam: Tensor) -> Iterates:
 
 
 SUBSOLVERS: dict[str, Callable[[Subproblem, Tensor, Tensor], Iterates]] = {
-    f.__name__: f for f in (idapg, pdpg, lpd, apdg)
+    f.__name__: f for f in (idapg, scaled, pdpg, lpd, apdg)
 }

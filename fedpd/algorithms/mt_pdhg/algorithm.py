@@ -1,29 +1,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, Requires, register
-from fedpd.algorithms.mt_pdhg.lifted_saddles import Decentralized, Hierarchical
+from fedpd.algorithms.mt_pdhg.composite_saddle import CompositeSaddle
+from fedpd.algorithms.mt_pdhg.lifted_saddles import Decentralized, Hierarchical, Lifted
 from fedpd.algorithms.mt_pdhg.program_saddle import ProgramSaddle
+from fedpd.algorithms.mt_pdhg.rates import RateChoice
 from fedpd.algorithms.mt_pdhg.saddle import Saddle, Sliding
-from fedpd.algorithms.mt_pdhg.timescales import (
-    Iterates,
-    Plan,
-    Round,
-    advance,
-    begin,
-    cheapest_rates,
-    make_plan,
-    per_block,
-)
+from fedpd.algorithms.mt_pdhg.timescales import Iterates, Plan, Round, advance, begin, make_plan, per_block
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
+from fedpd.network.hierarchy import Hierarchy
 from fedpd.network.network import Network
-from fedpd.options import Count, Natural, Positive
+from fedpd.options import Count, Natural, NonNegative, Positive
+from fedpd.problems.composite import Composite
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.program import LinearProgram
 
@@ -32,6 +28,8 @@ WIDEN_EVERY = 5
 REVIEW_EVERY = 16
 """Rounds between two checks of whether to restart, in units of the mean rate."""
 MOST_INNER_STEPS = 5000
+
+Form = Consensus | LinearProgram | Composite
 
 
 @dataclass
@@ -56,11 +54,13 @@ class MtPdhgState:
     epoch: Epoch
     x: Tensor
     multiplier: Tensor | None
+    link_messages: np.ndarray | None = None
+    """With `link_costs`, those of the agents' turns over each level's links."""
 
 
 @register("mt_pdhg")
 @dataclass(frozen=True)
-class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
+class MtPdhg(Algorithm[Form, MtPdhgState]):
     """MT-PDHG: the primal-dual hybrid gradient method, with each dual block updated at a rate of its own.
 
     Algorithm 1 of the paper, with the parameters of Theorem 3.1. In round k, for each block s whose rate r_s divides k:
@@ -71,11 +71,18 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
     by `inner_steps` subgradient steps at each client (Algorithm 3). The answer is the θ-weighted mean.
 
     The similarity a_s, which bounds y_s, starts from the clients' subgradients. It grows whenever y_s outgrows it, so
-    the bound cannot bias the answer. By default the method restarts from its mean, and rebalances η, as PDLP does.
-    `rates`, `costs` and `similarity` take one value, one for each level from the root down, or one for each block.
+    the bound cannot bias the answer; `widen=false` keeps it fixed, as the paper does. ρ_s is `rho`, scaled to add up to
+    1, or else that of Corollary 3.3. By default the method restarts from its mean, and rebalances η, as PDLP does.
+
+    `subgradient_bound` is an M that bounds the part of each ‖f_v′‖ in which clients differ. It gives the paper's worst
+    case a_s = 2M√|Des(s)|; and if the problem has a radius, the η of Corollary 3.3 and that of the warm start.
+
+    Without `rates`, they are chosen by `costs`, the paper's price of each agent's update, and by `link_costs`, the
+    price of a message over one of the links below each level's agents. Lists go by level, from the root down. All but
+    `link_costs` may also have one entry for each block.
     """
 
-    requires = Requires((Consensus, LinearProgram), smooth=False, prox=True)
+    requires = Requires((Consensus, LinearProgram, Composite), smooth=False, prox=True)
     rounds = 1_000_000
     setting: Literal["hierarchical", "decentralized"] = "hierarchical"
     rates: Count | Sequence[Count] | None = None
@@ -91,8 +98,12 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
     merge: bool = True
     scaling: bool = True
     output: Literal["mean", "last"] = "mean"
+    link_costs: NonNegative | Sequence[NonNegative] | None = None
+    rho: Positive | Sequence[Positive] | None = None
+    widen: bool = True
+    subgradient_bound: Positive | None = None
 
-    def saddle(self, problem: Consensus | LinearProgram, network: Network) -> Saddle:
+    def saddle(self, problem: Form, network: Network) -> Saddle:
         def make() -> Saddle:
             entropy = self.distance == "entropy"
             g = problem.regularizer if isinstance(problem, Consensus) else None
@@ -100,31 +111,61 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
                 raise FedpdError("algorithm.distance=entropy needs problem.domain=simplex, and no free intercept.")
             if isinstance(problem, LinearProgram):
                 return ProgramSaddle(problem, network, self.scaling)
+            if isinstance(problem, Composite):
+                return CompositeSaddle(problem, network, self.scaling)
             kind = Hierarchical if self.setting == "hierarchical" else Decentralized
             return kind(problem, network, entropy, exact=self.inner_steps is None)
 
         return network.keep((self, "saddle"), make)
 
-    def init(self, problem: Consensus | LinearProgram, network: Network) -> MtPdhgState:
+    def init(self, problem: Form, network: Network) -> MtPdhgState:
         saddle = self.saddle(problem, network)
         x, y = saddle.start(), saddle.zeros()
-        similarity, eta = saddle.estimate(x)
-        if self.similarity and similarity is not None:
-            given = per_block("similarity", self.similarity, saddle.levels).astype(float)
-            similarity, eta = given, eta * float(np.linalg.norm(given) / np.linalg.norm(similarity))
+        similarity, eta = self._similarity(saddle, *saddle.estimate(x))
         costs = None if self.costs is None else per_block("costs", self.costs, saddle.levels)
-        if self.rates is None and costs is not None:
-            rates = cheapest_rates(saddle, costs, similarity, self.merge)
-        else:
-            rates = per_block("rates", self.rates or 1, saddle.levels)
+        rho = None if self.rho is None else per_block("rho", self.rho, saddle.levels)
+        rates = self._rates(RateChoice(saddle, similarity, self.merge, rho), costs)
         require_memory(float(rates.max()) * x.numel(), f"the last {rates.max():,} iterates", "Use smaller rates.")
+        weak = 1e-3 * saddle.convexity or eta
+        if self.subgradient_bound and isinstance(saddle, Lifted) and similarity is not None and saddle.extent:
+            eta = saddle.papers_eta(self._radii(similarity, saddle), rates if self.merge else np.arange(len(rates)))
+            if saddle.convexity:
+                weak = float(similarity @ similarity) / (2 * saddle.convexity * saddle.extent)
         if self.warm_start:  # Corollary 4.3: each client minimizes its own loss first
-            weak = 1e-3 * saddle.convexity or eta
             x = saddle.descend(x, [(weak, x)], x * 0, _sliding(self.warm_start, weak, saddle))[1]
-        plan = make_plan(saddle, rates, similarity, self.merge)
+        plan = make_plan(saddle, rates, similarity, self.merge, rho)
         amortized = None if costs is None else float((costs / rates).sum())
         iterates, answer = begin(x, y, x * 0, plan), saddle.rows(x, y)
-        return MtPdhgState(iterates, plan, similarity, self.eta or eta, amortized, 0, Epoch(x, y), *answer)
+        sent = None if self.link_costs is None else _tree(saddle).messages
+        return MtPdhgState(iterates, plan, similarity, self.eta or eta, amortized, 0, Epoch(x, y), *answer, sent)
+
+    def _similarity(self, saddle: Saddle, estimate: np.ndarray | None, eta: float) -> tuple[np.ndarray | None, float]:
+        """The a_s that were given, or else the estimate; and η in proportion."""
+        if self.subgradient_bound and not isinstance(saddle, Lifted):
+            raise FedpdError("algorithm.subgradient_bound is for a split by rows, whose clients have losses.")
+        if estimate is None or not isinstance(saddle, Lifted):
+            return None, eta
+        if self.similarity:
+            given = per_block("similarity", self.similarity, saddle.levels).astype(float)
+        elif self.subgradient_bound:
+            given = 2 * self.subgradient_bound * np.sqrt(saddle.descendants)
+        else:
+            return estimate, eta
+        return given, eta * float(np.linalg.norm(given) / np.linalg.norm(estimate))
+
+    def _rates(self, choice: RateChoice, costs: np.ndarray | None) -> np.ndarray:
+        if self.link_costs is not None:
+            links, prices = _tree(choice.saddle).links, np.array(self.link_costs)
+            if prices.size not in (1, len(links)):
+                raise FedpdError(
+                    f"algorithm.link_costs has {prices.size} entries. Give one for each of the {len(links)} levels, "
+                    "from the links below the root down to those that end at the clients."
+                )
+            if self.rates is None:
+                return choice.for_links(links * prices, costs)
+        if self.rates is None and costs is not None:
+            return choice.for_updates(costs)
+        return per_block("rates", self.rates or 1, choice.saddle.levels)
 
     def parameters(self, state: MtPdhgState, saddle: Saddle) -> Round:
         """Theorem 3.1."""
@@ -139,24 +180,29 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
 
     def radii(self, state: MtPdhgState, saddle: Saddle) -> np.ndarray | None:
         """Of the balls that are the domains of R_s*, by (20) and (21)."""
-        if state.similarity is None or self.penalty == "hard":
-            return None
-        return saddle.gain * ((1 + self.xi) * state.similarity if self.penalty == "prj" else self.xi + state.similarity)
+        return None if state.similarity is None or self.penalty == "hard" else self._radii(state.similarity, saddle)
+
+    def _radii(self, similarity: np.ndarray, saddle: Saddle) -> np.ndarray:
+        return saddle.gain * (self.xi + similarity if self.penalty == "ccv" else (1 + self.xi) * similarity)
 
     def advance(self, state: MtPdhgState, saddle: Saddle) -> Iterates:
         return advance(state.iterates, saddle, state.plan, self.radii(state, saddle), self.parameters(state, saddle))
 
-    def step(self, state: MtPdhgState, problem: Consensus | LinearProgram, network: Network) -> MtPdhgState:
+    def step(self, state: MtPdhgState, problem: Form, network: Network) -> MtPdhgState:
         saddle = self.saddle(problem, network)
+        if state.link_messages is not None:
+            _tree(saddle).messages = state.link_messages  # a resumed run counts on from there
         state = replace(state, iterates=self.advance(state, saddle), t=state.t + 1)
-        if state.similarity is not None and state.t % WIDEN_EVERY == 0:
+        if state.link_messages is not None:
+            state.link_messages = _tree(saddle).messages
+        if self.widen and state.similarity is not None and state.t % WIDEN_EVERY == 0:
             state.similarity = np.maximum(state.similarity, saddle.norms(state.iterates.y) / saddle.gain)
         slowest = len(state.iterates.past)
         if (
             self.restart
             and state.iterates.k % (slowest * math.ceil(REVIEW_EVERY * state.plan.moment(1) / slowest - 1e-9)) == 0
         ):
-            state = self._reviewed(state, saddle)
+            state = self._reviewed(state, saddle, network)
         now = state.iterates
         if self.output == "last":
             state.x, state.multiplier = saddle.rows(now.past[0], now.y)
@@ -164,35 +210,57 @@ class MtPdhg(Algorithm[Consensus | LinearProgram, MtPdhgState]):
             state.x, state.multiplier = saddle.rows(now.x_mean, now.y_mean)
         return state
 
-    def _reviewed(self, state: MtPdhgState, saddle: Saddle) -> MtPdhgState:
+    def _reviewed(self, state: MtPdhgState, saddle: Saddle, network: Network) -> MtPdhgState:
         """Restart from the better of the mean and the last iterate, if it has gained enough or the epoch is long."""
         now, epoch = state.iterates, state.epoch
-        x, y, error = now.x_mean, now.y_mean, saddle.error(now.x_mean, now.y_mean, state.eta)
-        gained = False
+        x, y, gained = now.x_mean, now.y_mean, False
+        error, last = network.traffic.at_once(
+            partial(saddle.error, x, y, state.eta), partial(saddle.error, now.past[0], now.y, state.eta)
+        )
         if error is not None:
-            if (last := saddle.error(now.past[0], now.y, state.eta) or 0.0) < error:
+            if last < error:
                 x, y, error = now.past[0], now.y, last
             gained = error <= 0.2 * epoch.error or epoch.reviewed < error <= 0.8 * epoch.error
             state.epoch = replace(epoch, reviewed=error)
         if not gained and now.k < 0.36 * state.t:
             return state
-        eta, (primal, dual) = state.eta, saddle.distances(x - epoch.x, y - epoch.y)
+        (primal, dual), pull = network.traffic.at_once(
+            partial(saddle.distances, x - epoch.x, y - epoch.y), partial(saddle.adjoint, y, state.plan.rates > 0)
+        )
+        eta = state.eta
         if self.eta is None and primal and dual and math.isfinite(dual / primal):
             lead = len(now.past) / state.plan.moment(1)  # the slowest block needs a longer step to keep up
             eta *= min(max(math.sqrt(lead * dual / primal / eta), 0.1), 10)
-        iterates = begin(x, y, saddle.adjoint(y, state.plan.rates > 0), state.plan)
+        iterates = begin(x, y, pull, state.plan)
         return replace(state, iterates=iterates, eta=eta, epoch=Epoch(x, y, saddle.error(x, y, eta) or math.inf))
 
-    def round_limit(self, problem: Consensus | LinearProgram) -> int:
+    def round_limit(self, problem: Form) -> int:
         """A round on a non-smooth loss is thousands of inner steps."""
+        if isinstance(problem, Composite):
+            return 100_000 if problem.server.f is None or problem.server.smoothness else 500
         return self.rounds if problem.smooth or isinstance(problem, LinearProgram) else 5000
 
     def multiplier(self, state: MtPdhgState) -> Tensor | None:
         return state.multiplier
 
     def hyperparameters(self, state: MtPdhgState) -> dict[str, Any]:
-        derived = {"rates": state.plan.rates.tolist(), "mean_rate": state.plan.moment(1)}
+        derived = {
+            "rates": state.plan.rates.tolist(),
+            "rho": state.plan.rho.tolist(),
+            "mean_rate": state.plan.moment(1),
+        }
+        if (sent := state.link_messages) is not None:
+            derived |= {"link_messages": sent.tolist(), "link_cost": float((sent * np.array(self.link_costs)).sum())}
         return super().hyperparameters(state) | derived | {"amortized_cost": state.amortized_cost}
+
+
+def _tree(saddle: Saddle) -> Hierarchy:
+    if not isinstance(saddle, Hierarchical):
+        raise FedpdError(
+            "algorithm.link_costs prices the levels of a tree of agents, so it needs a split by rows and "
+            "algorithm.setting=hierarchical. Here there is one level: give each block's price in algorithm.costs."
+        )
+    return saddle.tree
 
 
 def _sliding(steps: int, eta: float, saddle: Saddle) -> Sliding:
@@ -213,13 +281,13 @@ class AmtPdhg(MtPdhg):
         θ_k = k + 2q        η_k = μ (k + q) / (2r̄)        τ_s = 4 r_s r̄ κ_s² / (ρ_s μ)
 
     The theorem prints a square on r̄ in τ_s. Its proof needs none, and the longer step is faster. μ is the l2 term's;
-    a free intercept has none, and is then outside the theorem. `warm_start=T` first takes T local steps (Corollary
-    4.3).
+    a free intercept has none, and is then outside the theorem. `warm_start=T` first takes T local steps
+    (Corollary 4.3), which count as oracle calls of round 0.
     """
 
-    requires = Requires(Consensus, smooth=False, prox=True, ridge=True)
+    requires = Requires((Consensus, Composite), smooth=False, prox=True, ridge=True)
 
-    def init(self, problem: Consensus | LinearProgram, network: Network) -> MtPdhgState:
+    def init(self, problem: Form, network: Network) -> MtPdhgState:
         if self.distance == "entropy" or self.eta:
             raise FedpdError("amt_pdhg takes η from μ, in the Euclidean distance. For eta or entropy use mt_pdhg.")
         return super().init(problem, network)

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 
 import numpy as np
 import torch
@@ -24,6 +25,9 @@ class Lifted(Saddle):
     The norm weighs each client by its `mass`. With `entropy`, D is the Kullback-Leibler divergence on the simplex.
     """
 
+    descendants: np.ndarray
+    """For each block, the number of clients whose disagreement it measures."""
+
     def __init__(self, problem: Consensus, network: Network, mass: Tensor, entropy: bool, exact: bool) -> None:
         self.problem, self.network, self.mass, self.entropy = problem, network, mass, entropy
         self.exact = exact and problem.quadratic and not problem.composite and problem.width <= EXACT_UP_TO
@@ -32,6 +36,8 @@ class Lifted(Saddle):
         self.smoothness = network.max(problem.smoothness) if problem.smooth else 0.0
         self.ridge = problem.losses.ridge
         self.convexity = self.ridge if problem.strongly_convex and not entropy else 0.0
+        self.extent = network.size * (problem.regularizer.radius or 0.0) ** 2 / 2
+        """D^X for a start at zero, or 0 without a radius."""
 
     def start(self) -> Tensor:
         return self.problem.start()
@@ -39,12 +45,21 @@ class Lifted(Saddle):
     def estimate(self, x: Tensor) -> tuple[np.ndarray, float]:
         """η ≈ ‖Y*‖ / ‖X*‖, with ‖x*‖ guessed from how far the first subgradients would have to go to cancel f."""
         gradient, size = self.problem.gradient(x), self.network.size
-        value, squares = self.network.totals(self.mass * self.problem.value(x), self.mass * dot(gradient, gradient))
+        (value, squares), dissimilarity = self.network.traffic.at_once(
+            lambda: self.network.totals(self.mass * self.problem.value(x), self.mass * dot(gradient, gradient)),
+            lambda: self.dissimilarity(gradient),
+        )
         floor = 1e-2 * math.sqrt(squares / len(self.levels)) or 1.0
-        similarity = np.maximum(self.dissimilarity(gradient), floor)
+        similarity = np.maximum(dissimilarity, floor)
         guess = 10 * abs(value) / math.sqrt(size * squares) if value and squares else 1.0
         distance = min(guess, self.problem.regularizer.radius or math.inf)
         return similarity, float(np.linalg.norm(similarity)) / (distance * math.sqrt(size))
+
+    def papers_eta(self, radii: np.ndarray, groups: np.ndarray) -> float:
+        """Corollary 3.3's Σ κ_s √D_s^y · √(8 / (3 D^X)). The blocks of a group count as one."""
+        masks = (groups == group for group in np.unique(groups))
+        total = sum(math.sqrt(self.squared_norm(mask) * float(radii[mask] @ radii[mask]) / 2) for mask in masks)
+        return total * math.sqrt(8 / (3 * self.extent))
 
     @abstractmethod
     def apply(self, x: Tensor, due: np.ndarray) -> Tensor:
@@ -103,9 +118,9 @@ class Hierarchical(Lifted):
     def __init__(self, problem: Consensus, network: Network, entropy: bool = False, exact: bool = False) -> None:
         mass = problem.losses.mass  # so that a client with a hundred times the rows does not need far more inner steps
         mass = (mass * network.size / network.totals(mass)[0]).lerp(torch.ones_like(mass), EVEN_SHARE)
-        super().__init__(problem.divided(mass), network, mass, entropy, exact)
-        self.tree = Hierarchy(network, mass)
-        self.levels = self.tree.levels
+        lifted = partial(super().__init__, problem.divided(mass), network, mass, entropy, exact)
+        self.tree: Hierarchy = network.traffic.at_once(lifted, partial(Hierarchy, network, mass))[1]
+        self.levels, self.descendants = self.tree.levels, self.tree.descendants
 
     def zeros(self) -> Tensor:
         return self.problem.zeros(self.tree.above.shape[1], self.problem.width)
@@ -135,6 +150,7 @@ class Decentralized(Lifted):
     def __init__(self, problem: Consensus, network: Network, entropy: bool = False, exact: bool = False) -> None:
         super().__init__(problem, network, problem.zeros(1) + 1, entropy, exact)
         self.levels = np.zeros(network.size, dtype=int)
+        self.descendants = np.full(network.size, network.size)
         self.gain = 1 / network.spectrum.low
 
     def zeros(self) -> Tensor:

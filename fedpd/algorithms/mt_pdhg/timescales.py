@@ -30,8 +30,10 @@ class Plan:
         return float(self.rho @ self.rates.astype(float) ** power)
 
 
-def make_plan(saddle: Saddle, rates: np.ndarray, sizes: np.ndarray | None, merge: bool) -> Plan:
-    """ρ_s ∝ κ_s · sizes_s, as in Corollary 3.3, where `sizes` bounds each ‖y_s‖; or equal weights without sizes.
+def make_plan(
+    saddle: Saddle, rates: np.ndarray, sizes: np.ndarray | None, merge: bool, given: np.ndarray | None
+) -> Plan:
+    """ρ_s ∝ `given`; or else ∝ κ_s · sizes_s, as in Corollary 3.3, where `sizes` bounds each ‖y_s‖; or else equal.
 
     With `merge`, the blocks of one rate count as one block. The theorems hold for that too, with longer dual steps.
     """
@@ -41,26 +43,9 @@ def make_plan(saddle: Saddle, rates: np.ndarray, sizes: np.ndarray | None, merge
         members = groups == group
         squared_norm = saddle.squared_norm(members)
         weight = members.sum() if sizes is None else np.sqrt(squared_norm * np.square(sizes[members]).sum())
-        rho[members], factors[members] = weight / members.sum(), weight / squared_norm / rates[members]
+        rho[members] = weight / members.sum() if given is None else given[members]
+        factors[members] = rho[members].sum() / squared_norm / rates[members]
     return Plan(rates, rho / rho.sum(), factors / rho.sum())
-
-
-def cheapest_rates(saddle: Saddle, costs: np.ndarray, sizes: np.ndarray | None, merge: bool) -> np.ndarray:
-    """r_s ∝ √(c_s / ρ_s), in powers of two. With `merge`, sharing a rate pays, so milder spreads compete."""
-    ones = np.ones(len(costs), dtype=int)
-    rho = make_plan(saddle, ones, sizes, merge=False).rho
-    if all(np.ptp(costs[saddle.levels == level]) == 0 for level in np.unique(saddle.levels)):
-        rho = (np.bincount(saddle.levels, rho) / np.bincount(saddle.levels))[saddle.levels]
-    exponents = np.log2(costs / rho) / 2
-
-    def bound(rates: np.ndarray) -> float:
-        """Corollary 3.3's count of rounds, times the amortized cost."""
-        plan = make_plan(saddle, rates, sizes, merge)
-        dual = (np.square(ones if sizes is None else sizes) / plan.factors).sum()
-        return float(np.sqrt(plan.moment(1) * dual) * (costs / rates).sum())
-
-    spreads = [np.round(part * (exponents - exponents.min())).clip(max=8).astype(int) for part in (1, 0.75, 0.5, 0)]
-    return min((2**spread for spread in spreads), key=bound)
 
 
 def per_block(key: str, values: float | Sequence[float], levels: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ class Optra(Algorithm[Consensus, OptraState]):
 
     The paper runs T rounds once, which `restart=false` does. By default the method starts again from (u, y) after each
     T rounds, which makes its rate linear, and sets the next T from the curvature along the way it has just come. A
-    restart also moves y towards the value it has at the optimum, for one more gradient, 3K exchanges and one
+    restart also moves y towards the value it has at the optimum, for one more gradient, and 2K exchanges beside one
     network-wide sum.
     """
 
@@ -71,18 +71,29 @@ class Optra(Algorithm[Consensus, OptraState]):
         return network.chebyshev(x, degree).div_(accelerated_spectrum(network.spectrum, degree).high)
 
     def init(self, problem: Consensus, network: Network) -> OptraState:
-        u, smoothness = problem.start(), self.smoothness or largest_smoothness(problem, network)
+        u, y = problem.start(), problem.zeros()
         horizon = self.horizon or (FIRST_HORIZON if self.restart else FIXED_HORIZON)
         gradient = problem.gradient(u) if self.restart else None
-        y = problem.zeros() if gradient is None else self._recentred(problem.zeros(), gradient, network)
-        return self._begin(u, y, gradient, horizon, smoothness, network)
+        smoothness, y, spread = network.traffic.at_once(
+            lambda: self.smoothness or largest_smoothness(problem, network),
+            lambda: y if gradient is None else self._recentred(y, gradient, network),
+            lambda: self.gossip(u, self.degree(network), network),
+        )
+        return self._begin(u, y, spread, gradient, horizon, smoothness, network)
 
     def _begin(
-        self, u: Tensor, y: Tensor, gradient: Tensor | None, horizon: int, smoothness: float, network: Network
+        self,
+        u: Tensor,
+        y: Tensor,
+        spread: Tensor,
+        gradient: Tensor | None,
+        horizon: int,
+        smoothness: float,
+        network: Network,
     ) -> OptraState:
-        """Line 1."""
+        """Line 1, with `spread` for cP u."""
         nu, degree = self.nu or self.default_nu(horizon, smoothness, network), self.degree(network)
-        y_hat = y + self.gossip(u, degree, network) / (nu * horizon)
+        y_hat = y + spread / (nu * horizon)
         return OptraState(u, u, y, y_hat, 0, 1.0, horizon, nu, smoothness, degree, u, gradient)
 
     def step(self, state: OptraState, problem: Consensus, network: Network) -> OptraState:
@@ -101,13 +112,21 @@ class Optra(Algorithm[Consensus, OptraState]):
         return replace(state, x=x, u=u, y=y, y_hat=y_hat, k=state.k + 1, theta=theta)
 
     def _restart(self, state: OptraState, problem: Consensus, network: Network) -> OptraState:
-        u, gradient, horizon = state.u, problem.gradient(state.u), state.horizon
-        if self.horizon is None and state.origin_gradient is not None:
-            move = u - state.origin
-            curvature, length = network.totals(dot(gradient - state.origin_gradient, move), dot(move, move))
-            wanted = HORIZON_FACTOR * math.sqrt(state.smoothness * length / curvature) if curvature > 0 else math.inf
-            horizon = math.ceil(min(max(wanted, horizon / 2), GROWTH * horizon))
-        return self._begin(u, self._recentred(state.y, gradient, network), gradient, horizon, state.smoothness, network)
+        u, gradient = state.u, problem.gradient(state.u)
+        horizon, y, spread = network.traffic.at_once(
+            lambda: self._next_horizon(state, gradient, network),
+            lambda: self._recentred(state.y, gradient, network),
+            lambda: self.gossip(u, self.degree(network), network),
+        )
+        return self._begin(u, y, spread, gradient, horizon, state.smoothness, network)
+
+    def _next_horizon(self, state: OptraState, gradient: Tensor, network: Network) -> int:
+        if self.horizon or state.origin_gradient is None:
+            return state.horizon
+        move = state.u - state.origin
+        curvature, length = network.totals(dot(gradient - state.origin_gradient, move), dot(move, move))
+        wanted = HORIZON_FACTOR * math.sqrt(state.smoothness * length / curvature) if curvature > 0 else math.inf
+        return math.ceil(min(max(wanted, state.horizon / 2), GROWTH * state.horizon))
 
     def _recentred(self, y: Tensor, gradient: Tensor, network: Network) -> Tensor:
         """y moved towards mean(∇f) − ∇f, which is its value at the optimum. Its sum stays zero."""

@@ -18,6 +18,9 @@ class PrimalDualState:
     nu: float
     gamma: float
     tau: float
+    mean: Tensor | None = None
+    """Of the iterates, if that is the answer."""
+    k: int = 0
 
 
 @register("primal_dual")
@@ -29,12 +32,14 @@ class PrimalDual(Algorithm[Consensus, PrimalDualState]):
 
     with γ = ν/(νL + 1) and τ = 1/(ν λ_max(B)). With Λ = (I − W)/λ_max, and V = (I + W)/2 so that A is positive
     semidefinite, `matrices` chooses (A, B) as: laplacian (I − Λ, Λ); extra (V, I − V); tracking (V², (I − V)²); or
-    chebyshev, OPTRA's (I − cP, cP).
+    chebyshev, OPTRA's (I − cP, cP). `output=mean` answers the mean of the iterates, whose Bregman distance Theorem 5
+    bounds by a multiple of 1/k.
     """
 
     requires = Requires(Consensus)
     matrices: Literal["laplacian", "extra", "tracking", "chebyshev"] = "laplacian"
     nu: Positive | None = None
+    output: Literal["last", "mean"] = "last"
 
     def _base(self, x: Tensor, network: Network) -> Tensor:
         if self.matrices == "chebyshev":
@@ -45,7 +50,8 @@ class PrimalDual(Algorithm[Consensus, PrimalDualState]):
         smoothness, top = largest_smoothness(problem, network), network.spectrum.high / 2
         nu = self.nu or 4 / smoothness
         tau = 1 / (nu * {"extra": top, "tracking": top**2}.get(self.matrices, 1.0))
-        return PrimalDualState(problem.start(), problem.zeros(), problem.zeros(), nu, nu / (nu * smoothness + 1), tau)
+        x, y, gamma = problem.start(), problem.zeros(), nu / (nu * smoothness + 1)
+        return PrimalDualState(x, y, y, nu, gamma, tau, x if self.output == "mean" else None)
 
     def step(self, state: PrimalDualState, problem: Consensus, network: Network) -> PrimalDualState:
         factors = range(2 if self.matrices == "tracking" else 1)
@@ -56,4 +62,8 @@ class PrimalDual(Algorithm[Consensus, PrimalDualState]):
         for _ in factors:
             image = self._base(image, network)
         y = state.y.add(image, alpha=state.tau)
-        return replace(state, x=x, y=y, y_hat=2 * y - state.y)
+        mean = None if state.mean is None else state.mean.lerp(x, 1 / (state.k + 1))
+        return replace(state, x=x, y=y, y_hat=2 * y - state.y, mean=mean, k=state.k + 1)
+
+    def solution(self, state: PrimalDualState) -> Tensor:
+        return state.x if state.mean is None else state.mean

@@ -1,8 +1,9 @@
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 
-from fedpd.algorithms.base import Requires, register
+from fedpd.algorithms.base import Requires, register, together
 from fedpd.algorithms.server.fedavg import FedAvg, ServerState
 from fedpd.network.network import Network
 from fedpd.options import Positive
@@ -12,7 +13,7 @@ from fedpd.problems.consensus import Consensus
 @register("scaffold")
 @dataclass(frozen=True)
 class Scaffold(FedAvg):
-    """SCAFFOLD: FedAvg with control variates that cancel the drift, for twice the traffic.
+    """SCAFFOLD: FedAvg with control variates that cancel the drift, for twice the bytes.
 
         y_i ← y_i − η(∇F_i(y_i; batch) − c_i + c), K_i times        c_i⁺ = c_i − c + (x − y_i) / (K_i η)
         x⁺ = Σ p_i y_i / Σ p_i        c⁺ = c + Σ p_i (c_i⁺ − c_i)
@@ -30,7 +31,7 @@ class Scaffold(FedAvg):
     def step(self, state: ServerState, problem: Consensus, network: Network) -> ServerState:
         assert state.correction is not None and state.mean_correction is not None
         clients, awake = self.federation(problem, network), network.awake(state.k)
-        x, c = network.download(state.x, awake), network.download(state.mean_correction, awake)
+        x, c = together(partial(network.download, among=awake), state.x, state.mean_correction)
         total, change = torch.zeros_like(x), torch.zeros_like(x)
         for cohort in clients.cohorts(awake):
             y, steps = clients.train(cohort, x, self.local_sgd(state, network), state.correction[cohort] - c)
@@ -38,8 +39,9 @@ class Scaffold(FedAvg):
             state.correction[cohort] += delta
             total.addmv_(y.T, clients.shares[cohort])
             change.addmv_(delta.T, clients.shares[cohort])
-        x = self.mean(total, awake, clients, network, x)
-        return replace(state, x=x, mean_correction=c + network.upload(change, awake), k=state.k + 1)
+        total, change = together(partial(network.upload, among=awake), total, change)
+        x = total / clients.share_of(awake) if awake.any() else x
+        return replace(state, x=x, mean_correction=c + change, k=state.k + 1)
 
 
 @register("fedpd")

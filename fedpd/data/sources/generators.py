@@ -6,6 +6,7 @@ import numpy as np
 
 from fedpd.data.catalog import DEFAULT_CLIENTS, Request, datasets
 from fedpd.data.dataset import Data, Dataset
+from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
 from fedpd.options import BelowOne, Bound, Count, NonNegative
 
@@ -40,6 +41,24 @@ def isotonic(request: Request, rows_each: Count = 22, width: AtLeastTen = 20, no
     truth[:5], truth[-5:] = np.sort(rng.uniform(-10, 0, 5)), np.sort(rng.uniform(0, 10, 5))
     local_truths = truth + noise * rng.standard_normal((len(features) // rows_each, width)).repeat(rows_each, axis=0)
     return Data(Dataset(features, (features * local_truths).sum(axis=1)), scale="none")
+
+
+@datasets.register("worst_case")
+def worst_case(request: Request, width: Count = 101) -> Data:
+    """The hard instance of the OPTRA paper's lower bounds, (35) with L = 1 and k = `width`, as rows for least squares.
+
+    The rows are the terms (1 − x₁), (x₁ − x₂), …, x_k of Nesterov's function. The first 32nd of the clients each hold
+    the odd terms and the last 32nd the even ones, so each new weight must cross the graph. The rest have rows of zeros.
+    """
+    clients, rows_each = request.clients or DEFAULT_CLIENTS, width // 2 + 1
+    if clients < 2:
+        raise FedpdError("data=worst_case needs two or more clients.")
+    require_memory(4 * clients * rows_each * width, f"{clients:,} clients with {width:,} features", "Generate fewer.")
+    terms = np.zeros((2 * rows_each, width))
+    terms[: width + 1] = (np.eye(width + 1, width) - np.eye(width + 1, width, -1)) / 2
+    features, target, ends = np.zeros((clients, rows_each, width)), np.zeros((clients, rows_each)), -(-clients // 32)
+    features[:ends], features[-ends:], target[:ends, 0] = terms[::2], terms[1::2], 1 / 2
+    return Data(Dataset(features.reshape(-1, width), target.ravel()), scale="none")
 
 
 @datasets.register("counts")

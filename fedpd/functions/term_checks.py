@@ -1,0 +1,88 @@
+"""Trials of a user's convex function at a few fixed points, so that a wrong one is refused before it is minimized."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.errors import FedpdError
+
+SIZES, STEPS = (0.03, 0.3, 3.0, 30.0), (0.1, 1.0, 10.0)
+SLACK = 1e-3
+"""The relative error that is put down to rounding, or to a prox that is itself computed by iteration."""
+
+
+def trial_points(like: Tensor) -> list[tuple[Tensor, float]]:
+    """Vectors like the given one, each with a step."""
+    rng = np.random.default_rng(0)
+    return [(like.new_tensor(size * rng.standard_normal(len(like))), step) for size, step in product(SIZES, STEPS)]
+
+
+def tried_prox(name: str, term: Any, like: Tensor) -> np.ndarray:
+    """The term's values at some results of its prox, if the two fit each other."""
+    if not all(callable(getattr(term, method, None)) for method in ("value", "prox")):
+        raise FedpdError(f"{name} needs the methods value(z) and prox(z, step), which {term!r} lacks.")
+    tangents = []
+    for v, step in trial_points(like):
+        near = _called(f"the prox of {name}", term.prox, v.clone(), step)
+        if not isinstance(near, Tensor) or (near.shape, near.dtype) != (v.shape, v.dtype) or not near.isfinite().all():
+            raise FedpdError(f"the prox of {name} must return a finite tensor like its input: {len(v)} of {v.dtype}.")
+        value = _number(f"the value of {name}", _called(f"the value of {name}", term.value, near))
+        if not np.isfinite(value):
+            raise FedpdError(
+                f"the value of {name} is {value} at a point that its prox returned. Leave constraints to the prox: "
+                "their value is 0."
+            )
+        tangents.append((near.detach(), value, (v - near.detach()) / step))
+    if not _all_below(tangents):
+        raise FedpdError(
+            f"the prox of {name} does not fit its value, or that is not convex. prox(z, step) must return the u that "
+            "minimizes step·value(u) + ½‖u − z‖²."
+        )
+    return np.array([value for _, value, _ in tangents])
+
+
+def tried_function(name: str, function: Any, points: list[Tensor]) -> np.ndarray:
+    """The function's values at those points where it is finite, if autograd finds it convex there."""
+    tangents = []
+    for point in points:
+        with torch.enable_grad():
+            value = _called(name, function, x := point.clone().requires_grad_())
+            if not isinstance(value, Tensor) or not value.requires_grad:
+                raise FedpdError(f"{name} must compute its value from x with torch, so that autograd can follow it.")
+            number, (slope,) = _number(name, value.detach()), _called(name, torch.autograd.grad, value.sum(), x)
+        if np.isfinite(number) and slope.isfinite().all():
+            tangents.append((point, number, slope))
+    if not _all_below(tangents):
+        raise FedpdError(f"{name} is not convex: it lies below one of its own tangents.")
+    return np.array([value for _, value, _ in tangents])
+
+
+def _called(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except (RuntimeError, TypeError, ValueError, AttributeError, IndexError) as error:
+        raise FedpdError(
+            f"{name} fails on a {arguments[0].dtype} tensor of length {arguments[0].numel()}: {error}"
+        ) from error
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (RuntimeError, TypeError, ValueError):
+        raise FedpdError(f"{name} must be one number, not {value!r}.") from None
+
+
+def _all_below(tangents: list[tuple[Tensor, float, Tensor]]) -> bool:
+    """Whether each tangent, given as a point, a value and a slope, lies below the values at all the other points."""
+    for (x, at_x, slope), (u, at_u, _) in product(tangents, tangents):
+        rounding = (
+            100 * torch.finfo(x.dtype).eps * (abs(at_x) + float((slope.norm() + x.norm()) * (x.norm() + u.norm())))
+        )
+        if at_x + float(slope @ (u - x)) - at_u > SLACK * float(slope.norm() * (u - x).norm()) + rounding:
+            return False
+    return True

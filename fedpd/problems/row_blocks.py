@@ -1,0 +1,39 @@
+"""What the forms have in common in which a server keeps x, and each client some rows of a matrix."""
+
+import scipy.sparse as sp
+from torch import Tensor
+
+from fedpd.functions.linalg import to_torch
+from fedpd.problems.base import Problem
+from fedpd.transport.base import Transport
+
+DENSE_UP_TO = 20_000
+
+
+class RowBlocks(Problem):
+    """A row of y is one client's multipliers, padded with zeros to the longest."""
+
+    smooth = False
+    composite = True
+    reports_residual = True
+
+    def __init__(self, matrix: sp.csr_array, size: int, like: Tensor, transport: Transport) -> None:
+        super().__init__(size, like, transport)
+        self.matrix, self.height = matrix, matrix.shape[0] // len(self.hosted)
+        """The hosted rows, with the padding; and how many each client has."""
+        small = matrix.shape[0] * matrix.shape[1] <= max(DENSE_UP_TO, 4 * matrix.nnz)
+        self._forward, self._adjoint = (
+            like.new_tensor(m.toarray()) if small else to_torch(m, like) for m in (matrix, matrix.T)
+        )
+
+    @property
+    def width(self) -> int:
+        return self.matrix.shape[1]
+
+    def forward(self, x: Tensor) -> Tensor:
+        """K_s x. The caller counts it, for the blocks that need it."""
+        return (self._forward @ x).view(-1, self.height)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Σ K_sᵀ y_s over the hosted clients."""
+        return self._adjoint @ y.reshape(-1)
