@@ -1,5 +1,7 @@
 """iD2A's Experiments I, II and III: the three costs to a relative distance of 1e-4 from CVXPY's solution."""
 
+from dataclasses import replace
+
 from common import Study, table
 from search import SETTINGS, Goal, Method, compare
 
@@ -21,12 +23,11 @@ def baselines(*variants: str) -> dict[str, Method]:
     }
 
 
-LOCAL = {"id2a, rho=0": Method("algorithm.rho=0", {"inner_cut": None})}
 EXACT_SOLVES = "algorithm.c=14 algorithm.inner_cut=1e-10"
 """The paper tunes c by hand, and does not print it."""
 TRACKING = {"tracking_admm": Method("algorithm=tracking_admm", {"c": None, "inner_cut": None}, EXACT_SOLVES)}
 EXPERIMENTS = {
-    "I": ("experiment=id2a_elastic_net", OURS | LOCAL | baselines("extra", "exact_diffusion", "i")),
+    "I": ("experiment=id2a_elastic_net", OURS | baselines("extra", "exact_diffusion", "i")),
     "II": ("experiment=id2a_nonneg", OURS | inside("pdpg") | baselines("extra", "atc_tracking", "ii")),
     "III": (
         "experiment=id2a_resources problem.appetite=300",
@@ -50,6 +51,9 @@ def main(arguments: list[str] | None = None) -> None:
         print({key: value for key, value in constants.items() if key.startswith(("kappa", "case"))})
         rows = [[*row, found.ratio(label)] for row, label in zip(found.rows(*COSTS), methods, strict=True)]
         table([f"Experiment {name}", *SETTINGS, "tuned values", "defaults over tuned"], rows)
+    local = {"id2a, rho=0": Method("algorithm.rho=0")}
+    found = compare(study, "I", EXPERIMENTS["I"][0], local, replace(GOAL, limit=3_000_000), BUDGET)
+    table(["Experiment I", *SETTINGS[:2]], [row[:3] for row in found.rows(*COSTS)])
 
 
 if __name__ == "__main__":

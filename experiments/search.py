@@ -41,7 +41,7 @@ SPAN, SIMPLEX = math.log(16), math.log(2.5)
 
 @dataclass(frozen=True)
 class Goal:
-    """To bring a measure to `accuracy` for the least `cost`, and at most `limit`. The names are those of metrics.csv."""
+    """To bring a measure to `accuracy` for the least `cost`, and at most `limit`. Names are as in metrics.csv."""
 
     measure: str
     accuracy: float

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from fedpd.algorithms.base import algorithms
+from fedpd.cli.jobs import composed_job
 from fedpd.network.network import Network
 from fedpd.network.topologies import build_graph
 
@@ -34,6 +36,11 @@ def states(algorithm, task, topology, rounds):
     for _ in range(rounds):
         state = algorithm.step(state, task.problem, network)
         yield state
+
+
+def experiment_method(line):
+    """The algorithm, with its options, that a command line with a paper's experiment runs."""
+    return algorithms.build(composed_job(line.split())["algorithm"])
 
 
 def gossip_matrix(graph):

@@ -50,7 +50,7 @@ def composite_task(
         problem,
         export=lambda model: {"x": model.cpu().clone()},
         fingerprint=digest(digests, common),
-        split={"sizes": heights},
+        split={"sizes": heights, "unit": "rows"},
     )
 
 

@@ -12,6 +12,7 @@ from sklearn.linear_model import PoissonRegressor
 import fedpd
 from fedpd.algorithms.base import algorithms
 from fedpd.network.topologies import build_graph
+from fedpd.plugin import Loss, losses
 from fedpd.runtime.launcher import in_threads
 from fedpd.runtime.runner import Runner, RunOptions
 from fedpd.tasks.catalog import Setting, problems
@@ -118,7 +119,7 @@ def test_the_cases_of_table_ii_are_recognised():
     assert cases == [1, 2, 3, None]
 
 
-@pytest.mark.parametrize("subsolver", ["idapg", "lpd", "pdpg", "apdg"])
+@pytest.mark.parametrize("subsolver", ["idapg", "scaled", "lpd", "pdpg", "apdg"])
 @pytest.mark.parametrize(
     "options",
     [{}, {"rho": 0}, {"rho": 5.0, "schedule": "general"}, {"accuracy": "theorem", "schedule": "strongly_convex"}],
@@ -167,7 +168,7 @@ def test_npga_equals_its_matrix_form(variant, exchanges):
 
 @pytest.mark.parametrize(("name", "optimum"), [("elastic_net", 0.566436373778), ("nonneg", 0.221872997826)])
 def test_the_papers_experiments(cli, data_folder, name, optimum):
-    result = cli(f"experiment=id2a_{name} tol=1e-8 out=run").result
+    result = cli(f"experiment=id2a_{name} ~presets.algorithm tol=1e-8 out=run").result
     assert result["objective"] == pytest.approx(optimum, rel=1e-6)
     assert round(result["hyperparameters"]["kappa_c"]) == 25
     assert name == "nonneg" or round(result["hyperparameters"]["kappa_pd"]) == 98_603
@@ -207,3 +208,20 @@ def test_an_infeasible_problem_gets_a_message():
         result = fedpd.solve(task, "path", method, reference="none", rounds=300)
         assert result.status != "converged"
         assert "infeasible" in result.message
+
+
+def test_a_loss_whose_prox_takes_only_a_number_as_its_step():
+    @losses.register("plain_squares")
+    class PlainSquares(Loss):
+        def value(self, z, y):
+            return (z - y) ** 2 / 2
+
+        def prox(self, v, y, step):
+            return (v + float(step) * y) / (1 + float(step))
+
+    own, ours = (
+        fedpd.solve(fedpd.linear_model(A, Y, "linear", loss=loss, partition=SPLIT, l2=1.0), "path", "id2a")
+        for loss in ("plain_squares", "squared")
+    )
+    assert own.status == "converged"
+    assert own.objective == pytest.approx(ours.objective, rel=1e-5)

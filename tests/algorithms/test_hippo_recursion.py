@@ -3,10 +3,12 @@
 The bare μ of line 12 is μ_z. The paper leaves Δ_ii as a parameter: ours is L_i for a gradient step, and 0 for Newton's.
 """
 
+from dataclasses import replace
+
 import networkx as nx
 import numpy as np
 import pytest
-from helpers import named, soft_threshold
+from helpers import experiment_method, named, soft_threshold, states
 
 import fedpd
 from fedpd.algorithms.base import algorithms
@@ -30,13 +32,14 @@ def derivatives(loss, i, x):
     return a.T @ (-b * p), a.T @ np.diag(p * (1 - p)) @ a, top / 4
 
 
-def algorithm_1(loss, newton, activations):
+def algorithm_1(loss, newton, activations, epsilon):
     x, phi, theta, lam = np.zeros((6, 4)), np.zeros((6, 4)), np.zeros(4), np.zeros(4)
     for active in activations:
         buffer = x.copy()
         for i in np.flatnonzero(active):
             gradient, hessian, smoothness = derivatives(loss, i, buffer[i])
             j_ii, delta_ii = (hessian, 0) if newton[i] else (0, smoothness)
+            delta_ii = delta_ii if epsilon is None else epsilon  # Theorem 1
             left = j_ii + (MU_Z * GRAPH.degree[i] + (i == HOLDER) * MU_THETA + delta_ii) * np.eye(4)
             right = gradient + phi[i] + MU_Z / 2 * sum(buffer[i] - buffer[j] for j in GRAPH[i])
             right += (i == HOLDER) * (lam + MU_THETA * (buffer[i] - theta))
@@ -54,16 +57,26 @@ def algorithm_1(loss, newton, activations):
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize("newton", [[0] * 6, [1] * 6, [0, 1, 1, 0, 1, 0]], ids=["gradient", "newton", "hybrid"])
 @pytest.mark.parametrize("participation", [1.0, 0.5])
-def test_the_iterates_are_the_papers(loss, newton, participation):
+@pytest.mark.parametrize("epsilon", [None, 20.0])
+def test_the_iterates_are_the_papers(loss, newton, participation, epsilon):
     clients = [fedpd.LinearClient(a, b, loss, intercept=False, weight=1.0) for a, b in zip(A, B, strict=True)]
     problem, network = (
         fedpd.consensus(clients, l1=L1).problem,
         Network(build_graph(GRAPH, 6, 0), None, 0, participation),
     )
-    method = algorithms.build(named("hippo", mu_z=MU_Z, newton_share=newton, hessian_every=1))
+    method = replace(experiment_method("experiment=hippo_lasso"), mu_z=MU_Z, newton_share=newton, epsilon=epsilon)
     state = method.init(problem, network)
-    for expected in algorithm_1(loss, newton, map(network.awake, range(ROUNDS))):
+    for expected in algorithm_1(loss, newton, map(network.awake, range(ROUNDS)), epsilon):
         state = method.step(state, problem, network)
         for ours, papers in zip((state.x, state.phi, state.theta[HOLDER], state.lam[HOLDER]), expected, strict=True):
             np.testing.assert_allclose(ours, papers, rtol=0, atol=1e-10)
     assert state.t == ROUNDS
+
+
+def test_epsilon_leaves_newton_steps_undamped():
+    """From far out on a logistic loss, Newton steps overshoot."""
+    clients = [fedpd.LinearClient(a, b, "logistic", intercept=False, weight=1.0) for a, b in zip(A, B, strict=True)]
+    task = fedpd.consensus(clients, start=[9, 9, 9, 9])
+    for epsilon in (None, 0.0):
+        method = algorithms.build(named("hippo", mu_z=0.01, newton_share=1, epsilon=epsilon))
+        assert any(state.curvature.damping.any() for state in states(method, task, GRAPH, 5)) == (epsilon is None)

@@ -9,7 +9,7 @@ from itertools import count
 import networkx as nx
 import numpy as np
 import pytest
-from helpers import gossip_matrix, named, soft_threshold, states
+from helpers import experiment_method, gossip_matrix, named, soft_threshold, states
 from scipy.linalg import block_diag
 
 import fedpd
@@ -58,9 +58,9 @@ def lemma_6(low, high, rho):
     return rho, l_f, l_f / mu_f
 
 
-def algorithm_1(c, l_f, kappa, schedule, solve):
+def algorithm_1(c, l_f, kappa, schedule, solve, width=2):
     """With P_K(C) for C, this is Algorithm 2."""
-    x, lam, z, w = np.zeros((N, 2)), np.zeros((N, P)), np.zeros((N, P)), np.zeros((N, P))
+    x, lam, z, w = np.zeros((N, width)), np.zeros((N, P)), np.zeros((N, P)), np.zeros((N, P))
     for k in range(ROUNDS):
         beta = (np.sqrt(kappa) - 1) / (np.sqrt(kappa) + 1) if schedule == "strongly_convex" else k / (k + 3)
         x, lam = solve(k, z, x, lam)
@@ -86,7 +86,7 @@ class Algorithm5:
 
     def __init__(self, c, high, rho, l1, tolerance):
         self.c, self.rho, self.l1, self.tolerance = c, rho, l1, tolerance
-        self.l_phi, self.test_every, self.first = NORM**2 / MU + rho * high, 5, None
+        self.norm, self.l_phi, self.test_every, self.first = NORM, NORM**2 / MU + rho * high, 5, None
 
     def minimize(self, lam):
         return soft_threshold(-adjoint(lam), self.l1) / MU  # (113)
@@ -97,17 +97,21 @@ class Algorithm5:
 
     def lemma_9(self, z, x, lam):
         in_lam, in_x = self.l_phi * (lam - self.ascend(z, x, lam)), MU * (x - self.minimize(lam))
-        return np.linalg.norm(in_lam) + NORM / MU * np.linalg.norm(in_x)
+        return np.linalg.norm(in_lam) + self.norm / MU * np.linalg.norm(in_x)
+
+    def momentum(self, k):
+        root = np.sqrt((self.l_phi + MU_H) / MU_H)
+        return (root - 1) / (root + 1)
 
     def __call__(self, k, z, x, lam):
-        start, root = self.lemma_9(z, x, lam), np.sqrt((self.l_phi + MU_H) / MU_H)
+        start = self.lemma_9(z, x, lam)
         self.first, v = self.first or start, lam
         for steps in count(1):
             x = self.minimize(v)
             if steps % self.test_every == 0 and self.lemma_9(z, x, v) <= self.tolerance(k, self.first, start):
                 break
             lam_next = self.ascend(z, x, v)
-            v, lam = lam_next + (root - 1) / (root + 1) * (lam_next - lam), lam_next
+            v, lam = lam_next + self.momentum(steps - 1) * (lam_next - lam), lam_next
         self.test_every = min(max(5, steps // 6), 100)
         return x, v
 
@@ -166,3 +170,71 @@ def test_the_default_momentum_saves_rounds():
     task = fedpd.linear_model(features, Y, "least_squares", partition="vertical", clients=N, l2=MU, intercept="none")
     *_, state = states(algorithms.build(named("id2a", inner_cut=1e-6)), task, GRAPH, ROUNDS)
     assert np.linalg.norm(state.x.numpy().ravel() - best) < 0.6 * np.linalg.norm(slow.ravel() - best)
+
+
+class Algorithm5ForLimits(Algorithm5):
+    """For low ≤ Σ A_i x_i ≤ high, with the momentum of line 4 for a given μ_φ."""
+
+    def __init__(self, matrices, c, high, rho, low, mu_phi, tolerance):
+        self.a, self.c, self.rho, self.low, self.tolerance = matrices, c, rho, low, tolerance
+        self.norm = max(np.linalg.norm(a, 2) for a in matrices)
+        self.l_phi, self.test_every, self.first = self.norm**2 / MU + rho * high, 5, None
+        self.root = np.sqrt(mu_phi / self.l_phi)
+
+    def minimize(self, lam):
+        return -np.einsum("ipd,ip->id", self.a, lam) / MU
+
+    def ascend(self, z, x, v):
+        u, t = v - (self.rho * self.c @ v + z - np.einsum("ipd,id->ip", self.a, x)) / self.l_phi, 1 / (N * self.l_phi)
+        return u - t * np.clip(u / t, self.low, Y)
+
+    def momentum(self, k):
+        return (1 - self.root) / (1 + self.root) if self.root else k / (k + 3)
+
+
+def accuracy_of(schedule, kappa):
+    """As in the test above, for the default δ = 1."""
+    if schedule == "general":
+        return lambda k, first, start: 0.1 * first / (k + 1) ** 3
+    theta = 1 - 1 / (2 * np.sqrt(kappa))
+    return lambda k, first, start: (np.sqrt(theta) - np.sqrt(1 - 1 / np.sqrt(kappa))) * first * np.sqrt(theta**k / 2)
+
+
+@METHODS
+@pytest.mark.parametrize("l1", [0.0, 0.05])
+def test_the_config_of_experiment_i(name, gossip, l1):
+    """Case 1. Without g, the tighter κ of Lemma 7 holds."""
+    c, low, high = gossip()
+    rho, l_f, kappa = lemma_6(low, high, None)
+    if not l1:
+        l_f, kappa = high / (MU_H + rho * high), (NORM**2 / MU + L_H + rho * low) / (MU_H + rho * high) * high / low
+    inner = Algorithm5(c, high, rho, l1, accuracy_of("strongly_convex", kappa))
+    options = vars(experiment_method(f"experiment=id2a_elastic_net algorithm={name}"))
+    compare(algorithm_1(c, l_f, kappa, "strongly_convex", inner), name, l1, 1e-10, **options)
+
+
+@pytest.mark.parametrize(("experiment", "case"), [("nonneg", 2), ("nonneg", 3), ("resources", None)])
+def test_the_configs_of_experiments_ii_and_iii(experiment, case):
+    """Equalities, with every A_i of full row rank or only all of them together; and inequalities, which are no case."""
+    matrices = np.random.default_rng(1).standard_normal((N, P, 8)) if case == 2 else A
+    (c, low, high), singular = plain_gossip(), np.linalg.svd(matrices, compute_uv=False)
+    reach, words = singular.max() ** 2 / MU, ""
+    rho, mu_phi = reach / high, singular.min() ** 2 / MU * (case == 2)
+    l_f, kappa = 1 / rho, (reach + rho * high) / (rho * low)
+    if case == 2:
+        l_f, kappa = high / (mu_phi + rho * high), (reach + rho * low) / (mu_phi + rho * high) * high / low
+    if case == 3:
+        mu_phi = np.linalg.eigvalsh(block_diag(*(a @ a.T for a in A)) + np.kron(rho * MU * c, np.eye(P)))[0] / MU
+        words = f"algorithm.mu_dual={mu_phi}"
+    schedule, least = ("strongly_convex", Y) if case else ("general", -np.inf)
+    inner = Algorithm5ForLimits(matrices, c, high, rho, least, mu_phi, accuracy_of(schedule, kappa))
+
+    task = fedpd.coupled([fedpd.Party(a, MU) for a in matrices], low=least, high=Y)
+    ours = states(experiment_method(f"experiment=id2a_{experiment} {words}"), task, GRAPH, ROUNDS)
+    for state, expected in zip(ours, algorithm_1(c, l_f, kappa, schedule, inner, matrices.shape[2]), strict=True):
+        for found, papers in zip((state.x, state.lam, state.z), expected, strict=True):
+            np.testing.assert_allclose(found, papers, rtol=0, atol=1e-9)
+    assert state.case == (case or 0)
+    if case == 3:  # without `mu_dual`, a lower bound stands in
+        state = next(states(experiment_method("experiment=id2a_nonneg"), task, GRAPH, 1))
+        assert 0 < state.constants.mu_dual <= mu_phi

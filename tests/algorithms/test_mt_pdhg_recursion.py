@@ -1,13 +1,14 @@
 """Algorithms 1 and 3 of the MT-PDHG paper in NumPy, with every iterate kept, against ours."""
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 
 import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import gossip_matrix, named, onto_ball, states
+from helpers import experiment_method, gossip_matrix, named, onto_ball, soft_threshold, states
 
 import fedpd
 from fedpd.algorithms.base import algorithms
@@ -131,7 +132,76 @@ def test_the_iterates_on_a_linear_program():
     paper = algorithm_1(k_s, rates, rho, *parameters, dual_prox, primal, np.zeros(10))
     program = Program(c, sp.csr_array(a), b, b, np.zeros(10), np.full(10, np.inf))
     task = program_task(program, Setting(partition="contiguous", clients=3))
-    method = algorithms.build(named("mt_pdhg", rates=rates.tolist(), **PAPER))
+    method = replace(experiment_method("experiment=mt_pdhg_lp"), rates=rates.tolist())
+    for state, (x, mean, y) in zip(states(method, task, "star", ROUNDS), paper, strict=True):
+        np.testing.assert_allclose(method.solution(state)[0], x, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(state.iterates.x_mean, mean, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(state.iterates.y, y, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(("name", "mu"), [("mt_pdhg", 0), ("amt_pdhg", 0.3)])
+@pytest.mark.parametrize(("experiment", "bound"), [("svm", 0.008), ("similarity partition.private=0.01", 0.01)])
+def test_the_experiments_on_a_support_vector_machine(experiment, bound, name, mu):
+    """Section 5.2: a_s = 2M√|Des(s)| for good, (21) with ξ = 1, T = N + 1, and Corollaries 3.3 and 4.3."""
+    topology, k_s, sigma, rates, _ = hierarchical()
+    a, d_x, x_init = 2 * bound * np.sqrt([6, 3, 3]), 6 * RADIUS**2 / 2, np.zeros((6, 3))
+    if experiment != "svm":  # one agent above all clients
+        topology, k_s, sigma, rates, a = named("tree", branching=6), [np.eye(6) - 1 / 6], np.ones(1), [1], a[:1]
+    kappa, radii, projected = np.array([np.linalg.norm(block, 2) for block in k_s]), 2 * a / sigma, []
+    weights = kappa * radii / np.sqrt(2)
+
+    def dual_prox(s, y, step):
+        projected.append(np.linalg.norm(y) > radii[s])
+        return y / max(1, np.linalg.norm(y) / radii[s])
+
+    if mu and experiment != "svm":
+        x_init = algorithm_3(mu, 221, [a @ a / mu / 2 / d_x], [x_init], 0, x_init)[1]
+    theorem, given = (theorem_3_2, mu) if mu else (theorem_3_1, weights.sum() * np.sqrt(8 / (3 * d_x)))
+    rho = weights / weights.sum()
+    parameters = theorem(kappa, np.array(rates), rho, given)
+    paper = algorithm_1(k_s, rates, rho, *parameters, dual_prox, partial(algorithm_3, mu, ROUNDS), x_init)
+
+    method = replace(
+        experiment_method(f"experiment=mt_pdhg_{experiment} algorithm={name} rounds={ROUNDS}"), rates=rates
+    )
+    clients = [fedpd.LinearClient(*rows, "hinge", mu, intercept=False) for rows in zip(A, B, strict=True)]
+    ours = states(method, fedpd.consensus(clients, radius=RADIUS), topology, ROUNDS)
+    for state, (_, mean, _) in zip(ours, paper, strict=True):
+        np.testing.assert_allclose(method.solution(state), mean, rtol=0, atol=1e-10)
+    assert any(projected)
+
+
+class OneNorm:
+    def value(self, z):
+        return z.abs().sum()
+
+    def prox(self, z, step):
+        return z - z.clamp(-step, step)
+
+
+@pytest.mark.parametrize(("name", "mu", "inner"), [("mt_pdhg", 0, 0), ("mt_pdhg", 0, 5), ("amt_pdhg", 0.3, 5)])
+def test_the_iterates_on_the_general_problem(name, mu, inner):
+    """(P_b) with R_s = ‖·‖₁, a ρ of our choice, and F = ‖·‖₁ alone or with f = ‖x − 1‖₁ + (μ/2)‖x‖²."""
+    k_s, rates, rho = [A[0, :4], 3 * A[1, :2], A[2] / 5], np.array([3, 1, 4]), np.array([0.5, 0.2, 0.3])
+    start = np.array([2.0, -1.0, 0.5])
+
+    def primal(etas, anchors, adjoint, u):
+        eta, pull, iterates = sum(etas), np.dot(etas, anchors) - adjoint, []
+        if not inner:
+            return (soft_threshold(pull, 1) / eta,) * 2
+        for t in range(1, inner + 1):
+            p = (t + 1) * mu / 2 + (t - 1) * eta / 2 if mu else t * eta / 2
+            iterates.append(u := soft_threshold(pull + p * u - np.sign(u - 1) - mu * u, 1) / (eta + p))
+        return u, np.average(iterates, axis=0, weights=np.arange(1, inner + 1) + (not mu))
+
+    theorem, given = (theorem_3_2, mu) if mu else (theorem_3_1, ETA * 10)
+    parameters = theorem(np.array([np.linalg.norm(block, 2) for block in k_s]), rates, rho, given)
+    paper = algorithm_1(k_s, rates, rho, *parameters, lambda s, y, step: y.clip(-1, 1), primal, start)
+
+    f = (lambda x: (x - 1).abs().sum() + mu / 2 * x @ x) if inner else None
+    task = fedpd.composite([(k, OneNorm()) for k in k_s], f=f, g=OneNorm(), convexity=mu, start=start)
+    options = {"rates": rates.tolist(), "rho": [5, 2, 3], "inner_steps": inner or None, "eta": None if mu else given}
+    method = algorithms.build(named(name, **options, **PAPER))
     for state, (_, mean, y) in zip(states(method, task, "star", ROUNDS), paper, strict=True):
         np.testing.assert_allclose(method.solution(state)[0], mean, rtol=0, atol=1e-9)
-        np.testing.assert_allclose(state.iterates.y, y, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(state.iterates.y[1, :2], y[1], rtol=0, atol=1e-9)

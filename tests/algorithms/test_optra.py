@@ -3,6 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
+import torch
 from helpers import named, network_of, regression, states
 
 import fedpd
@@ -55,3 +56,26 @@ def test_dgd_reaches_the_minimizer_of_the_penalized_problem():
     *_, state = states(algorithms.build(named("dgd", step_size=alpha)), task, "ring", 5000)
     slope = task.problem.gradient(state.x) + network_of("ring", 6).gossip(state.x) / alpha
     assert slope.norm() < 1e-10 < 1e-3 < state.x.std(0).norm()
+
+
+@pytest.mark.parametrize(("clients", "width"), [(2, 7), (5, 8), (40, 5)])
+def test_the_hard_instance_has_the_papers_optimum(cli, clients, width):
+    """Our rows add the constant 1/8 to each pair of functions."""
+    line = f"experiment=optra_worst_case clients={clients} data.width={width} algorithm=newton tol=1e-10 out=run"
+    papers = np.ceil(clients / 32) / 8 * (-1 + 1 / (width + 1))
+    assert cli(line).result["objective"] == pytest.approx(papers + np.ceil(clients / 32) / 8)
+    np.testing.assert_allclose(torch.load("run/model.pt")["weight"][0], 1 - np.arange(1, width + 1) / (width + 1))
+
+
+@pytest.mark.parametrize("name", ["optra", "extra", "next", "acc_dngd", "apm_c", "lbfgs"])
+def test_no_method_beats_the_lower_bound_of_theorem_2(name):
+    """A new weight needs the 3 exchanges from end to end. With j of 2j + 1 weights, G is at least L / (32(j + 1))."""
+    job = {
+        "problem": named("least_squares", intercept="none", reduction="sum"),
+        "partition": "contiguous",
+        "clients": 4,
+    }
+    job |= {"data": named("worst_case", width=41), "topology": "path", "metrics": ["bregman"]}
+    history = fedpd.run(job, algorithm=name, rounds=60, tol=0, logger={"every": 1}).history
+    early = [row["bregman"] for row in history if row["exchanges"] < 3 * 20]
+    assert 1 / (32 * 21) <= min(early) < early[0]

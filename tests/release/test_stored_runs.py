@@ -15,6 +15,7 @@ from helpers import metrics
 import fedpd
 
 RELEASES = {file.parent: json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("*/expected.json"))}
+FIRST = Path(__file__).parent / "c7c1281"
 
 
 def stored(section):
@@ -49,6 +50,22 @@ def test_a_run_goes_on_as_it_did_in_its_release(cli, name, expected):
     # A run that began again would give the same model, but not the same seconds.
     assert all(then.items() <= now.items() for then, now in zip(rows[:-1], metrics(folder), strict=False))
     assert result.keys() <= json.loads((folder / "result.json").read_text()).keys()
+
+
+@pytest.mark.parametrize("release", [FIRST])
+@pytest.mark.parametrize("saved", [True, False], ids=["from its checkpoint", "killed before its first"])
+@pytest.mark.parametrize(("name", "keys"), [("npga", ["alpha", "beta"]), ("tracking_admm", ["c", "inner_cut"])])
+def test_a_run_keeps_its_parameters_though_the_defaults_have_changed(name, keys, saved):
+    """It is resumed as a program would, which names the algorithm and leaves its options to the defaults."""
+    folder = Path("stored", name)
+    then, job = json.loads((folder / "result.json").read_text()), yaml.safe_load((folder / "config.yaml").read_text())
+    if not saved:
+        (folder / "checkpoint.npz").unlink()
+    for rounds in (50, 100):  # the first of these stores the run anew
+        now = fedpd.run(job, algorithm={"name": name}, rounds=rounds, resume=True).hyperparameters
+        assert [now[key] for key in keys] == pytest.approx([then["hyperparameters"][key] for key in keys], rel=1e-12)
+    fresh = fedpd.run(job, algorithm={"name": name}, rounds=100, out=None).hyperparameters
+    assert fresh[keys[0]] != pytest.approx(now[keys[0]])
 
 
 @stored("predictions")

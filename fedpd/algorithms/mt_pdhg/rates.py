@@ -45,14 +45,19 @@ class RateChoice:
 
         An agent's turn crosses every link below it. So a level's links are as busy as the fastest level at or above
         it, and a slow level saves nothing on its links unless all levels above are slow too.
+
+        A run that converges faster than the bound waits for its slowest block. It was seen to take about 1.3 r^0.6
+        times the rounds for a largest rate r, so rates stay equal unless they would pay even then.
         """
+        levels = self.saddle.levels
 
-        def total(exponents: np.ndarray) -> float:
-            rates = (2**exponents)[self.saddle.levels]
-            updates = 0.0 if costs is None else (costs / rates).sum()
-            return self.rounds(rates) * ((links / 2 ** np.minimum.accumulate(exponents)).sum() + updates)
+        def each_round(exponents: np.ndarray) -> float:
+            updates = 0.0 if costs is None else (costs / 2 ** exponents[levels]).sum()
+            return float((links / 2 ** np.minimum.accumulate(exponents)).sum() + updates)
 
-        return (2 ** _descend(total, len(links)))[self.saddle.levels]
+        best = _descend(lambda exponents: self.rounds(2 ** exponents[levels]) * each_round(exponents), len(links))
+        pays = 1.3 * 2 ** (0.6 * best.max()) * each_round(best) < each_round(0 * best)
+        return 2 ** (best * pays)[levels]
 
 
 def _descend(total: Callable[[np.ndarray], float], levels: int) -> np.ndarray:
