@@ -72,7 +72,7 @@ def base_node(own_keys: list[str]) -> Config:
     folder = fresh_folder()
     hydra = {"run": {"dir": folder}, "sweep": {"dir": folder, "subdir": ""}}
     keys = {key: option.default for key, option in KEYS.items()}
-    return keys | {"measure": None, "presets": {}, "hydra": hydra} | dict.fromkeys(own_keys)
+    return keys | {"measure": None, "presets": {"algorithm": {}}, "hydra": hydra} | dict.fromkeys(own_keys)
 
 
 def fresh_folder() -> str:
