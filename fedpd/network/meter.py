@@ -1,15 +1,17 @@
 """The count of traffic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 @dataclass
 class Traffic:
     """What the clients sent each other, whichever processes host them.
 
-    An exchange is one step in which any number of clients send, a message is one vector over one link in one
+    An exchange is one step in which any number of clients send, a message is one piece sent over one link in one
     direction, and bytes are the payload of the messages. What is known at the same moment travels at the same moment.
     """
 
@@ -30,12 +32,15 @@ class Traffic:
             self.messages += messages
             self.bytes += messages * bytes_each
 
-    def at_once(self, *calls: Callable[[], Any]) -> list[Any]:
-        """The results of calls that do not wait for each other. They take as many exchanges as the longest."""
-        first, most, results = self.exchanges, self.exchanges, []
-        for call in calls:
+    def side_by_side(self, items: Iterable[T]) -> Iterator[T]:
+        """For a loop whose passes do not wait for each other. They take as many exchanges as the longest."""
+        first = most = self.exchanges
+        for item in items:
             self.exchanges = first
-            results.append(call())
+            yield item
             most = max(most, self.exchanges)
         self.exchanges = most
-        return results
+
+    def at_once(self, *calls: Callable[[], Any]) -> list[Any]:
+        """The results of calls that run side by side."""
+        return [call() for call in self.side_by_side(calls)]

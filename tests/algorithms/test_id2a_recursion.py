@@ -173,16 +173,17 @@ def test_the_default_momentum_saves_rounds():
 
 
 class Algorithm5ForLimits(Algorithm5):
-    """For low ≤ Σ A_i x_i ≤ high, with the momentum of line 4 for a given μ_φ."""
+    """For low ≤ Σ A_i x_i ≤ high and |x| ≤ bound, with the momentum of line 4 for a given μ_φ."""
 
-    def __init__(self, matrices, c, high, rho, low, mu_phi, tolerance):
+    def __init__(self, matrices, c, high, rho, low, bound, mu_phi, tolerance):
+        self.bound = bound
         self.a, self.c, self.rho, self.low, self.tolerance = matrices, c, rho, low, tolerance
         self.norm = max(np.linalg.norm(a, 2) for a in matrices)
         self.l_phi, self.test_every, self.first = self.norm**2 / MU + rho * high, 5, None
         self.root = np.sqrt(mu_phi / self.l_phi)
 
     def minimize(self, lam):
-        return -np.einsum("ipd,ip->id", self.a, lam) / MU
+        return np.clip(-np.einsum("ipd,ip->id", self.a, lam) / MU, -self.bound, self.bound)
 
     def ascend(self, z, x, v):
         u, t = v - (self.rho * self.c @ v + z - np.einsum("ipd,id->ip", self.a, x)) / self.l_phi, 1 / (N * self.l_phi)
@@ -215,7 +216,7 @@ def test_the_config_of_experiment_i(name, gossip, l1):
 
 @pytest.mark.parametrize(("experiment", "case"), [("nonneg", 2), ("nonneg", 3), ("resources", None)])
 def test_the_configs_of_experiments_ii_and_iii(experiment, case):
-    """Equalities, with every A_i of full row rank or only all of them together; and inequalities, which are no case."""
+    """Equalities, with every A_i of full row rank or only all of them together; and inequalities with bounds."""
     matrices = np.random.default_rng(1).standard_normal((N, P, 8)) if case == 2 else A
     (c, low, high), singular = plain_gossip(), np.linalg.svd(matrices, compute_uv=False)
     reach, words = singular.max() ** 2 / MU, ""
@@ -226,10 +227,10 @@ def test_the_configs_of_experiments_ii_and_iii(experiment, case):
     if case == 3:
         mu_phi = np.linalg.eigvalsh(block_diag(*(a @ a.T for a in A)) + np.kron(rho * MU * c, np.eye(P)))[0] / MU
         words = f"algorithm.mu_dual={mu_phi}"
-    schedule, least = ("strongly_convex", Y) if case else ("general", -np.inf)
-    inner = Algorithm5ForLimits(matrices, c, high, rho, least, mu_phi, accuracy_of(schedule, kappa))
+    schedule, least, bound = ("strongly_convex", Y, np.inf) if case else ("general", -np.inf, 0.15)
+    inner = Algorithm5ForLimits(matrices, c, high, rho, least, bound, mu_phi, accuracy_of(schedule, kappa))
 
-    task = fedpd.coupled([fedpd.Party(a, MU) for a in matrices], low=least, high=Y)
+    task = fedpd.coupled([fedpd.Party(a, MU, lower=-bound, upper=bound) for a in matrices], low=least, high=Y)
     ours = states(experiment_method(f"experiment=id2a_{experiment} {words}"), task, GRAPH, ROUNDS)
     for state, expected in zip(ours, algorithm_1(c, l_f, kappa, schedule, inner, matrices.shape[2]), strict=True):
         for found, papers in zip((state.x, state.lam, state.z), expected, strict=True):

@@ -33,16 +33,17 @@ def test_rates_stay_equal_where_the_gain_is_in_doubt():
 
 
 def test_the_messages_equal_a_count_by_hand_and_the_meter_also_after_a_resume():
-    """In 12 rounds the root has 3 turns. Its 2 children have 4, and carry the root's 2 others too."""
+    """In 12 rounds the root has 3 turns. The links to the 6 clients carry those, and the 4 turns of their agents."""
     task, tree = fedpd.linear_model(A, Y, "least_squares", clients=6), named("tree", groups=[[0, 1, 2], [3, 4, 5]])
     method = named("mt_pdhg", link_costs=[7, 1], rates=[4, 3], restart=False)
     first = fedpd.solve(task, tree, method, rounds=0)
     fedpd.solve(task, tree, method, rounds=5, tol=0, out="run")
     last = fedpd.solve(task, tree, method, rounds=12, tol=0, out="run", resume=True)
     sent = np.subtract(last.hyperparameters["link_messages"], first.hyperparameters["link_messages"])
-    assert sent.tolist() == [3 * 2 * 2, 6 * 6 * 2]
+    assert sent.tolist() == [3 * 2 * 2, (3 + 4) * 6 * 2]
     assert sent.sum() == last.communication["messages"] - first.communication["messages"]
-    assert last.hyperparameters["link_cost"] - first.hyperparameters["link_cost"] == 7 * 12 + 72
+    assert last.hyperparameters["link_cost"] - first.hyperparameters["link_cost"] == 7 * 12 + 84
+    assert last.communication["exchanges"] - first.communication["exchanges"] == 3 * 4 + 3 * 2  # round 0 has both
 
 
 @pytest.mark.parametrize(

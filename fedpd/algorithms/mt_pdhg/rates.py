@@ -43,8 +43,8 @@ class RateChoice:
     def for_links(self, links: np.ndarray, costs: np.ndarray | None) -> np.ndarray:
         """One rate for each level, whose links cost `links` to cross once. `costs` of updates are added.
 
-        An agent's turn crosses every link below it. So a level's links are as busy as the fastest level at or above
-        it, and a slow level saves nothing on its links unless all levels above are slow too.
+        An agent's turn crosses every link below it, and agents of one rate share their turns. So a level's links carry
+        the turns of each rate at or above it, and a slow level saves nothing there unless all above are slow too.
 
         A run that converges faster than the bound waits for its slowest block. It was seen to take about 1.3 r^0.6
         times the rounds for a largest rate r, so rates stay equal unless they would pay even then.
@@ -53,7 +53,8 @@ class RateChoice:
 
         def each_round(exponents: np.ndarray) -> float:
             updates = 0.0 if costs is None else (costs / 2 ** exponents[levels]).sum()
-            return float((links / 2 ** np.minimum.accumulate(exponents)).sum() + updates)
+            turns = [(0.5 ** np.unique(exponents[: level + 1])).sum() for level in range(len(links))]
+            return float(links @ turns + updates)
 
         best = _descend(lambda exponents: self.rounds(2 ** exponents[levels]) * each_round(exponents), len(links))
         pays = 1.3 * 2 ** (0.6 * best.max()) * each_round(best) < each_round(0 * best)

@@ -104,7 +104,7 @@ def advance(
     """One pass of Algorithm 1's loop. A block that is not `awake` skips its turn."""
     k, y, pull, rates = now.k, now.y, now.pull, [rate for rate, _, _ in plan.groups]
     behind, ahead = list(now.behind), list(now.ahead)
-    for place, (rate, members, _) in enumerate(plan.groups):
+    for place, (rate, members, _) in saddle.network.traffic.side_by_side(enumerate(plan.groups)):
         if k % rate:
             continue
         coming = rate * this.weight(k + (rate - 1) / 2)  # Σθ until the block's next turn
