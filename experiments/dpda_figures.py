@@ -10,6 +10,7 @@ METHODS = {
     "dpda_tv": Method("algorithm=dpda_tv", {"gamma": None, "gossip_factor": 5.0}),
     "dpda_d": Method("algorithm=dpda_d", {"gamma": None, "c": None, "gossip_factor": 5.0}),
 }
+ERGODIC = {"dpda_tv": "", "dpda_tv with our α": "algorithm.alpha=null", "dpda_d": "algorithm=dpda_d"}
 GOAL = Goal("distance", 1e-4, 150_000, "exchanges")
 
 
@@ -34,9 +35,9 @@ def main(arguments: list[str] | None = None) -> None:
     # With the slides' noise of 0.001 the constraints hardly bind, and there is no violation to compare.
     graphs = {"undirected": "topology=complete clients=10", "directed": ""}
     series = [
-        study.run(f"{method}, {kind}", f"{line} algorithm={method} {graph} data.noise=3", "rounds=5")
+        study.run(f"{label}, {kind}", f"{line} {words} {graph} data.noise=3", "rounds=5")
         for kind, graph in graphs.items()
-        for method in ("dpda_tv", "dpda_d")
+        for label, words in ERGODIC.items()
     ]
     for measure in MEASURES:
         study.figure(f"dpda_{measure}", series, measure, ["round", "exchanges"])

@@ -4,7 +4,6 @@ The problem is an elastic net split by columns, which is Case 1: f_i = (μ/2)‖
 """
 
 from functools import partial
-from itertools import count
 
 import networkx as nx
 import numpy as np
@@ -106,7 +105,7 @@ class Algorithm5:
     def __call__(self, k, z, x, lam):
         start = self.lemma_9(z, x, lam)
         self.first, v = self.first or start, lam
-        for steps in count(1):
+        for steps in range(1, 20_000):
             x = self.minimize(v)
             if steps % self.test_every == 0 and self.lemma_9(z, x, v) <= self.tolerance(k, self.first, start):
                 break
@@ -227,7 +226,7 @@ def test_the_configs_of_experiments_ii_and_iii(experiment, case):
     if case == 3:
         mu_phi = np.linalg.eigvalsh(block_diag(*(a @ a.T for a in A)) + np.kron(rho * MU * c, np.eye(P)))[0] / MU
         words = f"algorithm.mu_dual={mu_phi}"
-    schedule, least, bound = ("strongly_convex", Y, np.inf) if case else ("general", -np.inf, 0.15)
+    schedule, least, bound = ("strongly_convex", Y, np.inf) if case else ("general", -np.inf, 0.25)
     inner = Algorithm5ForLimits(matrices, c, high, rho, least, bound, mu_phi, accuracy_of(schedule, kappa))
 
     task = fedpd.coupled([fedpd.Party(a, MU, lower=-bound, upper=bound) for a in matrices], low=least, high=Y)

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from fedpd.network.network import Network
+
 
 @dataclass(frozen=True)
 class Sliding:
@@ -19,6 +21,7 @@ class Sliding:
 
 
 class Saddle(ABC):
+    network: Network
     levels: np.ndarray
     """The level of each block."""
     gain: float = 1.0
