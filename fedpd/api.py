@@ -147,6 +147,8 @@ def composite(
     )
     if (smoothness and f is None) or (convexity and f is None and g is None):
         raise FedpdError("smoothness describes f, and convexity f + g. Give the function too.")
+    if smoothness and g is None and convexity > smoothness:
+        raise FedpdError("convexity and smoothness are the least and the largest curvature of f. These are reversed.")
     server = ServerTerm(f, g, smoothness, convexity)
     return composite_task(list(blocks), server, start, empty_like_run(dtype, device), transport or Transport())
 

@@ -70,7 +70,7 @@ class Requires:
         if problem.composite and not self.prox:
             return "it cannot handle an l1 term or a bound on the weights"
         if self.ridge and not problem.ridge:
-            return "it needs strong convexity (for a linear model, problem.l2 above 0)"
+            return "it needs strong convexity (for a linear model, problem.l2 above 0; for fedpd.composite, convexity=)"
         if network.participation != 1 and not self.participation:
             return "it needs every client in every round (participation=1)"
         return None

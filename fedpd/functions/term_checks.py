@@ -10,15 +10,15 @@ from torch import Tensor
 
 from fedpd.errors import FedpdError
 
-SIZES, STEPS = (0.03, 0.3, 3.0, 30.0), (0.1, 1.0, 10.0)
+SIZES, STEPS = (0.03, 0.3, 3.0, 30.0, 300.0), (0.01, 0.1, 1.0, 10.0)
 SLACK = 1e-3
 """The relative error that is put down to rounding, or to a prox that is itself computed by iteration."""
 
 
 def trial_points(like: Tensor) -> list[tuple[Tensor, float]]:
-    """Vectors like the given one, each with a step."""
+    """Vectors like the given one, each with several steps. Only results on one path show a step that is too long."""
     rng = np.random.default_rng(0)
-    return [(like.new_tensor(size * rng.standard_normal(len(like))), step) for size, step in product(SIZES, STEPS)]
+    return list(product([like.new_tensor(size * rng.standard_normal(len(like))) for size in SIZES], STEPS))
 
 
 def tried_prox(name: str, term: Any, like: Tensor) -> np.ndarray:
@@ -28,8 +28,8 @@ def tried_prox(name: str, term: Any, like: Tensor) -> np.ndarray:
     tangents = []
     for v, step in trial_points(like):
         near = _called(f"the prox of {name}", term.prox, v.clone(), step)
-        if not isinstance(near, Tensor) or (near.shape, near.dtype) != (v.shape, v.dtype) or not near.isfinite().all():
-            raise FedpdError(f"the prox of {name} must return a finite tensor like its input: {len(v)} of {v.dtype}.")
+        if _kind(near) != _kind(v):
+            raise FedpdError(f"the prox of {name} must return {_kind(v)} like its input, but gives {_kind(near)}.")
         value = _number(f"the value of {name}", _called(f"the value of {name}", term.value, near))
         if not np.isfinite(value):
             raise FedpdError(
@@ -61,6 +61,12 @@ def tried_function(name: str, function: Any, points: list[Tensor]) -> np.ndarray
     return np.array([value for _, value, _ in tangents])
 
 
+def _kind(value: Any) -> str:
+    if not isinstance(value, Tensor):
+        return f"a {type(value).__name__}"
+    return f"a {'finite' if value.isfinite().all() else 'non-finite'} {value.dtype} tensor of shape {list(value.shape)}"
+
+
 def _called(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
@@ -79,10 +85,12 @@ def _number(name: str, value: Any) -> float:
 
 def _all_below(tangents: list[tuple[Tensor, float, Tensor]]) -> bool:
     """Whether each tangent, given as a point, a value and a slope, lies below the values at all the other points."""
-    for (x, at_x, slope), (u, at_u, _) in product(tangents, tangents):
-        rounding = (
-            100 * torch.finfo(x.dtype).eps * (abs(at_x) + float((slope.norm() + x.norm()) * (x.norm() + u.norm())))
-        )
-        if at_x + float(slope @ (u - x)) - at_u > SLACK * float(slope.norm() * (u - x).norm()) + rounding:
+    if not tangents:
+        return True
+    points = torch.stack([x for x, _, _ in tangents])
+    values, eps = points.new_tensor([value for _, value, _ in tangents]), torch.finfo(points.dtype).eps
+    for x, at_x, slope in tangents:
+        rounding = 300 * eps * (abs(at_x) + (slope.norm() + x.norm()) * (x.norm() + points.norm(dim=1)))
+        if (at_x + (points - x) @ slope - values > SLACK * slope.norm() * (points - x).norm(dim=1) + rounding).any():
             return False
     return True

@@ -19,7 +19,9 @@ from fedpd.transport.base import Transport
 PROJECTION_STEP = 1e-14
 """A prox with a step this short only projects on the function's domain."""
 FLOOR = 1e-3
-"""An error is relative to the size of its terms. They may all vanish, so this share of their first size is kept."""
+"""The slope is relative to the size of its terms. They may all vanish, so this share of the first slope is kept."""
+ROUNDING = 0.8
+"""The share of the digits of x that a method can get right."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class Composite(RowBlocks):
         even = sp.diags_array(1 / self.norms.cpu().numpy().repeat(self.height)) @ self.matrix
         columns = transport.sum(start.new_tensor((even * even).sum(axis=0))).sqrt()
         self._columns = torch.where(columns > 0, columns, 1)
-        self._first: tuple[float, float] | None = None
+        self._first_slope: float | None = None
 
     def start(self) -> Tensor:
         return self.zeros().copy_(self._start)
@@ -139,17 +141,29 @@ class Composite(RowBlocks):
         slack += abs(self.server.g_value(x) - self.server.g_value(near) - float(push @ (x - near)))
         return slack, float(((pull + push) / self._columns).norm()), float((size / self._columns).norm())
 
+    def _slope_at(self, x: Tensor, network: Network) -> float:
+        return self._linear_bound(x, self.zeros(self.height), self._measured(x, network)[2], network)[1]
+
     def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float:
-        """The largest of the relative violation, slope d, and gain that the bound allows within ‖x‖ of x."""
-        if self._first is None:
-            objective, _, values = self._measured(self._start, network)
-            self._first = objective, self._linear_bound(self._start, self.zeros(self.height), values, network)[1]
+        """The largest of the relative violation, slope d, and gain that the bound allows within ‖x‖ of x.
+
+        The gain is relative to the objective at x, and not at the start, which an offset in the data makes huge. An
+        exact fit leaves no objective, so what is only rounding error does not count.
+        """
+        if self._first_slope is None:
+            origin = self.server.prox(0 * self._start, PROJECTION_STEP)
+            self._first_slope = max(self._slope_at(x, network) for x in (self._start, origin))
         objective, violation, values = self._measured(model, network)
         y = self.zeros(self.height) if multiplier is None else multiplier
         slack, slope, size = self._linear_bound(model, y, values, network)
-        gain = slack + slope * float((model * self._columns).norm())
-        unit = max(abs(objective), FLOOR * abs(self._first[0] - objective)) or 1.0
-        return float(np.max([violation, slope / (max(size, FLOOR * self._first[1]) or 1.0), gain / unit]))
+
+        blur = torch.finfo(model.dtype).eps ** ROUNDING
+        blurred = model * model.new_tensor(1 + blur * np.random.default_rng(0).standard_normal(len(model)))
+        noise = abs(self._measured(self.server.prox(blurred, PROJECTION_STEP), network)[0] - objective)
+        reach = float((model * self._columns).norm())
+        gain = max(slack - noise, 0.0) + max(slope - blur * self._first_slope, 0.0) * reach
+        relative = slope / (max(size, FLOOR * self._first_slope) or 1.0)
+        return float(np.max([violation, relative, gain / (abs(objective) or 1.0)]))
 
 
 def _norm(matrix: sp.csr_array) -> float:

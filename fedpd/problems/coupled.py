@@ -3,10 +3,11 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.couplings import Coupling, Limits
+from fedpd.functions.couplings import Coupling, Limits, LossCoupling
 from fedpd.functions.linalg import dense, dot, largest_eigenvalues
 from fedpd.functions.regularizer import RowTerm
 from fedpd.network.network import Network
@@ -40,6 +41,11 @@ class Coupled(Problem):
         self.widths = widths
         self.ridge = self.strongly_convex = all(transport.share(bool(losses.strong_convexity.min() > 0)))
         self._used = torch.as_tensor(np.arange(losses.width) < widths[:, None], device=self.device)
+        self._row_norms = None
+        if not isinstance(coupling, LossCoupling):  # its rows are examples, which share their units
+            squares = (sp.csr_array(blocks.stacked()) ** 2).sum(axis=1).reshape(-1, self.rows).sum(axis=0)
+            norms = transport.sum(losses.like.new_tensor(squares)).sqrt()
+            self._row_norms = torch.where(norms > 0, norms, 1)
 
     @property
     def width(self) -> int:
@@ -110,6 +116,14 @@ class Coupled(Problem):
     def _coupled(self, x: Tensor, network: Network) -> Tensor:
         return network.sum(self.blocks.forward(x).view(-1, self.rows))
 
+    def _violation(self, x: Tensor, coupled: Tensor, network: Network) -> float | None:
+        """Also of each row against the size of its own terms, or a row in large units would hide the others."""
+        whole = self.coupling.violation(coupled)
+        if whole is None or self._row_norms is None:
+            return whole
+        sizes = network.sum(self.blocks.forward(x).view(-1, self.rows).abs()).maximum(self._row_norms)
+        return max(whole, float(((coupled - self.coupling.prox(coupled, 1e-12)).abs() / sizes).max()))
+
     def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
         coupled = self._coupled(x, network)
         (local,) = network.totals(self.losses.value(x) + self.regularizer.value(x)[:, None])
@@ -119,7 +133,7 @@ class Coupled(Problem):
             model=self.transport.sum(everyone)[self._used],
             objective=local + self.coupling.value(coupled),
             consensus_error=None if multiplier is None else disagreement(multiplier, network)[1],
-            constraint_violation=self.coupling.violation(coupled),
+            constraint_violation=self._violation(x, coupled, network),
         )
 
     def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:

@@ -19,7 +19,7 @@ def diagnose(status: str, monitor: Monitor, measures: Measures, history: list[Ro
     if status == "converged":
         notes = [task.review(measures.model, monitor.network) if task.review else None]
     elif status == "round_limit":
-        notes = [None if plan.invariant else _trend(history, monitor.tol)]
+        notes = [None if plan.invariant else _trend(history, monitor)]
         if monitor.tol:
             single = task.problem.convex and measures.model.element_size() < 8
             digits = "float32 may have too few digits for these data. Try dtype=float64" if single else None
@@ -30,12 +30,15 @@ def diagnose(status: str, monitor: Monitor, measures: Measures, history: list[Ro
     return [note for note in notes if note]
 
 
-def _trend(history: list[Row], tol: float) -> str | None:
+def _trend(history: list[Row], monitor: Monitor) -> str | None:
     rounds = history[-1]["round"] or 0
     late = [row["constraint_violation"] or 0.0 for row in history if 2 * (row["round"] or 0) >= rounds]
     first, last = (history[place]["objective"] or 0.0 for place in (0, -1))
-    if rounds >= 100 and min(late) > max(tol, 1e-4, 0.9 * late[0]):
-        return "the constraint violation is not falling, so the problem may be infeasible"
+    if rounds >= 100 and min(late) > max(monitor.tol, 1e-4, 0.9 * late[0]):
+        doubt = "the problem may be infeasible, or " if monitor.judge.reference is None else ""
+        return (
+            f"the constraint violation is not falling: {doubt}the rows or columns may need like units, or more rounds"
+        )
     if history[-1]["constraint_violation"] is None and last - first > abs(first):
         return "the objective has risen: the steps are too long, or a module needs a larger `smoothness` attribute"
     return None
@@ -44,6 +47,8 @@ def _trend(history: list[Row], tol: float) -> str | None:
 def _shortfall(monitor: Monitor, measures: Measures) -> str | None:
     """For a run whose gap or residual alone would pass."""
     bound, error = measures.bound, measures.residual if measures.gap is None else measures.gap
+    if measures.residual is not None and measures.residual <= monitor.tol < (error or 0) / 1000:
+        return f"the residual is only {measures.residual:.1e}, so the reference may not be the optimum"
     if bound is None or error is None or error > monitor.tol:
         return None
     note, yardstick = "that is within tol, but not small against the noise of the fit", bound.yardstick

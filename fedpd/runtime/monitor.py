@@ -9,12 +9,13 @@ from torch import Tensor
 from fedpd.certificates.certificate import Bound
 from fedpd.network.network import Network
 from fedpd.problems.base import Assessment
+from fedpd.problems.composite import Composite
 from fedpd.runtime.convergence import Judge
 from fedpd.runtime.metrics import Metric, PaperMetrics
 from fedpd.tasks.task import Task
 
 BLOW_UP = 1e12
-"""A run has diverged once its objective is this many times its size at the start."""
+"""A run has diverged once its objective is this many times its size at the start, or 1."""
 SETTLED_FROM = 20
 """The first round at which a flat objective may count as convergence."""
 
@@ -42,7 +43,8 @@ class Monitor:
         problem = task.problem
         self._origin = problem.assess(problem.first() * 0, None, network)
         self._size = max(abs(self._origin.objective), abs(problem.assess(problem.first(), None, network).objective))
-        self.judge = Judge(task, network, reference, tol, self._origin.objective)
+        origin = 0.0 if isinstance(problem, Composite) else self._origin.objective  # no certificate guards its gap
+        self.judge = Judge(task, network, reference, tol, origin)
         self._metrics = PaperMetrics(task, network, metrics) if metrics else None
         self._first_residual: float | None = None
         if self.judge.reference is None or problem.reports_residual:
@@ -108,7 +110,7 @@ class Monitor:
     def verdict(self, measures: Measures) -> str | None:
         """A run that has come to the end of an objective without a finite optimum has `diverged`."""
         judge = self.judge
-        size = max(self._size, abs(judge.reference or 0.0)) or 1.0
+        size = max(self._size, abs(judge.reference or 0.0), 1.0)
         if not abs(measures.objective) <= BLOW_UP * size or not math.isfinite(measures.consensus_error or 0.0):
             return "diverged"
         if not self.tol or not self._agreed(measures):

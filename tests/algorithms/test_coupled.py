@@ -225,3 +225,17 @@ def test_a_loss_whose_prox_takes_only_a_number_as_its_step():
     )
     assert own.status == "converged"
     assert own.objective == pytest.approx(ours.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("units", [(1, 1), (1e6, 1), (1e3, 1e-3)])
+def test_a_row_in_large_units_does_not_hide_another_that_is_violated(units):
+    """x₁ + x₂ = 2 and x₁ = 1.5. A method that sees only the first row stops at (1, 1)."""
+    limits = np.multiply(units, [2, 1.5])
+    parties = [fedpd.Party(np.multiply(units, column)[:, None], 1.0) for column in ([1, 1], [1, 0])]
+    result = fedpd.solve(fedpd.coupled(parties, low=limits, high=limits), "path", "npga", reference="none", rounds=400)
+    if units == (1, 1):
+        assert result.status == "converged"
+        np.testing.assert_allclose(result.model["x"], [1.5, 0.5], atol=1e-4)
+    else:
+        assert result.status == "round_limit"
+        assert "like units" in result.message

@@ -115,6 +115,37 @@ def test_converged_is_never_said_of_a_wrong_answer(seed):
     assert right if result.status == "converged" else seed % 2
 
 
+@pytest.mark.parametrize("given", [False, True])
+@pytest.mark.parametrize("offset", [1e3, 1e6])
+def test_an_offset_in_the_data_does_not_hide_an_error(offset, given):
+    blocks, signal = [(np.diff(np.eye(4), axis=0), Deviations())], Squares(np.array([0, 4, 1, 5]) + offset)
+    task = fedpd.composite(blocks, g=signal, convexity=1)
+    result = fedpd.solve(task, "star", reference=6.25 if given else "none")
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.model["x"] - offset, [1, 2.5, 2.5, 4], atol=0.02)
+
+
+class Gain:
+    def value(self, z):
+        return -z.sum()
+
+    def prox(self, z, step):
+        return z + step
+
+
+@pytest.mark.parametrize("most", [10, 1e6])
+def test_a_linear_objective_goes_as_far_as_its_constraint(most):
+    result = fedpd.solve(fedpd.composite([(np.eye(2), Box(0, most))], g=Gain()), "star", rounds=3000)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.model["x"], most, rtol=2e-4)
+
+
+def test_a_wrong_reference_is_named():
+    result = fedpd.solve(fedpd.composite(rows(Squares)), "star", reference=1e3, rounds=400)
+    assert result.status == "round_limit"
+    assert "reference may not be the optimum" in result.message
+
+
 def test_an_exact_fit_converges_and_an_infeasible_problem_does_not():
     exact = fedpd.solve(fedpd.composite([(A[part], Squares(A[part].sum(1))) for part in PARTS]), "star")
     assert exact.status == "converged"
@@ -148,6 +179,16 @@ class IgnoresTheStep(Deviations):
         return super().prox(z, 1.0)
 
 
+class ShrinksTwice(Deviations):
+    def prox(self, z, step):
+        return super().prox(z, 2 * step)
+
+
+class InNumpy(Box):
+    def prox(self, z, step):
+        return z.numpy()
+
+
 class Outside(Box):
     def value(self, z):
         return float("inf")
@@ -162,6 +203,9 @@ class Outside(Box):
         ([(A, Squares(B)), (A, Squares(B[:7]))], {}, "block 1's R fails"),
         ([(A * np.nan, Squares(B))], {}, "block 0's K"),
         ([(A, IgnoresTheStep(B))], {}, "does not fit its value"),
+        *(([(A, ShrinksTwice(weight=weight))], {}, "does not fit its value") for weight in (0.01, 5, 1000)),
+        ([(A, InNumpy(0, 1))], {}, "but gives a ndarray"),
+        ([(A, Squares(B))], {"f": soft_max, "smoothness": 1, "convexity": 2}, "reversed"),
         ([(A, Outside(0, 1))], {}, "Leave constraints to the prox"),
         ([(A, Squares(B))], {"f": lambda x: x.cos().sum()}, "not convex"),
         ([(A, Squares(B))], {"f": lambda x: x**2}, "one number"),

@@ -52,8 +52,9 @@ class Npga(Algorithm[Coupled, NpgaState]):
     i and ii are the least certain.
 
     The default steps are ours, and not the theorem's. β starts at a cautious μ/‖A‖², and α = 1/(L + (1 + θ/2)β‖A‖²).
-    At ever longer intervals, one network-wide sum moves β to where x and λ travel alike, or halves it if they circle.
-    A given `alpha` or `beta` fixes both steps. So does `adapt=false`, with the cautious β and α = 1/(2L(1 + θ)).
+    At ever longer intervals, one network-wide sum moves β towards ‖Δx‖²/α ≈ ‖Δλ‖²/β, for the changes since the last;
+    or halves it, if x and λ oscillate. A given `alpha` or `beta` fixes both steps. So does `adapt=false`, with the
+    cautious β and α = 1/(2L(1 + θ)).
     """
 
     requires = Requires(Coupled, smooth=False, prox=True, ridge=True)

@@ -37,8 +37,8 @@ class TrackingAdmm(Algorithm[Coupled, TrackingAdmmState]):
     accelerated proximal gradient steps, all counted, until they shrink to `inner_cut` of the first. One exchange.
     Falsone, Notarnicola, Notarstefano and Prandini, Automatica 117 (2020); checked against a summary, not the paper.
 
-    Unless `c` is given or `adapt` is false, one network-wide sum at ever longer intervals moves c towards the way
-    that λ has come over that of A x, times 0.3 √eigengap: slow gossip wants a gentle penalty. That rule is ours.
+    Unless `c` is given or `adapt` is false, one network-wide sum at ever longer intervals moves c towards
+    0.3 √eigengap · ‖Δλ‖/‖A Δx‖, for the changes since the last: slow gossip wants a gentle penalty. That is our rule.
     """
 
     requires = Requires(Coupled, smooth=False, prox=True, equality=True)

@@ -82,8 +82,8 @@ class Id2a(Algorithm[Coupled, Id2aState]):
 
     @property
     def inner(self) -> str:
-        """The sub-solver."""
-        ours = self.schedule == "restart" and self.accuracy == "relative" and self.inner_restart
+        """The sub-solver. With ρ = 0 traffic is what counts, and `scaled` takes more outer rounds."""
+        ours = self.schedule == "restart" and self.accuracy == "relative" and self.inner_restart and self.rho != 0
         return self.subsolver or ("scaled" if ours else "idapg")
 
     def spectrum(self, network: Network) -> Spectrum:

@@ -48,6 +48,11 @@ class CompositeSaddle(ServerSaddle):
             mean.add_(x, alpha=weight)
         return x, mean
 
+    def distances(self, x: Tensor, y: Tensor) -> list[float]:
+        """One side may stand still, as y does until x meets a constraint. A tiny distance then lets η move on."""
+        found = super().distances(x, y)
+        return [max(each, 1e-30 * max(found)) for each in found] if self.exact or self.smoothness else found
+
     def _prox(self, x: Tensor, step: float) -> Tensor:
         self.problem.count_at_server("prox")
         return self.problem.server.prox(x, step)
