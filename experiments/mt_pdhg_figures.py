@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from common import Study, cell, error_at, last, priced, table
+from common import Study, error_at, last, priced, table
 from search import DEFAULTS, SETTINGS, Goal, Method, compare
 
 BUDGET = 12
@@ -98,21 +98,20 @@ def similarity(study: Study) -> None:
         lines = [
             f"experiment=mt_pdhg_similarity algorithm={method} {more} partition.private={share}" for share in shares
         ]
-        drawn, rows = [], []
+        drawn, rows, goal = [], [], Goal("gap", accuracy, 260_000)
         for (name, setup), start in product(setups.items(), list(starts)[: 1 + (method == "amt_pdhg")]):
             series = [
                 study.run(f"similar {method}/{name}{start}, private {share}", f"{line} {setup} {starts[start]}", small)
                 for share, line in zip(shares, lines, strict=True)
             ]
             drawn += series * (not start)
-            spent = ([each.cost_to(accuracy, cost, "gap") for cost in ("round", "computation")] for each in series)
-            rows.append([name + start, *(" / ".join(map(cell, pair)) for pair in spent)])
+            rows.append([name + start, *(goal.shown(each.runs[0], ["round", "computation"]) for each in series)])
             if method == "mt_pdhg":
                 rows.append(
                     [f"{name}: a", *(each.runs[0].result["hyperparameters"]["similarity"][0] for each in series)]
                 )
         knobs = {"inner_steps": 50} | ({"eta": None} if method == "mt_pdhg" else {})
-        ours, goal = {method: Method(" data=breast_cancer" * study.quick, knobs, None)}, Goal("gap", accuracy, 250_000)
+        ours = {method: Method(" data=breast_cancer" * study.quick, knobs, None)}
         found = [
             compare(study, f"similar {share}", line, ours, goal, BUDGET)
             for share, line in zip(shares, lines, strict=True)

@@ -62,6 +62,15 @@ class Goal:
             return math.inf
         return float(errors[max(0, (costs <= self.limit).sum() - 1)])
 
+    def shown(self, run: Run | None, columns: Sequence[str]) -> str | None:
+        """What a run has spent, with oracle calls for each client and bytes in MB; or in brackets, its last error."""
+        if run is None:
+            return None
+        if self.spent(run) is None:
+            return f"({cell(error)})" if math.isfinite(error := self.error(run)) else "diverges"
+        units = [1e6 if c == "bytes" else run.result["clients"] if c.endswith("_calls") else 1 for c in columns]
+        return " / ".join(cell((self.spent(run, c) or 0) / unit) for c, unit in zip(columns, units, strict=True))
+
     def score(self, run: Run) -> float:
         """Lower is better. Runs that fall short rank behind all others, by their error."""
         spent = self.spent(run)
@@ -184,19 +193,10 @@ class Comparison:
         """The methods that have a run in a setting."""
         return [Series(label, [run]) for label, each in self.entries.items() if (run := each.runs[setting])]
 
-    def shown(self, run: Run | None, columns: Sequence[str]) -> str | None:
-        """What a run has spent, with oracle calls for each client and bytes in MB; or in brackets, its last error."""
-        if run is None:
-            return None
-        if self.goal.spent(run) is None:
-            return f"({cell(error)})" if math.isfinite(error := self.goal.error(run)) else "diverges"
-        units = [1e6 if c == "bytes" else run.result["clients"] if c.endswith("_calls") else 1 for c in columns]
-        return " / ".join(cell((self.goal.spent(run, c) or 0) / unit) for c, unit in zip(columns, units, strict=True))
-
     def rows(self, *columns: str) -> list[list[object]]:
         """For each method: its label, the three settings, and the values that the search found."""
         return [
-            [label, *(self.shown(run, columns or [self.goal.cost]) for run in each.runs), _words(each.values)]
+            [label, *(self.goal.shown(run, columns or [self.goal.cost]) for run in each.runs), _words(each.values)]
             for label, each in self.entries.items()
         ]
 

@@ -141,7 +141,7 @@ def test_a_linear_objective_goes_as_far_as_its_constraint(most):
 
 
 def test_a_wrong_reference_is_named():
-    result = fedpd.solve(fedpd.composite(rows(Squares)), "star", reference=1e3, rounds=400)
+    result = fedpd.solve(fedpd.composite(rows(Squares)), "star", reference=1e3, rounds=800)
     assert result.status == "round_limit"
     assert "reference may not be the optimum" in result.message
 
