@@ -193,9 +193,9 @@ class Algorithm5ForLimits(Algorithm5):
 
 
 def accuracy_of(schedule, kappa):
-    """As in the test above, for the default δ = 1."""
+    """As in the test above, for the configs' δ: 3 with Theorem 1, and 1 with Theorem 3."""
     if schedule == "general":
-        return lambda k, first, start: 0.1 * first / (k + 1) ** 3
+        return lambda k, first, start: 0.1 * first / (k + 1) ** 5
     theta = 1 - 1 / (2 * np.sqrt(kappa))
     return lambda k, first, start: (np.sqrt(theta) - np.sqrt(1 - 1 / np.sqrt(kappa))) * first * np.sqrt(theta**k / 2)
 
