@@ -21,9 +21,21 @@ class Coupling(ABC):
     def value(self, z: Tensor) -> float:
         """h(z), without the part that is a constraint."""
 
-    def violation(self, z: Tensor) -> float | None:
-        """The relative distance of z from the domain of h, or None if the domain is everything."""
+    def _projected(self, z: Tensor) -> Tensor | None:
+        """The point nearest to z in the domain of h, or None if the domain is everything."""
         return None
+
+    def violation(self, z: Tensor, sizes: Tensor | None = None) -> float | None:
+        """The relative distance of z from the domain of h, or None if the domain is everything.
+
+        With `sizes`, also that of each entry against its own size, or one in large units would hide the others.
+        """
+        nearest = self._projected(z)
+        if nearest is None:
+            return None
+        move = z - nearest
+        whole = float(move.norm()) / max(1.0, float(nearest.norm()))
+        return whole if sizes is None else max(whole, float((move.abs() / sizes).max()))
 
     @abstractmethod
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
@@ -52,8 +64,8 @@ class LossCoupling(Coupling):
     def value(self, z: Tensor) -> float:
         return self.weight * float(self.loss.value(z, self.target).sum())
 
-    def violation(self, z: Tensor) -> float | None:
-        return _relative_distance(z, z.clamp(min=0)) if self.nonnegative else None
+    def _projected(self, z: Tensor) -> Tensor | None:
+        return z.clamp(min=0) if self.nonnegative else None
 
     def _floored(self, z: Tensor) -> Tensor:
         return z.clamp_(min=0) if self.nonnegative else z
@@ -78,8 +90,8 @@ class Limits(Coupling):
     def value(self, z: Tensor) -> float:
         return 0.0
 
-    def violation(self, z: Tensor) -> float:
-        return _relative_distance(z, self.prox(z, 0.0))
+    def _projected(self, z: Tensor) -> Tensor:
+        return self.prox(z, 0.0)
 
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
         return z.clamp(self.low, self.high)
@@ -95,10 +107,10 @@ class GivenCoupling(Coupling):
         self.term = term
 
     def value(self, z: Tensor) -> float:
-        return float(self.term.value(self.term.prox(z, 1e-12)))
+        return float(self.term.value(self._projected(z)))
 
-    def violation(self, z: Tensor) -> float:
-        return _relative_distance(z, self.term.prox(z, 1e-12))
+    def _projected(self, z: Tensor) -> Tensor:
+        return self.term.prox(z, 1e-12)
 
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
         return _by_row(self.term.prox, z, step)
@@ -108,7 +120,3 @@ def _by_row(prox: Callable[[Tensor, float], Tensor], z: Tensor, step: float | Te
     rows = z.view(-1, z.shape[-1])
     steps = step.flatten().tolist() if isinstance(step, Tensor) else [step] * len(rows)
     return torch.stack([prox(row, own) for row, own in zip(rows, steps, strict=True)]).view_as(z)
-
-
-def _relative_distance(z: Tensor, nearest: Tensor) -> float:
-    return float((z - nearest).norm()) / max(1.0, float(nearest.norm()))

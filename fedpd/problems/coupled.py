@@ -101,7 +101,7 @@ class Coupled(Problem):
     def forward(self, x: Tensor) -> Tensor:
         """A_i x_i."""
         self.count("matrix")
-        return self.blocks.forward(x).view(-1, self.rows)
+        return self._terms(x)
 
     def adjoint(self, multiplier: Tensor) -> Tensor:
         """A_iᵀ λ_i."""
@@ -113,19 +113,14 @@ class Coupled(Problem):
         self.count("conjugate")
         return self.coupling.prox_conjugate(v, step / self.size)
 
-    def _coupled(self, x: Tensor, network: Network) -> Tensor:
-        return network.sum(self.blocks.forward(x).view(-1, self.rows))
-
-    def _violation(self, x: Tensor, coupled: Tensor, network: Network) -> float | None:
-        """Also of each row against the size of its own terms, or a row in large units would hide the others."""
-        whole = self.coupling.violation(coupled)
-        if whole is None or self._row_norms is None:
-            return whole
-        sizes = network.sum(self.blocks.forward(x).view(-1, self.rows).abs()).maximum(self._row_norms)
-        return max(whole, float(((coupled - self.coupling.prox(coupled, 1e-12)).abs() / sizes).max()))
+    def _terms(self, x: Tensor) -> Tensor:
+        """A_i x_i, uncounted."""
+        return self.blocks.forward(x).view(-1, self.rows)
 
     def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
-        coupled = self._coupled(x, network)
+        terms = self._terms(x)
+        coupled = network.sum(terms)
+        sizes = None if self._row_norms is None else network.sum(terms.abs()).maximum(self._row_norms)
         (local,) = network.totals(self.losses.value(x) + self.regularizer.value(x)[:, None])
         everyone = x.new_zeros(self.size, self.width)
         everyone[self.hosted.start : self.hosted.stop] = x
@@ -133,13 +128,13 @@ class Coupled(Problem):
             model=self.transport.sum(everyone)[self._used],
             objective=local + self.coupling.value(coupled),
             consensus_error=None if multiplier is None else disagreement(multiplier, network)[1],
-            constraint_violation=self._violation(x, coupled, network),
+            constraint_violation=self.coupling.violation(coupled, sizes),
         )
 
     def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
         """The length of a proximal gradient step on the Lagrangian, at the clients' mean multiplier."""
         x = blocks_of(self, model)
-        coupled = self._coupled(x, network)
+        coupled = network.sum(self._terms(x))
         mean = torch.zeros_like(coupled) if multiplier is None else network.sum(multiplier) / self.size
         pull = self.losses.gradient(x) + self.blocks.adjoint(mean.repeat(len(x)))
         smoothness = torch.where(self.smoothness > 0, self.smoothness, 1)
