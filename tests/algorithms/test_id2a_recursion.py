@@ -124,6 +124,20 @@ def compare(paper, name, l1, precision, **options):
             np.testing.assert_allclose(found, papers, rtol=0, atol=precision)
 
 
+def inner_accuracy(schedule, kappa, delta, accuracy="theorem", cut=0.1):
+    def tolerance(k, first, start):
+        """μ_H √e_{λ,k+1}. `first` and `start` are the test's left side at the start of the run and of this solve."""
+        if accuracy == "relative":
+            return cut * start
+        if schedule == "general":
+            return cut * first / (k + 1) ** (2 + delta)  # (19)
+        theta = 1 - 1 / ((1 + delta) * np.sqrt(kappa))  # (22)
+        e_1 = (np.sqrt(theta) - np.sqrt(1 - 1 / np.sqrt(kappa))) ** 2 * first**2 / (2 * MU_H**2)  # Remark 15, at λ = 0
+        return MU_H * np.sqrt(theta**k * e_1)
+
+    return tolerance
+
+
 METHODS = pytest.mark.parametrize(("name", "gossip"), [("id2a", plain_gossip), ("mid2a", algorithm_3)])
 
 
@@ -144,17 +158,7 @@ def test_the_outer_iterates_with_exact_solves(name, gossip, schedule, rho):
 def test_the_iterates_with_inexact_solves(name, gossip, schedule, accuracy):
     (c, low, high), l1, delta, cut = gossip(), 0.05, 0.5, 0.1
     rho, l_f, kappa = lemma_6(low, high, None)
-
-    def tolerance(k, first, start):
-        """μ_H √e_{λ,k+1}. `first` and `start` are the test's left side at the start of the run and of this solve."""
-        if accuracy == "relative":
-            return cut * start
-        if schedule == "general":
-            return cut * first / (k + 1) ** (2 + delta)  # (19)
-        theta = 1 - 1 / ((1 + delta) * np.sqrt(kappa))  # (22)
-        e_1 = (np.sqrt(theta) - np.sqrt(1 - 1 / np.sqrt(kappa))) ** 2 * first**2 / (2 * MU_H**2)  # Remark 15, at λ = 0
-        return MU_H * np.sqrt(theta**k * e_1)
-
+    tolerance = inner_accuracy(schedule, kappa, delta, accuracy, cut)
     paper = algorithm_1(c, l_f, kappa, schedule, Algorithm5(c, high, rho, l1, tolerance))
     compare(paper, name, l1, 1e-10, schedule=schedule, accuracy=accuracy, delta=delta, inner_cut=cut)
 
@@ -192,14 +196,6 @@ class Algorithm5ForLimits(Algorithm5):
         return (1 - self.root) / (1 + self.root) if self.root else k / (k + 3)
 
 
-def accuracy_of(schedule, kappa):
-    """As in the test above, for the configs' δ: 3 with Theorem 1, and 1 with Theorem 3."""
-    if schedule == "general":
-        return lambda k, first, start: 0.1 * first / (k + 1) ** 5
-    theta = 1 - 1 / (2 * np.sqrt(kappa))
-    return lambda k, first, start: (np.sqrt(theta) - np.sqrt(1 - 1 / np.sqrt(kappa))) * first * np.sqrt(theta**k / 2)
-
-
 @METHODS
 @pytest.mark.parametrize("l1", [0.0, 0.05])
 def test_the_config_of_experiment_i(name, gossip, l1):
@@ -208,7 +204,7 @@ def test_the_config_of_experiment_i(name, gossip, l1):
     rho, l_f, kappa = lemma_6(low, high, None)
     if not l1:
         l_f, kappa = high / (MU_H + rho * high), (NORM**2 / MU + L_H + rho * low) / (MU_H + rho * high) * high / low
-    inner = Algorithm5(c, high, rho, l1, accuracy_of("strongly_convex", kappa))
+    inner = Algorithm5(c, high, rho, l1, inner_accuracy("strongly_convex", kappa, delta=1))
     options = vars(experiment_method(f"experiment=id2a_elastic_net algorithm={name}"))
     compare(algorithm_1(c, l_f, kappa, "strongly_convex", inner), name, l1, 1e-10, **options)
 
@@ -227,7 +223,8 @@ def test_the_configs_of_experiments_ii_and_iii(experiment, case):
         mu_phi = np.linalg.eigvalsh(block_diag(*(a @ a.T for a in A)) + np.kron(rho * MU * c, np.eye(P)))[0] / MU
         words = f"algorithm.mu_dual={mu_phi}"
     schedule, least, bound = ("strongly_convex", Y, np.inf) if case else ("general", -np.inf, 0.25)
-    inner = Algorithm5ForLimits(matrices, c, high, rho, least, bound, mu_phi, accuracy_of(schedule, kappa))
+    tolerance = inner_accuracy(schedule, kappa, delta=1 if case else 3)
+    inner = Algorithm5ForLimits(matrices, c, high, rho, least, bound, mu_phi, tolerance)
 
     task = fedpd.coupled([fedpd.Party(a, MU, lower=-bound, upper=bound) for a in matrices], low=least, high=Y)
     ours = states(experiment_method(f"experiment=id2a_{experiment} {words}"), task, GRAPH, ROUNDS)
