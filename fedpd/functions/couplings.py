@@ -110,13 +110,13 @@ class GivenCoupling(Coupling):
         return float(self.term.value(self._projected(z)))
 
     def _projected(self, z: Tensor) -> Tensor:
-        return self.term.prox(z, 1e-12)
+        return self.term.prox(z.clone(), 1e-12)
 
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
         return _by_row(self.term.prox, z, step)
 
 
 def _by_row(prox: Callable[[Tensor, float], Tensor], z: Tensor, step: float | Tensor) -> Tensor:
-    rows = z.view(-1, z.shape[-1])
+    rows = z.reshape(-1, z.shape[-1]).clone()  # a caller's prox may work in place
     steps = step.flatten().tolist() if isinstance(step, Tensor) else [step] * len(rows)
     return torch.stack([prox(row, own) for row, own in zip(rows, steps, strict=True)]).view_as(z)

@@ -1,6 +1,7 @@
 """iD2A and its baselines."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -239,3 +240,14 @@ def test_a_row_in_large_units_does_not_hide_another_that_is_violated(units):
     else:
         assert result.status == "round_limit"
         assert "like units" in result.message
+
+
+def test_a_prox_that_works_in_place_gives_the_same_run():
+    def run(clamp):
+        h = SimpleNamespace(value=lambda z: 0.0, prox=lambda z, step: clamp(z, min=2))
+        parties = [fedpd.Party([[1.0]], cost) for cost in (1.0, 2.0, 4.0)]
+        return fedpd.solve(fedpd.coupled(parties, h=h), "path", "npga", rounds=30, tol=0)
+
+    copying, in_place = run(torch.clamp), run(torch.clamp_)
+    assert in_place.history[0]["constraint_violation"] == pytest.approx(2 / 3**0.5)  # at x = 0, in units of the row
+    assert in_place.model["x"].equal(copying.model["x"])
