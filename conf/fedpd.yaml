@@ -8,6 +8,8 @@ defaults:
   - data: auto
   - partition: iid
   - topology: small_world
+  - compression: none
+  - attack: none
   - logger: tensorboard
   - experiment: null
   - override hydra/hydra_logging: none

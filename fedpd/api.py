@@ -28,11 +28,12 @@ from fedpd.runtime.job import run_job
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Runner, RunOptions, as_begun, stored_config
 from fedpd.runtime.signals import passing_on_sigterm
-from fedpd.tasks.catalog import DType, Setting, empty_like_run, problems
+from fedpd.tasks.catalog import DType, Setting, empty_like_run
 from fedpd.tasks.composite import composite_task
 from fedpd.tasks.modules import module_task
 from fedpd.tasks.neural import as_samples, neural_task
 from fedpd.tasks.parties import party_task
+from fedpd.tasks.registered import problem_kind
 from fedpd.tasks.task import Task
 from fedpd.transport.base import Transport
 
@@ -63,14 +64,14 @@ def linear_model(
     scale = checked("scale", scale, Scale)
     clients, seed = checked("clients", clients, Count | None), checked("seed", seed, Natural)
     name, given = split_choice(problem)
-    kind = problems.build({"name": name} | given | options)
+    build = problem_kind({"name": name} | given | options)
 
     def load(request: Request) -> Data:
         return replace(from_memory(features, target, test, reading, request), scale=scale)
 
     setting = Setting(load, partition, clients, seed, dtype, device, transport or Transport())
-    task = kind.build(setting)
-    earlier = partial(kind.build, replace(setting, first_rules=True))
+    task = build(setting)
+    earlier = partial(build, replace(setting, first_rules=True))
     return replace(task, as_first_release=earlier) if hasattr(features, "iloc") else task
 
 
@@ -79,6 +80,7 @@ def consensus(
     *,
     l1: float = 0.0,
     radius: float | None = None,
+    term: Choice | Proximable | None = None,
     constraints: Sequence[Sequence[Constraint]] | None = None,
     start: Any = None,
     dtype: DType | None = None,
@@ -93,7 +95,7 @@ def consensus(
     regularizer = Regularizer(checked("l1", l1, NonNegative), checked("radius", radius, Positive | None))
     limits = constraints and [[given] if isinstance(given, Constraint) else given for given in constraints]
     like = empty_like_run(dtype, device)
-    task = module_task(list(clients), regularizer, limits, like, transport or Transport())
+    task = module_task(list(clients), regularizer, limits, like, transport or Transport(), term)
     if start is not None and isinstance(task.problem, Consensus):
         task.problem.starts = like.new_tensor(finite_array("start", start))
         if task.problem.starts.shape not in ((task.problem.width,), (len(clients), task.problem.width)):
@@ -160,6 +162,7 @@ def neural(
     *,
     test: Any = None,
     l2: float = 0.0,
+    term: Choice | Proximable | None = None,
     dtype: DType = "float32",
     device: str = "cpu",
     transport: Transport | None = None,
@@ -170,7 +173,7 @@ def neural(
     """
     like, l2 = empty_like_run(dtype, device), checked("l2", l2, NonNegative)
     held, held_out = [as_samples(client, like) for client in clients], None if test is None else as_samples(test, like)
-    return neural_task(model, criterion, held, held_out, l2, like, transport or Transport())
+    return neural_task(model, criterion, held, held_out, l2, like, transport or Transport(), term)
 
 
 def solve(
@@ -190,6 +193,8 @@ def solve(
     log_every: int | None = None,
     progress: bool = False,
     precondition: Precondition | None = None,
+    compression: Choice = "none",
+    attack: Choice = "none",
 ) -> Result:
     """Run an algorithm on a task, or on a list of client modules. Nothing is written unless `out` is given.
 
@@ -210,7 +215,7 @@ def solve(
             and stored_config(options, task.problem.transport).get("fingerprint") != task.fingerprint
         ):
             task = task.as_first_release()
-    runner = Runner(task, graph, algorithm, options, {"every": log_every, "progress": progress})
+    runner = Runner(task, graph, algorithm, options, {"every": log_every, "progress": progress}, compression, attack)
     name, settings = split_choice(topology) if isinstance(topology, str | dict) else ("custom", {})
     with passing_on_sigterm():
         return runner.run({"algorithm": runner.choice, "topology": {"name": name} | settings} | asdict(options), resume)

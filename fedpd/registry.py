@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from fedpd.errors import FedpdError, unknown
 from fedpd.options import Option, checked, options_of
-from fedpd.reserved import RESERVED
+from fedpd.reserved import reserved
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -17,6 +17,9 @@ Choice = str | Mapping[str, Any]
 PREFIX = "fedpd."
 """Before the name of a built-in that came after the first release, it tells that from a plugin of the same name."""
 
+NESTED = {"loss": "problem.loss", "term": "problem.term"}
+"""The kinds that are chosen by an option of a problem, with their keys."""
+
 
 def split_choice(choice: Choice) -> tuple[str, dict[str, Any]]:
     if isinstance(choice, str):
@@ -24,6 +27,14 @@ def split_choice(choice: Choice) -> tuple[str, dict[str, Any]]:
     if not isinstance(choice, Mapping) or "name" not in choice:
         raise FedpdError(f"expected a name, or a mapping with a 'name' and options, not {choice!r}.")
     return choice["name"], {key: value for key, value in choice.items() if key != "name"}
+
+
+def dotted(key: str, value: Any) -> dict[str, Any]:
+    """A choice as the command line has it: its name at `key`, and each option at `key.OPTION`."""
+    if not (isinstance(value, Mapping) and "name" in value):
+        return {key: value}
+    name, options = split_choice(value)
+    return {key: name} | {k: v for option, each in options.items() for k, v in dotted(f"{key}.{option}", each).items()}
 
 
 class Registry(Generic[T]):
@@ -34,7 +45,9 @@ class Registry(Generic[T]):
 
     def __init__(self, kind: str, common: Callable[..., Any] | None = None) -> None:
         self.kind = kind
+        """What it holds, such as "loss"."""
         self.common = options_of(common) if common else {}
+        """The options that every entry has."""
         self._built_ins: dict[str, Callable[..., T]] = {}
         self._plugins: dict[str, Callable[..., T]] = {}
         self._load_installed: Callable[[], None] = lambda: None
@@ -47,6 +60,8 @@ class Registry(Generic[T]):
         return self._plugins.get(name, self._built_ins.get(name))
 
     def register(self, name: str) -> Callable[[F], F]:
+        """A decorator that adds a class or function by this name. Its docstring is what `fedpd list` shows."""
+
         def add(factory: F) -> F:
             if not name.isidentifier():
                 raise FedpdError(f"the {self.kind} name {name!r} must consist of letters, digits and underscores.")
@@ -66,6 +81,7 @@ class Registry(Generic[T]):
         return add
 
     def remove(self, name: str) -> None:
+        """Take an entry out again."""
         del (self._plugins if name in self._plugins else self._built_ins)[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -75,30 +91,33 @@ class Registry(Generic[T]):
         return self._find(name) is not None
 
     def __getitem__(self, name: str) -> Callable[..., T]:
-        if name not in RESERVED[self.kind]:  # an installed plugin may hold it
+        if name not in reserved(self.kind):  # an installed plugin may hold it
             self._load_installed()
         if (factory := self._find(name)) is None:
             raise unknown(self.kind, name, self)
         return factory
 
     def name_of(self, factory: Callable[..., T]) -> str:
+        """The name that a class or function is registered by."""
         return next((name for name in self if self._find(name) is factory), factory.__name__)
 
     def options(self, name: str) -> dict[str, Option]:
+        """An entry's options, each with its `hint` and `default`."""
         return options_of(self[name]) | self.common
 
     def resolve(self, choice: Choice) -> tuple[str, dict[str, Any]]:
         """The name and the value of every option, checked, with defaults filled in."""
         name, given = split_choice(choice)
-        options = self.options(name)
+        options, key_of_kind = self.options(name), NESTED.get(self.kind, self.kind)
         for key in given.keys() - options.keys():
-            raise unknown(f"option of {self.kind}={name}:", key, options)
+            raise unknown(f"option of {key_of_kind}={name}:", key, options)
         return current_name(self, name), {
-            key: checked(f"{self.kind}.{key}", given.get(key, option.default), option.hint)
+            key: checked(f"{key_of_kind}.{key}", given.get(key, option.default), option.hint)
             for key, option in options.items()
         }
 
     def build(self, choice: Choice, *arguments: Any) -> T:
+        """Call an entry with these arguments and its options. A choice is a name, or a mapping with a `name`."""
         name, options = self.resolve(choice)
         return self[name](*arguments, **{key: options[key] for key in options_of(self[name])})
 
@@ -110,7 +129,7 @@ def seal(registry: Registry[Any], load_installed: Callable[[], None]) -> None:
     """Declare that all that is registered so far is built in, and say how to find the installed plugins."""
     registry._load_installed = load_installed
     factories = registry._built_ins | registry._plugins
-    registry._built_ins = {name: factories[name] for name in RESERVED[registry.kind]} | factories
+    registry._built_ins = {name: factories[name] for name in reserved(registry.kind)} | factories
     registry._plugins = {}
 
 
@@ -126,7 +145,7 @@ def built_in(registry: Registry[Any], name: str) -> str:
 def is_later_built_in(registry: Registry[Any], name: str) -> bool:
     """Whether a name stands for a built-in that came after the first release, and so might have been a plugin's."""
     bare = name.removeprefix(PREFIX)
-    return bare in registry._built_ins and bare not in RESERVED[registry.kind] and name not in registry._plugins
+    return bare in registry._built_ins and bare not in reserved(registry.kind) and name not in registry._plugins
 
 
 def current_name(registry: Registry[Any], name: str) -> str:
@@ -137,3 +156,13 @@ def current_name(registry: Registry[Any], name: str) -> str:
 def lasting_name(registry: Registry[Any], name: str) -> str:
     """The name with the prefix wherever it can have one, so that it means the same with any plugins."""
     return PREFIX + name.removeprefix(PREFIX) if is_later_built_in(registry, name) else name
+
+
+def label(registry: Registry[Any], choice: Choice, lasting: bool = False) -> str:
+    """The name, with the options that are not at their defaults."""
+    (name, values), options = registry.resolve(choice), registry.options(split_choice(choice)[0])
+    given = split_choice(choice)[1]
+    changed = ", ".join(
+        f"{key}={value!r}" for key, value in values.items() if key in given and value != options[key].default
+    )
+    return (lasting_name(registry, name) if lasting else name) + f"({changed})" * bool(changed)

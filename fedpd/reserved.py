@@ -1,4 +1,4 @@
-"""The built-in names of the first release, which no plugin can have taken. This list never grows.
+"""The built-in names that each registry began with, which no plugin can have taken. These lists never grow.
 
 Any other name was free once. So if fedpd adds it, a plugin of that name keeps it.
 """
@@ -25,3 +25,13 @@ _NAMES = {
 
 RESERVED = {kind: names.split() for kind, names in _NAMES.items()}
 """In the order in which a sweep over `glob(*)` numbers its folders."""
+
+_FIRST_OF_LATER_KINDS = {
+    "compression": ["none", "top_k", "rand_k", "quantize"],
+    "attack": ["none", "sign_flip", "noise", "label_flip"],
+    "term": ["l1", "group_lasso"],
+}
+
+
+def reserved(kind: str) -> list[str]:
+    return RESERVED.get(kind) or _FIRST_OF_LATER_KINDS[kind]

@@ -5,14 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
 from functools import partial
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
+from fedpd.network.arguments import described, is_dense
+from fedpd.network.compression import Uncompressed
 from fedpd.network.network import Network
-from fedpd.options import check_fields
+from fedpd.options import check_fields, checked
 from fedpd.problems.base import Problem
 from fedpd.registry import Registry
 
@@ -49,6 +51,13 @@ class Requires:
     directed: bool = False
     exact: bool = True
     """It reaches the optimum itself, and not only a neighbourhood of it."""
+    compression: Literal["none", "unbiased", "biased"] = "none"
+    """The compressors that it copes with, through `network.compress`. One that takes `biased` ones takes all."""
+    random: bool = False
+    """Its steps depend on chance, so `fedpd check` sees that the seed changes them."""
+
+    def __post_init__(self) -> None:
+        checked("Requires(compression=)", self.compression, Literal["none", "unbiased", "biased"])
 
     def objection(self, problem: Problem, network: Network) -> str | None:
         """Why the algorithm does not fit, if it does not."""
@@ -68,11 +77,15 @@ class Requires:
         if self.smooth and not problem.smooth:
             return "it needs a smooth loss"
         if problem.composite and not self.prox:
-            return "it cannot handle an l1 term or a bound on the weights"
+            return "it cannot handle an l1 term, a bound on the weights or another proximal term"
         if self.ridge and not problem.ridge:
             return "it needs strong convexity (for a linear model, problem.l2 above 0; for fedpd.composite, convexity=)"
         if network.participation != 1 and not self.participation:
             return "it needs every client in every round (participation=1)"
+        if self.compression == "none" and not isinstance(network.compressor, Uncompressed):
+            return "it cannot work with compressed messages (compression=none)"
+        if self.compression == "unbiased" and not network.compressor.unbiased:
+            return "it needs an unbiased compressor, such as compression=quantize or rand_k"
         return None
 
 
@@ -112,6 +125,20 @@ class Algorithm(ABC, Generic[P, State]):
         """The fields, each replaced by the state's attribute of the same name if there is one."""
         values = {field.name: getattr(state, field.name, getattr(self, field.name)) for field in fields(self)}
         return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}
+
+
+def answer_of(algorithm: Algorithm[Any, Any], state: Any, problem: Problem) -> Tensor:
+    """The algorithm's `solution`, checked."""
+    name, shape = type(algorithm).__name__, (len(problem.hosted), problem.width)
+    if state is None:
+        raise FedpdError(f"{name}.init and {name}.step must return the state, and one gave None.")
+    x = algorithm.solution(state)
+    if not is_dense(x) or x.shape not in (shape, shape[1:]):
+        raise FedpdError(
+            f"the answer of {name} must have a row for each hosted client, {shape}, or be the server's vector, "
+            f"{shape[1:]}. It is {described(x)}."
+        )
+    return x
 
 
 def with_earlier_defaults(algorithm: Algorithm[Any, Any], stored: Mapping[str, Any]) -> Algorithm[Any, Any]:

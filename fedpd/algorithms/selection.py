@@ -8,6 +8,7 @@ from fedpd.algorithms.forecasts import Prices, forecasts
 from fedpd.algorithms.sums.newton import Newton
 from fedpd.algorithms.sums.ssnal import Ssnal
 from fedpd.errors import Misfit
+from fedpd.network.compression import Uncompressed
 from fedpd.network.network import Network
 from fedpd.oracles.linear import LinearLosses
 from fedpd.problems.base import Problem
@@ -16,7 +17,7 @@ from fedpd.problems.pool import matrix_fits
 from fedpd.problems.preconditioning import Precondition, objection, strongest
 from fedpd.registry import Choice, built_in, plugin_names, split_choice
 
-PREFERRED = ("optra", "hippo", "amt_pdhg", "mt_pdhg", "id2a", "fedavg", "dpda_tv")
+PREFERRED = ("optra", "hippo", "amt_pdhg", "mt_pdhg", "id2a", "fedavg", "dpda_tv", "proxskip", "ef21")
 """Where there are no forecasts, `auto` takes the first of these that fits; or else any built-in, and last a plugin."""
 
 
@@ -97,6 +98,7 @@ def _occasion(problem: Problem, network: Network) -> str | None:
     """What rules out the methods on network-wide sums, if anything does."""
     occasions = {
         problem.form: not isinstance(problem, Consensus),
+        "compressed messages": not isinstance(network.compressor, Uncompressed),
         "neural networks": not problem.convex,
         "private constraints": problem.constrained,
         "a directed or changing graph": network.graph.directed or network.graph.varying,

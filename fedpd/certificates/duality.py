@@ -32,7 +32,7 @@ def dual_value(pool: Pool, x: np.ndarray, alpha: np.ndarray) -> float:
     """
     total = pool.total
     assert isinstance(total, LinearTotal)
-    floor = 0.0 if type(total.loss) is Hinge else -math.inf
+    floor = 0.0 if type(total.loss) is Hinge and not pool.g.opaque else -math.inf
     if not total.ridges.all():
         return floor
     step = 1e4 * (abs(total.target) + abs(total.predictions(x)))

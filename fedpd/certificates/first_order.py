@@ -45,6 +45,8 @@ def first_order_gap(pool: Pool, x: np.ndarray) -> float:
     total, g = pool.total, pool.g
     slope, hessian = pool.gradient(x).vector, total.hessian(x)
     l2 = float(pool.sums(total.ridges[0])[0]) if isinstance(total, LinearTotal) else 0.0
+    if g.opaque and not l2:
+        return math.inf
     if not (l2 or g.ties_weights):
         return _decrement(pool, x, slope)
     weights, gap = penalized(g, len(x)), 0.0

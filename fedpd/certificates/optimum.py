@@ -9,7 +9,7 @@ import numpy as np
 from fedpd.certificates.first_order import first_order_gap, quasi_newton
 from fedpd.certificates.separation import find_escape
 from fedpd.data.scaling import CONSTANT_WITHIN
-from fedpd.functions.newton import Direction, next_damping
+from fedpd.functions.newton import PROOF_DAMPING, Direction, next_damping
 from fedpd.functions.whitening import EPS, FLAT_BELOW, Whitening
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.pool import Pool, matrix_fits
@@ -18,8 +18,6 @@ NEWTON_STEPS = 300
 STALL = 15
 """The search ends after this many steps without a gain."""
 FAINT = "a column varies too little against its size. Use data.scale=standard"
-PROOF_DAMPING = 1e-8
-"""The curvature that a proof grants a direction without any."""
 
 
 @dataclass(frozen=True)

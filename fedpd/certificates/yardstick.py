@@ -56,7 +56,7 @@ def dispersion(squares: float, curvature: float, rows: float, target: str) -> fl
 def measure_yardstick(pool: Pool, x: np.ndarray, origin: float) -> Yardstick:
     """At an optimum x. `origin` is the objective at the start."""
     total, gradient = pool.total, pool.gradient(x)
-    penalty, objective = pool.penalty(x), gradient.value + pool.penalty(x)
+    penalty, objective = abs(pool.penalty(x)), gradient.value + pool.penalty(x)
     slack = float(abs(gradient.vector) @ abs(x)) * pool.bounded
     if not isinstance(total, LinearTotal):  # a module's loss is taken to be 0 for a perfect fit
         bent = x @ total.hessian(x).times(x[:, None])[:, 0] if x.any() else 0.0

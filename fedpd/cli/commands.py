@@ -10,6 +10,7 @@ from fedpd.cli.listing import listing
 from fedpd.cli.summary import printable
 from fedpd.errors import FedpdError, unknown
 from fedpd.options import options_of
+from fedpd.registry import NESTED
 from fedpd.runtime.discovery import load_plugins
 from fedpd.runtime.prediction import predict
 from fedpd.runtime.sweep_folder import SweepFolder
@@ -42,8 +43,8 @@ def _list(words: list[str], folders: list[str]) -> int:
 
     Show what there is to choose from.
 
-      GROUP          algorithm, problem, data, partition, topology, logger, loss or experiment:
-                     its choices, with their options and defaults
+      GROUP          algorithm, problem, data, partition, topology, compression, attack, logger, loss, term or
+                     experiment: its choices, with their options and defaults
       ALGORITHM      its equations, source and options
       plugins=       files or modules whose choices to show too
       --config-dir   a folder whose YAML files to show too
@@ -75,21 +76,29 @@ def _resume(words: list[str], folders: list[str]) -> int:
 
 
 def _check(words: list[str], folders: list[str]) -> int:
-    """fedpd check ALGORITHM [plugins=FILE] [algorithm.OPTION=VALUE ...]
+    """fedpd check NAME [plugins=FILE] [KIND.OPTION=VALUE ...]
 
-    Run the conformance suite on an algorithm. The exit code is 1 if it fails a check.
+    Run the conformance suite on an algorithm, loss, compressor or term. The exit code is 1 if it fails a check.
 
-      plugins=            the files or modules that register it
-      algorithm.OPTION=   the options to check it with
+      NAME           its name; or, to say which kind it is, algorithm=NAME, loss=NAME, compression=NAME or term=NAME
+      plugins=       the files or modules that register it
+      KIND.OPTION=   the options to check it with, such as algorithm.step_size=0.5 or loss.tau=0.9
 
     example: fedpd check diffusion plugins=diffusion.py
     """
-    from fedpd.conformance.checks import check
+    from fedpd.conformance.checks import CHECKED, check, kind_of
 
-    (name,), given = _operands(words, 1, "check ALGORITHM", ("plugins", "algorithm."))
-    options = {key.removeprefix("algorithm."): value for key, value in given.items() if key != "plugins"}
+    words = [word.removeprefix("problem.") if word.startswith(tuple(NESTED.values())) else word for word in words]
+    names, given = _operands(words, 0, "check NAME", ("plugins", *CHECKED))
+    named = [(kind_of(name), name) for name in names] + [(kind, given.pop(kind)) for kind in CHECKED if kind in given]
+    if len(named) != 1:
+        raise FedpdError("the form is: fedpd check NAME. See `fedpd check --help`.")
+    ((kind, name),) = named
+    options = {key: value for key, value in given.items() if key != "plugins"}
+    for key in (key for key in options if not key.startswith(f"{kind}.")):
+        raise FedpdError(f"{key} is no option of the {kind} {name}. Its options begin with `{kind}.`.")
     failed = 0
-    for finding in check({"name": name} | options):
+    for finding in check(CHECKED[kind].build({"name": name} | {key[len(kind) + 1 :]: v for key, v in options.items()})):
         print(finding, flush=True)
         failed += finding.fault is not None
     print(f"{name} fails {failed} of the checks." if failed else f"{name} conforms.")

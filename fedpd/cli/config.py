@@ -12,10 +12,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import InterpolationKeyError, OmegaConfBaseException
 
 from fedpd.cli.overrides import OURS, REFERENCE, literal, parse, protected
-from fedpd.cli.sources import PRESET, preset_key, unreadable
+from fedpd.cli.sources import PRESET, option_defaults, preset_key, unreadable
 from fedpd.data.paths import names_several
 from fedpd.errors import FedpdError, unknown
-from fedpd.registry import current_name
+from fedpd.registry import NESTED, current_name
 from fedpd.runtime.checkpoint import require_format
 from fedpd.runtime.discovery import CHOSEN, GROUPS, load_plugins
 from fedpd.runtime.job import DEFAULT_CHOICES, KEYS, STAMPS, Config, group_options, resolve, with_absolute_paths
@@ -115,6 +115,8 @@ def _job_of(config: DictConfig, hydra: Any) -> Config:
         deleted = {each.key_or_group for each in typed if each.is_delete()}
         if group in written:
             job[group] = _choice(config, group, written[group], picked[-1].value() if picked else None, deleted)
+    if "problem" in job:
+        job["problem"] |= {kind: both for kind in NESTED if (both := _nested(config, job["problem"], kind, typed))}
     job.setdefault("logger", {"name": "csv", "progress": True})
     _require_used(written, hydra, job)
     return resolve(job)
@@ -152,6 +154,23 @@ def _choice(config: DictConfig, group: str, written: Any, typed: Any, deleted: s
     wanted = (key for key in presets or () if key not in given and f"{group}.{key}" not in deleted)
     preset = {key: value_of(presets, key) for key in wanted}
     return ({"progress": True} if group == "logger" else {}) | preset | given | {"name": name}
+
+
+def _nested(config: DictConfig, problem: Config, kind: str, typed: list[Any]) -> Config | None:
+    """`problem.loss=NAME problem.loss.OPTION=…`, which Hydra cannot hold at once: the later replaces the earlier."""
+    key, given = NESTED[kind], problem.get(kind)
+    words = {each.key_or_group: each.value() for each in typed if not each.is_delete()}
+    options = {word.removeprefix(f"{key}."): value for word, value in words.items() if word.startswith(f"{key}.")}
+    if not options:
+        return None
+    preset: Any = _presets(config, "problem").get(preset_key(problem["name"])) or {}
+    usual = option_defaults("problem", problem["name"]).get(kind)
+    base = words.get(key) or (value_of(preset, kind) if kind in preset else usual)
+    both = ({"name": base} if isinstance(base, str) else dict(base or {})) | options
+    both |= given if isinstance(given, dict) else {}
+    if "name" not in both:
+        raise FedpdError(f"{key}.{next(iter(options))} needs a choice, as in {key}=NAME. See `fedpd list {kind}`.")
+    return both
 
 
 def _option(config: DictConfig, group: str, key: str, written: Any) -> Any:

@@ -11,6 +11,7 @@ from fedpd.algorithms.base import algorithms
 from fedpd.cli.sources import option_defaults, read_yaml, user_folder
 from fedpd.errors import unknown
 from fedpd.options import describe
+from fedpd.registry import NESTED
 from fedpd.runtime.discovery import REGISTRIES
 
 
@@ -30,10 +31,10 @@ def listing(kind: str | None = None, folders: Sequence[str] = ()) -> str:
         raise unknown("group or algorithm", kind, [*groups, *algorithms])
     lines = []
     for group in [kind] if kind else groups:
-        lines += ["", "problem.loss=" if group == "loss" else f"{group}="]
+        lines += ["", f"{NESTED.get(group, group)}="]
         for name in sorted(REGISTRIES.get(group, ())):
             lines.append(f"  {name:<20} {_about(REGISTRIES[group][name])}")
-            lines += _options(group, name) if kind and group != "loss" else []
+            lines += _options(group, name) if kind else []
         lines += [f"  {name:<20} {_comment(file)}" for name, file in yaml_files(group, folders).items()]
     return "\n".join(lines[1:])
 
@@ -48,7 +49,8 @@ def _comment(file: Path) -> str:
 
 
 def _options(group: str, name: str) -> Iterator[str]:
-    defaults = option_defaults(group, name)
-    for key, option in REGISTRIES[group].options(name).items():
+    options = REGISTRIES[group].options(name)
+    defaults = {key: each.default for key, each in options.items()} if group in NESTED else option_defaults(group, name)
+    for key, option in options.items():
         default = json.dumps(defaults[key], default=repr).replace('"', "")
-        yield f"      {f'{group}.{key}={default}':<40} {describe(option.hint)}"
+        yield f"      {f'{NESTED.get(group, group)}.{key}={default}':<40} {describe(option.hint)}"

@@ -24,12 +24,13 @@ fedpd [key=value ...]              run a job
        fedpd resume RUN [rounds=N]        go on with a run or a sweep
        fedpd report DIR ...               compare runs, and draw figures
        fedpd predict RUN FILE             apply a run's model
-       fedpd check ALGORITHM              run the conformance suite
+       fedpd check NAME                   test an algorithm, loss, compressor or term
        fedpd COMMAND --help               show that command's keys"""
 
 KEYS = """\
 keys:
-  algorithm= problem= data= partition= topology= logger= experiment=   choices from `fedpd list`
+  algorithm= problem= data= partition= topology= compression= attack= logger= experiment=
+      choices from `fedpd list`
   clients= rounds= tol= reference= participation= seed= out= workers= device= dtype=
   checkpoint_every= timeout= plugins= metrics= exchange_cost= gradient_cost= precondition=
   presets.GROUP.CHOICE.OPTION= measure= hydra/launcher= hydra/sweeper=   for sweeps

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from fedpd.data.dataset import Data, Dataset
 from fedpd.data.program import Program
@@ -18,6 +19,7 @@ from fedpd.registry import Choice
 from fedpd.tasks.catalog import Setting, problems
 from fedpd.tasks.composite import composite_task
 from fedpd.tasks.lp import program_task
+from fedpd.tasks.neural import as_samples, neural_task
 from fedpd.tasks.parties import party_task
 from fedpd.tasks.reference import expressions, solve_conic
 from fedpd.tasks.task import Task
@@ -33,6 +35,7 @@ class Variant:
     changed: int | None = None
     alike: bool = False
     """Every client has the same data."""
+    rows: int = ROWS
 
     @property
     def clients(self) -> int:
@@ -43,17 +46,18 @@ class Variant:
 class Case:
     name: str
     build: Callable[[Variant], Task]
-    """The task's reference must come from CVXPY or HiGHS."""
+    """A convex task's reference must come from CVXPY or HiGHS."""
     topology: Choice = "ring"
     run: dict[str, Any] = field(default_factory=dict)
+    compression: Choice = "none"
 
 
 def _rows(variant: Variant, signs: bool) -> tuple[np.ndarray, np.ndarray]:
     features, targets = [], []
     for client in range(variant.clients):
         rng = np.random.default_rng([7, 0 if variant.alike else client])
-        a = rng.uniform(0.7, 1.3) * rng.standard_normal((ROWS, WIDTH)) + 0.3 * rng.standard_normal(WIDTH)
-        target = a @ (np.array([1.0, -1.0, 0.5, 0.0]) + 0.7 * rng.standard_normal(WIDTH)) + rng.normal(0.3, 1, ROWS)
+        a = rng.uniform(0.7, 1.3) * rng.standard_normal((variant.rows, WIDTH)) + 0.3 * rng.standard_normal(WIDTH)
+        target = a @ (np.array([1.0, -1.0, 0.5, 0.0]) + 0.7 * rng.standard_normal(WIDTH)) + rng.normal(0.3, 1, len(a))
         features.append(a)
         targets.append((np.sign(target) if signs else target) * (-1 if client == variant.changed else 1))
     return np.concatenate(features), np.concatenate(targets)
@@ -161,6 +165,19 @@ def _constrained(variant: Variant) -> Task:
     return replace(task, reference=optimum)
 
 
+def _network(variant: Variant) -> Task:
+    """A classifier with one hidden layer, in float64 so that ranks can be compared closely."""
+    (a, y), setting, rng = _rows(variant, signs=True), variant.setting, np.random.default_rng(7)
+    layers = [nn.utils.skip_init(nn.Linear, *widths) for widths in ((WIDTH, 8), (8, 2))]
+    model = nn.Sequential(layers[0], nn.Tanh(), layers[1]).double()
+    for parameter in model.parameters():
+        parameter.data = torch.tensor(rng.normal(0, 0.3, parameter.shape))
+    shards = zip(np.split(a, variant.clients), np.split((y > 0).astype(int), variant.clients), strict=True)
+    clients, hosted = [as_samples(shard, setting.like) for shard in shards], setting.transport.block(variant.clients)
+    held = clients[hosted.start : hosted.stop]
+    return neural_task(model, nn.CrossEntropyLoss(), held, None, 0.0, setting.like, setting.transport)
+
+
 _RIDGE = _linear("least_squares", 0.0, 0.2, "none")
 
 CASES = [
@@ -176,4 +193,7 @@ CASES = [
     Case("private constraints", _constrained),
     Case("changing graph", _RIDGE, {"name": "ring", "keep": 0.6}),
     Case("changing directed graph", _RIDGE, {"name": "directed_random", "keep": 0.8}),
+    Case("quantized messages", _RIDGE, compression="quantize"),
+    Case("top-k messages", _RIDGE, compression={"name": "top_k", "share": 0.5}),
+    Case("neural network", _network),
 ]

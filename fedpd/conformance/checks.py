@@ -1,32 +1,28 @@
-"""The one standard for every algorithm, built in or not. Its declared requirements choose the problems."""
+"""The one standard for every plugin, built in or not: which checks an algorithm, loss, compressor or term gets."""
 
-import tempfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from fedpd.algorithms.base import Algorithm, algorithms
-from fedpd.conformance.cases import CASES, Case, Variant
-from fedpd.errors import Misfit
-from fedpd.network.topologies import build_graph
-from fedpd.registry import Choice, split_choice
-from fedpd.runtime.checkpoint import pack, unpack
+from fedpd.conformance.algorithm_trials import Trial
+from fedpd.conformance.cases import CASES
+from fedpd.conformance.compressor_trials import CompressorTrial
+from fedpd.conformance.loss_trials import LossTrial
+from fedpd.errors import FedpdError, Misfit, unknown
+from fedpd.functions.losses import Loss, losses
+from fedpd.functions.term_checks import tried_prox
+from fedpd.functions.terms import terms
+from fedpd.network.compression import Compressor, compressors
+from fedpd.registry import Registry, split_choice
 from fedpd.runtime.discovery import load_plugins
-from fedpd.runtime.launcher import in_threads
-from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Runner, RunOptions
-from fedpd.tasks.catalog import DType, Setting
-from fedpd.transport.base import Transport
 
-CLIENTS = 5
-MOST_ROUNDS = 30_000
-SHORT = 24
-"""The rounds of the runs that are compared with each other."""
-INEXACT_GAP = 0.05
-PATH_LENGTH = 12
+CHECKED: dict[str, Registry[Any]] = {each.kind: each for each in (algorithms, losses, compressors, terms)}
+TERM_WIDTH = 12
 
 
 @dataclass(frozen=True)
@@ -39,154 +35,72 @@ class Finding:
         return f"{'FAIL' if self.fault else 'ok':<5}{self.check} ({self.case})" + f": {self.fault}" * bool(self.fault)
 
 
-@dataclass(frozen=True)
-class Trial:
-    """An algorithm on one case. Each check returns its fault, or None."""
-
-    algorithm: Algorithm[Any, Any]
-    case: Case
-
-    def runner(
-        self,
-        transport: Transport | None = None,
-        clients: int = CLIENTS,
-        dtype: DType | None = None,
-        changed: int | None = None,
-        alike: bool = False,
-        **options: Any,
-    ) -> Runner:
-        setting = Setting(clients=clients, dtype=dtype, transport=transport or Transport())
-        task = self.case.build(Variant(setting, changed, alike))
-        options = {"rounds": min(self.algorithm.rounds, MOST_ROUNDS)} | self.case.run | options
-        return Runner(task, build_graph(self.case.topology, clients, 0), self.algorithm, RunOptions(**options))
-
-    def short(self, transport: Transport | None = None, resume: bool = False, **options: Any) -> Result:
-        usual: dict[str, Any] = {"rounds": SHORT, "tol": 0, "reference": "none"}
-        return self.runner(transport, **usual | options).run({}, resume)
-
-    def _reaches(self, **options: Any) -> str | None:
-        result = self.runner(**options).run({})
-        if result.status == "converged":
-            return None
-        return (
-            f"{result.status} after {result.rounds:,} rounds, with a gap of {result.gap:.1e} to the optimum "
-            f"and a consensus error of {result.consensus_error or 0:.1e}, where tol is {result.tol:g}"
-        )
-
-    def optimum(self, **options: Any) -> str | None:
-        """An inexact method must come near on clients that differ, and have no bias on clients that are alike."""
-        if self.algorithm.requires.exact:
-            return self._reaches(**options)
-        return self._reaches(tol=INEXACT_GAP, **options) or self._reaches(tol=1e-3, alike=True, **options)
-
-    def few_clients(self) -> str | None:
-        return self.optimum(clients=1) or self.optimum(clients=2)
-
-    def float32(self) -> str | None:
-        runner = self.runner(dtype="float32", rounds=3, tol=0, reference="none")
-        runner.run({})
-        if (dtype := self.algorithm.solution(runner.state).dtype) != torch.float32:
-            return f"the answer is {dtype} in a float32 run"
-        return self._reaches(dtype="float32", tol=1e-3 if self.algorithm.requires.exact else INEXACT_GAP)
-
-    def resume(self) -> str | None:
-        with tempfile.TemporaryDirectory() as folder:
-            self.short(rounds=SHORT // 2 + 1, out=folder)
-            return _difference(self.short(), self.short(resume=True, out=folder), 0.0, "after a resume")
-
-    def transports(self) -> str | None:
-        alone = self.short()
-        faults = (_difference(alone, in_threads(self.short, n, 20.0), 1e-9, f"on {n} workers") for n in (2, 3))
-        return next(filter(None, faults), None)
-
-    def locality(self) -> str | None:
-        """Change one client's data in mid-run. The change may spread by one link for each metered exchange."""
-        on_path = replace(self, case=replace(self.case, topology=_path_like(self.case.topology)))
-        usual = on_path._states(None, None)
-        for changed in range(PATH_LENGTH):
-            others = on_path._states(changed, usual[0][0])
-            for step, ((before, _), (after, exchanges)) in enumerate(zip(usual, others, strict=True)):
-                for name in _row_names(before.header["state"]) & _row_names(after.header["state"]):
-                    a, b = (state.arrays[name].reshape(PATH_LENGTH, -1) for state in (before, after))
-                    moved = np.flatnonzero(~((a == b) | ((a != a) & (b != b))).all(axis=1))
-                    if len(far := moved[abs(moved - changed) > exchanges]):
-                        return (
-                            f"client {changed}'s data reached {name} of client {far[0]}, {abs(far[0] - changed)} links "
-                            f"away, in {step} rounds with {exchanges} metered exchanges"
-                        )
-        return None
-
-    @torch.no_grad()
-    def _states(self, changed: int | None, start: Any) -> list[tuple[Any, int]]:
-        """The state after each of a few rounds from `start`, and the exchanges so far."""
-        runner = self.runner(clients=PATH_LENGTH, changed=changed)
-        problem, network = runner.problem, runner.network
-        state = self.algorithm.init(problem, network)
-        if start is not None:
-            state = unpack(start.header["state"], start.arrays, state, problem)
-        first, states = network.traffic.exchanges, []
-        for _ in range(7):
-            packed = pack(state, problem)
-            packed.arrays = {name: array.copy() for name, array in packed.arrays.items()}
-            states.append((packed, network.traffic.exchanges - first))
-            state = self.algorithm.step(state, problem, network)
-        return states
-
-
-def _path_like(topology: Choice) -> Choice:
-    return {"name": "path"} | {key: value for key, value in split_choice(topology)[1].items() if key == "keep"}
-
-
-def _row_names(node: Any) -> set[str]:
-    if isinstance(node, dict) and isinstance(node.get("rows"), str):
-        return {node["rows"]}
-    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
-    return {name for child in children for name in _row_names(child)}
-
-
-def _difference(one: Result, other: Result, tolerance: float, when: str) -> str | None:
-    for name, tensor in one.model.items():
-        if not (error := float((tensor - other.model[name]).abs().max())) <= tolerance * max(
-            1.0, float(tensor.abs().max())
-        ):
-            return f"the model differs by {error:.1e} {when}"
-    for counts, others in ((one.communication, other.communication), (one.oracles, other.oracles)):
-        if counts != others:
-            return f"the counts are {others} {when}, not {counts}"
-    return None
-
-
-def check(choice: Choice | Algorithm[Any, Any]) -> Iterator[Finding]:
-    """Every case that fits is solved, resumed and run on several ranks. The first of each form gets the rest."""
+def kind_of(name: str) -> str:
+    """The first of the checked kinds that has this name."""
     load_plugins()
-    algorithm = choice if isinstance(choice, Algorithm) else algorithms.build(choice)
-    forms: set[type] = set()
+    for kind, registry in CHECKED.items():
+        if name in registry:
+            return kind
+    raise unknown("algorithm, loss, compressor or term", name, [each for kind in CHECKED.values() for each in kind])
+
+
+def check(subject: Any) -> Iterator[Finding]:
+    """`subject` is the object itself, or a choice."""
+    load_plugins()
+    if isinstance(subject, type):
+        raise FedpdError(f"give an instance of {subject.__name__}, or the name that it is registered by.")
+    if not isinstance(subject, Algorithm | Compressor) and not hasattr(subject, "prox"):
+        subject = CHECKED[kind_of(split_choice(subject)[0])].build(subject)
+    if isinstance(subject, Algorithm):
+        return _of_algorithm(subject)
+    if isinstance(subject, Loss):
+        return _findings(LossTrial(subject).checks(), "loss")
+    if isinstance(subject, Compressor):
+        return _findings(CompressorTrial(subject).checks(), "compressor")
+
+    def prox() -> None:
+        for dtype in (torch.float64, torch.float32):
+            tried_prox("the term", subject, torch.empty(TERM_WIDTH, dtype=dtype))
+
+    return _findings([prox], f"term, on {TERM_WIDTH} weights")
+
+
+def _of_algorithm(algorithm: Algorithm[Any, Any]) -> Iterator[Finding]:
+    """Every case that fits is solved, resumed and run on several ranks. The first of each form gets the rest."""
+    forms: set[str] = set()
     for case in CASES:
         trial = Trial(algorithm, case)
         try:
-            form = type(trial.runner().problem)
+            problem = trial.runner().problem
         except Misfit:
             continue
-        checks: list[Callable[[], str | None]] = [trial.optimum, trial.resume, trial.transports]
-        if form not in forms:
-            checks += [trial.few_clients, trial.float32, trial.locality]
+        checks = [trial.optimum if problem.convex else trial.training, trial.resume, trial.transports]
+        if problem.form not in forms:
+            checks += [trial.few_clients, trial.float32, trial.locality, trial.seed]
         elif not isinstance(case.topology, str):
             checks.append(trial.locality)
-        forms.add(form)
-        for each in checks:
-            yield Finding(each.__name__.replace("_", " "), case.name, _fault(each))
+        checks += [trial.sleeping] * ("participation" in case.run) + [trial.compression] * (case.compression != "none")
+        forms.add(problem.form)
+        yield from _findings(checks, case.name)
     if not forms:
         yield Finding("requirements", "all", "no problem of the suite meets them")
 
 
-def _fault(run: Callable[[], str | None]) -> str | None:
-    try:
-        return run()
-    except Exception as error:  # whatever a plugin raises is a finding
-        return f"{type(error).__name__}: {error}"
+def _findings(checks: Iterable[Callable[[], str | None]], case: str) -> Iterator[Finding]:
+    for each in checks:
+        try:
+            fault = each()
+        except Exception as error:  # whatever a plugin raises is a finding
+            fault = str(error) if isinstance(error, FedpdError) else f"{type(error).__name__}: {error}{_place(error)}"
+        yield Finding(each.__name__.replace("_", " "), case, fault)
 
 
-def assert_conforms(algorithm: Choice | Algorithm[Any, Any]) -> None:
-    """For a plugin's own tests: `fedpd check`, as an assertion."""
-    if faults := [str(finding) for finding in check(algorithm) if finding.fault]:
-        raise AssertionError("\n".join(faults))
+def _place(error: Exception) -> str:
+    """The last line on the way to an error that is neither fedpd's nor a library's."""
+    place, trace = "", error.__traceback__
+    while trace:
+        module = trace.tb_frame.f_globals.get("__name__", "").partition(".")[0]
+        if module not in ("fedpd", "torch", "numpy", "scipy", *sys.stdlib_module_names):
+            place = f" ({Path(trace.tb_frame.f_code.co_filename).name}, line {trace.tb_lineno})"
+        trace = trace.tb_next
+    return place

@@ -46,3 +46,11 @@ def _of_margins(loss: Loss) -> bool:
     z = torch.linspace(-2, 2, 9, dtype=torch.float64)
     ones = torch.ones_like(z)
     return all(torch.allclose(loss.value(z, y * ones), loss.value(y * z, ones)) for y in (-1, 0.5, 2))
+
+
+def takes_vectors(loss: Loss) -> bool:
+    """Whether it has a value for one prediction in each row, as a linear model of two classes gives."""
+    try:
+        return loss.value(torch.zeros(3), torch.ones(3)).shape == (3,)
+    except (RuntimeError, IndexError, ValueError):
+        return False

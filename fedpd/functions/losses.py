@@ -6,21 +6,47 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
-from fedpd.registry import Registry
+from fedpd.errors import FedpdError
+from fedpd.options import Positive, checked
+from fedpd.registry import Choice, Registry, label, split_choice
+
+Target = Literal["number", "count", "sign", "class"]
 
 losses: Registry["Loss"] = Registry("loss")
 
 
 class Loss:
-    """A convex loss. A subclass needs only `value`: autograd supplies the rest, and closed forms are faster."""
+    """A loss ℓ(z, y) of a prediction z and a target y, row by row. For a linear model it must be convex in z.
 
-    target: ClassVar[Literal["number", "count", "sign", "class"]] = "number"
-    """What y is: any number, one of 0 or more, ±1, or the index of a class."""
+    A subclass declares `target` and `smooth`, and writes `value`. Autograd supplies the rest, and closed forms are
+    faster. The parameters of its constructor that have defaults are its options, such as `problem.loss.tau`.
+
+    z and y are vectors with an entry for each row. The objective has the mean of ℓ over all clients' rows.
+
+    Examples:
+        >>> @losses.register("expectile")
+        ... @dataclass
+        ... class Expectile(Loss):
+        ...     target, smooth = "number", True
+        ...     tau: Share = 0.5
+        ...
+        ...     def value(self, z, y):
+        ...         return torch.where(y > z, self.tau, 1 - self.tau) * (y - z).square()
+        >>> fedpd.run(problem={"name": "linear", "loss": {"name": "expectile", "tau": 0.75}}).status
+        'converged'
+    """
+
+    target: ClassVar[Target] = "number"
+    """What y is: any `number`; a `count` of 0 or more; a `sign`, ±1; or, on a network, the index of a `class`."""
     smooth: ClassVar[bool] = True
+    """Whether its derivative in z is Lipschitz. A loss with a kink is not smooth."""
     quadratic: ClassVar[bool] = False
+    """Whether ∂²ℓ/∂z² is the constant 1, which allows closed forms."""
     outputs: int = 1
+    """The number of columns of z. For a `class` fedpd sets it, and z has the shape (rows, classes)."""
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
+        """ℓ for each row, as a vector. Write it in torch, and so that it cannot overflow."""
         raise NotImplementedError
 
     def derivative(self, z: Tensor, y: Tensor) -> Tensor:
@@ -51,6 +77,28 @@ class Loss:
         raise NotImplementedError
 
 
+def undeclared(loss: Loss) -> str | None:
+    """What a plugin's loss has yet to say of itself, in words."""
+    said = {name for owner in (loss, *type(loss).__mro__) if owner is not Loss for name in vars(owner)}
+    wanted = {
+        '`target = "number"`, "count", "sign" or "class"': "target" in said,
+        "`smooth = True` or False": bool(said & {"smooth", "curvature_bound"}),
+    }
+    missing = " and ".join(line for line, there in wanted.items() if not there)
+    return f"it must declare {missing} in its class" if missing else None
+
+
+def build_loss(choice: Choice, on_network: bool = False) -> Loss:
+    """The first release took a loss that declares nothing, for a linear model and without options. That stays."""
+    loss, name = losses.build(choice), split_choice(choice)[0]
+    if not isinstance(loss, Loss):
+        raise FedpdError(f"the loss {name!r} must subclass Loss.")
+    checked(f"the target of the loss {name!r}", loss.target, Target)
+    if (on_network or "(" in label(losses, choice)) and (fault := undeclared(loss)):
+        raise FedpdError(f"the loss {name!r} is refused: {fault}.")
+    return loss
+
+
 def finite_curvature(loss: Loss, z: Tensor, y: Tensor) -> Tensor:
     """The loss's curvature. Where autograd overflows to NaN, as it does far out in a tail, a difference of slopes."""
     curvature = loss.curvature(z, y)
@@ -65,6 +113,7 @@ def finite_curvature(loss: Loss, z: Tensor, y: Tensor) -> Tensor:
 class Squared(Loss):
     """½(z − y)²."""
 
+    target = "number"
     quadratic = True
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
@@ -148,8 +197,10 @@ class Hinge(Loss):
 class Huber(Loss):
     """½(z − y)² within δ of y, and δ(|z − y| − δ/2) beyond."""
 
+    target = "number"
+
     def __init__(self, delta: float = 1.0) -> None:
-        self.delta = delta
+        self.delta = checked("delta", delta, Positive)
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         slope = (z - y).clamp(-self.delta, self.delta)

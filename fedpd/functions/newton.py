@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedpd.functions.quadratic import minimize_quadratic, penalized, penalty_change
+from fedpd.functions.quadratic import minimize_quadratic, penalized, penalty_change, project, value_at
 from fedpd.functions.regularizer import Regularizer
+from fedpd.functions.splitting import minimize_by_splitting
 from fedpd.functions.whitening import FLAT_BELOW, Whitening
 
+PROOF_DAMPING = 1e-8
+"""The curvature that a proof grants a direction without any."""
 SETTLED = 1e4
 """A decrease below this many times the rounding error means nothing."""
 
@@ -51,6 +54,15 @@ def newton_direction(
     if not g:
         move = -basis @ b
         return Direction(move - _idle_part(x, move, hessian, damped), -b @ b, b @ b / 2, rounding, damped)
+    if g.opaque:
+        idle = [flat[:, : 0 if damped else None], *([] if hessian.null is None else [hessian.null])]
+        inverse_root = np.hstack([basis, np.hstack(idle) / PROOF_DAMPING**0.5])
+        before = value_at(g, x)
+        rounding += eps * (abs(before) + float(abs(gradient.vector) @ abs(x))) * 100 / SETTLED
+        move, gap = minimize_by_splitting(root, b, x, g, inverse_root, rounding)
+        image = root @ move
+        slope = b @ image + value_at(g, project(g, x + move)) - before
+        return Direction(move, slope, gap - slope - image @ image / 2, rounding, damped)
     move = minimize_quadratic(root, b, x, g)
     image = root @ move
     slope = b @ image + penalty_change(g.l1 * penalized(g, len(x)), x, move)

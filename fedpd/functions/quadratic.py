@@ -16,6 +16,10 @@ def project(g: Regularizer, x: np.ndarray) -> np.ndarray:
     return g.project(torch.from_numpy(x)).numpy()
 
 
+def value_at(g: Regularizer, x: np.ndarray) -> float:
+    return float(g.value(torch.from_numpy(x)))
+
+
 def penalized(g: Regularizer, width: int) -> np.ndarray:
     """A mask of the entries that g acts on."""
     return np.arange(width) < width - g.free

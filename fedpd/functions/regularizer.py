@@ -1,7 +1,7 @@
 """The proximable term g."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, Protocol
+from typing import ClassVar, Literal, Protocol
 
 import torch
 from torch import Tensor
@@ -35,18 +35,20 @@ class Regularizer:
     w is x without its last `free` entries, which hold an intercept that goes unpenalized.
     """
 
+    opaque: ClassVar[bool] = False
+    """Whether only `value` and `prox` tell what it is."""
     l1: float = 0.0
     radius: float | None = None
     free: int = 0
     domain: Domain = "all"
 
     def __bool__(self) -> bool:
-        return self.l1 > 0 or self.radius is not None or self.domain != "all"
+        return self.l1 > 0 or self.ties_weights or self.domain != "all"
 
     @property
     def ties_weights(self) -> bool:
-        """Whether it bounds the weights together, and not each alone."""
-        return self.radius is not None or self.domain == "simplex"
+        """Whether it may act on the weights together, and not on each alone."""
+        return self.opaque or self.radius is not None or self.domain == "simplex"
 
     def shared(self, clients: int) -> "Regularizer":
         """g / n."""

@@ -134,7 +134,12 @@ class Graph:
     @cached_property
     def depth(self) -> int:
         """The height of the breadth-first tree from `center`, along which network-wide sums travel."""
-        return int(self.distances(self.center).max())
+        return int(self.heights.max())
+
+    @cached_property
+    def heights(self) -> np.ndarray:
+        """Each client's number of links to `center`."""
+        return self.distances(self.center)
 
     @cached_property
     def round_trip(self) -> int:
@@ -148,24 +153,23 @@ class Graph:
         return math.ceil(hops / (self.outages.uptime * self._sequence.mean(axis=0).min(initial=1)))
 
     @cached_property
-    def _tree(self) -> tuple[np.ndarray, np.ndarray]:
+    def _parents(self) -> np.ndarray:
         from scipy.sparse.csgraph import breadth_first_order
 
         parents = breadth_first_order(self.adjacency, self.center)[1]
         parents[self.center] = self.center
-        return parents, self.distances(self.center)
+        return parents
 
     def reach(self, among: np.ndarray) -> tuple[int, int]:
         """The links and the height of the part of that tree which joins the clients of a mask to `center`."""
         if among.all():
             return self.size - 1, self.depth
-        parents, heights = self._tree
         joined, front = among.copy(), np.flatnonzero(among)
         while len(front):
-            front = parents[front]
+            front = self._parents[front]
             front = front[~joined[front]]
             joined[front] = True
-        return max(0, int(joined.sum()) - 1), int(heights[among].max(initial=0))
+        return max(0, int(joined.sum()) - 1), int(self.heights[among].max(initial=0))
 
 
 def _laplacian(weights: sp.csr_array) -> sp.csr_array:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.linalg import fusable, to_torch
+from fedpd.network.message import Message, carried, values
 from fedpd.transport.base import Transport
 
 
@@ -20,7 +21,7 @@ class Halo:
         self._hosted = hosted = transport.block(size)
         rows = adjacency[hosted.start : hosted.stop]
         self.visible = np.union1d(rows.indices, np.arange(hosted.start, hosted.stop))
-        """The clients whose rows `gather` returns, in order."""
+        """The clients whose rows `seen` returns, in order."""
         self._sends: dict[int, Tensor] = {}
         self._receives: dict[int, slice] = {}
         for rank in range(transport.size):
@@ -32,10 +33,11 @@ class Halo:
                 self._receives[rank] = place
                 self._sends[rank] = torch.as_tensor(np.flatnonzero(np.diff(rows[:, block.start : block.stop].indptr)))
 
-    def gather(self, x: Tensor) -> Tensor:
+    def seen(self, x: Tensor | Message) -> Tensor:
         """The rows of the visible clients, given those of the hosted ones."""
-        if not self._receives:
-            return x
+        return carried(x, self._carry) if self._receives else values(x)
+
+    def _carry(self, x: Tensor) -> Tensor:
         seen = x.new_empty(len(self.visible), x.shape[1])
         seen[self._hosted_place] = x
         self._transport.swap(

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
-from fedpd.network.network import Network, row_bytes
+from fedpd.network.message import row_bytes
+from fedpd.network.network import Network
 from fedpd.network.topologies import even_groups
 
 BRANCHING = 5

@@ -1,11 +1,15 @@
 """Averaging over links that come and go, or go one way."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from fedpd.limits import require_memory
 from fedpd.network.graph import Graph
 from fedpd.network.halo import Halo
+from fedpd.network.message import Message, values
 
 DENSE_UP_TO = 48
 """Up to this many clients, the simulator multiplies the matrices of several exchanges together first."""
@@ -32,8 +36,8 @@ class Links:
         up = up if self._graph.directed else np.tile(up, 2)
         places = (np.arange(len(times))[:, None] * size + self.senders).ravel()
 
-        def by_sender(values: np.ndarray) -> np.ndarray:
-            return np.bincount(places, values.ravel(), len(times) * size).reshape(-1, size)
+        def by_sender(arcs: np.ndarray) -> np.ndarray:
+            return np.bincount(places, arcs.ravel(), len(times) * size).reshape(-1, size)
 
         degrees = by_sender(up)
         larger = degrees[:, self.senders] if push else np.maximum(degrees[:, self.senders], degrees[:, self.receivers])
@@ -44,9 +48,9 @@ class Links:
         each = max(len(self.senders), DENSE_UP_TO**2)
         return np.array_split(times, min(len(times), 1 + len(times) * each // WEIGHTS_AT_ONCE))
 
-    def apply(self, x: Tensor, times: np.ndarray, push: bool) -> tuple[Tensor, int]:
-        """x after one exchange at each time, and the number of messages that arrived."""
-        messages, hosted = 0, self._hosted
+    def apply(self, sent: Tensor | Message, times: np.ndarray, push: bool) -> tuple[Tensor, int]:
+        """The rows after one exchange at each time, and the number of messages that arrived."""
+        x, messages, hosted = values(sent), 0, self._hosted
         for batch in self._batches(times):
             weights, kept = self._weights(batch, push)
             messages += int(np.count_nonzero(weights))
@@ -57,9 +61,28 @@ class Links:
             for arriving, diagonal in zip(
                 incoming, torch.as_tensor(kept[:, hosted.start : hosted.stop, None]).to(x), strict=True
             ):
-                received = arriving * self._halo.gather(x)[self._sources]
-                x = (diagonal * x).index_add_(0, self._targets.to(x.device), received)
+                received = arriving * self._halo.seen(sent)[self._sources]
+                sent = x = (diagonal * x).index_add_(0, self._targets.to(x.device), received)
         return x, messages
+
+    @cached_property
+    def _places(self) -> tuple[Tensor, int]:
+        """Of each incoming arc among those of its receiver, by sender; and the most that any client has."""
+        counts, order = np.bincount(self.receivers, minlength=1), np.lexsort((self.senders, self.receivers))
+        places = np.argsort(order) - (np.cumsum(counts) - counts)[self.receivers]
+        return torch.as_tensor(places[self._incoming]), int(counts.max())
+
+    def each(self, sent: Tensor | Message, time: int) -> tuple[Tensor, Tensor, int]:
+        """The vectors and weights of `Network.neighbours`, and the number of messages that arrived."""
+        x, (places, most) = values(sent), self._places
+        require_memory(2 * x.numel() * most, f"the vectors of up to {most:,} neighbours each", "Use a more even graph.")
+        (every,), _ = self._weights(np.array([time]), self._graph.directed)
+        arriving = torch.as_tensor(every[self._incoming])
+        slots = self._targets[arriving > 0], places[arriving > 0]
+        vectors, weights = x[:, None].repeat(1, most, 1), x.new_zeros(len(x), most, 1)
+        vectors[slots] = self._halo.seen(sent)[self._sources[arriving > 0]]
+        weights[slots] = arriving[arriving > 0, None].to(x)
+        return vectors, weights, int(np.count_nonzero(every))
 
     def _product(self, weights: np.ndarray, kept: np.ndarray) -> np.ndarray:
         stack = kept[:, :, None] * np.eye(self._graph.size)
@@ -73,11 +96,11 @@ class Links:
         """Average a trial vector to 1e-9: the mean factor by which an exchange shrank it, and the least weight."""
         size = self._graph.size
         trial = np.random.default_rng(0).standard_normal(size) + np.cos(np.pi * np.arange(size) / size)
-        values, first, spread, done = [trial, np.ones(size)], np.ptp(trial), np.ptp(trial), 0
+        rows, first, spread, done = [trial, np.ones(size)], np.ptp(trial), np.ptp(trial), 0
         for batch in self._batches(np.arange(RATE_EXCHANGES)):
             for weights, kept in zip(*self._weights(batch, push), strict=True):
-                values = [kept * v + np.bincount(self.receivers, weights * v[self.senders], size) for v in values]
-                spread, done = np.ptp(values[0] / values[1]), done + 1
+                rows = [kept * v + np.bincount(self.receivers, weights * v[self.senders], size) for v in rows]
+                spread, done = np.ptp(rows[0] / rows[1]), done + 1
                 if spread <= 1e-9 * first:
-                    return float(1e-9 ** (1 / done)), float(values[1].min())
-        return float(min((spread / first) ** (1 / done), 1 - 1e-6)), float(values[1].min())
+                    return float(1e-9 ** (1 / done)), float(rows[1].min())
+        return float(min((spread / first) ** (1 / done), 1 - 1e-6)), float(rows[1].min())

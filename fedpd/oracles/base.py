@@ -2,6 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +31,8 @@ class LocalLosses(ABC):
     sizes: np.ndarray | None = None
     """Each client's number of rows, if batches can be drawn from them."""
     cohort_size: int = 2**62
+    classes: int = 0
+    """How many the hosted labels show, if they are those of classes."""
 
     def first(self) -> Tensor:
         """The model that every client starts from."""
@@ -55,11 +58,25 @@ class LocalLosses(ABC):
         """An unbiased gradient, from a batch of the epoch `keys` (seed, round, epoch). `first` is row 0's number."""
         return self.gradient(x)
 
+    def row_gradient(self, x: Tensor, rows: np.ndarray, first: int) -> Tensor:
+        """That of `Consensus.row_gradient`. The result for a client without rows is not used."""
+        return self.gradient(x)
+
+    @property
+    def row_smoothness(self) -> Tensor:
+        """As a column. No convex term of a mean of m bends more than m times as much as the mean."""
+        return self.smoothness * (1 if self.sizes is None else self.like.new_tensor(self.sizes[:, None]))
+
+    def relabelled(self, clients: np.ndarray, relabel: Callable[[Tensor], Tensor]) -> "LocalLosses":
+        """With other labels at the clients in a mask. `relabel` takes and gives the numbers of classes."""
+        raise NotImplementedError
+
     def train(
         self, cohort: np.ndarray, first: int, x: Tensor, sgd: LocalSgd, pull: Tensor | None
     ) -> tuple[Tensor, np.ndarray]:
         """The steps of `Federation.train`."""
-        y, pulls = copies(x, self.clients), x.new_zeros(self.clients, self.width)
+        y, pulls = x.new_zeros(2, self.clients, self.width)
+        y[cohort] = x
         if pull is not None:
             pulls[cohort] = pull
         size = sgd.batch_size if self.sizes is not None else None
@@ -113,7 +130,7 @@ class LocalLosses(ABC):
         """Each f_i over its mass, but with the same ridge. If the masses average 1, their weighted sum is Σ f_i."""
         return self
 
-    def minimize(self, pull: Tensor, eta: float) -> Tensor:
+    def minimize(self, pull: Tensor, eta: float | Tensor) -> Tensor:
         """argmin f_i − ⟨pull, ·⟩ + (η/2)‖·‖², for quadratic losses."""
         values, vectors, slope = self._eigensystem
         return torch.bmm(torch.bmm((pull - slope)[:, None], vectors) / (values + eta)[:, None], vectors.mT)[:, 0]

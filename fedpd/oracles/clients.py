@@ -13,8 +13,9 @@ from torch import Tensor, nn
 from fedpd.data.dataset import as_dataset
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import to_torch
-from fedpd.functions.losses import losses
+from fedpd.functions.losses import build_loss, losses
 from fedpd.options import NonNegative, Positive, checked
+from fedpd.registry import Choice, label, split_choice
 
 
 @contextmanager
@@ -66,19 +67,22 @@ class LinearClient(nn.Module):
         self,
         features: Any,
         target: Any,
-        loss: str = "squared",
+        loss: Choice = "squared",
         l2: float = 0.0,
         intercept: bool = True,
         weight: float | None = None,
     ) -> None:
         super().__init__()
         self.data = as_dataset(features, target)
-        self.loss_name, self.loss, self.l2 = loss, losses.build(loss), checked("l2", l2, NonNegative)
+        self.loss_name, self.loss, self.l2 = split_choice(loss)[0], build_loss(loss), checked("l2", l2, NonNegative)
+        self._loss_label = label(losses, loss, lasting=True)
         self.smooth = self.loss.smooth
         self.row_weight = 1 / len(self.data) if weight is None else checked("weight", weight, Positive)
         numeric = self.data.target.dtype.kind in "fiub"
         if not numeric or (self.loss.target == "sign" and not np.isin(self.data.target, (-1, 1)).all()):
-            raise FedpdError(f"the targets for the {loss} loss must be {'-1 or +1' if numeric else 'numbers'}.")
+            raise FedpdError(
+                f"the targets for the {self.loss_name} loss must be {'-1 or +1' if numeric else 'numbers'}."
+            )
         self.weight = nn.Parameter(torch.zeros(1, self.data.width, dtype=torch.float64))
         self.bias = nn.Parameter(torch.zeros(1, dtype=torch.float64)) if intercept else None
 

@@ -10,12 +10,12 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import Matrix, largest_eigenvalues
+from fedpd.functions.linalg import Matrix, largest_eigenvalues, to_numpy
 from fedpd.functions.losses import Hinge, Logistic, Loss, Softmax, Squared, finite_curvature
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Substitution
 from fedpd.oracles.base import LocalLosses
-from fedpd.oracles.blocks import WideBlocks, block_diagonal
+from fedpd.oracles.blocks import Blocks, DenseBlocks, SparseBlocks, WideBlocks, block_diagonal
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.oracles.local_sgd import epoch_order
 
@@ -47,6 +47,7 @@ class LinearLosses(LocalLosses):
         self.loss, self.ridge, self.free, self.like, self.sizes = loss, ridge, free, like, sizes
         self.clients, self.width = len(sizes), stacked.shape[1] * loss.outputs
         self.smooth, self.quadratic = loss.smooth, loss.quadratic
+        self.classes = loss.outputs if isinstance(loss, Softmax) else 2 * (loss.target == "sign")
         self.blocks = block_diagonal(stacked, sizes, like, order, loss.outputs)
         self.target = self.blocks.spread(target, like)
         self.target[self.blocks.spread(np.ones(len(target)), like) == 0] = float(target[0])  # padding: any valid label
@@ -61,10 +62,25 @@ class LinearLosses(LocalLosses):
         return self.blocks.client_sums(self.weights)[:, None]
 
     def divided(self, mass: Tensor) -> "LinearLosses":
-        other = copy.copy(self)
+        other = self._copy()
         other.weights = self.weights / mass[self.blocks.owners, 0]
-        for derived in ("smoothness", "strong_convexity", "_eigensystem", "_hinge_kernel", "_fused_gradient", "total"):
-            vars(other).pop(derived, None)
+        return other
+
+    def _copy(self) -> "LinearLosses":
+        """Without what was derived from the targets and weights."""
+        other, kind = copy.copy(self), type(self)
+        for derived in [name for name in vars(self) if isinstance(getattr(kind, name, None), cached_property)]:
+            delattr(other, derived)
+        return other
+
+    def relabelled(self, clients: np.ndarray, relabel: Callable[[Tensor], Tensor]) -> "LinearLosses":
+        other, signs = self._copy(), self.loss.outputs == 1
+        theirs = torch.as_tensor(clients, device=self.like.device)[self.blocks.owners]
+        labels = relabel((self.target[theirs] > 0 if signs else self.target[theirs]).long())
+        other.target = self.target.masked_scatter(theirs, (2 * labels - 1 if signs else labels).to(self.target))
+        if self._unrounded:
+            stacked, order, _, weights = self._unrounded
+            other._unrounded = stacked, order, to_numpy(other.target[self.blocks.slots]), weights
         return other
 
     def value(self, x: Tensor) -> Tensor:
@@ -72,7 +88,8 @@ class LinearLosses(LocalLosses):
         return (values + x.square() @ self._ridges / 2 if self.ridge else values)[:, None]
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._fused_gradient(x) if self._fused_gradient else self.weighted_gradient(x, self.weights)
+        fused = self._fused_gradient
+        return fused(x) if fused else self._gradient(x, self.blocks, self.target, self.weights)
 
     @cached_property
     def _fused_gradient(self) -> Callable[[Tensor], Tensor] | None:
@@ -87,7 +104,28 @@ class LinearLosses(LocalLosses):
         factors = np.empty(len(order))
         scale = np.repeat(sizes / np.clip(sizes - batch * size, 1, size), sizes)
         factors[order] = ((np.arange(len(order)) - starts) // size == batch) * scale
-        return self.weighted_gradient(x, self.weights * self.blocks.spread(factors, x))
+        return self._gradient(x, self.blocks, self.target, self.weights * self.blocks.spread(factors, x))
+
+    @cached_property
+    def _stacked(self) -> Matrix:
+        return self.blocks.stacked()
+
+    def row_gradient(self, x: Tensor, rows: np.ndarray, first: int) -> Tensor:
+        taken, length = rows >= 0, np.full(self.clients, rows.shape[1])
+        places = (np.maximum(rows, 0) + (np.cumsum(self.sizes) - self.sizes)[:, None]).ravel()
+        factors = taken * (self.sizes / np.maximum(1, taken.sum(axis=1)))[:, None]
+        picked, slots = self._stacked[places], self.blocks.slots[places]
+        if isinstance(picked, np.ndarray):
+            blocks: Blocks = DenseBlocks(picked, length, self.like)
+        else:
+            blocks = SparseBlocks(picked, length, self.like, keep_order=True)
+        return self._gradient(x, blocks, self.target[slots], self.weights[slots] * x.new_tensor(factors.ravel()))
+
+    @cached_property
+    def row_smoothness(self) -> Tensor:
+        lengths = (self._stacked * self._stacked).sum(axis=1) * to_numpy(self.weights[self.blocks.slots])
+        largest = np.maximum.reduceat(lengths, np.cumsum(self.sizes) - self.sizes) * self.sizes
+        return self.loss.curvature_bound() * self.like.new_tensor(largest[:, None]) + self.ridge
 
     @cached_property
     def total(self) -> LinearTotal:
@@ -98,9 +136,9 @@ class LinearLosses(LocalLosses):
         target, weights = (each[self.blocks.slots].cpu().numpy() for each in (self.target, self.weights))
         return LinearTotal(self.blocks.stacked(), target, weights, self.loss, ridges)
 
-    def weighted_gradient(self, x: Tensor, weights: Tensor) -> Tensor:
-        slopes = self.loss.derivative(self.blocks.forward(x), self.target)
-        gradient = self.blocks.adjoint(slopes.mul_(weights if slopes.ndim == 1 else weights[:, None]))
+    def _gradient(self, x: Tensor, blocks: Blocks, target: Tensor, weights: Tensor) -> Tensor:
+        slopes = self.loss.derivative(blocks.forward(x), target)
+        gradient = blocks.adjoint(slopes.mul_(weights if slopes.ndim == 1 else weights[:, None]))
         return gradient.addcmul_(x, self._ridges) if self.ridge else gradient
 
     def hessian(self, x: Tensor, among: Tensor) -> Tensor:
@@ -121,7 +159,7 @@ class LinearLosses(LocalLosses):
     def slide(
         self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray, g: Regularizer
     ) -> tuple[Tensor, Tensor]:
-        if type(self.loss) is not Hinge or u.device.type != "cpu" or g.domain != "all":
+        if type(self.loss) is not Hinge or u.device.type != "cpu" or g.domain != "all" or g.opaque:
             return super().slide(u, pull, eta, inertia, weights, g)
         terms = float(g.l1), float(g.radius or np.inf), self.width - g.free
         return self._hinge_kernel.slide(u, pull, eta, inertia, weights, self._ridges, terms)

@@ -94,6 +94,13 @@ class LinearTotal(Total):
         terms = self.mean(slopes**2) ** 0.5 * self.column_sizes + abs(pull)
         return Gradient(self.adjoint(slopes) + pull, terms, self.value(x))
 
+    def gradients(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The gradient in parts, for clients that hold `sizes` rows each."""
+        slopes = self.at(self.loss.derivative, self.predictions(x)).reshape(len(self.target), -1).T * self.weights
+        layout = np.arange(len(self.target)), np.cumsum([0, *sizes])
+        parts = np.stack([dense(sp.csr_array((each, *layout)) @ self.rows) for each in slopes], axis=2)
+        return parts.reshape(len(sizes), -1) + self.ridges * x / len(sizes)
+
     def hessian(self, x: np.ndarray, moved: np.ndarray | None = None) -> "RowHessian":
         z = self.predictions(x)
         curvatures = self.curvatures(z)

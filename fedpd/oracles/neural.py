@@ -82,6 +82,8 @@ class NeuralLosses(LocalLosses):
             layer.running_mean = layer.running_var = layer.num_batches_tracked = None  # type: ignore[assignment]
         if self._norms and sizes.min() < 2:
             raise FedpdError("BatchNorm needs at least two examples at every client. Use fewer clients.")
+        if samples.targets.ndim == 1 and not samples.targets.is_floating_point():
+            self.classes = int(samples.targets.max()) + 1
         self._starts = np.cumsum(sizes) - sizes
         self._mass = self._weights = like.new_tensor(sizes / mean_size)[:, None]
         self._batchable = self._try_batching()
@@ -98,9 +100,20 @@ class NeuralLosses(LocalLosses):
         other._weights = self._weights / mass
         return other
 
+    def relabelled(self, clients: np.ndarray, relabel: Callable[[Tensor], Tensor]) -> "NeuralLosses":
+        other, targets = copy.copy(self), self.samples.targets.clone()
+        theirs = torch.as_tensor(np.repeat(clients, self.sizes), device=targets.device) & (targets >= 0)
+        targets[theirs] = relabel(targets[theirs].long()).to(targets)
+        other.samples = Samples(self.samples.inputs, targets)
+        other._perceptron = self._perceptron and self._perceptron.with_targets(targets)
+        return other
+
     @cached_property
     def smoothness(self) -> Tensor:
-        raise FedpdError("a neural network has no smoothness constant. Give the algorithm a step size.")
+        raise FedpdError(
+            "a neural network has no smoothness constant. Give the algorithm a step size, or have it take a default "
+            "of its own where problem.convex is false."
+        )
 
     def unflatten(self, x: Tensor) -> dict[str, Tensor]:
         pieces = x.split([shape.numel() for shape in self._shapes.values()], dim=-1)
@@ -171,10 +184,8 @@ class NeuralLosses(LocalLosses):
             lengths = np.where((left == size + 1) & bool(self._norms), left, np.minimum(left, size))  # no batch of one
             groups, looped = [], not (self._batchable or self._perceptron)
             chances = uniform(keys[0], "dropout", *keys[1:], first + cohort, done) if looped else done
-            for length in np.unique(lengths[lengths > 0]):
-                alike = np.flatnonzero(lengths == length)
-                for places in np.array_split(alike, min(len(alike), -(-len(alike) * length // BATCHED_SAMPLES))):
-                    groups.append((places, order[(starts + done)[places, None] + np.arange(length)], chances[places]))
+            for places, length in _groups(lengths, len(cohort)):
+                groups.append((places, order[(starts + done)[places, None] + np.arange(length)], chances[places]))
             yield groups
             done = done + lengths
 
@@ -184,6 +195,16 @@ class NeuralLosses(LocalLosses):
             for places, rows, chances in next(self._batches(cohort, first, size, keys)):
                 group = _selection(cohort[places])
                 slopes[group] += self._slopes(x[group], rows, chances).mul_(self._weights[group])
+        return slopes
+
+    def row_gradient(self, x: Tensor, rows: np.ndarray, first: int) -> Tensor:
+        slopes, lengths = x * self.ridge, (rows >= 0).sum(axis=1)
+        if self._norms and (lengths == 1).any():
+            raise FedpdError("BatchNorm needs at least two rows in each call of problem.row_gradient.")
+        chances = uniform(0, "dropout", first + np.arange(len(x)), np.maximum(rows, 0).sum(axis=1))
+        for places, length in _groups(lengths, self.cohort_size):
+            batches = rows[places][rows[places] >= 0].reshape(-1, length) + self._starts[places, None]
+            slopes[places] += self._slopes(x[places], batches, chances[places]).mul_(self._weights[places])
         return slopes
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -197,9 +218,9 @@ class NeuralLosses(LocalLosses):
         epochs, sizes = [(sgd.seed, sgd.round, epoch) for epoch in range(sgd.epochs)], self.sizes[cohort]
         if self._perceptron:
             orders = np.array([self._order(cohort, first, keys) for keys in epochs])
-            trained = self._perceptron.train(x[None], orders, sizes, size, step_sizes, keep, push)
+            trained = self._perceptron.train(torch.atleast_2d(x), orders, sizes, size, step_sizes, keep, push)
             return trained, sgd.epochs * -(-sizes // size)
-        y, steps = copies(x, len(cohort)), np.zeros(len(cohort))
+        y, steps = copies(x, len(cohort)) if x.ndim == 1 else x.clone(), np.zeros(len(cohort))
         for places, rows, chances in (
             group for keys in epochs for groups in self._batches(cohort, first, size, keys) for group in groups
         ):
@@ -257,6 +278,15 @@ class NeuralLosses(LocalLosses):
             (count, total, squares), layer = network.sum(moments[None]), self.scoring.get_submodule(name)
             layer.get_buffer("running_mean").copy_(total / count)
             layer.get_buffer("running_var").copy_(((squares - total**2 / count) / (count - 1)).clamp(min=0))
+
+
+def _groups(lengths: np.ndarray, most: int) -> Iterator[tuple[np.ndarray, int]]:
+    """The places of equally long batches, with that length, in groups that go through the model at once."""
+    for length in np.unique(lengths[lengths > 0]).tolist():
+        alike = np.flatnonzero(lengths == length)
+        groups = max(-(-len(alike) * length // BATCHED_SAMPLES), -(-len(alike) // most))
+        for places in np.array_split(alike, min(len(alike), groups)):
+            yield places, length
 
 
 def _selection(places: np.ndarray) -> slice | np.ndarray:

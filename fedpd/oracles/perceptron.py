@@ -49,6 +49,10 @@ class Perceptron:
         native = inputs.is_cpu and inputs.dtype == trained[0].dtype
         return cls(widths, inputs, targets) if fitting and native and targets.max() < widths[-1] else None
 
+    def with_targets(self, targets: Tensor) -> "Perceptron":
+        widths, inputs, _ = self._data
+        return Perceptron(widths.tolist(), torch.from_numpy(inputs), targets)
+
     def train(
         self,
         x: Tensor,

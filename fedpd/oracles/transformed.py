@@ -38,6 +38,9 @@ class Transformed(LocalLosses):
     def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
         return self.change.adjoint(self.inner.batch_gradient(self.change.forward(x), first, size, keys, batch))
 
+    def row_gradient(self, x: Tensor, rows: np.ndarray, first: int) -> Tensor:
+        return self.change.adjoint(self.inner.row_gradient(self.change.forward(x), rows, first))
+
     def hessian(self, x: Tensor, among: Tensor) -> Tensor:
         return self.change.adjoint(self.change.adjoint(self.inner.hessian(self.change.forward(x), among)).mT)
 

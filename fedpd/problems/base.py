@@ -3,18 +3,23 @@
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fedpd.kernels.memory import allocate
 from fedpd.limits import require_memory
+from fedpd.network.arguments import refusal, require_tensor
 from fedpd.network.network import Network
 from fedpd.transport.base import Transport
+
+Among = Tensor | np.ndarray | None
+"""A mask over all clients, or a boolean column over the hosted ones. None stands for everyone."""
 
 COPIES = 4
 """An algorithm holds at least this many arrays like any that it asks for."""
@@ -35,6 +40,7 @@ class Problem(ABC):
     """The oracles of the clients that one process hosts. Tensors have one row for each of them."""
 
     form: ClassVar[str]
+    """The kind of problem in words, for messages."""
     smooth: bool = True
     """Whether the losses have Lipschitz gradients."""
     composite: bool = False
@@ -42,7 +48,9 @@ class Problem(ABC):
     ridge: bool = False
     """Whether every client is known to be strongly convex, but for a free intercept."""
     strongly_convex: bool = False
+    """Whether every client is known to be strongly convex."""
     convex: bool = True
+    """False for a neural network."""
     constrained: bool = False
     """Whether clients have private constraints."""
     equality: bool = False
@@ -54,27 +62,72 @@ class Problem(ABC):
 
     def __init__(self, size: int, like: Tensor, transport: Transport) -> None:
         self.size = size
+        """n, the number of all clients."""
         self.transport = transport
+        """The link between processes. It is not metered, so algorithms must not send by it."""
         self.hosted = transport.block(size)
-        self.dtype, self.device = like.dtype, like.device
+        """The range of the clients that this process hosts."""
+        self.dtype = like.dtype
+        """Of every tensor that the oracles take and give."""
+        self.device = like.device
+        """Where those tensors are."""
         self.oracles: dict[str, float] = defaultdict(int)
         """Calls by kind, added up over the hosted clients."""
-        self._callers = len(self.hosted)
+        self._like = like
         self._among: Tensor | None = None
+        self._forge: Callable[[Tensor, np.ndarray | None], Tensor] | None = None
 
-    def count(self, oracle: str, among: Tensor | None = None, times: int = 1) -> None:
-        self.oracles[oracle] += times * (self._callers if among is None else int(among.sum()))
+    def count(self, oracle: str, among: Among = None, times: int = 1) -> None:
+        """Charge work of your own, such as a `"solve"`, to the hosted clients or to those in `among`."""
+        callers = self._callers(among)
+        self.oracles[oracle] += times * (len(self.hosted) if callers is None else int(callers.sum()))
 
     @contextmanager
-    def counting(self, among: Tensor) -> Iterator[None]:
-        """Count calls only for the clients in a boolean column. The caller discards the rows of the rest."""
-        outer = self._among, self._callers
-        self._among = among if self._among is None else among & self._among
-        self._callers = int(self._among.sum())
+    def counting(self, among: Among) -> Iterator[None]:
+        """In this context, count calls only for the clients in `among`. The caller discards the rows of the rest."""
+        outer, self._among = self._among, self._callers(among)
         try:
             yield
         finally:
-            self._among, self._callers = outer
+            self._among = outer
+
+    def _callers(self, among: Among) -> Tensor | None:
+        column = self._column(among)
+        return column if self._among is None else self._among if column is None else column & self._among
+
+    def _column(self, among: Among) -> Tensor | None:
+        rows = len(self.hosted)
+        if among is None or (isinstance(among, Tensor) and among.dtype == torch.bool and among.shape == (rows, 1)):
+            return among
+        if isinstance(among, np.ndarray | Tensor) and among.shape in ((rows,), (rows, 1), (self.size,)):
+            mask = torch.as_tensor(among, device=self.device).reshape(-1, 1)
+            if mask.dtype == torch.bool or ((mask == 0) | (mask == 1)).all():
+                return (mask if len(mask) == rows else mask[self.hosted.start : self.hosted.stop]).bool()
+        raise refusal("among", f"a mask over all {self.size} clients, or a boolean column of shape ({rows}, 1)", among)
+
+    def _called(self, call: str, oracle: str | None, x: Tensor, among: Among, width: int = 0) -> Tensor | None:
+        """Check the rows that an oracle is given, and count the call. Returns `among` as a column."""
+        require_tensor(f"problem.{call}", x, self._like, (len(self.hosted), width or self.width))
+        column = self._column(among)
+        if oracle:
+            self.count(oracle, column)
+        return column
+
+    def _require_step(self, call: str, step: float | Tensor) -> None:
+        """A number, or a column with one for each hosted client."""
+        if isinstance(step, Tensor) and step.numel() > 1:
+            require_tensor(f"problem.{call}", step, self._like, (len(self.hosted), 1))
+        elif not isinstance(step, float | int | np.number | Tensor) or step < 0:
+            raise refusal(f"problem.{call}", "a number of 0 or more, or a column of them", step)
+
+    def _reported(self, result: Tensor, start: Tensor | None = None, rows: np.ndarray | None = None) -> Tensor:
+        """What the hosted clients, or some `rows` of them, say they found. An attacker forges its way from `start`."""
+        if self._forge is None:
+            return result
+        if start is None:
+            return self._forge(result, rows)
+        way = result - start
+        return result + (self._forge(way, rows) - way)
 
     def zeros(self, *shape: int) -> Tensor:
         """Zeros with a row for each hosted client: of the given shape, or else like the variable."""
@@ -89,7 +142,7 @@ class Problem(ABC):
     @property
     @abstractmethod
     def width(self) -> int:
-        """The length of a client's variable."""
+        """d, the length of a client's variable."""
 
     @abstractmethod
     def start(self) -> Tensor:
@@ -106,7 +159,7 @@ class Problem(ABC):
         return 0.0
 
     def tally(self, calls: dict[str, float]) -> dict[str, float]:
-        """The counts to report."""
+        """For the runner: the counts to report."""
         return calls
 
     def computation(self, calls: dict[str, float]) -> float:
@@ -117,11 +170,17 @@ class Problem(ABC):
         return sum(prices.get(name, 0) * count for name, count in calls.items()) / self.size
 
     @abstractmethod
-    def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment: ...
+    def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
+        """For the runner: the model that an answer stands for, with its objective and errors."""
 
     @abstractmethod
     def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
         """A measure that is zero at an optimum and nowhere else, or None if the problem has none."""
+
+
+def only(among: Tensor | None, result: Tensor, others: Tensor | float = 0.0) -> Tensor:
+    """Clients that were not charged for a call get nothing from it."""
+    return result if among is None else torch.where(among, result, others)
 
 
 def disagreement(x: Tensor, network: Network) -> tuple[Tensor, float]:

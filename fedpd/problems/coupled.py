@@ -13,14 +13,22 @@ from fedpd.functions.regularizer import RowTerm
 from fedpd.network.network import Network
 from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.blocks import Blocks
-from fedpd.problems.base import Assessment, Problem, disagreement
+from fedpd.problems.base import Among, Assessment, Problem, disagreement, only
 from fedpd.transport.base import Transport
 
 
 class Coupled(Problem):
-    """Client i knows f_i, g_i and A_i. Everyone knows h.
+    """min Σ f_i(x_i) + g_i(x_i) + h(Σ A_i x_i), as `init` and `step` receive it.
 
-    A row of x is one client's block, padded with zeros to the widest. A row of a multiplier λ is one client's copy.
+    Client i knows f_i, g_i and A_i. Everyone knows h, and a client's share of its conjugate is h*/n.
+
+    A row of x, (hosted, d), is one client's block, padded with zeros to the widest. A row of a multiplier λ,
+    (hosted, `rows`), is one client's copy. Calls are checked and counted as in `Consensus`, with the same `among`.
+
+    Examples:
+        >>> problem = fedpd.coupled([fedpd.Party([[1.0], [2.0]], quadratic=1)] * 3, high=5).problem
+        >>> problem.forward(problem.start() + 1)[0]
+        tensor([1., 2.], dtype=torch.float64)
     """
 
     form = "a coupled problem (such as partition=vertical)"
@@ -35,10 +43,19 @@ class Coupled(Problem):
         transport: Transport,
     ) -> None:
         super().__init__(len(widths), losses.like, transport)
-        self.losses, self.regularizer, self.blocks, self.coupling = losses, regularizer, blocks, coupling
+        self.losses = losses
+        """The f_i behind the oracles. Calls to it, and to the next three, are not counted."""
+        self.regularizer = regularizer
+        """The g_i."""
+        self.blocks = blocks
+        """The A_i."""
+        self.coupling = coupling
+        """h, with the constants of h*: `conjugate_convexity` and `conjugate_smoothness`."""
         self.rows = len(blocks.slots) // blocks.clients
+        """The number of rows of each A_i."""
         self.composite, self.equality = any(transport.share(bool(regularizer))), isinstance(coupling, Limits)
         self.widths = widths
+        """The true length of each of all clients' blocks."""
         self.ridge = self.strongly_convex = all(transport.share(bool(losses.strong_convexity.min() > 0)))
         self._used = torch.as_tensor(np.arange(losses.width) < widths[:, None], device=self.device)
         self._row_norms = None
@@ -84,34 +101,37 @@ class Coupled(Problem):
             matrices = torch.nn.functional.normalize(matrices, dim=1, eps=torch.finfo(self.dtype).tiny)
         return matrices @ matrices.mT
 
-    def conjugate_gradient(self, lam: Tensor) -> Tensor:
-        """∇h* / n."""
-        self.count("conjugate")
-        return self.coupling.conjugate_gradient(lam) / self.size
+    def conjugate_gradient(self, lam: Tensor, among: Among = None) -> Tensor:
+        """∇h*(λ_i) / n, where h* is smooth."""
+        among = self._called("conjugate_gradient", "conjugate", lam, among, self.rows)
+        return only(among, self.coupling.conjugate_gradient(lam) / self.size)
 
-    def gradient(self, x: Tensor) -> Tensor:
-        self.count("gradient")
-        return self.losses.gradient(x)
+    def gradient(self, x: Tensor, among: Among = None) -> Tensor:
+        """∇f_i(x_i), as (hosted, d)."""
+        among = self._called("gradient", "gradient", x, among)
+        return only(among, self.losses.gradient(x))
 
-    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
-        """The prox of step · g_i."""
-        self.count("prox")
-        return self.regularizer.prox(x, step)
+    def prox(self, x: Tensor, step: float | Tensor, among: Among = None) -> Tensor:
+        """The prox of step · g_i. The step is a number or a column."""
+        self._require_step("prox, as its step,", step)
+        among = self._called("prox", "prox", x, among)
+        return only(among, self.regularizer.prox(x, step), x)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """A_i x_i."""
-        self.count("matrix")
-        return self._terms(x)
+    def forward(self, x: Tensor, among: Among = None) -> Tensor:
+        """A_i x_i, as (hosted, `rows`). It costs half a gradient."""
+        among = self._called("forward", "matrix", x, among)
+        return only(among, self._reported(self._terms(x)))
 
-    def adjoint(self, multiplier: Tensor) -> Tensor:
-        """A_iᵀ λ_i."""
-        self.count("matrix")
-        return self.blocks.adjoint(multiplier.reshape(-1))
+    def adjoint(self, multiplier: Tensor, among: Among = None) -> Tensor:
+        """A_iᵀ λ_i, as (hosted, d). It costs half a gradient."""
+        among = self._called("adjoint", "matrix", multiplier, among, self.rows)
+        return only(among, self.blocks.adjoint(multiplier.reshape(-1)))
 
-    def prox_conjugate(self, v: Tensor, step: float | Tensor) -> Tensor:
-        """The prox of step · h* / n."""
-        self.count("conjugate")
-        return self.coupling.prox_conjugate(v, step / self.size)
+    def prox_conjugate(self, v: Tensor, step: float | Tensor, among: Among = None) -> Tensor:
+        """The prox of step · h* / n, for v like a multiplier. The step is a number or a column."""
+        self._require_step("prox_conjugate, as its step,", step)
+        among = self._called("prox_conjugate", "conjugate", v, among, self.rows)
+        return only(among, self.coupling.prox_conjugate(v, step / self.size), v)
 
     def _terms(self, x: Tensor) -> Tensor:
         """A_i x_i, uncounted."""

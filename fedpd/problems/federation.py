@@ -1,13 +1,14 @@
-"""A consensus problem as the methods with a server see it: shares of the data, and local training in cohorts."""
+"""A consensus problem as the methods with local training see it: shares of the data, and SGD in cohorts."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fedpd.network.arguments import mask_of_all, refusal, require_tensor, require_whole
 from fedpd.network.network import Network
+from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.local_sgd import LocalSgd
 from fedpd.problems.consensus import Consensus
 
@@ -16,33 +17,108 @@ NEURAL_BATCH = 32
 
 
 class Federation:
-    """A consensus problem as Σ p_i F_i, where F_i is a client's mean loss and p_i its share of the data."""
+    """Local training. It sees the objective as Σ p_i F_i, for a client's mean loss F_i and its share p_i of the data.
+
+    So a step size is an ordinary learning rate, whatever the number of clients. Make it first in `init`, where it
+    costs one network-wide sum. After that it is free to make again.
+
+    Args:
+        problem: As `init` and `step` receive it.
+        network: Likewise.
+
+    Examples:
+        >>> def mean_after_training(x, k, problem, network):  # FedAvg's round k
+        ...     clients, awake, total = Federation(problem, network), network.awake(k), torch.zeros_like(x)
+        ...     x = network.download(x, awake)
+        ...     for cohort in clients.cohorts(awake):
+        ...         y, steps = clients.train(cohort, x, k, step_size=0.1)
+        ...         total += clients.shares[cohort] @ y
+        ...     return network.upload(total, awake) / clients.share_of(awake)
+    """
 
     def __init__(self, problem: Consensus, network: Network) -> None:
-        mass = problem.losses.mass
-        (total,) = network.totals(mass)
-        self._problem, self._scale = problem, network.size / total
-        self._losses = problem.losses.divided(mass * self._scale)
-        self.shares = mass[:, 0] / total
-        self._all_shares = np.concatenate(network.transport.share(self.shares.tolist()))
+        def agree() -> tuple[float, LocalLosses, Tensor, np.ndarray]:
+            mass = problem.losses.mass
+            (total,) = network.totals(mass)
+            scale, shares = network.size / total, mass[:, 0] / total
+            everyones = np.concatenate(network.transport.share(shares.tolist()))
+            return scale, problem.losses.divided(mass * scale), shares, everyones
+
+        self._problem, self._network = problem, network
+        self._scale, self._losses, shares, self._all_shares = network.keep((Federation, problem), agree)
+        self.shares: Tensor = shares
+        """p_i for each hosted client, as a vector (hosted,). Those of all clients add up to 1."""
 
     @property
     def smoothness(self) -> Tensor:
+        """The smoothness constant of each F_i, as a column (hosted, 1). A neural network has none."""
         return self._losses.smoothness * self._scale
 
-    def share_of(self, awake: np.ndarray) -> float:
-        return float(self._all_shares[awake].sum())
+    def share_of(self, among: np.ndarray) -> float:
+        """Σ p_i over a mask of all clients. The server knows it without traffic."""
+        return float(self._all_shares[mask_of_all("share_of", among, self._network.size)].sum())
 
-    def cohorts(self, awake: np.ndarray) -> Iterator[np.ndarray]:
-        """The hosted clients that are awake, by their row, in groups that train at once."""
+    def defaults(
+        self, step_size: float | None = None, epochs: int | None = None, batch_size: int | None = None
+    ) -> tuple[float, int, int | None]:
+        """These three arguments of `train`, with FedAvg's default in place of each None.
+
+        A convex problem gets 5 full-batch steps of 1/(2 max L_i), which costs a network-wide maximum. A neural network
+        gets 2 epochs in batches of 32, at 0.1.
+        """
+        if not self._problem.convex:
+            return step_size or NEURAL_STEP, epochs or 2, batch_size or NEURAL_BATCH
+        return step_size or 1 / (2 * (self._network.max(self.smoothness) or 1.0)), epochs or 5, batch_size
+
+    def cohorts(self, among: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """The row numbers of the hosted clients in a mask over all clients, in groups that fit in memory at once.
+
+        Processes have different numbers of cohorts, and some have none. So send nothing inside this loop.
+        """
         hosted, most = self._problem.hosted, self._losses.cohort_size
-        rows = np.flatnonzero(awake[hosted.start : hosted.stop])
+        rows = np.flatnonzero(mask_of_all("cohorts", among, self._network.size)[hosted.start : hosted.stop])
         return (rows[start : start + most] for start in range(0, len(rows), most))
 
-    def train(self, cohort: np.ndarray, x: Tensor, sgd: LocalSgd, pull: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The cohort's models after local training from x, and the number of steps that each took."""
-        self._problem.oracles["gradient"] += len(cohort) * sgd.epochs
-        scaled = replace(sgd, step_size=sgd.step_size * self._scale, mu=sgd.mu / self._scale)
+    def train(
+        self,
+        cohort: np.ndarray,
+        x: Tensor,
+        round_: int,
+        step_size: float,
+        epochs: int = 1,
+        batch_size: int | None = None,
+        *,
+        mu: float = 0.0,
+        pull: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Local SGD: from y = x, `y ← y − step_size · (∇F_i(y; batch) + mu·y − pull)` for each batch.
+
+        An epoch counts as one gradient, for the cohort's clients alone. The proximable term g is not applied.
+
+        Args:
+            cohort: Row numbers, from `cohorts`.
+            x: One model (d,) for all, or a row (cohort, d) for each.
+            round_: With the seed and the client, it fixes the batches and any dropout.
+            step_size: The learning rate.
+            epochs: The passes over each client's rows.
+            batch_size: None stands for all rows.
+            mu: With `pull = mu * x`, FedProx's term.
+            pull: A constant force, such as a control variate: (d,) or (cohort, d).
+
+        Returns:
+            y: The trained models, (cohort, d).
+            steps: The number of steps that each took, as a column (cohort, 1).
+        """
+        problem, hosted = self._problem, self._problem.hosted
+        numbers = isinstance(cohort, np.ndarray) and cohort.dtype.kind in "iu" and cohort.ndim == 1 and len(cohort)
+        if not (numbers and cohort[0] >= 0 and cohort[-1] < len(hosted) and (np.diff(cohort) > 0).all()):
+            raise refusal("train", "rising row numbers of hosted clients, as `cohorts` gives", cohort)
+        for name, given in (("x", x), ("pull", x if pull is None else pull)):
+            require_tensor(f"train, as {name},", given, self.shares, (len(cohort), problem.width), (problem.width,))
+        for name, number, least in (("round", round_, 0), ("epochs", epochs, 1), ("batch_size", batch_size or 1, 1)):
+            require_whole(f"train, as its {name},", number, least)
+        problem.oracles["gradient"] += len(cohort) * epochs
+        sgd = LocalSgd(step_size * self._scale, epochs, batch_size, self._network.seed, round_, mu / self._scale)
         pull = None if pull is None else (pull / self._scale).expand(len(cohort), -1)
-        y, steps = self._losses.train(cohort, self._problem.hosted.start, x, scaled, pull)
-        return y, torch.as_tensor(steps[:, None]).to(y)
+        y, steps = self._losses.train(cohort, hosted.start, x, sgd, pull)
+        return problem._reported(y, x, cohort), torch.as_tensor(steps[:, None]).to(y)

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from fedpd.functions.linalg import copies, to_numpy
 from fedpd.functions.line_search import line_search
 from fedpd.functions.newton import Direction, Gradient, newton_direction
-from fedpd.functions.quadratic import penalized, penalty_change, project
+from fedpd.functions.quadratic import penalized, penalty_change, project, value_at
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.whitening import Whitening, split_flat, whiten
 from fedpd.limits import memory_limit
@@ -39,7 +40,7 @@ class Pool:
     ) -> None:
         self.total, self.g, self._network, self._problem = total, g, network, problem
         self.l1 = g.l1 * penalized(g, total.width)
-        self.bounded = g.radius is not None or g.domain != "all"
+        self.bounded = g.ties_weights or g.domain != "all"
 
     def over(self, total: Total) -> "Pool":
         other = copy.copy(self)
@@ -56,7 +57,7 @@ class Pool:
         if self._network is None:
             return arrays
         message = torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))
-        summed = self._network.upload(message, np.full(self._network.size, True), largest).numpy()
+        summed = self._network.upload(message, largest=largest).numpy()
         pieces = np.split(summed, np.cumsum([array.size for array in arrays])[:-1])
         return [piece.reshape(array.shape) for piece, array in zip(pieces, arrays, strict=True)]
 
@@ -65,7 +66,7 @@ class Pool:
         if self._network is None:
             return array
         transport = self._network.transport
-        sent = self._network.download(torch.tensor(array), np.full(self._network.size, True))
+        sent = self._network.download(torch.tensor(array))
         return transport.sum(sent if transport.rank == 0 else torch.zeros_like(sent)).numpy()
 
     def sums(self, *parts: ArrayLike, largest: bool = False) -> list[np.ndarray]:
@@ -77,16 +78,28 @@ class Pool:
     def gradient(self, x: np.ndarray) -> Gradient:
         """Of the smooth part, at the centre."""
         self.count("gradient")
-        local = self.total.gradient(x)
+        local = self._local_gradient(x)
         vector, terms, value = self.up(local.vector, local.terms, local.value)
         return Gradient(vector, terms, float(value))
+
+    def _local_gradient(self, x: np.ndarray) -> Gradient:
+        """Attackers forge their own parts of it."""
+        found, problem = self.total.gradient(x), self._problem
+        if problem is None or problem._forge is None:
+            return found
+        losses = problem.losses  # type: ignore[attr-defined]
+        if isinstance(self.total, LinearTotal):
+            parts = torch.from_numpy(self.total.gradients(x, losses.sizes))
+        else:
+            parts = losses.gradient(copies(losses.like.new_tensor(x), losses.clients))
+        return replace(found, vector=found.vector + to_numpy((problem._reported(parts) - parts).sum(0)))
 
     def derivatives(self, x: np.ndarray, hessian: Hessian, *more: float) -> tuple[Gradient, Whitening, list[float]]:
         """The gradient, the factored Hessian and the sums of `more`, from one message."""
         self.count("gradient")
         self.count("hessian")
         hessian = hessian if self.g else hessian.pinned()
-        local, lower = self.total.gradient(x), np.tri(len(x), dtype=bool)
+        local, lower = self._local_gradient(x), np.tri(len(x), dtype=bool)
         parts = *vars(local).values(), hessian.matrix()[lower], hessian.idle_rows, more
         vector, terms, value, triangle, idle, sums = self.up(*parts)
         matrix = np.zeros((len(x), len(x)))
@@ -126,6 +139,8 @@ class Pool:
         """Of the objective along a direction, just short of each length."""
         self.count("value", len(lengths))
         (smooth,) = self.sums(self.total.slopes(x, direction, lengths))
+        if self.g.opaque:  # up to a length of 1, it lies below its chord
+            return smooth + self.penalty_change(x, direction)
         points = x + lengths[:, None] * direction
         return smooth + np.where(points == 0, -abs(direction), np.sign(points) * direction) @ self.l1
 
@@ -143,7 +158,9 @@ class Pool:
         return float(self.sums(self.total.value(x))[0]) + self.penalty(x)
 
     def penalty(self, x: np.ndarray) -> float:
-        return float(self.l1 @ abs(x))
+        return value_at(self.g, x) if self.g.opaque else float(self.l1 @ abs(x))
 
     def penalty_change(self, x: np.ndarray, move: np.ndarray) -> float:
+        if self.g.opaque:
+            return self.penalty(self.moved(x, move)) - self.penalty(x)
         return penalty_change(self.l1, x, move)

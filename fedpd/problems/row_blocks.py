@@ -36,4 +36,4 @@ class RowBlocks(Problem):
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Σ K_sᵀ y_s over the hosted clients."""
-        return self._adjoint @ y.reshape(-1)
+        return self._adjoint @ self._reported(y.reshape(-1, self.height)).reshape(-1)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from fedpd.errors import FedpdError
-from fedpd.registry import PREFIX
+from fedpd.registry import NESTED, PREFIX, dotted
 from fedpd.runtime.discovery import GROUPS
-from fedpd.runtime.folder import RunFolder
+from fedpd.runtime.folder import UNSTATED, RunFolder
 from fedpd.runtime.job import FREE_ON_RESUME, STAMPS
 from fedpd.runtime.provenance import qualified
 from fedpd.runtime.result import Row
@@ -75,9 +75,9 @@ class Series:
 
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
-    for key, value in config.items():
+    for key, value in (config | UNSTATED | config).items():
         if isinstance(value, dict) and "name" in value:
-            flat |= {key if option == "name" else f"{key}.{option}": each for option, each in value.items()}
+            flat |= dotted(key, value)
         elif key not in (*FREE_ON_RESUME, *STAMPS, "seed", "metrics"):
             flat[key] = value
     return flat if "problem" in config else flat | {"data": str(config.get("fingerprint"))[:8]}
@@ -122,7 +122,7 @@ def find_sweeps(folders: list[Path]) -> list[SweepFolder]:
 
 def _drop_needless_prefixes(runs: list[Run]) -> None:
     """A built-in shows as fedpd.NAME only beside a run of a plugin called NAME."""
-    for key in (*GROUPS, "problem.loss"):
+    for key in (*GROUPS, *NESTED.values()):
         names = {str(run.settings.get(key)) for run in runs}
         for run in runs:
             if (bare := str(run.settings.get(key)).removeprefix(PREFIX)) not in names:

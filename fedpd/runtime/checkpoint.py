@@ -3,7 +3,6 @@
 import io
 import json
 import zipfile
-from collections.abc import Set
 from dataclasses import MISSING, dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -53,10 +52,14 @@ def _field_names(state: Any) -> dict[str, str]:
     return {each.metadata.get("stored_as", each.name): each.name for each in fields(state)}
 
 
-def _fits(stored: Set[str], state: Any) -> bool:
-    """A field that a later release adds has a default, with which a run that lacks it goes on as it began."""
+def _fits(stored: dict[str, Any], state: Any) -> bool:
+    """A field that a later release adds has a default, with which a run that lacks it goes on as it began.
+
+    A field that it takes away must have held None.
+    """
     names, defaults = _field_names(state), {each.name: each.default for each in fields(state)}
-    return stored <= names.keys() and all(defaults[names[key]] is not MISSING for key in names.keys() - stored)
+    unused = all(stored[key] == {"value": None} for key in stored.keys() - names.keys())
+    return unused and all(defaults[names[key]] is not MISSING for key in names.keys() - stored.keys())
 
 
 def pack(state: Any, problem: Problem) -> Checkpoint:
@@ -109,7 +112,7 @@ def unpack(tree: Any, arrays: dict[str, np.ndarray], fresh: Any, problem: Proble
         if kind == "array":
             return receive(content, False).numpy()
         if kind == "fields":
-            if not is_dataclass(like) or not _fits(content.keys(), like):
+            if not is_dataclass(like) or not _fits(content, like):
                 raise FedpdError("the checkpoint does not match this version of the algorithm's state.")
             stored = {name: content[key] for key, name in _field_names(like).items() if key in content}
             return type(like)(**{name: decode(each, getattr(like, name)) for name, each in stored.items()})  # type: ignore[misc]

@@ -13,21 +13,26 @@ from fedpd.data.catalog import datasets
 from fedpd.data.partition import partitioners
 from fedpd.errors import FedpdError
 from fedpd.functions.losses import losses
+from fedpd.functions.terms import terms
 from fedpd.importing import import_named
+from fedpd.network.compression import compressors
 from fedpd.network.topologies import topologies
+from fedpd.problems.attacks import attacks
 from fedpd.registry import Registry, plugin_names, seal
 from fedpd.runtime.loggers import loggers
 from fedpd.tasks.catalog import problems
 
 ENTRY_POINTS = "fedpd.plugins"
-BUILT_IN_PACKAGES = ("fedpd.algorithms", "fedpd.data.sources", "fedpd.tasks")
+BUILT_IN_PACKAGES = ("fedpd.algorithms", "fedpd.bundled", "fedpd.data.sources", "fedpd.tasks")
 """Every module in these is imported, so a new file needs no entry in any list."""
 
-GROUPS: dict[str, Registry[Any]] = {r.kind: r for r in (algorithms, problems, datasets, partitioners, topologies)}
+GROUPS: dict[str, Registry[Any]] = {
+    each.kind: each for each in (algorithms, problems, datasets, partitioners, topologies, compressors, attacks)
+}
 """The registries whose choices make up what a run computes."""
 CHOSEN = GROUPS | {loggers.kind: loggers}
 """Those that a job chooses from, as in `logger=csv`."""
-REGISTRIES = CHOSEN | {losses.kind: losses}
+REGISTRIES: dict[str, Registry[Any]] = CHOSEN | {losses.kind: losses, terms.kind: terms}
 
 
 def _load_built_ins() -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fedpd.registry import dotted
 from fedpd.runtime.loggers import MEASURES, Logger, loggers
 from fedpd.runtime.result import Result, Row, is_cost
 
@@ -101,8 +102,8 @@ class TensorBoardLogger(Logger):
 
         settings: dict[str, Any] = {}
         for key, value in self._config.items():
-            if key in ("algorithm", "problem", "data", "partition", "topology") and isinstance(value, dict):
-                settings |= {key: value["name"]} | {f"{key}.{k}": v for k, v in value.items() if k != "name"}
+            if key != "logger" and isinstance(value, dict) and "name" in value:
+                settings |= dotted(key, value)
             elif key in ("participation", "seed", "dtype"):
                 settings[key] = value
         settings |= {"algorithm": result.algorithm, "clients": result.clients}

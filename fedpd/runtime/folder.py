@@ -22,6 +22,8 @@ from fedpd.runtime.result import FORMAT, Result, Row, coefficients, strict_json
 from fedpd.storage import atomic_write, write_csv, write_text
 
 COEFFICIENTS = ("term", "estimate", "std_error", "p_value", "ci_low", "ci_high")
+UNSTATED = {"compression": {"name": "none"}, "attack": {"name": "none"}}
+"""What a stored configuration means if it lacks these keys, as the first release's do."""
 LOCK_SECONDS = 10
 """How long `resume` waits for the processes of a run that was just killed to let go of its folder."""
 
@@ -66,7 +68,8 @@ class RunFolder:
                 f"the data have changed, or the problem, since {self.path} began. Restore them, or start a new run."
             )
         stored["precondition"] = stored.get("precondition") or "none"
-        for key in ("algorithm", "precondition", "topology", "graph", "participation", "seed"):
+        stored = UNSTATED | stored
+        for key in ("algorithm", "precondition", "topology", "graph", "participation", "seed", *UNSTATED):
             before, now = stored.get(key), given.get(key)
             if isinstance(before, dict) and isinstance(now, dict):  # a later release may have more options
                 before, now = ({k: each[k] for k in before if k in now and k != "path"} for each in (before, now))

@@ -19,7 +19,8 @@ from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Runner, RunOptions, as_begun, stored_config
 from fedpd.runtime.threads import torch_threads_for
-from fedpd.tasks.catalog import DType, Setting, problems
+from fedpd.tasks.catalog import DType, Setting
+from fedpd.tasks.registered import problem_kind
 from fedpd.transport.base import Transport
 from fedpd.transport.gloo import TIMEOUT_SECONDS
 
@@ -31,6 +32,8 @@ DEFAULT_CHOICES = {
     "data": "auto",
     "partition": "iid",
     "topology": "small_world",
+    "compression": "none",
+    "attack": "none",
 }
 STAMPS = ("format", "built_in", "fingerprint", "graph", "versions", "first_rules")
 """Keys of a stored configuration that are not settings."""
@@ -154,10 +157,10 @@ def run_rank(config: Config, transport: Transport, resume: bool = False) -> Resu
         config["data"], config["partition"], clients, options.seed, config["dtype"], config["device"], transport
     )
     stamp: Any = {"first_rules": True} if resume and _has_first_rules(stored_config(options, transport)) else {}
-    task = problems.build(config["problem"]).build(replace(setting, **stamp))
+    task = problem_kind(config["problem"])(replace(setting, **stamp))
     graph = build_graph(config["topology"], task.problem.size, options.seed)
     algorithm, options = as_begun(config["algorithm"], options, transport) if resume else (config["algorithm"], options)
-    runner = Runner(task, graph, algorithm, options, config["logger"])
+    runner = Runner(task, graph, algorithm, options, config["logger"], config["compression"], config["attack"])
     with torch_threads_for(task.problem):
         return runner.run(config | {"algorithm": runner.choice} | stamp, resume)
 

@@ -12,14 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, algorithms, with_earlier_defaults
+from fedpd.algorithms.base import Algorithm, algorithms, answer_of, with_earlier_defaults
 from fedpd.algorithms.forecasts import Prices
 from fedpd.algorithms.selection import choose, is_auto
 from fedpd.errors import FedpdError, Unsolvable
+from fedpd.network.compression import build_compressor, compressors
 from fedpd.network.graph import Graph
 from fedpd.network.meter import Traffic
 from fedpd.network.network import Network
 from fedpd.options import Natural, NonNegative, PositiveShare, check_fields, options_of
+from fedpd.problems.attacks import Adversary, attacks
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.preconditioning import Precondition, Preconditioned, precondition
 from fedpd.registry import Choice
@@ -87,9 +89,15 @@ class Runner:
         algorithm: Choice | Algorithm[Any, Any],
         options: RunOptions,
         logger: Choice | None = None,
+        compression: Choice = "none",
+        attack: Choice = "none",
     ) -> None:
         self.task, self.problem, self.transport, self.options = task, task.problem, task.problem.transport, options
-        self.network = Network(graph, self.transport, options.seed, options.participation)
+        compressor = build_compressor(compression, self.problem.width)
+        self.network = Network(graph, self.transport, options.seed, options.participation, compressor)
+        self.adversary = Adversary(attack, self.network)
+        self.problem = self.adversary.corrupt(self.problem)
+        self._conditions = {"compression": compressors.resolve(compression), "attack": attacks.resolve(attack)}
         prices = Prices(options.exchange_cost, options.gradient_cost)
         self.plan = choose(algorithm, self.problem, self.network, prices, options.precondition)
         self.algorithm = self.plan.algorithm
@@ -112,7 +120,9 @@ class Runner:
     def run(self, config: dict[str, Any], resume: bool = False) -> Result:
         """`config` is stored with the run."""
         config = config | {"precondition": self.plan.precondition, "graph": self.network.graph.fingerprint}
+        config |= {key: {"name": name} | values for key, (name, values) in self._conditions.items()}
         shared = {
+            "compression and attack": repr(self._conditions),
             "algorithm": repr(self.choice),
             "graph": config["graph"],
             "width": self.problem.width,
@@ -212,6 +222,7 @@ class Runner:
         alone, first, began = self.transport.size == 1, self.round, time.perf_counter()
         until = until if alone else min(until, first + stride)
         while self.round < until:
+            self.adversary.round = self.round
             try:
                 self.state = self.algorithm.step(self.state, self.problem, self.network)
             except Unsolvable as finding:
@@ -223,7 +234,8 @@ class Runner:
         return max(1, min(2 * stride, 1000, int(POLL_SECONDS * (self.round - first) / max(took, 1e-9))))
 
     def _answer(self) -> tuple[Tensor, Tensor | None]:
-        answer = self.algorithm.solution(self.state), self.algorithm.multiplier(self.state)
+        x = answer_of(self.algorithm, self.state, self.problem)
+        answer = self.adversary.without_attackers(x, self.problem), self.algorithm.multiplier(self.state)
         return self._preconditioned.answer(*answer) if self._preconditioned else answer
 
     def _counters(self) -> dict[str, Any]:
@@ -277,7 +289,7 @@ class Runner:
         self.monitor.network.traffic = Traffic(**header["monitoring"])
         self.monitor.recent = header["recent"]
         self.problem.oracles.clear()
-        self.problem.oracles.update(header["oracles"] if self.transport.rank == 0 else {})
+        self.problem.oracles.update({name: 0 if self.transport.rank else n for name, n in header["oracles"].items()})
         if self.folder:
             self.history = [row for row in self.folder.read_metrics() if (row["round"] or 0) < self.round]
 
@@ -304,7 +316,8 @@ class Runner:
             model=self.task.export(measures.model),
             history=self.history,
             about=self.task.about,
-            message="\n".join([*notes, *self.monitor.judge.warnings]) or None,
+            message="\n".join([*notes, *[str(self.adversary)] * bool(self.adversary), *self.monitor.judge.warnings])
+            or None,
             out=self.folder.path if self.folder else None,
             excess=measures.bound.excess if measures.bound else None,
             reason=self.plan.reason,

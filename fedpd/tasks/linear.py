@@ -14,8 +14,9 @@ from fedpd.data.scaling import Scaler, fit_scaler
 from fedpd.errors import FedpdError
 from fedpd.functions.couplings import LossCoupling
 from fedpd.functions.linalg import Matrix, dense
-from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, losses
+from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, build_loss, losses
 from fedpd.functions.regularizer import Domain, Regularizer
+from fedpd.functions.terms import term_names, with_term
 from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.options import NonNegative, Positive
@@ -24,7 +25,7 @@ from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.linear import LinearLosses, Ridge
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.coupled import Coupled
-from fedpd.registry import lasting_name
+from fedpd.registry import Choice, label, split_choice
 from fedpd.tasks.catalog import Setting
 from fedpd.tasks.design import Design, Intercept, design_rows, is_vertical
 from fedpd.tasks.reference import Pooled, expressions, with_reference
@@ -42,16 +43,21 @@ class LinearModel:
     """Any registered loss on a linear model."""
 
     nonnegative_predictions: ClassVar[bool] = False
-    loss: str = "squared"
+    loss: Choice = "squared"
     l1: NonNegative = 0.0
     l2: NonNegative = 0.0
     intercept: Intercept | None = None
     radius: Positive | None = None
     domain: Domain = "all"
     reduction: Literal["mean", "sum", "client_mean"] = "mean"
+    term: Choice | None = None
+
+    @property
+    def loss_name(self) -> str:
+        return split_choice(self.loss)[0]
 
     def make_loss(self) -> Loss:
-        return losses.build(self.loss)
+        return build_loss(self.loss)
 
     def default_data(self) -> str:
         return {"number": "diabetes", "count": "counts"}.get(self.make_loss().target, "breast_cancer")
@@ -69,7 +75,7 @@ class LinearModel:
         design, train = self._design(data, parts, share, setting.transport)
         if setting.dtype == "float32" and design.loss.target == "number":
             design = replace(design, spread=max(share(float(train.target.std()))))
-        vetted = vet_loss(design.loss, self.loss, train.target, share)
+        vetted = vet_loss(design.loss, self.loss_name, train.target, share)
         vetted["warnings"] += data_warnings(data)
         problem, pooled = (self._by_columns if vertical else self._by_rows)(design, train, data, setting)
         task = Task(
@@ -83,7 +89,7 @@ class LinearModel:
                 setting.transport,
             ),
             fingerprint=self._fingerprint(design, data, problem),
-            about=self._about(design, data, share, setting.transport),
+            about=self._about(design, data, share, problem),
             split=describe_split(parts, data, share),
             **vetted,
         )
@@ -123,14 +129,14 @@ class LinearModel:
         if classes is None or len(classes) == 2:
             return loss, classes
         if type(loss) is not Logistic:
-            raise FedpdError(f"the {self.loss} loss needs two classes, not {len(classes)}. Use problem=logistic.")
+            raise FedpdError(f"the {self.loss_name} loss needs two classes, not {len(classes)}. Use problem=logistic.")
         return Softmax(len(classes)), classes
 
     def _regularizer(self, design: Design) -> Regularizer:
         return Regularizer(self.l1, self.radius, design.loss.outputs * (design.intercept == "free"), self.domain)
 
     def _by_rows(self, design: Design, train: Dataset, data: Data, setting: Setting) -> tuple[Consensus, Pooled]:
-        transport, parts, g = setting.transport, design.parts, self._regularizer(design)
+        transport, parts = setting.transport, design.parts
         if parts is None:  # the rows at hand are those of the hosted clients, and no one has the others
             clients, rows = transport.total(len(data.sizes or ())), sum(transport.share(len(data.train)))
             parts = np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
@@ -140,6 +146,7 @@ class LinearModel:
         width = train.width * design.loss.outputs
         what = f"{len(hosted):,} clients with {width:,} weights each"
         require_memory(COPIES * len(hosted) * width, what, "Use fewer clients or features.")
+        g = with_term(self._regularizer(design), self.term, width, setting.like)
         sizes, dealt = np.array([len(part) for part in parts]), np.concatenate(parts)
         if self.reduction == "client_mean":
             weights = 1 / np.repeat(sizes, sizes)
@@ -156,6 +163,8 @@ class LinearModel:
         if self.nonnegative_predictions:
             limits = [[Constraint((-train.features[part], 0))] for part in parts]
         if any(transport.share(any(limits))):
+            if g.opaque:
+                raise FedpdError("problem.term cannot go with a problem that has constraints.")
             problem.restrict(limits[hosted.start : hosted.stop])
             pooled = replace(pooled, limits=partial(expressions, limits))
         return problem, pooled
@@ -189,6 +198,7 @@ class LinearModel:
         for refused, way_out in (
             (design.intercept == "free", "problem.intercept=penalized or none, so that every weight has the l2 term"),
             (tied, "weights without a radius or simplex, which would tie the blocks"),
+            (self.term, "a problem without problem.term, which could tie the blocks"),
             (limits, "a problem without constraints on the weights"),
             (design.loss.outputs > 1, "a target with two classes; split by rows for more"),
         ):
@@ -197,24 +207,30 @@ class LinearModel:
 
     def _fingerprint(self, design: Design, data: Data, problem: Consensus | Coupled) -> str:
         """Stored runs hold this hash. If its terms change, they no longer resume."""
-        loss = lasting_name(losses, self.loss)
+        loss = " + ".join([label(losses, self.loss, lasting=True), *term_names(_g(problem))])
         terms = loss, self.l1, self.l2, design.intercept, self.radius, self.domain, self.reduction, data.scale
         limits = problem.constraints.digests if isinstance(problem, Consensus) else []
         return digest(fingerprint(data, problem.transport, limits, design.classes), *terms, *(design.parts or ()))
 
-    def _about(self, design: Design, data: Data, share: Share, transport: Transport) -> dict[str, Any]:
+    def _about(self, design: Design, data: Data, share: Share, problem: Consensus | Coupled) -> dict[str, Any]:
         if data.scale == "none" and _badly_scaled(data.train.features):
             note = "the columns' sizes differ widely: data.scale=standard is far faster for methods without a Hessian"
             data = replace(data, notes=(*data.notes, note))
-        model = {"kind": "linear", "loss": self.loss, "classes": design.classes, "intercept": design.intercept}
+        model = {"kind": "linear", "loss": self.loss_name, "classes": design.classes, "intercept": design.intercept}
         words = objective_in_words(
-            design.loss, self.loss, self.reduction, self.l2, self._regularizer(design), data.scale
+            design.loss, label(losses, self.loss), self.reduction, self.l2, _g(problem), data.scale
         )
         if isinstance(data, UserData) and data.encoding:  # to rank the columns by their effect
             scaler = design.scaler if data.scale == "standard" else fit_scaler("standard", data.train.features, share)
-            scaler = scaler.joined(transport.share) if data.widths and scaler is not design.scaler else scaler
+            if data.widths and scaler is not design.scaler:
+                scaler = scaler.joined(problem.transport.share)
             model["deviations"] = np.asarray(scaler.spread).tolist()
         return data.about() | model | {"objective": words}
+
+
+def _g(problem: Consensus | Coupled) -> Regularizer:
+    assert isinstance(problem.regularizer, Regularizer)
+    return problem.regularizer
 
 
 def _badly_scaled(features: Matrix) -> bool:

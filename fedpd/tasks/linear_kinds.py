@@ -15,6 +15,7 @@ from fedpd.errors import FedpdError
 from fedpd.functions.losses import Huber, Loss
 from fedpd.options import NonNegative, Positive
 from fedpd.oracles.constraints import Constraint
+from fedpd.registry import Choice
 from fedpd.tasks.catalog import problems
 from fedpd.tasks.linear import LinearModel
 
@@ -26,7 +27,7 @@ problems.register("linear")(LinearModel)
 class LogisticRegression(LinearModel):
     """Logistic regression; softmax regression for more than two classes."""
 
-    loss: str = "logistic"
+    loss: Choice = "logistic"
     l2: NonNegative = 0.01
 
 
@@ -35,7 +36,7 @@ class LogisticRegression(LinearModel):
 class SupportVectorMachine(LinearModel):
     """A linear support vector machine, with the hinge loss."""
 
-    loss: str = "hinge"
+    loss: Choice = "hinge"
     l2: NonNegative = 0.01
 
 
@@ -79,7 +80,7 @@ class HuberRegression(LinearModel):
 class PoissonRegression(LinearModel):
     """Regression for counts, whose mean is exp(a·w + b)."""
 
-    loss: str = "poisson"
+    loss: Choice = "poisson"
     l2: NonNegative = 0.01
 
 

@@ -11,15 +11,16 @@ from torch import Tensor, nn
 
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import stack_rows, with_ones
-from fedpd.functions.losses import Poisson, losses
-from fedpd.functions.regularizer import Regularizer
+from fedpd.functions.losses import Poisson
+from fedpd.functions.regularizer import Proximable, Regularizer
+from fedpd.functions.terms import term_names, with_term
 from fedpd.hashing import digest
 from fedpd.oracles.clients import Client, LinearClient
 from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.linear import LinearLosses
 from fedpd.oracles.modules import ModuleLosses
 from fedpd.problems.consensus import Consensus
-from fedpd.registry import lasting_name
+from fedpd.registry import Choice
 from fedpd.tasks.reference import Pooled, expressions, with_reference
 from fedpd.tasks.review import vet_loss, with_review
 from fedpd.tasks.task import Task, joint_digest
@@ -32,17 +33,22 @@ def module_task(
     limits: Sequence[Sequence[Constraint]] | None,
     like: Tensor,
     transport: Transport,
+    term: Choice | Proximable | None = None,
 ) -> Task:
     """The task min Σ_i modules[i]() + g, for the hosted clients' modules and constraints."""
     if not modules or not all(isinstance(module, nn.Module) for module in modules):
         raise FedpdError("the clients must be a list of one or more torch modules.")
+    if term is not None and limits:
+        raise FedpdError("a term cannot go with private constraints.")
     size = transport.total(len(modules))
     linear = [module for module in modules if type(module) is LinearClient]
-    local_kinds = {(m.loss_name, m.l2, m.bias is not None, m.data.width) for m in linear}
+    local_kinds = {(m._loss_label, m.l2, m.bias is not None, m.data.width) for m in linear}
     kinds = {tuple(kind) for part in transport.share(list(local_kinds)) for kind in part}
     all_linear = all(transport.share(len(linear) == len(modules)))
     if all_linear and len(kinds) == 1:
-        return _linear_task(linear, regularizer, limits, like, transport)
+        free = int(linear[0].bias is not None)
+        g = with_term(replace(regularizer, free=free), term, linear[0].data.width + free, like)
+        return _linear_task(linear, g, limits, like, transport)
     local = ModuleLosses(modules, like)
     local.initial = transport.sum(local.initial * (transport.rank == 0))
     local.ridge, local.smooth = min(transport.share(local.ridge)), all(transport.share(local.smooth))
@@ -57,7 +63,7 @@ def module_task(
         state = first.state_dict() | {name: trained[id(each)] for name, each in names if id(each) in trained}
         return {k.removeprefix(prefix): v.detach().cpu().clone() for k, v in state.items() if k.startswith(prefix)}
 
-    problem = Consensus(local, regularizer, size, transport)
+    problem = Consensus(local, with_term(regularizer, term, local.width, like), size, transport)
     problem.restrict(limits or [[]] * len(modules))
     return Task(problem, export, fingerprint=_fingerprint(modules, problem), about={"kind": "module"})
 
@@ -67,12 +73,11 @@ def _fingerprint(modules: Sequence[nn.Module], problem: Consensus) -> str:
 
     def held(module: nn.Module) -> str:
         if isinstance(module, LinearClient):
-            loss = lasting_name(losses, module.loss_name)
-            return digest(module.data.features, module.data.target, module.row_weight, module.l2, loss)
+            return digest(module.data.features, module.data.target, module.row_weight, module.l2, module._loss_label)
         return digest(*(buffer.to_dense().cpu().double().numpy() for buffer in module.buffers()))
 
     parts, g = ([*map(held, modules)], problem.constraints.digests), problem.regularizer
-    return digest(*(joint_digest(part, problem.transport) for part in parts), g.l1, g.radius)
+    return digest(*(joint_digest(part, problem.transport) for part in parts), g.l1, g.radius, *term_names(g))
 
 
 def _linear_task(
@@ -83,13 +88,13 @@ def _linear_task(
     transport: Transport,
 ) -> Task:
     first, sizes, size = clients[0], np.array([len(client.data) for client in clients]), transport.total(len(clients))
-    features, free = stack_rows([client.data.features for client in clients]), int(first.bias is not None)
+    features, free = stack_rows([client.data.features for client in clients]), regularizer.free
     design = with_ones(features) if free else features
     target = np.concatenate([client.data.target for client in clients]).astype(float)
     weights, loss = np.repeat([client.row_weight for client in clients], sizes), copy.copy(first.loss)
     if isinstance(loss, Poisson):
         loss.largest_count = max(transport.share(float(target.max())))
-    regularizer, vetted = replace(regularizer, free=free), vet_loss(loss, first.loss_name, target, transport.share)
+    vetted = vet_loss(loss, first.loss_name, target, transport.share)
     problem = Consensus(
         LinearLosses(design, target, weights, sizes, loss, first.l2, free, like), regularizer, size, transport
     )

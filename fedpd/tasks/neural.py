@@ -4,30 +4,32 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from fedpd.data.dataset import Dataset, UserData, alone, data_warnings
-from fedpd.data.labels import classes_of, encode
-from fedpd.data.partition import Columns, describe_split
-from fedpd.data.scaling import fit_scaler
+from fedpd.data.dataset import Dataset, UserData, data_warnings
+from fedpd.data.labels import encode
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dense
-from fedpd.functions.regularizer import Regularizer
+from fedpd.functions.regularizer import Proximable, Regularizer
+from fedpd.functions.terms import GivenTerm, term_names, with_term
 from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
 from fedpd.options import BelowOne, Count, NonNegative
 from fedpd.oracles.neural import Criterion, NeuralLosses, Samples
 from fedpd.problems.consensus import Consensus
+from fedpd.registry import Choice, split_choice
 from fedpd.tasks.architectures import Model, build_model, channels_for
 from fedpd.tasks.catalog import Setting, problems
+from fedpd.tasks.criteria import DEFAULT_DATA, MeanLoss, criterion_for
+from fedpd.tasks.dealing import deal
 from fedpd.tasks.scores import scoring
-from fedpd.tasks.task import Task, fingerprint, joint_digest
+from fedpd.tasks.task import Task, joint_digest
 from fedpd.transport.base import Transport
 
 
@@ -75,6 +77,7 @@ def neural_task(
     l2: float,
     like: Tensor,
     transport: Transport,
+    term: Choice | Proximable | None = None,
 ) -> Task:
     size, sizes = transport.total(len(clients)), np.array([len(client) for client in clients])
     if len({(client.inputs.shape[1:], client.targets.shape[1:]) for client in clients}) > 1:
@@ -87,7 +90,8 @@ def neural_task(
     for tensor in (*model.parameters(), *model.buffers()):  # every rank starts from rank 0's
         tensor.data = transport.sum(tensor.data * (transport.rank == 0))
     losses = NeuralLosses(model, criterion, samples, sizes, sum(every_size) / size, l2, like)
-    mixes = _label_mixes(clients, transport)
+    mixes, g = _label_mixes(clients, transport), with_term(Regularizer(), term, losses.width, like)
+    g = replace(g, times=size) if isinstance(g, GivenTerm) else g  # the objective is divided by this
 
     def export(flat: Tensor) -> dict[str, Tensor]:
         for name, value in losses.unflatten(flat).items():
@@ -108,10 +112,10 @@ def neural_task(
 
     held = [digest(client.inputs.cpu().numpy(), client.targets.cpu().numpy()) for client in clients]
     return Task(
-        NeuralProblem(losses, Regularizer(), size, transport),
+        NeuralProblem(losses, g, size, transport),
         export,
         scores=scores if test else None,
-        fingerprint=joint_digest(held, transport),
+        fingerprint=_with(joint_digest(held, transport), term_names(g)),
         about={"kind": "module"},
         split={"sizes": every_size, "unit": "rows"},
     )
@@ -166,54 +170,52 @@ class Neural:
     model: Model = "mlp"
     hidden: Sequence[Count] = (128,)
     dropout: BelowOne = 0.0
-    loss: Literal["cross_entropy", "squared"] = "cross_entropy"
+    loss: Choice = "cross_entropy"
     l2: NonNegative = 0.0
+    term: Choice | None = None
 
     def build(self, setting: Setting) -> Task:
-        setting = replace(setting, dtype=setting.dtype or "float32")
-        data, like, transport = setting.load("digits", self.loss == "cross_entropy"), setting.like, setting.transport
-        parts = setting.split(data) if data.pooled else None
-        if isinstance(parts, Columns) or data.widths:
-            raise FedpdError("problem=neural needs a split by rows.")
-        share = alone if parts else transport.share
-        classes = classes_of(data, share, wanted=self.loss == "cross_entropy")
-        scaler, shape = fit_scaler(data.scale, data.train.features, share), data.shape or (data.train.width,)
+        setting, name = replace(setting, dtype=setting.dtype or "float32"), split_choice(self.loss)[0]
+        criterion, target = criterion_for(self.loss)
+        by_class, like, transport = target in ("sign", "class"), setting.like, setting.transport
+        dealt = deal(setting, DEFAULT_DATA[target] if isinstance(criterion, MeanLoss) else "digits", by_class)
+        data, classes = dealt.data, dealt.classes
+        shape = data.shape or (data.train.width,)
+        if target == "sign" and len(classes or ()) != 2:
+            raise FedpdError(f"the {name} loss needs two classes, not {len(classes or ())}.")
 
         def samples(rows: Dataset) -> Samples:
             require_memory(2 * len(rows) * rows.width, "the examples, as dense rows,", "Use a linear model.")
-            inputs = like.new_tensor(dense(scaler.apply(rows.features))).view(len(rows), *shape)
+            inputs = like.new_tensor(dense(dealt.scaler.apply(rows.features))).view(len(rows), *shape)
             codes = like.new_tensor(encode(rows.target, classes))
+            if target == "count" and (codes < 0).any():
+                raise FedpdError(f"the {name} loss needs targets of 0 or more, and one is {codes.min():g}.")
             return Samples(
                 inputs.expand(-1, *channels_for(self.model, shape)),
                 codes.clamp(min=0).long() if classes else codes[:, None],
             )
 
-        hosted = transport.block(len(parts or ()))
-        hosted_rows = (
-            parts[hosted.start : hosted.stop]
-            if parts
-            else np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
-        )
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(setting.seed)
             model = build_model(self.model, shape, len(classes or [None]), self.hidden, self.dropout)
-        criterion = nn.CrossEntropyLoss() if classes else nn.MSELoss()
-        clients = [samples(data.train.take(rows)) for rows in hosted_rows]
-        test = None if data.test is None else samples(data.test)
-        task = neural_task(model, criterion, clients, test, self.l2, like, transport)
+        clients, test = [*map(samples, dealt.hosted())], None if data.test is None else samples(data.test)
+        task = neural_task(model, criterion, clients, test, self.l2, like, transport, self.term)
+        problem = task.problem
+        assert isinstance(problem, NeuralProblem)
         if test is not None and isinstance(data, UserData) and data.test_sizes:
-            assert isinstance(task.problem, NeuralProblem)
-            outputs = partial(_outputs, task.problem.losses, test, len(classes or [None]))
+            outputs = partial(_outputs, problem.losses, test, len(classes or [None]))
             task = replace(task, **scoring(data, test.targets, outputs, partial(_mean_scores, criterion), transport))
-        scaling = {
-            key: None if value is None else value.tolist()
-            for key, value in (("shift", scaler.shift), ("spread", scaler.spread))
-        }
         about = {"kind": "neural", "model": self.model, "hidden": self.hidden, "dropout": self.dropout, "shape": shape}
+        own = [criterion.label] if isinstance(criterion, MeanLoss) else []
         return replace(
             task,
-            about=data.about() | about | scaling | {"classes": classes},
+            about=dealt.about() | about | ({"loss": name} if own else {}),
             warnings=data_warnings(data),
-            split=describe_split(parts, data, share),
-            fingerprint=digest(fingerprint(data, transport, [], classes), *(parts or ())),
+            split=dealt.split,
+            fingerprint=_with(dealt.fingerprint, own + term_names(problem.regularizer)),
         )
+
+
+def _with(fingerprint: str, names: list[str]) -> str:
+    """A run without a registered loss or a term keeps the fingerprint that stored runs hold."""
+    return digest(fingerprint, names) if names else fingerprint

@@ -10,9 +10,10 @@ from fedpd.certificates.separation import describe_escape
 from fedpd.data.dataset import Share
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import to_numpy
-from fedpd.functions.loss_checks import Traits, examine
+from fedpd.functions.loss_checks import Traits, examine, takes_vectors
 from fedpd.functions.losses import Huber, Loss, Softmax
 from fedpd.functions.regularizer import Regularizer
+from fedpd.functions.terms import term_names
 from fedpd.network.network import Network
 from fedpd.oracles.linear_total import LinearTotal, squares
 from fedpd.problems.consensus import Consensus
@@ -27,6 +28,8 @@ STRETCHES = (0, 1, 1.5, 2, 4, 64, 1e3, 1e5, 1e7)
 
 def vet_loss(loss: Loss, name: str, target: np.ndarray, share: Share) -> dict[str, Any]:
     """The `warnings` and the `doubt` of a task with this loss. One without any curvature is marked as not smooth."""
+    if loss.target == "class" and not isinstance(loss, Softmax) and not takes_vectors(loss):
+        raise FedpdError(f"the {name} loss has a column of z for each class. Such a loss needs problem=neural.")
     traits = Traits(*map(any, zip(*share(astuple(examine(loss, target))), strict=True)))
     if traits.needs_signs:
         raise FedpdError(
@@ -46,9 +49,10 @@ def vet_loss(loss: Loss, name: str, target: np.ndarray, share: Share) -> dict[st
 def objective_in_words(loss: Loss, name: str, reduction: str, l2: float, g: Regularizer, scale: str) -> str:
     how = {"mean": "mean", "sum": "summed", "client_mean": "sum of the clients' mean"}[reduction]
     text = f"{how} {'softmax' if isinstance(loss, Softmax) else name} loss"
-    text += f" (delta = {loss.delta:g})" if isinstance(loss, Huber) else ""
+    text += f" (delta = {loss.delta:g})" if isinstance(loss, Huber) and name == "huber" else ""
     text += " + l1·‖w‖₁" * bool(g.l1) + " + (l2/2)·‖w‖²" * bool(l2)
-    terms = [f"{key} = {value:g}" for key, value in (("l1", g.l1), ("l2", l2)) if value] or ["no penalty"]
+    terms = [f"{key} = {value:g}" for key, value in (("l1", g.l1), ("l2", l2)) if value]
+    text, terms = text + " + g(w)" * g.opaque, terms + [f"g = {name}" for name in term_names(g)] or ["no penalty"]
     terms += [f"‖w‖ ≤ {g.radius:g}"] if g.radius else []
     terms += {"all": [], "nonnegative": ["w ≥ 0"], "simplex": ["w on the simplex"]}[g.domain]
     on_columns = f"; w is for columns after data.scale={scale}" * bool(scale != "none" and (l2 or g))

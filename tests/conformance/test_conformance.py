@@ -4,8 +4,8 @@ import pytest
 
 from fedpd.algorithms.base import algorithms
 from fedpd.algorithms.gossip.extra import Extra
+from fedpd.conformance.algorithm_trials import Trial
 from fedpd.conformance.cases import CASES
-from fedpd.conformance.checks import Trial
 from fedpd.plugin import assert_conforms
 
 

@@ -31,8 +31,6 @@ class Lifted(Saddle):
     def __init__(self, problem: Consensus, network: Network, mass: Tensor, entropy: bool, exact: bool) -> None:
         self.problem, self.network, self.mass, self.entropy = problem, network, mass, entropy
         self.exact = exact and problem.quadratic and not problem.composite and problem.width <= EXACT_UP_TO
-        for oracle in ("gradient", "hessian", "factorization") if self.exact else ():  # once, for all of `minimize`
-            problem.count(oracle)
         self.smoothness = network.max(problem.smoothness) if problem.smooth else 0.0
         self.ridge = problem.losses.ridge
         self.convexity = self.ridge if problem.strongly_convex and not entropy else 0.0

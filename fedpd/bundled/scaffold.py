@@ -1,45 +1,64 @@
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import torch
+from torch import Tensor
 
-from fedpd.algorithms.base import Requires, register, together
-from fedpd.algorithms.server.fedavg import FedAvg, ServerState
-from fedpd.network.network import Network
-from fedpd.options import Positive
-from fedpd.problems.consensus import Consensus
+from fedpd.plugin import Algorithm, Consensus, Count, Federation, Network, Positive, Requires, register
+
+
+@dataclass
+class ServerState:
+    x: Tensor
+    """The server's model: one vector."""
+    correction: Tensor = field(metadata={"stored_as": "own"})
+    """What each client keeps between rounds: SCAFFOLD's control variate c_i, or FedPD's multiplier λ_i."""
+    mean_correction: Tensor = field(metadata={"stored_as": "shared"})
+    """The weighted mean of those, at the server."""
+    k: int
+    step_size: float
+    local_epochs: int
+    batch_size: int | None
+    mu: float = 0.0
+
+    @property
+    def local(self) -> tuple[int, float, int, int | None]:
+        """The arguments of this round's local training."""
+        return self.k, self.step_size, self.local_epochs, self.batch_size
 
 
 @register("scaffold")
 @dataclass(frozen=True)
-class Scaffold(FedAvg):
+class Scaffold(Algorithm[Consensus, ServerState]):
     """SCAFFOLD: FedAvg with control variates that cancel the drift, for twice the bytes.
 
         y_i ← y_i − η(∇F_i(y_i; batch) − c_i + c), K_i times        c_i⁺ = c_i − c + (x − y_i) / (K_i η)
         x⁺ = Σ p_i y_i / Σ p_i        c⁺ = c + Σ p_i (c_i⁺ − c_i)
 
-    Option II of Karimireddy, Kale, Mohri, Reddi, Stich and Suresh (ICML 2020), with a server step of 1.
+    Option II of Karimireddy, Kale, Mohri, Reddi, Stich and Suresh (ICML 2020), with a server step of 1. The local
+    steps have FedAvg's defaults.
     """
 
     requires = Requires(Consensus, convex=False, participation=True)
-    rounds = 100_000
+    step_size: Positive | None = None
+    local_epochs: Count | None = None
+    batch_size: Count | None = None
 
     def init(self, problem: Consensus, network: Network) -> ServerState:
-        state = super().init(problem, network)
-        return replace(state, correction=problem.zeros(), mean_correction=torch.zeros_like(state.x))
+        x, clients = problem.first(), Federation(problem, network)
+        local = clients.defaults(self.step_size, self.local_epochs, self.batch_size)
+        return ServerState(x, problem.zeros(), torch.zeros_like(x), 0, *local)
 
     def step(self, state: ServerState, problem: Consensus, network: Network) -> ServerState:
-        assert state.correction is not None and state.mean_correction is not None
-        clients, awake = self.federation(problem, network), network.awake(state.k)
-        x, c = together(partial(network.download, among=awake), state.x, state.mean_correction)
+        clients, awake = Federation(problem, network), network.awake(state.k)
+        x, c = network.download(torch.cat([state.x, state.mean_correction]), awake).chunk(2)
         total, change = torch.zeros_like(x), torch.zeros_like(x)
         for cohort in clients.cohorts(awake):
-            y, steps = clients.train(cohort, x, self.local_sgd(state, network), state.correction[cohort] - c)
+            y, steps = clients.train(cohort, x, *state.local, pull=state.correction[cohort] - c)
             delta = (x - y) / (steps * state.step_size) - c
             state.correction[cohort] += delta
             total.addmv_(y.T, clients.shares[cohort])
             change.addmv_(delta.T, clients.shares[cohort])
-        total, change = together(partial(network.upload, among=awake), total, change)
+        total, change = network.upload(torch.cat([total, change]), awake).chunk(2)
         x = total / clients.share_of(awake) if awake.any() else x
         return replace(state, x=x, mean_correction=c + change, k=state.k + 1)
 
@@ -65,14 +84,13 @@ class FedPd(Scaffold):
         return replace(state, mu=self.mu or (0.5 / (steps * state.step_size) if problem.convex else 0.05))
 
     def step(self, state: ServerState, problem: Consensus, network: Network) -> ServerState:
-        assert state.correction is not None and state.mean_correction is not None
-        clients, awake, mu = self.federation(problem, network), network.awake(state.k), state.mu
+        clients, awake, mu = Federation(problem, network), network.awake(state.k), state.mu
         x, total = network.download(state.x, awake), torch.zeros_like(state.x)
         for cohort in clients.cohorts(awake):
-            y, _ = clients.train(cohort, x, self.local_sgd(state, network), mu * x - state.correction[cohort])
+            y, _ = clients.train(cohort, x, *state.local, mu=mu, pull=mu * x - state.correction[cohort])
             state.correction[cohort] += mu * (y - x)
             total.addmv_(y.T, clients.shares[cohort])
-        mean = self.mean(total, awake, clients, network, x)
+        mean = network.upload(total, awake) / clients.share_of(awake) if awake.any() else x
         mean_correction = state.mean_correction + mu * clients.share_of(awake) * (mean - x)
         return replace(
             state, x=mean + mean_correction / mu if awake.any() else x, mean_correction=mean_correction, k=state.k + 1

@@ -1,1 +1,0 @@
-"""Baselines with a server, whose clients train locally."""

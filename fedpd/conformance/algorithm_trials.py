@@ -1,0 +1,197 @@
+"""The checks of an algorithm."""
+
+import tempfile
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from fedpd.algorithms.base import Algorithm
+from fedpd.conformance.cases import ROWS, Case, Variant
+from fedpd.conformance.chance import sources_of_chance
+from fedpd.conformance.lockstep import Lockstep
+from fedpd.network.topologies import build_graph
+from fedpd.registry import Choice, split_choice
+from fedpd.runtime.checkpoint import pack, unpack
+from fedpd.runtime.launcher import in_threads
+from fedpd.runtime.result import Result
+from fedpd.runtime.runner import Runner, RunOptions
+from fedpd.tasks.catalog import DType, Setting
+from fedpd.transport.base import Transport
+
+CLIENTS = 5
+MOST_ROUNDS = 30_000
+SHORT = 24
+"""The rounds of the runs that are compared with each other."""
+INEXACT_GAP = 0.05
+PATH_LENGTH = 12
+MANY_ROWS = 600
+"""Of a client, so that a batch of any usual size is a part of them."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """An algorithm on one case. Each check returns its fault, or None."""
+
+    algorithm: Algorithm[Any, Any]
+    case: Case
+
+    def runner(
+        self,
+        transport: Transport | None = None,
+        clients: int = CLIENTS,
+        dtype: DType | None = None,
+        changed: int | None = None,
+        alike: bool = False,
+        rows: int = ROWS,
+        **options: Any,
+    ) -> Runner:
+        setting = Setting(clients=clients, dtype=dtype, transport=transport or Transport())
+        task = self.case.build(Variant(setting, changed, alike, rows))
+        options = {"rounds": min(self.algorithm.rounds, MOST_ROUNDS)} | self.case.run | options
+        graph = build_graph(self.case.topology, clients, 0)
+        return Runner(task, graph, self.algorithm, RunOptions(**options), compression=self.case.compression)
+
+    def short(self, transport: Transport | None = None, resume: bool = False, **options: Any) -> Result:
+        usual: dict[str, Any] = {"rounds": SHORT, "tol": 0, "reference": "none"}
+        return self.runner(transport, **usual | options).run({}, resume)
+
+    def _reaches(self, **options: Any) -> str | None:
+        result = self.runner(**options).run({})
+        if result.status == "converged":
+            return None
+        return (
+            f"{result.status} after {result.rounds:,} rounds, with a gap of {result.gap:.1e} to the optimum "
+            f"and a consensus error of {result.consensus_error or 0:.1e}, where tol is {result.tol:g}"
+        )
+
+    def optimum(self, **options: Any) -> str | None:
+        """An inexact method must come near on clients that differ, and have no bias on clients that are alike."""
+        if self.algorithm.requires.exact:
+            return self._reaches(**options)
+        return self._reaches(tol=INEXACT_GAP, **options) or self._reaches(tol=1e-3, alike=True, **options)
+
+    def training(self) -> str | None:
+        result = self.runner(rounds=None, tol=0).run({})
+        first = result.history[0]["objective"] or 0.0
+        if result.objective <= 0.95 * first:
+            return None
+        return f"the loss went from {first:.3g} to {result.objective:.3g} in {result.rounds} rounds"
+
+    def sleeping(self) -> str | None:
+        """With a fifth of the clients awake, the rounds after the first few must cost much less."""
+        on_star, spent = replace(self, case=replace(self.case, topology="star")), []
+        for share in (1.0, 0.2):
+            early, late = (on_star.short(clients=20, participation=share, rounds=k) for k in (SHORT, 3 * SHORT))
+            sent = late.communication["bytes"] - early.communication["bytes"]
+            spent.append({"computation": late.computation - early.computation, "bytes": sent})
+        for cost, (whole, part) in {key: [each[key] for each in spent] for key in spent[0]}.items():
+            if part > 0.6 * whole:
+                return (
+                    f"a fifth of the clients cost {part / (whole or 1):.0%} of the {cost} of all. Pass "
+                    "network.awake(k) as `among` to the oracles and the network"
+                )
+        return None
+
+    def compression(self) -> str | None:
+        plain = replace(self, case=replace(self.case, compression="none"))
+        sent, whole = (trial.short().communication["bytes"] for trial in (self, plain))
+        if sent < whole:
+            return None
+        return f"it sends {sent:,} bytes, and {whole:,} without. Send the message of network.compress, not its value"
+
+    @torch.no_grad()
+    def seed(self) -> str | None:
+        runner = self.runner()
+        state = self.algorithm.init(runner.problem, runner.network)
+        with sources_of_chance(runner.problem) as sources:
+            for _ in range(3):
+                state = self.algorithm.step(state, runner.problem, runner.network)
+        if not (sources or self.algorithm.requires.random):
+            return None
+        if _difference(self.short(rows=MANY_ROWS, seed=1), self.short(rows=MANY_ROWS, seed=2), 0.0, ""):
+            return None
+        why = f"it draws by {min(sources)}" if sources else "it declares Requires(random=True)"
+        return f"{why}, but the seeds 1 and 2 give the same run. Take chance from network.draw or network.seed"
+
+    def few_clients(self) -> str | None:
+        return self.optimum(clients=1) or self.optimum(clients=2)
+
+    def float32(self) -> str | None:
+        runner = self.runner(dtype="float32", rounds=3, tol=0, reference="none")
+        runner.run({})
+        if (dtype := self.algorithm.solution(runner.state).dtype) != torch.float32:
+            return f"the answer is {dtype} in a float32 run"
+        return self._reaches(dtype="float32", tol=1e-3 if self.algorithm.requires.exact else INEXACT_GAP)
+
+    def resume(self) -> str | None:
+        with tempfile.TemporaryDirectory() as folder:
+            self.short(rounds=SHORT // 2 + 1, out=folder)
+            return _difference(self.short(), self.short(resume=True, out=folder), 0.0, "after a resume")
+
+    def transports(self) -> str | None:
+        alone = self.short()
+        for workers in (2, 3):
+            with warnings.catch_warnings():  # threads that change the filters may leave them changed
+                found = in_threads(lambda transport: self.short(Lockstep(transport)), workers, 20.0)
+            if fault := _difference(alone, found, 1e-9, f"on {workers} workers"):
+                return fault
+        return None
+
+    def locality(self) -> str | None:
+        """Change one client's data in mid-run. The change may spread by one link for each metered exchange."""
+        on_path = replace(self, case=replace(self.case, topology=_path_like(self.case.topology)))
+        usual = on_path._states(None, None)
+        for changed in range(PATH_LENGTH):
+            others = on_path._states(changed, usual[0][0])
+            for step, ((before, _), (after, exchanges)) in enumerate(zip(usual, others, strict=True)):
+                for name in _row_names(before.header["state"]) & _row_names(after.header["state"]):
+                    a, b = (state.arrays[name].reshape(PATH_LENGTH, -1) for state in (before, after))
+                    moved = np.flatnonzero(~((a == b) | ((a != a) & (b != b))).all(axis=1))
+                    if len(far := moved[abs(moved - changed) > exchanges]):
+                        return (
+                            f"client {changed}'s data reached {name} of client {far[0]}, {abs(far[0] - changed)} links "
+                            f"away, in {step} rounds with {exchanges} metered exchanges"
+                        )
+        return None
+
+    @torch.no_grad()
+    def _states(self, changed: int | None, start: Any) -> list[tuple[Any, int]]:
+        """The state after each of a few rounds from `start`, and the exchanges so far."""
+        runner = self.runner(clients=PATH_LENGTH, changed=changed)
+        problem, network = runner.problem, runner.network
+        state = self.algorithm.init(problem, network)
+        if start is not None:
+            state = unpack(start.header["state"], start.arrays, state, problem)
+        first, states = network.traffic.exchanges, []
+        for _ in range(7):
+            packed = pack(state, problem)
+            packed.arrays = {name: array.copy() for name, array in packed.arrays.items()}
+            states.append((packed, network.traffic.exchanges - first))
+            state = self.algorithm.step(state, problem, network)
+        return states
+
+
+def _path_like(topology: Choice) -> Choice:
+    return {"name": "path"} | {key: value for key, value in split_choice(topology)[1].items() if key == "keep"}
+
+
+def _row_names(node: Any) -> set[str]:
+    if isinstance(node, dict) and isinstance(node.get("rows"), str):
+        return {node["rows"]}
+    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    return {name for child in children for name in _row_names(child)}
+
+
+def _difference(one: Result, other: Result, tolerance: float, when: str) -> str | None:
+    for name, tensor in one.model.items():
+        if not (error := float((tensor - other.model[name]).abs().max())) <= tolerance * max(
+            1.0, float(tensor.abs().max())
+        ):
+            return f"the model differs by {error:.1e} {when}"
+    for counts, others in ((one.communication, other.communication), (one.oracles, other.oracles)):
+        if counts != others:
+            return f"the counts are {others} {when}, not {counts}"
+    return None

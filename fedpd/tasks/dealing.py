@@ -1,0 +1,54 @@
+"""A job's rows, dealt to its clients, for the problems that are no linear model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fedpd.data.dataset import Data, Dataset, alone
+from fedpd.data.labels import classes_of
+from fedpd.data.partition import Columns, Parts, describe_split
+from fedpd.data.scaling import Scaler, fit_scaler
+from fedpd.errors import FedpdError
+from fedpd.hashing import digest
+from fedpd.tasks.catalog import Setting
+from fedpd.tasks.task import fingerprint
+
+
+@dataclass(frozen=True)
+class Dealt:
+    data: Data
+    clients: int
+    parts: Parts
+    """Each hosted client's rows of `data.train`."""
+    classes: list[Any] | None
+    scaler: Scaler
+    split: dict[str, Any]
+    fingerprint: str
+
+    def hosted(self) -> Iterator[Dataset]:
+        return map(self.data.train.take, self.parts)
+
+    def about(self) -> dict[str, Any]:
+        """What a user of the model needs to prepare new rows."""
+        scaling = {"shift": self.scaler.shift, "spread": self.scaler.spread}
+        listed = {key: None if value is None else value.tolist() for key, value in scaling.items()}
+        return self.data.about() | listed | {"classes": self.classes}
+
+
+def deal(setting: Setting, default: str, by_class: bool) -> Dealt:
+    """`default` is what data=auto stands for."""
+    data, transport = setting.load(default, by_class), setting.transport
+    parts = setting.split(data) if data.pooled else None
+    if isinstance(parts, Columns) or data.widths:
+        raise FedpdError("this problem needs a split by rows.")
+    if parts:
+        block = transport.block(clients := len(parts))
+        share, hosted = alone, parts[block.start : block.stop]
+    else:
+        share, hosted = transport.share, np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
+        clients = transport.total(len(hosted))
+    classes, scaler = classes_of(data, share, wanted=by_class), fit_scaler(data.scale, data.train.features, share)
+    stamp = digest(fingerprint(data, transport, [], classes), *(parts or ()))
+    return Dealt(data, clients, hosted, classes, scaler, describe_split(parts, data, share), stamp)
