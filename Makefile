@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-lowest lint
+.PHONY: run test test-lowest lint docs
 
 run: .venv/ready
 	$(if $(ARGS),$(BIN)/fedpd $(ARGS),$(BIN)/python experiments/tour.py)
@@ -17,6 +17,10 @@ lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual and the API reference, in site/. A broken link is an error.
+docs: .venv/ready
+	$(BIN)/mkdocs build
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -53,11 +53,31 @@ def linear_model(
     transport: Transport | None = None,
     **options: Any,
 ) -> Task:
-    """Deal pooled rows to clients.
+    """The task of a linear model on pooled rows, which are dealt to clients.
 
-    `features` is an array, a sparse matrix, a tensor, a DataFrame or the path of a file. A DataFrame is prepared like a
-    file, and `target` may name one of its columns. `options` are the problem's, such as l1, l2 and intercept, and
-    those of data=file, such as drop, categorical, missing, positive and test_share.
+    For N rows it minimizes (1/N) Σ loss(a·w + b, y) + l1·‖w‖₁ + (l2/2)·‖w‖², whatever the split. The result's model has
+    `weight` and `bias`, for the unscaled columns.
+
+    Args:
+        features: (N, d): an array, a sparse matrix, a tensor, a DataFrame or the path of a file. A DataFrame is
+            prepared like a file.
+        target: (N,), or the name of a column.
+        problem: A name such as `least_squares`, or a mapping of `name` and options.
+        clients: Their number; by default 10, or what the partition settles.
+        partition: How the rows are dealt: a name, or a mapping.
+        scale: `none`, `standard`, `minmax` or `unit_rows`. The penalties apply to the scaled columns' weights.
+        test: A pair of features and target, to score the model on.
+        seed: Fixes the split.
+        dtype: `float64`, the default, or `float32`.
+        device: A torch device.
+        transport: From `connect`, to run on several processes.
+        **options: The problem's, such as l1, l2 and intercept; and those of data=file, such as drop, categorical,
+            missing, positive and test_share.
+
+    Examples:
+        >>> task = fedpd.linear_model([[0], [1], [2], [3]], [1, 3, 5, 7], "least_squares", clients=2)
+        >>> round(float(fedpd.solve(task).model["weight"]), 6)
+        2.0
     """
     load_plugins()
     reading = {key: options.pop(key) for key in table_options() & options.keys()}
@@ -87,10 +107,26 @@ def consensus(
     device: str = "cpu",
     transport: Transport | None = None,
 ) -> Task:
-    """Minimize Σ_i clients[i]() + l1·‖w‖₁ over ‖w‖ ≤ radius, where w is the modules' common parameters.
+    """The task min Σ_i clients[i]() + g(w), where w is the modules' common parameters. It is a sum, and not a mean.
 
-    `constraints` has a list for each client. `start` is a flat vector, or one for each client. With a `transport` from
-    `connect`, each rank passes only its own clients.
+    The result's model is a state dict of one of the modules.
+
+    Args:
+        clients: Modules whose `forward()` takes nothing and gives a convex loss, such as `Client` and `LinearClient`.
+            With a transport, each rank passes only its own.
+        l1: g is l1·‖w‖₁.
+        radius: A bound on ‖w‖.
+        term: Any other g: a registered choice, or an object with `value(w)` and `prox(w, step)`.
+        constraints: A list of `Constraint` for each client.
+        start: The first w as a flat vector, or one for each client.
+        dtype: `float64`, the default, or `float32`.
+        device: A torch device.
+        transport: From `connect`, to run on several processes.
+
+    Examples:
+        >>> clients = [fedpd.LinearClient([[1.0]], [y], intercept=False) for y in (1.0, 2.0, 6.0)]
+        >>> round(float(fedpd.solve(fedpd.consensus(clients, l1=3), "ring").model["weight"]), 6)
+        2.0
     """
     regularizer = Regularizer(checked("l1", l1, NonNegative), checked("radius", radius, Positive | None))
     limits = constraints and [[given] if isinstance(given, Constraint) else given for given in constraints]
@@ -113,9 +149,23 @@ def coupled(
     device: str = "cpu",
     transport: Transport | None = None,
 ) -> Task:
-    """Minimize Σ f_i(x_i) + g_i(x_i), subject to low ≤ Σ A_i x_i ≤ high or plus h(Σ A_i x_i).
+    """The task min Σ f_i(x_i) + g_i(x_i), subject to low ≤ Σ A_i x_i ≤ high, or plus h(Σ A_i x_i).
 
-    `h` has `value(z)` and `prox(z, step)`. The model is {"x": the blocks, one after the other}.
+    The result's model is `x`: the blocks, one after the other.
+
+    Args:
+        parties: A `Party` for each client. With a transport, each rank passes only its own.
+        low: A number, or one for each row of the A_i; by default −∞.
+        high: Likewise; by default +∞.
+        h: In place of the limits: an object with `value(z)` and `prox(z, step)`.
+        dtype: `float64`, the default, or `float32`.
+        device: A torch device.
+        transport: From `connect`, to run on several processes.
+
+    Examples:
+        >>> plants = [fedpd.Party([[1.0]], quadratic=cost) for cost in (1.0, 2.0)]
+        >>> fedpd.solve(fedpd.coupled(plants, low=3, high=3), "path").model["x"].round(decimals=2).tolist()
+        [2.0, 1.0]
     """
     if (h is None) == (low is None and high is None):
         raise FedpdError("give the coupling either as low= and high=, or as h=.")
@@ -137,11 +187,27 @@ def composite(
     device: str = "cpu",
     transport: Transport | None = None,
 ) -> Task:
-    """Minimize f(x) + g(x) + Σ R_s(K_s x), where a server keeps x, and each client one of the `blocks` (K_s, R_s).
+    """The task min f(x) + g(x) + Σ R_s(K_s x), where a server keeps x, and each client one block.
 
-    K_s is a dense or sparse matrix. g and each R_s have `value(z)` and `prox(z, step)`. f is a convex torch function;
-    give its `smoothness`, a bound on its second derivative, if it has one. `convexity` is the modulus of strong
-    convexity of f + g. The model is {"x": x}. With a `transport`, each rank passes only its own blocks.
+    The result's model is `x`.
+
+    Args:
+        blocks: A pair (K_s, R_s) for each client: a dense or sparse matrix (rows, d), and an object with `value(z)` and
+            `prox(z, step)`. With a transport, each rank passes only its own.
+        f: A convex torch function of x.
+        g: An object like R_s.
+        smoothness: A bound on the second derivative of f, if it has one.
+        convexity: The modulus of strong convexity of f + g.
+        start: The first x, (d,); by default zeros.
+        dtype: `float64`, the default, or `float32`.
+        device: A torch device.
+        transport: From `connect`, to run on several processes.
+
+    Examples:
+        >>> blocks = [(numpy.eye(1), terms.build({"name": "l1", "weight": 0.5}))] * 2
+        >>> task = fedpd.composite(blocks, f=lambda x: (x - 3).square().sum() / 2, smoothness=1, convexity=1)
+        >>> round(float(fedpd.solve(task, "star").model["x"]), 1)
+        2.0
     """
     smoothness, convexity = (
         checked("smoothness", smoothness, Positive | None),
@@ -167,9 +233,27 @@ def neural(
     device: str = "cpu",
     transport: Transport | None = None,
 ) -> Task:
-    """Train any model. Each of `clients`, and `test`, is a torch Dataset of (input, target), or a pair of tensors.
+    """The task of training any model in mini-batches. It minimizes the mean loss over all clients' examples.
 
-    `criterion` gives the mean loss of a batch. The result's model loads into `model`, which is itself left as it is.
+    The result's model loads into `model`, which is itself left as it is.
+
+    Args:
+        model: Its parameters with `requires_grad` are trained.
+        criterion: Gives the mean loss of a batch, from the outputs and the targets.
+        clients: For each, a torch Dataset of (input, target), or a pair of tensors. With a transport, each rank passes
+            only its own.
+        test: One more of those, to score the model on.
+        l2: Adds (l2/2)·‖parameters‖².
+        term: Adds a convex function of the flat parameters: a registered choice, or an object with `value` and `prox`.
+        dtype: `float32` or `float64`.
+        device: A torch device.
+        transport: From `connect`, to run on several processes.
+
+    Examples:
+        >>> shards = [(x, (x[:, 0] > 0).long()) for x in torch.randn(4, 50, 3)]
+        >>> task = fedpd.neural(torch.nn.Linear(3, 2), torch.nn.CrossEntropyLoss(), shards[:3], test=shards[3])
+        >>> fedpd.solve(task, "star", "fedavg", rounds=50).test["accuracy"] > 0.8
+        True
     """
     like, l2 = empty_like_run(dtype, device), checked("l2", l2, NonNegative)
     held, held_out = [as_samples(client, like) for client in clients], None if test is None else as_samples(test, like)
@@ -196,10 +280,34 @@ def solve(
     compression: Choice = "none",
     attack: Choice = "none",
 ) -> Result:
-    """Run an algorithm on a task, or on a list of client modules. Nothing is written unless `out` is given.
+    """Run an algorithm on a task. Nothing is written unless `out` is given.
 
-    `topology` and `algorithm` are names, or mappings of `name` and options.
-    `topology` may be a networkx graph, or a list of them that repeats in time.
+    A *choice* is a registered name, or a mapping of `name` and options.
+
+    Args:
+        task: From `linear_model`, `consensus`, `coupled`, `composite` or `neural`; or a list of client modules.
+        topology: A choice, a networkx graph, or a list of graphs that repeats in time.
+        algorithm: A choice, or an instance of `Algorithm`. `auto` picks one that fits.
+        rounds: The most calls of `step`; by default the method's own limit.
+        tol: The accuracy for `converged`; 0 runs all rounds. By default 1e-6; 1e-4 for float32 or a loss with kinks;
+            and 0 for a neural network.
+        reference: `auto` computes the pooled optimum where it can. Or `none`, or a known optimal value.
+        participation: The share of clients that is awake in a round; `one`; or a list of probabilities.
+        seed: Fixes the graph and every draw.
+        out: A folder for the run, which holds none yet.
+        checkpoint_every: In rounds; by default about every 10 s. 0 saves nothing.
+        metrics: Any of `distance`, `bregman`, `function_error` and `mean_error`.
+        resume: Go on with the run in `out`.
+        log_every: Measure every so many rounds, in place of each 5% of the run.
+        progress: Show a progress bar.
+        precondition: `none`, `diagonal` or `full`.
+        compression: A choice, such as `top_k`.
+        attack: A choice, such as `sign_flip`.
+
+    Examples:
+        >>> task = fedpd.linear_model(numpy.eye(6), range(6), "least_squares", l2=0.1, clients=3)
+        >>> fedpd.solve(task, "ring", {"name": "extra", "step_size": 0.5}).status
+        'converged'
     """
     load_plugins()
     given: Any = rounds, tol, reference, participation, seed, out, checkpoint_every, metrics
@@ -222,6 +330,16 @@ def solve(
 
 
 def run(job: Mapping[str, Any] | None = None, *, resume: bool = False, **keys: Any) -> Result:
-    """Run a job given by the command line's keys, as in run(data="w8a", problem={"name": "svm", "l2": 0.1})."""
+    """Run a job that is given by the command line's keys.
+
+    Args:
+        job: A mapping of keys, such as a run's config.yaml holds.
+        resume: Go on with the run in `out`.
+        **keys: More keys, which go over those. A group with options is a mapping with a `name`.
+
+    Examples:
+        >>> fedpd.run(problem={"name": "svm", "l2": 0.1}, clients=5).status
+        'converged'
+    """
     with passing_on_sigterm():
         return run_job({**(job or {}), **keys}, resume)

@@ -7,7 +7,17 @@ from types import ModuleType
 
 
 class FedpdError(Exception):
-    """Something that cannot work. The message names the cause and the way out."""
+    """Something that cannot work. The message names the cause and the way out.
+
+    A plugin may raise it too. The command line prints it without a traceback, and exits with 2.
+
+    Examples:
+        >>> try:
+        ...     fedpd.run(clients=0)
+        ... except fedpd.FedpdError as error:
+        ...     print(error)
+        clients must be a whole number of 1 or more, or null, not 0.
+    """
 
 
 class Misfit(FedpdError):

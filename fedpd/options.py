@@ -21,11 +21,41 @@ class Bound:
 
 
 Positive = Annotated[float, Bound("a number above 0", lambda v: v > 0)]
+"""An option's type: a number above 0.
+
+Examples:
+    >>> def plugin(step_size: Positive | None = None): ...
+"""
 NonNegative = Annotated[float, Bound("a number of 0 or more", lambda v: v >= 0)]
+"""An option's type: a number of 0 or more.
+
+Examples:
+    >>> def plugin(l2: NonNegative = 0.0): ...
+"""
 Share = Annotated[float, Bound("a number from 0 to 1", lambda v: 0 <= v <= 1)]
+"""An option's type: a number from 0 to 1.
+
+Examples:
+    >>> def plugin(tau: Share = 0.5): ...
+"""
 PositiveShare = Annotated[float, Bound("a number above 0 and at most 1", lambda v: 0 < v <= 1)]
+"""An option's type: a number above 0 and at most 1.
+
+Examples:
+    >>> def plugin(probability: PositiveShare = 0.1): ...
+"""
 BelowOne = Annotated[float, Bound("a number from 0 to below 1", lambda v: 0 <= v < 1)]
+"""An option's type: a number from 0 to below 1.
+
+Examples:
+    >>> def plugin(momentum: BelowOne = 0.9): ...
+"""
 Count = Annotated[int, Bound("a whole number of 1 or more", lambda v: v >= 1)]
+"""An option's type: a whole number of 1 or more.
+
+Examples:
+    >>> def plugin(epochs: Count = 1): ...
+"""
 Natural = Annotated[int, Bound("a whole number of 0 or more", lambda v: 0 <= v < 2**63)]
 
 _WORDS = {float: "a number", int: "a whole number", bool: "true or false", str: "text", type(None): "null"}

@@ -29,9 +29,14 @@ NEURAL_ROUNDS = 100
 
 @dataclass(frozen=True)
 class Requires:
-    """What an algorithm can be run on. The runner refuses the rest, and the conformance suite tests all of it."""
+    """What an algorithm can be run on. The runner refuses the rest, and the conformance suite tests all of it.
+
+    Examples:
+        >>> requires = Requires(Consensus, prox=True, compression="unbiased")
+    """
 
     form: type[Problem] | tuple[type[Problem], ...]
+    """`Consensus`, `Coupled`, or a tuple of both."""
     smooth: bool = True
     """It needs Lipschitz gradients."""
     prox: bool = False
@@ -49,6 +54,7 @@ class Requires:
     varying: bool = False
     """It works on graphs whose links come and go."""
     directed: bool = False
+    """It works on directed graphs."""
     exact: bool = True
     """It reaches the optimum itself, and not only a neighbourhood of it."""
     compression: Literal["none", "unbiased", "biased"] = "none"
@@ -91,13 +97,35 @@ class Requires:
 
 @dataclass(frozen=True)
 class Algorithm(ABC, Generic[P, State]):
-    """Subclass it as a frozen dataclass, whose fields are the hyperparameters.
+    """A method: frozen hyperparameters, declared needs, and `init` and `step` for the clients of one process.
+
+    Subclass it as a frozen dataclass, whose fields are the hyperparameters and have defaults.
 
     The state is a dataclass of tensors, NumPy arrays, numbers, text, and tuples or dataclasses of those. A tensor of
     two or more dimensions has one row for each hosted client. Everything else must be the same in every process.
+
+    Examples:
+        >>> @dataclass
+        ... class State:
+        ...     x: torch.Tensor
+        ...     step_size: float
+        >>> @dataclass(frozen=True)
+        ... class GradientDescent(Algorithm[Consensus, State]):
+        ...     requires = Requires(Consensus)
+        ...     step_size: Positive | None = None
+        ...
+        ...     def init(self, problem, network):
+        ...         return State(problem.start(), self.step_size or 1 / network.totals(problem.smoothness)[0])
+        ...
+        ...     def step(self, state, problem, network):
+        ...         return State(state.x - state.step_size * network.sum(problem.gradient(state.x)), state.step_size)
+        >>> task = fedpd.linear_model(numpy.eye(6), range(6), "least_squares", l2=0.1, clients=3)
+        >>> fedpd.solve(task, "ring", GradientDescent()).status
+        'converged'
     """
 
     requires: ClassVar[Requires]
+    """What it can be run on."""
     rounds: ClassVar[int] = 100_000
     """The default limit on the calls of `step`."""
 
@@ -105,12 +133,15 @@ class Algorithm(ABC, Generic[P, State]):
         check_fields(self, "algorithm.")
 
     @abstractmethod
-    def init(self, problem: P, network: Network) -> State: ...
+    def init(self, problem: P, network: Network) -> State:
+        """The first state, with the defaults derived. Its calls are counted. It is called again on resuming."""
 
     @abstractmethod
-    def step(self, state: State, problem: P, network: Network) -> State: ...
+    def step(self, state: State, problem: P, network: Network) -> State:
+        """The state after one more round. It may change the given one, and must keep nothing anywhere else."""
 
     def round_limit(self, problem: P) -> int:
+        """The default limit for this problem: `rounds`, or 100 for a neural network."""
         return self.rounds if problem.convex else NEURAL_ROUNDS
 
     def solution(self, state: Any) -> Tensor:
@@ -157,7 +188,26 @@ def with_earlier_defaults(algorithm: Algorithm[Any, Any], stored: Mapping[str, A
 
 
 def register(name: str) -> Callable[[A], A]:
-    """Make an algorithm available by name."""
+    """A decorator that makes an `Algorithm` available as `algorithm=NAME`. It goes above `@dataclass(frozen=True)`.
+
+    Args:
+        name: Letters, digits and underscores.
+
+    Examples:
+        >>> from types import SimpleNamespace
+        >>> @register("idle")
+        ... @dataclass(frozen=True)
+        ... class Idle(Algorithm):
+        ...     requires = Requires(Consensus, exact=False)
+        ...
+        ...     def init(self, problem, network):
+        ...         return SimpleNamespace(x=problem.start())
+        ...
+        ...     def step(self, state, problem, network):
+        ...         return state
+        >>> fedpd.run(algorithm="idle", rounds=2).algorithm
+        'idle'
+    """
 
     def add(kind: A) -> A:
         if not (isinstance(kind, type) and issubclass(kind, Algorithm)) or "__dataclass_fields__" not in vars(kind):

@@ -21,7 +21,6 @@ from fedpd.plugin import (
 @dataclass
 class FedAvgState:
     x: Tensor
-    """The server's model: one vector."""
     k: int
     step_size: float
     local_epochs: int

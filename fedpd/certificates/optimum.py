@@ -17,6 +17,8 @@ from fedpd.problems.pool import Pool, matrix_fits
 NEWTON_STEPS = 300
 STALL = 15
 """The search ends after this many steps without a gain."""
+UNSOLVED_STEPS = 2
+"""It ends after more steps than this whose subproblem, with a given term, was left far from its optimum."""
 FAINT = "a column varies too little against its size. Use data.scale=standard"
 
 
@@ -49,7 +51,7 @@ def smooth_optimum(pool: Pool, x: np.ndarray, enough: Callable[[np.ndarray, floa
 
 def _newton(pool: Pool, x: np.ndarray, enough: Callable[[np.ndarray, float], bool] | None) -> Optimum:
     """Newton steps, until one with the exact Hessian is lost in rounding and proves so much."""
-    total, move, damping, escape = pool.total, None, 1.0, None
+    total, move, damping, escape, unsolved = pool.total, None, 1.0, None, 0
     doubt, values, tail = "Newton's method stalls, as it does if the loss has a kink or is not convex", [], 0
     for step in range(NEWTON_STEPS):
         cold = step == 0 and not x.any()
@@ -68,6 +70,10 @@ def _newton(pool: Pool, x: np.ndarray, enough: Callable[[np.ndarray, float], boo
                 break
             x = pool.moved(x, direction.vector)
             return Optimum(x, pool.objective(x), 4 * direction.rounding)
+        unsolved += pool.g.opaque and direction.decrease > max(-2 * direction.slope, 1e-9 * abs(values[-1]))
+        if unsolved > UNSOLVED_STEPS:
+            doubt = "the columns differ too much in size for a term. Use data.scale=standard"
+            break
         if step > STALL and min(values[:-STALL]) - min(values) <= 1e-14 * abs(values[-1]):
             break
 

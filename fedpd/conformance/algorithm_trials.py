@@ -88,7 +88,7 @@ class Trial:
             sent = late.communication["bytes"] - early.communication["bytes"]
             spent.append({"computation": late.computation - early.computation, "bytes": sent})
         for cost, (whole, part) in {key: [each[key] for each in spent] for key in spent[0]}.items():
-            if part > 0.6 * whole:
+            if part > whole / 2:
                 return (
                     f"a fifth of the clients cost {part / (whole or 1):.0%} of the {cost} of all. Pass "
                     "network.awake(k) as `among` to the oracles and the network"

@@ -9,13 +9,7 @@ from unittest import mock
 
 from torch.overrides import TorchFunctionMode
 
-SEEDERS = (
-    "numpy.random.default_rng",
-    "numpy.random.RandomState",
-    "numpy.random.seed",
-    "random.Random",
-    "random.seed",
-)
+SEEDERS = ("numpy.random.default_rng", "numpy.random.seed", "random.seed")
 DRAWS = ("rand", "bernoulli", "multinomial", "normal", "uniform", "dropout")
 """How the names of torch's random functions begin."""
 
@@ -38,7 +32,11 @@ def sources_of_chance(problem: Any) -> Iterator[set[str]]:
 
     def noting(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def noted(*arguments: Any, **keywords: Any) -> Any:
-            if not sys._getframe(1).f_globals["__name__"].startswith(("fedpd.functions.", "fedpd.network.", "scipy.")):
+            if (
+                not sys._getframe(1)
+                .f_globals["__name__"]
+                .startswith(("fedpd.functions.", "fedpd.network.", "scipy.", "torch."))
+            ):
                 seen.add(name)
             return function(*arguments, **keywords)
 

@@ -64,6 +64,17 @@ def _common(scale: Scale | None = None, rows: Count | None = None, test_share: B
 
 
 datasets: Registry[Data] = Registry("data", common=_common)
+"""The registry for `data=NAME`, of functions that take a request and return `Data`.
+
+The request has the run's `seed`, a NumPy generator `rng` from it, and `clients`, which is None if it was not given.
+
+Examples:
+    >>> @datasets.register("noise")
+    ... def noise(request, width: Count = 3):
+    ...     return Data(Dataset(request.rng.normal(size=(50, width)), request.rng.normal(size=50)))
+    >>> fedpd.run(data={"name": "noise", "width": 2}, problem="least_squares").model["weight"].shape
+    torch.Size([1, 2])
+"""
 
 
 def load_data(choice: Choice, request: Request) -> Data:

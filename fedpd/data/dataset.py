@@ -38,9 +38,20 @@ def gather(share: Share, own: Sequence[Any]) -> list[Any]:
 
 @dataclass(frozen=True)
 class Dataset:
+    """Rows of features, with a target for each.
+
+    Examples:
+        >>> rows = Dataset(numpy.eye(3), numpy.array([0.0, 1.0, 4.0]))
+        >>> len(rows), rows.width, rows.take(slice(1, None)).target.tolist()
+        (3, 3, [1.0, 4.0])
+    """
+
     features: Matrix
+    """(rows, d): a NumPy array of floats, or a SciPy `csr_array`."""
     target: np.ndarray
+    """(rows,): numbers, or labels."""
     columns: tuple[str, ...] | None = None
+    """The features' names."""
     groups: np.ndarray | None = None
     """The name of each row's client."""
 
@@ -49,9 +60,11 @@ class Dataset:
 
     @property
     def width(self) -> int:
+        """d."""
         return self.features.shape[1]
 
     def take(self, rows: np.ndarray | slice) -> "Dataset":
+        """The rows with these numbers."""
         return Dataset(
             self.features[rows], self.target[rows], self.columns, None if self.groups is None else self.groups[rows]
         )
@@ -59,10 +72,18 @@ class Dataset:
 
 @dataclass(frozen=True)
 class Data:
-    """What a data source returns."""
+    """What a data source returns.
+
+    Examples:
+        >>> rows = Dataset(numpy.eye(4), numpy.arange(4.0))
+        >>> Data(rows.take(slice(3)), test=rows.take(slice(3, 4)), scale="none").pooled
+        True
+    """
 
     train: Dataset
+    """The rows to deal to the clients."""
     test: Dataset | None = None
+    """The rows to score on."""
     scale: Scale = "standard"
     """The scaling that suits it, unless the user names another."""
     sizes: tuple[int, ...] | None = None
@@ -76,6 +97,7 @@ class Data:
     digests: tuple[str, ...] = ()
     """Of each hosted client's table as it was read. What is filled in depends, by rounding, on the number of ranks."""
     index_base: int | None = None
+    """Whether a LIBSVM file counts its features from 0 or 1."""
     notes: tuple[str, ...] = ()
     """What was filled in, encoded or left out."""
     _source: str | None = field(default=None, kw_only=True, compare=False, repr=False)
@@ -83,6 +105,7 @@ class Data:
 
     @property
     def pooled(self) -> bool:
+        """Whether `train` holds all clients' rows and columns."""
         return self.sizes is None and self.widths is None
 
     def about(self) -> dict[str, Any]:

@@ -15,6 +15,17 @@ Parts = list[np.ndarray]
 Rng = np.random.Generator
 
 partitioners: Registry[Parts] = Registry("partition")
+"""The registry for `partition=NAME`, of functions of a `Dataset`, the number of clients and a NumPy generator.
+
+They return each client's row numbers, as an array. Every row must go to at least one client.
+
+Examples:
+    >>> @partitioners.register("by_first_column")
+    ... def by_first_column(data, clients, rng):
+    ...     return numpy.array_split(data.features[:, 0].argsort(), clients)
+    >>> fedpd.run(partition="by_first_column").status
+    'converged'
+"""
 
 TARGET_BINS = 10
 LAYOUT_UP_TO = 20_000

@@ -13,6 +13,12 @@ from fedpd.registry import Choice, Registry, label, split_choice
 Target = Literal["number", "count", "sign", "class"]
 
 losses: Registry["Loss"] = Registry("loss")
+"""The registry for `problem.loss=NAME`, of subclasses of `Loss`.
+
+Examples:
+    >>> losses.build({"name": "huber", "delta": 2}).value(torch.tensor([5.0]), torch.tensor([0.0]))
+    tensor([8.])
+"""
 
 
 class Loss:

@@ -1,5 +1,7 @@
 """The subproblem of a proximal Newton step, for a g that is known only by its prox."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -17,24 +19,30 @@ def minimize_by_splitting(
     The prox gives a subgradient s of g at each trial. With r the quadratic's gradient plus s, the duality gap is
     ½‖inverse_rootᵀ r‖². The search ends once that is below `enough`, or a millionth of the step's own size.
     """
-    hessian, slope = root.T @ root, root.T @ b
+    size = len(x) - g.free
+    # A free intercept follows the weights exactly. Or columns with large means would slow the search.
+    follow = -np.linalg.lstsq(root[:, size:], np.column_stack([root[:, :size], b]), rcond=None)[0]
+    rows, offset = root[:, :size] + root[:, size:] @ follow[:, :-1], b + root[:, size:] @ follow[:, -1]
+    hessian, slope, inverse_root = rows.T @ rows, rows.T @ offset, inverse_root[:size]
     values, vectors = np.linalg.eigh(hessian)
     values, middle = values.clip(min=0), float(np.median(hessian.diagonal())) or float(values[-1]) or 1.0
-    rho, move, subgradient, best = middle, 0 * x, -slope, (0 * x, np.inf)
+
+    w, g = x[:size], replace(g, free=0)
+    rho, move, subgradient, best, least = middle, 0 * w, -slope, 0 * w, np.inf
     for step in range(STEPS):
         free = vectors @ ((rho * move - slope - subgradient) @ vectors / (values + rho))
-        trial, before = x + free + subgradient / rho, move
+        trial, before = w + free + subgradient / rho, move
         near = g.prox(torch.from_numpy(trial), 1 / rho).numpy()
-        move, subgradient = near - x, rho * (trial - near)
+        move, subgradient = near - w, rho * (trial - near)
         if step % CHECK_EVERY:
             continue
         gap = float(np.square((hessian @ move + slope + subgradient) @ inverse_root).sum()) / 2
-        best = (move, gap) if gap < best[1] else best
-        if not gap > enough + 1e-6 * np.square(root @ move).sum():
+        best, least = (move, gap) if gap < least else (best, least)
+        if not gap > enough + 1e-6 * np.square(rows @ move).sum():
             break
         # Balance the changes in the point and in its subgradient, ever more gently.
         primal, dual = np.linalg.norm(free - move), np.linalg.norm(move - before)
         most = 1 + 4 * (1 - step / STEPS) ** 8
         rho *= float(np.clip(np.sqrt(primal / dual) if dual else most if primal else 1, 1 / most, most))
         rho = float(np.clip(rho, 1e-12 * middle, 1e12 * middle))
-    return best
+    return np.append(best, follow @ np.append(best, 1)), least

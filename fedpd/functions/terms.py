@@ -12,6 +12,22 @@ from fedpd.options import Count, NonNegative
 from fedpd.registry import Choice, Registry, label
 
 terms: Registry[Proximable] = Registry("term")
+"""The registry for `problem.term=NAME`, of convex functions g of the vector of weights w, (d,).
+
+An entry is a class with `value(w)`, which gives one number, and `prox(w, step)`, which gives the u that minimizes
+step·g(u) + ½‖u − w‖². For a constraint, `prox` projects and `value` is 0. g is added to the objective once.
+
+Examples:
+    >>> @terms.register("at_most_zero")
+    ... class AtMostZero:
+    ...     def value(self, w):
+    ...         return 0.0
+    ...
+    ...     def prox(self, w, step):
+    ...         return w.clamp(max=0)
+    >>> bool(fedpd.run(problem={"name": "least_squares", "term": "at_most_zero"}).model["weight"].max() <= 0)
+    True
+"""
 
 SHORTEST_STEP = 1e-30
 """It stands for 0, by which a caller's prox might divide."""

@@ -17,6 +17,12 @@ from fedpd.registry import Choice, Registry, split_choice
 Bits = Annotated[int, Bound("a whole number from 1 to 16", lambda v: 1 <= v <= 16)]
 
 compressors: Registry["Compressor"] = Registry("compression")
+"""The registry for `compression=NAME`, of subclasses of `Compressor`.
+
+Examples:
+    >>> compressors.build({"name": "rand_k", "share": 0.25}).error(100)
+    3.0
+"""
 
 
 class Compressor(ABC):

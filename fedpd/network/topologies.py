@@ -26,6 +26,17 @@ def _common(keep: PositiveShare = 1.0, window: Count = 5, failure: BelowOne = 0.
 
 
 topologies: Registry[Any] = Registry("topology", common=_common)
+"""The registry for `topology=NAME`, of functions of the number of clients and a NumPy generator.
+
+They return a connected networkx graph with that many nodes, or a list of graphs that repeats in time.
+
+Examples:
+    >>> @topologies.register("ladder")
+    ... def ladder(clients, rng):
+    ...     return networkx.ladder_graph(clients // 2)
+    >>> fedpd.run(topology="ladder", clients=8).status
+    'converged'
+"""
 
 
 def build_graph(topology: Choice | Any, clients: int, seed: int) -> Graph:

@@ -32,10 +32,26 @@ def refusing_broadcasts() -> Iterator[None]:
 
 
 class Client(nn.Module):
-    """The loss `criterion(model(inputs), targets) + (l2/2)·‖parameters‖²` of any model."""
+    """The loss `criterion(model(inputs), targets) + (l2/2)·‖parameters‖²` of any model.
+
+    Args:
+        model: Convex in its parameters. Every client needs the same parameters.
+        criterion: Gives one number from the outputs and the targets.
+        inputs: All of this client's, as one batch.
+        targets: In the shape that the criterion wants.
+        l2: This client's own. The objective adds up all clients' losses.
+
+    Examples:
+        >>> model, loss = torch.nn.Linear(1, 1, bias=False), torch.nn.MSELoss()
+        >>> clients = [fedpd.Client(model, loss, [[1.0]], [[y]]) for y in (1.0, 3.0)]
+        >>> round(float(fedpd.solve(clients).model["weight"]), 6)
+        2.0
+    """
 
     inputs: Tensor
+    """A buffer."""
     targets: Tensor
+    """A buffer."""
 
     def __init__(
         self,
@@ -46,11 +62,17 @@ class Client(nn.Module):
         l2: float = 0.0,
     ) -> None:
         super().__init__()
-        self.model, self.criterion, self.l2 = model, criterion, checked("l2", l2, NonNegative)
+        self.model = model
+        """As it was given. A run trains a copy."""
+        self.criterion = criterion
+        """As it was given."""
+        self.l2 = checked("l2", l2, NonNegative)
+        """The weight of ½‖parameters‖²."""
         self.register_buffer("inputs", torch.as_tensor(inputs), persistent=False)
         self.register_buffer("targets", torch.as_tensor(targets), persistent=False)
 
     def forward(self) -> Tensor:
+        """The loss at the model's parameters."""
         loss = self.criterion(self.model(self.inputs), self.targets)
         if self.l2:
             loss = loss + self.l2 / 2 * sum(p.square().sum() for p in self.model.parameters() if p.requires_grad)
@@ -60,7 +82,17 @@ class Client(nn.Module):
 class LinearClient(nn.Module):
     """The loss `weight · Σ_j ℓ(a_j·w + b, y_j) + (l2/2)·‖w‖²`, with closed-form oracles. Sparse features stay sparse.
 
-    `weight` is by default one over the number of rows. The targets of a classifier are −1 and +1.
+    Args:
+        features: (rows, d).
+        target: (rows,). Those of a classifier are −1 and +1.
+        loss: A registered name, or a mapping of `name` and options.
+        l2: This client's own. The objective adds up all clients' losses.
+        intercept: Whether there is a b.
+        weight: By default one over the number of rows.
+
+    Examples:
+        >>> fedpd.LinearClient([[1.0], [2.0]], [1, -1], "hinge")().item()
+        1.0
     """
 
     def __init__(
@@ -74,19 +106,30 @@ class LinearClient(nn.Module):
     ) -> None:
         super().__init__()
         self.data = as_dataset(features, target)
-        self.loss_name, self.loss, self.l2 = split_choice(loss)[0], build_loss(loss), checked("l2", l2, NonNegative)
+        """The rows, as a `Dataset`."""
+        self.loss_name = split_choice(loss)[0]
+        """The registered name of ℓ."""
+        self.loss = build_loss(loss)
+        """ℓ."""
+        self.l2 = checked("l2", l2, NonNegative)
+        """The weight of ½‖w‖²."""
         self._loss_label = label(losses, loss, lasting=True)
         self.smooth = self.loss.smooth
+        """Whether ℓ is smooth."""
         self.row_weight = 1 / len(self.data) if weight is None else checked("weight", weight, Positive)
+        """The argument `weight`."""
         numeric = self.data.target.dtype.kind in "fiub"
         if not numeric or (self.loss.target == "sign" and not np.isin(self.data.target, (-1, 1)).all()):
             raise FedpdError(
                 f"the targets for the {self.loss_name} loss must be {'-1 or +1' if numeric else 'numbers'}."
             )
         self.weight = nn.Parameter(torch.zeros(1, self.data.width, dtype=torch.float64))
+        """w, as (1, d)."""
         self.bias = nn.Parameter(torch.zeros(1, dtype=torch.float64)) if intercept else None
+        """b, as (1,), or None."""
 
     def forward(self) -> Tensor:
+        """The loss at `weight` and `bias`."""
         rows = self.data.features
         matrix = to_torch(rows, self.weight) if sp.issparse(rows) else torch.tensor(rows).to(self.weight)
         z = (matrix @ self.weight.T)[:, 0] + (0 if self.bias is None else self.bias)

@@ -24,13 +24,24 @@ from fedpd.transport.base import Transport
 class Constraint:
     """G(x) ∈ −K, where x is the flat vector of the model's parameters (for a linear model, w and then b).
 
-    `function` is a pair (A, b) for G(x) = A x − b, or a smooth K-convex torch function or module. With the default cone
-    the constraint reads G(x) ≤ 0, and with "zero" G(x) = 0. A list of constraints is the product of their cones.
+    A list of constraints is the product of their cones.
+
+    Args:
+        function: A pair (A, b) for G(x) = A x − b, with A of shape (m, d); or a smooth K-convex torch function.
+        cone: `nonnegative` for G(x) ≤ 0, `zero` for G(x) = 0, `second_order` or `semidefinite`.
+
+    Examples:
+        >>> clients = [fedpd.LinearClient([[1.0]], [5.0], intercept=False)] * 2
+        >>> task = fedpd.consensus(clients, constraints=[[fedpd.Constraint(([1], 2))], []])
+        >>> round(float(fedpd.solve(task, "path").model["weight"]), 3)
+        2.0
     """
 
     def __init__(self, function: Callable[[Tensor], Tensor] | tuple[Any, Any], cone: Cone = "nonnegative") -> None:
         self.cone: Cone = checked("cone", cone, Cone)
+        """The name of K."""
         self.function = function if callable(function) else None
+        """G, or None if it is affine."""
         if callable(function):
             return
         if not isinstance(function, tuple | list) or len(function) != 2:
@@ -44,7 +55,10 @@ class Constraint:
         by_row = cone in ("zero", "nonnegative")
         scale = np.linalg.norm(matrix, axis=1) if by_row else np.full(len(matrix), np.linalg.norm(matrix, 2))
         scale = np.where(scale > 0, scale, 1)
-        self.matrix, self.limit = matrix / scale[:, None], limit / scale
+        self.matrix = matrix / scale[:, None]
+        """A, scaled to length 1, if G is affine."""
+        self.limit = limit / scale
+        """b, scaled alike."""
 
 
 class Constraints:

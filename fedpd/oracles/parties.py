@@ -20,8 +20,21 @@ class Party:
 
         f(x) = ½ xᵀ quadratic x + linearᵀx + loss(x)        g(x) = l1·‖x‖₁ subject to lower ≤ x ≤ upper
 
-    `quadratic` is a matrix, its diagonal, or a number. `loss` is any smooth convex torch function, with its
-    `smoothness` and `convexity`. `term` is any other g: an object with `value(x)` and `prox(x, step)`.
+    Args:
+        matrix: A, of shape (rows, d), dense or sparse. All parties have the same number of rows.
+        quadratic: A matrix (d, d), its diagonal, or a number.
+        linear: A vector (d,), or a number.
+        lower: Likewise.
+        upper: Likewise.
+        l1: The weight of ‖x‖₁.
+        loss: Any smooth convex torch function of x.
+        smoothness: A bound on the second derivative of `loss`.
+        convexity: The modulus of strong convexity of `loss`.
+        term: Any other g: an object with `value(x)` and `prox(x, step)`.
+
+    Examples:
+        >>> fedpd.Party([[1.0, 1.0]], quadratic=[1, 4], lower=0).smoothness.item()
+        4.0
     """
 
     def __init__(
@@ -39,24 +52,41 @@ class Party:
         term: Proximable | None = None,
     ) -> None:
         self.matrix = finite_matrix("a party's matrix", matrix)
+        """A, as a sparse matrix."""
         self.width = self.matrix.shape[1]
+        """d."""
         square = finite_array("quadratic", quadratic)
         square = np.diag(vector("quadratic", square, self.width)) if square.ndim < 2 else square
         if square.shape != (self.width, self.width):
             raise FedpdError(f"quadratic must be {self.width} by {self.width}, like the columns, not {square.shape}.")
-        self.quadratic, self.linear = (square + square.T) / 2, vector("linear", linear, self.width)
-        self.lower, self.upper = limits(lower, upper, self.width)
-        self.l1, self.loss, self.term = checked("l1", l1, NonNegative), loss, term
+        self.quadratic = (square + square.T) / 2
+        """As a symmetric matrix."""
+        self.linear = vector("linear", linear, self.width)
+        """As a vector."""
+        bounds = limits(lower, upper, self.width)
+        self.lower = bounds[0]
+        """As a vector."""
+        self.upper = bounds[1]
+        """As a vector."""
+        self.l1 = checked("l1", l1, NonNegative)
+        """The weight of ‖x‖₁."""
+        self.loss = loss
+        """As it was given."""
+        self.term = term
+        """As it was given."""
         low, high = np.linalg.eigvalsh(self.quadratic)[[0, -1]]
         if low < -1e-10 * abs(high):
             raise FedpdError(f"quadratic has the eigenvalue {low:.3g}, so the cost is not convex.")
         if loss and not smoothness:
             raise FedpdError("a party's `loss` needs its `smoothness`: a bound on its second derivative.")
         self.plain = not (self.l1 or np.isfinite([self.lower, self.upper]).any())
+        """Whether it has no l1 term and no bounds."""
         if term and not self.plain:
             raise FedpdError("a party's `term` takes the place of l1, lower and upper. Give one or the other.")
         self.smoothness = high + checked("smoothness", smoothness, NonNegative)
+        """Of the whole of f."""
         self.convexity = low * (low > 1e-12 * high) + checked("convexity", convexity, NonNegative)
+        """Of the whole of f."""
 
 
 def vector(name: str, value: Any, length: int, infinite: bool = False) -> np.ndarray:

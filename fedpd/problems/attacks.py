@@ -19,6 +19,12 @@ from fedpd.problems.consensus import Consensus
 from fedpd.registry import Choice, Registry, split_choice
 
 attacks: Registry["Attack | None"] = Registry("attack")
+"""The registry for `attack=NAME`, of subclasses of `Attack`.
+
+Examples:
+    >>> attacks.build({"name": "sign_flip", "scale": 2}).forge(torch.ones(1, 2), None)
+    tensor([[-2., -2.]])
+"""
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,7 @@ class SignFlip(Attack):
 class Noise(Attack):
     """Attackers report Gaussian noise, `scale` times as long as their gradient or local update."""
 
-    scale: Positive = 20.0
+    scale: Positive = 100.0
 
     def forge(self, update: Tensor, draw: Callable[[], Tensor]) -> Tensor:
         return self.scale * update.square().mean(1, keepdim=True).sqrt() * torch.special.ndtri(draw())

@@ -28,7 +28,7 @@ def objection(kind: Precondition, problem: Problem) -> str | None:
         return "it needs a convex problem that is split by rows"
     g, linear = problem.regularizer, isinstance(problem.losses, LinearLosses)
     if g.ties_weights:
-        return "a radius, a simplex or a term ties the weights' units together"
+        return "a term, a radius or a simplex ties the weights' units together"
     if kind == "full" and g:
         return "an l1 term or a bound needs precondition=diagonal"
     if not linear and not problem.smooth:

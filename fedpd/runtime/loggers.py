@@ -22,7 +22,16 @@ ON_DISK = ("csv", "tensorboard")
 
 
 class Logger:
-    """Hears of one run, on rank 0. Its options are the parameters of its constructor that have defaults."""
+    """Hears of one run, on rank 0. Its options are the parameters of its constructor that have defaults.
+
+    Examples:
+        >>> @loggers.register("last_round")
+        ... class LastRound(Logger):
+        ...     def finish(self, result):
+        ...         print(result.rounds)
+        >>> _ = fedpd.run(logger="last_round", rounds=2, out="runs/logged")
+        2
+    """
 
     def open(self, folder: Path, config: dict[str, Any], history: list[Row]) -> None:
         """Before the first round. On resuming, `history` has the rows up to the checkpoint."""
@@ -53,6 +62,12 @@ class Logging:
 
 
 loggers: Registry[Logger] = Registry("logger", common=Logging)
+"""The registry for `logger=NAME`, of subclasses of `Logger`.
+
+Examples:
+    >>> "csv" in loggers
+    True
+"""
 
 
 def logger_choice(given: Choice | None) -> dict[str, Any]:

@@ -29,11 +29,22 @@ OPTIONS = ("id", "header", "separator", "decimal", "encoding", "sheet", "missing
 
 
 def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
-    """A DataFrame with `prediction`, in the training labels, and `probability_LABEL` where the model has those.
+    """Apply a stored run's model to new rows, prepared as its training rows were.
 
-    `rows` is a path, a DataFrame, or a matrix of the encoded columns. A table is read with the choices of training,
-    unless `reading` has others, such as decimal=",". With id=COLUMN, that column comes first. What was filled in or
-    passed over is listed in the frame's `attrs["notes"]`.
+    Args:
+        run: The run's folder.
+        rows: A path, a DataFrame, or a matrix (rows, d) of the encoded columns.
+        **reading: How to read a table, if not as in training, such as decimal=",". With id=COLUMN, that column comes
+            first in the result.
+
+    Returns:
+        A DataFrame with `prediction`, in the training labels, and `probability_LABEL` where the model has those. What
+            was filled in or passed over is listed in its `attrs["notes"]`.
+
+    Examples:
+        >>> task = fedpd.linear_model([[0], [1], [2], [3]], [1, 3, 5, 7], "least_squares", clients=2)
+        >>> fedpd.predict(fedpd.solve(task, out="runs/line").out, [[10]])["prediction"].round(6).tolist()
+        [21.0]
     """
     import pandas as pd
 

@@ -22,38 +22,64 @@ def is_cost(column: str) -> bool:
 
 @dataclass(frozen=True)
 class Result:
-    """None stands for a measure that does not apply."""
+    """What `solve` and `run` return. None stands for a measure that does not apply.
+
+    Examples:
+        >>> result = fedpd.run(algorithm="extra", topology="ring", rounds=10)
+        >>> result.status, result.oracles["gradient"], sorted(result.model)
+        ('round_limit', 100, ['bias', 'weight'])
+    """
 
     status: str
     """converged, round_limit, diverged or interrupted."""
     algorithm: str
+    """The name of the method that ran."""
     rounds: int
+    """The calls of `step`."""
     objective: float
+    """F at the model."""
     reference_objective: float | None
+    """The pooled optimum F*, if it is known."""
     gap: float | None
+    """|F − F*| over max(|F*|, |F(0) − F*|)."""
     residual: float | None
+    """Without a reference: a measure of stationarity, over that at zero."""
     consensus_error: float | None
+    """The clients' root-mean-square distance from their mean, over max(1, ‖mean‖)."""
     constraint_violation: float | None
+    """The relative distance from the constraints."""
     extras: dict[str, float]
     """Measures that only some problems have, such as kkt_residual."""
     tol: float
+    """The accuracy that was asked for."""
     test: dict[str, float] | None
+    """The scores on the test rows, such as `accuracy`."""
     communication: dict[str, int]
+    """The method's `exchanges`, `messages` and `bytes`, with its set-up."""
     monitoring: dict[str, int]
+    """The same for measuring the run."""
     oracles: dict[str, float]
+    """The calls by kind, added up over the clients."""
     computation: float
     """Of an average client, in gradients."""
     cost: float
+    """exchange_cost × exchanges + gradient_cost × computation."""
     seconds: float
+    """The time in the rounds alone."""
     clients: int
+    """Their number."""
     hyperparameters: dict[str, Any]
+    """The method's options, with the values that it derived."""
     model: dict[str, Tensor] = field(repr=False)
+    """A state dict."""
     history: list[Row] = field(repr=False)
+    """The lines of metrics.csv: the measures and costs at each measured round."""
     about: dict[str, Any] = field(repr=False)
     """What model.json holds, such as the names of the columns and classes."""
     message: str | None = None
     """What the user should know: warnings, and why the run did not converge. One on each line."""
     out: Path | None = None
+    """The run's folder, if it has one."""
     excess: float | None = None
     """A certified bound on the objective's distance from the optimum."""
     reason: str | None = None
@@ -62,6 +88,7 @@ class Result:
     """For each site with test rows of its own: its file as `site`, their number as `rows`, and the scores."""
 
     def record(self) -> dict[str, Any]:
+        """What result.json holds."""
         left_out = ("model", "history", "about", "out", "extras")
         kept = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in left_out}
         return {"format": FORMAT} | kept | self.extras

@@ -101,3 +101,13 @@ class ProblemKind(Protocol):
 
 
 problems: Registry[ProblemKind] = Registry("problem")
+"""The registry for `problem=NAME`, of functions that take a `Job`, and return a task such as `fedpd.consensus` makes.
+
+Examples:
+    >>> @problems.register("mean_of_numbers")
+    ... def mean_of_numbers(job):
+    ...     clients = [fedpd.LinearClient([[1.0]], [i], intercept=False) for i in job.hosted]
+    ...     return fedpd.consensus(clients, **job.placement)
+    >>> round(float(fedpd.run(problem="mean_of_numbers", clients=5).model["weight"]), 6)
+    2.0
+"""

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -170,7 +170,7 @@ class Neural:
     model: Model = "mlp"
     hidden: Sequence[Count] = (128,)
     dropout: BelowOne = 0.0
-    loss: Choice = "cross_entropy"
+    loss: Literal["cross_entropy", "squared"] | Choice = "cross_entropy"
     l2: NonNegative = 0.0
     term: Choice | None = None
 

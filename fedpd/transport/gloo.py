@@ -198,7 +198,19 @@ def under_torchrun() -> bool:
 
 @contextmanager
 def connect(timeout: float = TIMEOUT_SECONDS) -> Iterator[Transport]:
-    """The transport to the other ranks that torchrun started; or the simulator's, if it did not start this process."""
+    """A context that gives the transport to the other ranks that torchrun started; or else the simulator's.
+
+    The transport has `rank`, `size`, and `block(n)`: the range of the n clients that this rank hosts.
+
+    Args:
+        timeout: The seconds that a rank waits for another.
+
+    Examples:
+        >>> with fedpd.connect() as transport:
+        ...     clients = [fedpd.LinearClient([[1.0]], [i], intercept=False) for i in transport.block(4)]
+        ...     fedpd.solve(fedpd.consensus(clients, transport=transport)).status
+        'converged'
+    """
     if not under_torchrun() or os.environ["WORLD_SIZE"] == "1":
         yield Transport()
         return
