@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fedpd.functions.loss_checks import examine
-from fedpd.functions.losses import Loss, finite_curvature, undeclared
+from fedpd.functions.losses import Loss, Target, finite_curvature, undeclared
 from fedpd.network.arguments import described
 
 POINTS, CLASSES, STEP = 300, 4, 1e-6
@@ -22,6 +23,8 @@ class LossTrial:
 
     def checks(self) -> list[Callable[[], str | None]]:
         first = [self.declarations, self.shapes, self.overflow, self.derivative]
+        if self.loss.target not in get_args(Target):
+            return first[:1]
         if self.loss.target == "class":
             self.loss.outputs = CLASSES
             return first
@@ -37,7 +40,7 @@ class LossTrial:
         return torch.tensor(z[0] + y * (self.loss.target != "count") * (z[2] > 0)), torch.tensor(y)
 
     def declarations(self) -> str | None:
-        if examine(self.loss, self._points()[1].numpy()).needs_signs:
+        if self.loss.target in ("number", "count") and examine(self.loss, self._points()[1].numpy()).needs_signs:
             return 'it depends on y·z alone, so it must declare `target = "sign"`'
         return undeclared(self.loss)
 

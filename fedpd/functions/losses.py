@@ -1,7 +1,7 @@
 """Losses ℓ(z, y) of a prediction z and a target y, row by row."""
 
 import math
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -87,7 +87,7 @@ def undeclared(loss: Loss) -> str | None:
     """What a plugin's loss has yet to say of itself, in words."""
     said = {name for owner in (loss, *type(loss).__mro__) if owner is not Loss for name in vars(owner)}
     wanted = {
-        '`target = "number"`, "count", "sign" or "class"': "target" in said,
+        '`target = "number"`, "count", "sign" or "class"': "target" in said and loss.target in get_args(Target),
         "`smooth = True` or False": bool(said & {"smooth", "curvature_bound"}),
     }
     missing = " and ".join(line for line, there in wanted.items() if not there)
@@ -97,9 +97,8 @@ def undeclared(loss: Loss) -> str | None:
 def build_loss(choice: Choice, on_network: bool = False) -> Loss:
     """The first release took a loss that declares nothing, for a linear model and without options. That stays."""
     loss, name = losses.build(choice), split_choice(choice)[0]
-    if not isinstance(loss, Loss):
+    if not hasattr(loss, "target") or not hasattr(loss, "derivative"):
         raise FedpdError(f"the loss {name!r} must subclass Loss.")
-    checked(f"the target of the loss {name!r}", loss.target, Target)
     if (on_network or "(" in label(losses, choice)) and (fault := undeclared(loss)):
         raise FedpdError(f"the loss {name!r} is refused: {fault}.")
     return loss

@@ -1,5 +1,6 @@
 """Checks of what an algorithm passes to the network and the oracles. A compiled kernel would take any shape."""
 
+import operator
 import sys
 from pathlib import Path
 from typing import Any
@@ -48,9 +49,13 @@ def require_tensor(call: str, value: Any, like: Tensor, *shapes: tuple[int, ...]
         raise refusal(call, wanted + f" on {like.device}" * (not like.is_cpu), value, hint)
 
 
-def require_whole(call: str, value: Any, least: int = 0) -> None:
-    if not (isinstance(value, int | np.integer) and value >= least):
-        raise refusal(call, f"a whole number of {least} or more", value)
+def require_whole(call: str, value: Any, least: int | None = None) -> None:
+    try:
+        if operator.index(value) >= (value if least is None else least):
+            return
+    except TypeError:
+        pass
+    raise refusal(call, "a whole number" + f" of {least} or more" * (least is not None), value)
 
 
 def mask_of_all(call: str, among: Any, size: int) -> np.ndarray:

@@ -165,7 +165,7 @@ class Gossip(NetworkBase):
     def chebyshev(self, x: Tensor, degree: int) -> Tensor:
         """P_K(I − W) x, the polynomial of degree K with the best eigengap, on a static graph. K exchanges."""
         rows = self._rows("chebyshev", x)
-        require_whole("network.chebyshev, as its degree,", degree)
+        require_whole("network.chebyshev, as its degree,", degree, 0)
         if self.transport.size > 1 or self.size > min(POLYNOMIAL_UP_TO * degree, 2000):
             return accelerated(x, self.gossip, self.spectrum, degree)
 

@@ -24,7 +24,33 @@ def local_minimum(
     count: Callable[[str, Tensor], None],
     newton: bool,
 ) -> Tensor:
-    """From x, by Newton's method or L-BFGS, for the clients in the column `working`. `count` hears of each call."""
+    """From x, by Newton's method or L-BFGS, for the clients in the column `working`. `count` hears of each call.
+
+    A client whose start is hopeless, as far up an exponential, begins again from zero. One whose pull is not finite
+    belongs to a run that has diverged, and gets NaN.
+    """
+    finite = pull.isfinite().all(1, keepdim=True)
+    x, failed = _descend(losses, pull, eta, x, working & finite, count, newton)
+    if failed.any():
+        x, failed = _descend(losses, pull, eta, torch.where(failed, 0, x), failed, count, newton)
+    if failed.any():
+        raise FedpdError(
+            "problem.minimize did not reach a client's minimizer. Use a larger eta, or columns of like size "
+            "(data.scale=standard, or precondition=diagonal)."
+        )
+    return torch.where(finite, x, torch.nan)
+
+
+def _descend(
+    losses: LocalLosses,
+    pull: Tensor,
+    eta: Tensor,
+    x: Tensor,
+    working: Tensor,
+    count: Callable[[str, Tensor], None],
+    newton: bool,
+) -> tuple[Tensor, Tensor]:
+    """The last iterates, and who has not arrived."""
     eps, pairs = torch.finfo(x.dtype).eps, deque[tuple[Tensor, Tensor, Tensor]](maxlen=MEMORY)
 
     def value_at(at: Tensor, among: Tensor) -> Tensor:
@@ -36,8 +62,10 @@ def local_minimum(
         return losses.gradient(at) - pull + eta * at
 
     value, slope = value_at(x, working), slope_at(x, working)
-    scale = None if newton else 1 / (losses.smoothness + eta)
+    scale, lost = None if newton else 1 / (losses.smoothness + eta), torch.zeros_like(working)
     for _ in range(NEWTON_STEPS if newton else QUASI_NEWTON_STEPS):
+        lost |= working & ~(value + dot(slope, slope)).isfinite()
+        working = working & ~lost
         if scale is None:
             way, size = _newton_way(losses, x, slope, eta, working, count)
             done = -dot(slope, way) <= eps * value.abs() + eps**1.5 * size  # and this last step doubles the digits
@@ -47,7 +75,7 @@ def local_minimum(
             rounding = 10 * eps * (bend * length + (2 * bend * value.abs()).sqrt())
             done = _norm(slope) <= eps**0.75 * (_norm(pull) + eta * length) + rounding
         if not (working := working & ~done).any():
-            return x
+            break
 
         move, searching, before = torch.where(working, way, 0), working, value
         for _ in range(HALVINGS):
@@ -64,12 +92,7 @@ def local_minimum(
             learnt = working & (dot(move, turn) > 0)
             pairs.append((move, turn, torch.where(learnt, 1 / dot(move, turn), 0)))
             scale = torch.where(learnt, dot(move, turn) / dot(turn, turn), scale)
-        if not (working := working & slope.isfinite().all(1, keepdim=True)).any():  # the run has diverged
-            return x
-    raise FedpdError(
-        "problem.minimize did not reach a client's minimizer. Use a larger eta, or columns of like size "
-        "(data.scale=standard, or precondition=diagonal)."
-    )
+    return x, working | lost
 
 
 def _norm(x: Tensor) -> Tensor:

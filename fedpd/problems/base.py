@@ -116,7 +116,7 @@ class Problem(ABC):
     def _require_step(self, call: str, step: float | Tensor) -> None:
         """A number, or a column with one for each hosted client."""
         if isinstance(step, Tensor) and step.numel() > 1:
-            require_tensor(f"problem.{call}", step, self._like, (len(self.hosted), 1))
+            require_tensor(f"problem.{call}", step, step, (len(self.hosted), 1))
         elif not isinstance(step, float | int | np.number | Tensor) or step < 0:
             raise refusal(f"problem.{call}", "a number of 0 or more, or a column of them", step)
 

@@ -128,11 +128,11 @@ class Consensus(Problem):
             x: (hosted, d).
             size: The rows in each client's batch, drawn without replacement. A smaller client takes all its rows.
             seed: Pass `network.seed`.
-            round_: Any number from 0 on. The same seed and number give the same batch again, at any x.
+            round_: Any whole number. The same seed and number give the same batch again, at any x.
             among: The clients that make the call.
         """
         among = self._called("sampled_gradient", None, x, among)
-        for name, number, least in (("size", size, 1), ("seed", seed, 0), ("round", round_, 0)):
+        for name, number, least in (("size", size, 1), ("seed", seed, None), ("round", round_, None)):
             require_whole(f"problem.sampled_gradient, as its {name},", number, least)
         self._count_rows(np.minimum(size, self._sizes), among, 2**16)
         return only(among, self._reported(self.losses.batch_gradient(x, self.hosted.start, size, (seed, round_, 0))))
@@ -255,14 +255,14 @@ class Consensus(Problem):
 
         x is (hosted, d), with a number or a column as `step`; or the server's vector (d,), which counts as one call.
         """
-        require_tensor("problem.prox", x, self._like, (len(self.hosted), self.width), (self.width,))
+        require_tensor("problem.prox", x, self._like, (len(self.hosted), self.width), (self.width,), (1, self.width))
         self._require_step("prox, as its step,", step)
         if x.ndim == 1 and (among is not None or torch.as_tensor(step).numel() > 1):
             raise refusal("problem.prox of the server's vector", "one step and no `among`", step)
         among = self._column(among)
         if not self.composite:
             return x
-        if x.ndim == 1:
+        if x.shape[:-1] != (len(self.hosted),):
             self.oracles["prox"] += self.transport.rank == 0
         else:
             self.count("prox", among)

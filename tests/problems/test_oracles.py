@@ -204,3 +204,10 @@ def test_the_local_minimizer_refuses_a_loss_with_kinks():
     problem = fedpd.linear_model(a, y > 0, "svm").problem
     with pytest.raises(fedpd.FedpdError, match="smooth convex"):
         problem.minimize(problem.zeros(), 1.0)
+
+
+@pytest.mark.parametrize("start", [100.0, 1e4])
+def test_the_local_minimizer_comes_back_from_far_up_an_exponential(start):
+    problem, _ = posed("poisson")
+    pull = noise(problem)
+    torch.testing.assert_close(problem.minimize(pull, 1.0, start=problem.zeros() + start), problem.minimize(pull, 1.0))
