@@ -89,7 +89,7 @@ class Requires:
         if network.participation != 1 and not self.participation:
             return "it needs every client in every round (participation=1)"
         if self.compression == "none" and not isinstance(network.compressor, Uncompressed):
-            return "it cannot work with compressed messages (compression=none)"
+            return "it cannot work with compressed messages, by its Requires(compression=)"
         if self.compression == "unbiased" and not network.compressor.unbiased:
             return "it needs an unbiased compressor, such as compression=quantize or rand_k"
         return None

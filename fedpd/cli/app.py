@@ -19,6 +19,7 @@ from fedpd.cli.config import as_primary, plain_errors, plugins_of, read_job
 from fedpd.cli.overrides import OURS, as_overrides, entries, parse, several, split, top
 from fedpd.cli.sources import BASE, FolderSource, Nodes, RegistrySource, base_node, choice_nodes, user_folder
 from fedpd.errors import FedpdError, unknown
+from fedpd.registry import NESTED
 from fedpd.runtime.discovery import CHOSEN, load_plugins
 from fedpd.runtime.job import DEFAULT_CHOICES, Config
 
@@ -57,6 +58,12 @@ class App:
         self.loader = self.hydra.config_loader
         groups = self.loader.list_groups("")
         typed = {top(key) for key in self.words if re.fullmatch(r"[\w.-]+", key)} - {*OURS, *groups, "hydra"}
+        for key in (
+            key
+            for key in self.words
+            if "." in key and top(key) in typed & NESTED.keys() and not self.folders and keys is None
+        ):
+            raise FedpdError(f"unknown key {key!r}. Did you mean 'problem.{key}'?")
         self._fixed = {BASE: base_node(sorted(typed))}
         if keys is not None and "defaults" not in keys:
             self.name, self._fixed[FROM_FILE] = FROM_FILE, as_primary(keys, self.words)

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -97,12 +98,12 @@ def _check(words: list[str], folders: list[str]) -> int:
     options = {key: value for key, value in given.items() if key != "plugins"}
     for key in (key for key in options if not key.startswith(f"{kind}.")):
         raise FedpdError(f"{key} is no option of the {kind} {name}. Its options begin with `{kind}.`.")
-    failed = 0
+    faults: list[str] = []
     for finding in check(CHECKED[kind].build({"name": name} | {key[len(kind) + 1 :]: v for key, v in options.items()})):
-        print(finding, flush=True)
-        failed += finding.fault is not None
-    print(f"{name} fails {failed} of the checks." if failed else f"{name} conforms.")
-    return int(failed > 0)
+        print(replace(finding, fault="as above") if finding.fault in faults else finding, flush=True)
+        faults += [finding.fault] if finding.fault else []
+    print(f"{name} fails {len(faults)} of the checks." if faults else f"{name} conforms.")
+    return int(bool(faults))
 
 
 def _report(words: list[str], folders: list[str]) -> int:

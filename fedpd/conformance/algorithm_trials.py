@@ -10,8 +10,8 @@ import torch
 
 from fedpd.algorithms.base import Algorithm
 from fedpd.conformance.cases import ROWS, Case, Variant
-from fedpd.conformance.chance import sources_of_chance
 from fedpd.conformance.lockstep import Lockstep
+from fedpd.conformance.watching import recorded, sources_of_chance
 from fedpd.network.topologies import build_graph
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.checkpoint import pack, unpack
@@ -27,6 +27,10 @@ SHORT = 24
 """The rounds of the runs that are compared with each other."""
 INEXACT_GAP = 0.05
 PATH_LENGTH = 12
+COARSE = {"name": "rand_k", "share": 0.25}
+IN_TIME = dict.fromkeys(("mix", "push", "neighbours", "average"), "time")
+BY_ROUND = dict.fromkeys(("awake", "compress", "sampled_gradient"), "round_")
+STATIC = ("gossip", "laplacian", "chebyshev")
 MANY_ROWS = 600
 """Of a client, so that a batch of any usual size is a part of them."""
 
@@ -54,9 +58,15 @@ class Trial:
         graph = build_graph(self.case.topology, clients, 0)
         return Runner(task, graph, self.algorithm, RunOptions(**options), compression=self.case.compression)
 
+    def on(self, **changes: Any) -> "Trial":
+        return replace(self, case=replace(self.case, **changes))
+
     def short(self, transport: Transport | None = None, resume: bool = False, **options: Any) -> Result:
         usual: dict[str, Any] = {"rounds": SHORT, "tol": 0, "reference": "none"}
         return self.runner(transport, **usual | options).run({}, resume)
+
+    def start(self) -> None:
+        self.short(rounds=0)
 
     def _reaches(self, **options: Any) -> str | None:
         result = self.runner(**options).run({})
@@ -82,7 +92,7 @@ class Trial:
 
     def sleeping(self) -> str | None:
         """With a fifth of the clients awake, the rounds after the first few must cost much less."""
-        on_star, spent = replace(self, case=replace(self.case, topology="star")), []
+        on_star, spent = self.on(topology="star"), []
         for share in (1.0, 0.2):
             early, late = (on_star.short(clients=20, participation=share, rounds=k) for k in (SHORT, 3 * SHORT))
             sent = late.communication["bytes"] - early.communication["bytes"]
@@ -93,11 +103,34 @@ class Trial:
                     f"a fifth of the clients cost {part / (whole or 1):.0%} of the {cost} of all. Pass "
                     "network.awake(k) as `among` to the oracles and the network"
                 )
+        if self.short(participation=[0.1]).status == "diverged":
+            return "it diverges if in some rounds no client is awake, as with participation=[0.1]"
+        return None
+
+    @torch.no_grad()
+    def calls(self) -> str | None:
+        """Slips that need not keep a small problem from converging."""
+        runner, needs = self.runner(), self.algorithm.requires
+        problem, network = runner.problem, runner.network
+        state, others = self.algorithm.init(problem, network), dict.fromkeys(("upload", "gather", "download", *STATIC))
+        with recorded((network, IN_TIME | BY_ROUND | others), (problem, dict(BY_ROUND))) as calls:
+            for _ in range(SHORT):
+                state = self.algorithm.step(state, problem, network)
+        if (calls["upload"] or calls["gather"]) and not calls["download"]:
+            return "it sends to the server, and nothing comes back. The way down must be counted, by network.download"
+        if calls["compress"] and needs.compression == "none":
+            return "it calls network.compress, so it must declare Requires(compression=)"
+        if network.graph.varying and (static := [name for name in STATIC if calls[name]]):
+            return f"network.{static[0]} uses links that are down. On a graph that varies, use mix(x, time)"
+        advancing = ["sampled_gradient", *["compress"] * (self.case.compression != "none")]
+        advancing += ["awake"] * (network.participation != 1) + [*IN_TIME] * network.graph.varying
+        for name in advancing:
+            if len(calls[name]) > 2 and len(set(map(int, calls[name]))) == 1:
+                return f"{name} gets the same {'time' if name in IN_TIME else 'round'} in every step. Pass a counter"
         return None
 
     def compression(self) -> str | None:
-        plain = replace(self, case=replace(self.case, compression="none"))
-        sent, whole = (trial.short().communication["bytes"] for trial in (self, plain))
+        sent, whole = (self.on(compression=each).short().communication["bytes"] for each in (COARSE, "none"))
         if sent < whole:
             return None
         return f"it sends {sent:,} bytes, and {whole:,} without. Send the message of network.compress, not its value"
@@ -111,8 +144,10 @@ class Trial:
                 state = self.algorithm.step(state, runner.problem, runner.network)
         if not (sources or self.algorithm.requires.random):
             return None
-        if _difference(self.short(rows=MANY_ROWS, seed=1), self.short(rows=MANY_ROWS, seed=2), 0.0, ""):
-            return None
+        compressing = not sources and self.algorithm.requires.compression != "none"  # its chances may follow from ω
+        for trial in (self, *[self.on(compression=COARSE)] * compressing):
+            if _difference(trial.short(rows=MANY_ROWS, seed=1), trial.short(rows=MANY_ROWS, seed=2), 0.0, ""):
+                return None
         why = f"it draws by {min(sources)}" if sources else "it declares Requires(random=True)"
         return f"{why}, but the seeds 1 and 2 give the same run. Take chance from network.draw or network.seed"
 
@@ -142,7 +177,7 @@ class Trial:
 
     def locality(self) -> str | None:
         """Change one client's data in mid-run. The change may spread by one link for each metered exchange."""
-        on_path = replace(self, case=replace(self.case, topology=_path_like(self.case.topology)))
+        on_path = self.on(topology=_path_like(self.case.topology))
         usual = on_path._states(None, None)
         for changed in range(PATH_LENGTH):
             others = on_path._states(changed, usual[0][0])

@@ -1,8 +1,10 @@
 """The one standard for every plugin, built in or not: which checks an algorithm, loss, compressor or term gets."""
 
 import sys
+import traceback
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +22,11 @@ from fedpd.functions.terms import terms
 from fedpd.network.compression import Compressor, compressors
 from fedpd.registry import Registry, split_choice
 from fedpd.runtime.discovery import load_plugins
+from fedpd.tasks.catalog import problems
 
 CHECKED: dict[str, Registry[Any]] = {each.kind: each for each in (algorithms, losses, compressors, terms)}
-TERM_WIDTH = 12
+TERM_WIDTHS = (12, 30, 64, 100, 784, 5040)
+"""A term may need a certain number of weights, as one on a matrix does. It is tried on the first that it takes."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +34,12 @@ class Finding:
     check: str
     case: str
     fault: str | None
+    declined: str | None = None
+    """Why the algorithm's `init` refused this check's graph or problem."""
 
     def __str__(self) -> str:
-        return f"{'FAIL' if self.fault else 'ok':<5}{self.check} ({self.case})" + f": {self.fault}" * bool(self.fault)
+        mark, why = ("skip", self.declined) if self.declined else ("FAIL" if self.fault else "ok", self.fault)
+        return f"{mark:<5}{self.check} ({self.case})" + f": {why}" * bool(why)
 
 
 def kind_of(name: str) -> str:
@@ -41,7 +48,10 @@ def kind_of(name: str) -> str:
     for kind, registry in CHECKED.items():
         if name in registry:
             return kind
-    raise unknown("algorithm, loss, compressor or term", name, [each for kind in CHECKED.values() for each in kind])
+    if name in problems:
+        raise FedpdError(f"{name} is a problem, which has no checks of its own. Compare a run with one on workers=2.")
+    error = unknown("algorithm, loss, compressor or term", name, [each for kind in CHECKED.values() for each in kind])
+    raise FedpdError(f"{error} For one of your own, add plugins=FILE.")
 
 
 def check(subject: Any) -> Iterator[Finding]:
@@ -57,12 +67,18 @@ def check(subject: Any) -> Iterator[Finding]:
         return _findings(LossTrial(subject).checks(), "loss")
     if isinstance(subject, Compressor):
         return _findings(CompressorTrial(subject).checks(), "compressor")
+    return _findings([partial(prox, subject)], "term")
 
-    def prox() -> None:
-        for dtype in (torch.float64, torch.float32):
-            tried_prox("the term", subject, torch.empty(TERM_WIDTH, dtype=dtype))
 
-    return _findings([prox], f"term, on {TERM_WIDTH} weights")
+def prox(term: Any) -> None:
+    for width in TERM_WIDTHS:
+        try:
+            for dtype in (torch.float64, torch.float32):
+                tried_prox("the term", term, torch.empty(width, dtype=dtype))
+            return
+        except FedpdError as error:
+            if not (error.__cause__ or _own_frames(error)) or width == TERM_WIDTHS[-1]:
+                raise
 
 
 def _of_algorithm(algorithm: Algorithm[Any, Any]) -> Iterator[Finding]:
@@ -74,7 +90,12 @@ def _of_algorithm(algorithm: Algorithm[Any, Any]) -> Iterator[Finding]:
             problem = trial.runner().problem
         except Misfit:
             continue
-        checks = [trial.optimum if problem.convex else trial.training, trial.resume, trial.transports]
+        if case.topology == "ring" and _declines(trial):  # it may need more neighbours
+            trial = trial.on(topology="complete")
+        if reason := _declines(trial):
+            yield Finding("all checks", case.name, None, reason)
+            continue
+        checks = [trial.optimum if problem.convex else trial.training, trial.resume, trial.transports, trial.calls]
         if problem.form not in forms:
             checks += [trial.few_clients, trial.float32, trial.locality, trial.seed]
         elif not isinstance(case.topology, str):
@@ -86,21 +107,29 @@ def _of_algorithm(algorithm: Algorithm[Any, Any]) -> Iterator[Finding]:
         yield Finding("requirements", "all", "no problem of the suite meets them")
 
 
+def _declines(trial: Trial) -> str | None:
+    return next(_findings([trial.start], "")).declined
+
+
 def _findings(checks: Iterable[Callable[[], str | None]], case: str) -> Iterator[Finding]:
     for each in checks:
+        name = getattr(each, "func", each).__name__.replace("_", " ")
         try:
-            fault = each()
+            yield Finding(name, case, each())
         except Exception as error:  # whatever a plugin raises is a finding
-            fault = str(error) if isinstance(error, FedpdError) else f"{type(error).__name__}: {error}{_place(error)}"
-        yield Finding(each.__name__.replace("_", " "), case, fault)
+            own, last = _own_frames(error), traceback.extract_tb(error.__traceback__)[-1]
+            if not isinstance(error, FedpdError):
+                place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+                yield Finding(name, case, f"{type(error).__name__}: {error}{place}")
+            elif last in own and any(frame.name == "init" for frame in own):
+                yield Finding(name, case, None, str(error))
+            else:
+                yield Finding(name, case, str(error))
 
 
-def _place(error: Exception) -> str:
-    """The last line on the way to an error that is neither fedpd's nor a library's."""
-    place, trace = "", error.__traceback__
-    while trace:
-        module = trace.tb_frame.f_globals.get("__name__", "").partition(".")[0]
-        if module not in ("fedpd", "torch", "numpy", "scipy", *sys.stdlib_module_names):
-            place = f" ({Path(trace.tb_frame.f_code.co_filename).name}, line {trace.tb_lineno})"
-        trace = trace.tb_next
-    return place
+def _own_frames(error: Exception) -> list[traceback.FrameSummary]:
+    """Those on the way to an error that are neither fedpd's nor a library's."""
+    theirs = ("fedpd", "torch", "numpy", "scipy", *sys.stdlib_module_names)
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+    frames = zip(traceback.extract_tb(error.__traceback__), modules, strict=True)
+    return [frame for frame, module in frames if module.partition(".")[0] not in theirs]

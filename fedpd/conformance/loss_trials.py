@@ -32,10 +32,12 @@ class LossTrial:
 
     def _points(self) -> tuple[Tensor, Tensor]:
         rng = np.random.default_rng(7)
-        z = rng.choice([0.05, 0.5, 2.0], POINTS) * rng.standard_normal((CLASSES, POINTS))
+        z = rng.choice(
+            [0.05, 0.5, 2.0, *[30.0, 1000.0] * (self.loss.target == "number")], POINTS
+        ) * rng.standard_normal((CLASSES, POINTS))
         if self.loss.target == "class":
             return torch.tensor(z.T.copy()), torch.tensor(rng.integers(CLASSES, size=POINTS))
-        targets = {"number": z[1] + rng.normal(size=POINTS), "count": rng.poisson(2.0, POINTS), "sign": np.sign(z[1])}
+        targets = {"number": 2 * rng.normal(size=POINTS), "count": rng.poisson(2.0, POINTS), "sign": np.sign(z[1])}
         y = targets[self.loss.target].astype(float)
         return torch.tensor(z[0] + y * (self.loss.target != "count") * (z[2] > 0)), torch.tensor(y)
 
@@ -102,7 +104,7 @@ class LossTrial:
         for step in (0.1, 3.0):
             z = self.loss.prox(v.clone(), y, step)
             at, *beside = (step * self.loss.value(u, y) + (u - v).square() / 2 for u in (z, z - 1e-3, z + 1e-3))
-            if not (at <= torch.minimum(*beside) + 1e-10 * (1 + at.abs())).all():
+            if (at > torch.minimum(*beside) + 1e-10 * (1 + at.abs())).any() or z.isnan().any():
                 return f"with the step {step} it does not give the z that minimizes step·ℓ(z, y) + ½(z − v)²"
         return None
 
@@ -114,7 +116,9 @@ def _against_differences(
     here = function(z, y)
     left, right = (here - function(z - STEP * way, y)) / STEP, (function(z + STEP * way, y) - here) / STEP
     slack = 1e-6 * (here.abs() + found.abs() + found.abs().median())
-    right_enough = (found >= torch.minimum(left, right) - slack) & (found <= torch.maximum(left, right) + slack)
+    right_enough = ~here.isfinite() | (found >= torch.minimum(left, right) - slack) & (
+        found <= torch.maximum(left, right) + slack
+    )
     if right_enough.all():
         return None
     at = int((~right_enough).nonzero()[0])

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from fedpd.errors import FedpdError
 from fedpd.functions.losses import Loss
 
 
@@ -16,15 +18,21 @@ class Traits:
     """It is declared smooth, but all its bending is in kinks."""
     needs_signs: bool = False
     """It depends on y·z alone, and the targets are not ±1."""
+    wrong_slope: bool = False
+    """Its own `derivative` does not fit its value."""
+
+
+def is_built_in(loss: Loss) -> bool:
+    return type(loss).__module__.startswith("fedpd.")
 
 
 def examine(loss: Loss, target: np.ndarray) -> Traits:
-    if type(loss).__module__.startswith("fedpd.") or loss.outputs > 1:
+    if is_built_in(loss) or loss.outputs > 1:
         return Traits()
     low, high = float(target.min()), float(target.max())
     reach = 15.0 if loss.target == "sign" else 10 * max(1.0, high - low)
     offsets = reach * torch.logspace(-9, 0, 400, dtype=torch.float64)
-    falls, nans, bends, rises = False, False, False, False
+    falls, nans, bends, rises, wrong = False, False, False, False, False
     for y in (low, high):
         centres = (0.0,) if loss.target == "sign" else (0.0, y)
         z = torch.cat([centre + sign * offsets for centre in centres for sign in (-1, 1)]).sort().values
@@ -35,22 +43,41 @@ def examine(loss: Loss, target: np.ndarray) -> Traits:
             highest = slopes.cummax(0).values
             falls |= bool((highest - slopes > 1e-6 * (highest.abs() + slopes.abs().median())).any())
             rises |= bool(slopes[-1] > slopes[0])
+            wrong |= chords_stray(loss, z[:-1], z[1:], torch.full_like(z[1:], y))
         if loss.smooth:
             curvatures = loss.curvature(z, torch.full_like(z, y))
             nans, bends = nans or bool(curvatures.isnan().any()), bends or bool((curvatures != 0).any())
     unsigned = loss.target != "sign" and not np.isin(target, (-1, 1)).all()
-    return Traits(falls, nans, loss.smooth and rises and not bends, unsigned and _of_margins(loss))
+    return Traits(falls, nans, loss.smooth and rises and not bends, unsigned and _of_margins(loss), wrong)
+
+
+def chords_stray(loss: Loss, low: Tensor, high: Tensor, y: Tensor) -> bool:
+    """Whether its closed-form derivative is wrong: a convex function's chord has a slope between those at its ends."""
+    if type(loss).derivative is Loss.derivative:
+        return False
+    values, (first, last) = loss.value(high, y), (loss.derivative(z, y) for z in (low, high))
+    rises, runs = values - loss.value(low, y), high - low
+    slack = 1e-3 * rises.abs() + 1e-7 * (1 + values.abs()) + 1e-12 * (last * high).abs()
+    return bool(((rises < first * runs - slack) | (rises > last * runs + slack)).any())
 
 
 def _of_margins(loss: Loss) -> bool:
-    z = torch.linspace(-2, 2, 9, dtype=torch.float64)
+    """A loss that ignores small errors is 0 near the origin, so it is also tried far out."""
+    z = torch.tensor([-1e6, -1e3, -30, -2, -1, -0.5, 0, 0.5, 1, 2, 30, 1e3, 1e6], dtype=torch.float64)
     ones = torch.ones_like(z)
-    return all(torch.allclose(loss.value(z, y * ones), loss.value(y * z, ones)) for y in (-1, 0.5, 2))
+    return all(torch.allclose(loss.value(z, y * ones), loss.value(y * z, ones), equal_nan=True) for y in (-1, 0.5, 2))
 
 
-def takes_vectors(loss: Loss) -> bool:
-    """Whether it has a value for one prediction in each row, as a linear model of two classes gives."""
+def require_value_by_row(loss: Loss, name: str) -> None:
+    """For a linear model, whose z is a vector."""
+    z = torch.tensor([-0.5, 0.5, 1.0], dtype=torch.float64)
     try:
-        return loss.value(torch.zeros(3), torch.ones(3)).shape == (3,)
-    except (RuntimeError, IndexError, ValueError):
-        return False
+        shape = getattr(loss.value(z, torch.ones_like(z)), "shape", ())
+    except (RuntimeError, IndexError) as error:
+        if loss.target == "class":
+            raise FedpdError(
+                f"the {name} loss has a column of z for each class, so it needs problem=neural."
+            ) from error
+        raise
+    if shape != z.shape:
+        raise FedpdError(f"the {name} loss must give a value for each row, and not their mean or sum.")

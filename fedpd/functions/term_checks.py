@@ -25,24 +25,37 @@ def tried_prox(name: str, term: Any, like: Tensor) -> np.ndarray:
     """The term's values at some results of its prox, if the two fit each other."""
     if not all(callable(getattr(term, method, None)) for method in ("value", "prox")):
         raise FedpdError(f"{name} needs the methods value(z) and prox(z, step), which {term!r} lacks.")
-    tangents = []
-    for v, step in trial_points(like):
-        near = _called(f"the prox of {name}", term.prox, v.clone(), step)
-        if _kind(near) != _kind(v):
-            raise FedpdError(f"the prox of {name} must return {_kind(v)} like its input, but gives {_kind(near)}.")
-        value = _number(f"the value of {name}", _called(f"the value of {name}", term.value, near))
-        if not np.isfinite(value):
-            raise FedpdError(
-                f"the value of {name} is {value} at a point that its prox returned. Leave constraints to the prox: "
-                "their value is 0."
-            )
-        tangents.append((near.detach(), value, (v - near.detach()) / step))
-    if not _all_below(tangents):
+    tangents = [_tangent(name, term, v, step) for v, step in trial_points(like)]
+    corners = (
+        [_tangent(name, term, each, step) for each in _with_corners(v)]
+        for v, step in trial_points(like)[2 :: len(STEPS)]
+    )
+    if not (_all_below(tangents) and all(map(_all_below, corners))):
         raise FedpdError(
             f"the prox of {name} does not fit its value, or that is not convex. prox(z, step) must return the u that "
             "minimizes step·value(u) + ½‖u − z‖²."
         )
     return np.array([value for _, value, _ in tangents])
+
+
+def _with_corners(v: Tensor) -> list[Tensor]:
+    """v, its largest entry alone, and its signs. Scaling v into a ball or a box is no projection, and these show it."""
+    largest = torch.where(v.abs() == v.abs().max(), v.sign() * v.abs().sum(), 0)
+    return [v, largest, v.sign() * v.abs().max()]
+
+
+def _tangent(name: str, term: Any, v: Tensor, step: float) -> tuple[Tensor, float, Tensor]:
+    """The prox's result, the value there, and the subgradient that it implies."""
+    near = _called(f"the prox of {name}", term.prox, v.clone(), step)
+    if _kind(near) != _kind(v):
+        raise FedpdError(f"the prox of {name} must return {_kind(v)} like its input, but gives {_kind(near)}.")
+    value = _number(f"the value of {name}", _called(f"the value of {name}", term.value, near))
+    if not np.isfinite(value):
+        raise FedpdError(
+            f"the value of {name} is {value} at a point that its prox returned. Leave constraints to the prox: "
+            "their value is 0."
+        )
+    return near.detach(), value, (v - near.detach()) / step
 
 
 def tried_function(name: str, function: Any, points: list[Tensor]) -> np.ndarray:

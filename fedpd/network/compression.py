@@ -67,7 +67,7 @@ class Compressor(ABC):
 
     @abstractmethod
     def decode(self, parts: tuple[Tensor, ...], width: int) -> Tensor:
-        """C(x), of shape (rows, width), from what `encode` gave. The rows may be those of any clients."""
+        """C(x) as (rows, width), from what `encode` gave. The rows may be any clients'. fedpd gives it x's type."""
 
     @abstractmethod
     def error(self, width: int) -> float:

@@ -53,13 +53,19 @@ def carried(x: Tensor | Message, carry: Carrier) -> Tensor:
     """The rows that a carrier brings. A message crosses as its bytes, and is decoded afterwards."""
     if not isinstance(x, Message):
         return carry(x)
-    flat = [part.contiguous().view(-1).view(torch.uint8).view(len(part), -1) for part in x._parts]
+    flat = [
+        part.flatten().clone(memory_format=torch.contiguous_format).view(torch.uint8).view(len(part), row_bytes(part))
+        for part in x._parts
+    ]
     pieces = carry(torch.cat(flat, 1)).split([each.shape[1] for each in flat], 1)
     if not len(pieces[0]):
         return x._rows[:0]
     return x._decode(
         tuple(
-            piece.flatten().clone().view(part.dtype).view(-1, *part.shape[1:])
+            piece.flatten()
+            .clone(memory_format=torch.contiguous_format)
+            .view(part.dtype)
+            .view(len(piece), *part.shape[1:])
             for piece, part in zip(pieces, x._parts, strict=True)
         )
     )

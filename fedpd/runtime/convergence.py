@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fedpd.certificates.certificate import Bound, certificate_for
 from fedpd.certificates.optimum import Optimum
+from fedpd.certificates.probing import probe
 from fedpd.network.network import Network
 from fedpd.problems.base import Assessment, Problem
 from fedpd.tasks.task import Task
@@ -27,6 +28,10 @@ class Judge:
         self.task, self.tol, self._network, self._origin = task, tol, network, origin
         self.reference = reference if isinstance(reference, float) else None
         self.warnings = list(task.warnings)
+        self.doubt = task.doubt
+        """Why no model can be called optimal."""
+        self.local = False
+        """Whether the loss has been seen not to be convex, so that a bound holds only nearby."""
         self._pooled: Optimum | None = None
         if reference == "auto" and task.optimum and not task.doubt:
             found = _shared(task)
@@ -83,17 +88,29 @@ class Judge:
         self.reference = best
         return True
 
-    def accepts(self, bound: Bound | None, close: bool) -> bool:
+    def accepts(self, model: Tensor, bound: Bound | None, close: bool) -> bool:
         """`close` says whether the gap or residual is within `tol`. It need not be if only rounding errors are left."""
-        if self.certificate is None or bound is None:
-            return close and self.certificate is None and not self.task.doubt
+        if self.certificate is None or bound is None or self.doubt:
+            return close and self.certificate is None and not self.doubt
         problem = self.task.problem
         eps, yardstick = torch.finfo(problem.dtype).eps, bound.yardstick
         rounding = yardstick.rounding(eps) + eps**1.6 * yardstick.noise
         allowed = yardstick.allowed(self.tol, default_tol(problem), eps)
         if problem.smooth and self.optimum and math.isfinite(self.optimum.gap):
             rounding += 10 * self.optimum.gap
-        return bound.excess <= allowed and (close or bound.excess <= rounding)
+        if not (bound.excess <= allowed and (close or bound.excess <= rounding)):
+            return False
+        found = probe(problem, model, allowed, self._network)
+        if found.belied:
+            self.reference = None  # it came from the same derivatives
+            self.doubt = (
+                "the objective's values contradict its derivatives. A derivative or a prox of yours does not fit its "
+                "value, or a part of the loss is cut off from autograd"
+            )
+        elif found.concave:
+            self.local = True
+            self.warnings.append("the loss is not convex, so this is a local optimum, and a better fit may exist")
+        return not self.doubt
 
     def finding(self, converged: bool) -> str | None:
         """Why the run cannot converge, if that is known."""
@@ -102,7 +119,7 @@ class Judge:
             return self.task.explain_escape(optimum.escape, self._network)
         if self.escapes:
             return "no finite optimum exists: the loss falls for ever as the weights grow (separation). Add an l2 term"
-        if doubt := self.task.doubt or (optimum.doubt if optimum and not converged else None):
+        if doubt := self.doubt or (optimum.doubt if optimum and not converged else None):
             return f"convergence cannot be proved: {doubt}"
         return None
 

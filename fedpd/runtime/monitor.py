@@ -119,7 +119,7 @@ class Monitor:
             best = judge.optimum.objective
             return "diverged" if measures.objective - best <= self.tol * judge.unit(best) else None
         close = self._close(measures.gap, measures.residual)
-        return "converged" if judge.accepts(measures.bound, close) else None
+        return "converged" if judge.accepts(measures.model, measures.bound, close) else None
 
 
 def next_measurement(round_: int, every: int | None) -> int:

@@ -294,6 +294,7 @@ class Runner:
             self.history = [row for row in self.folder.read_metrics() if (row["round"] or 0) < self.round]
 
     def _result(self, status: str, measures: Measures, oracles: dict[str, float]) -> Result:
+        judge = self.monitor.judge
         notes = (
             [self.unsolvable] if self.unsolvable else diagnose(status, self.monitor, measures, self.history, self.plan)
         )
@@ -301,7 +302,7 @@ class Runner:
             status=status,
             algorithm=self.name,
             rounds=self.round,
-            reference_objective=self.monitor.judge.reference,
+            reference_objective=judge.reference,
             **{name: getattr(measures, name) for name in MEASURES},
             extras=measures.extras,
             tol=self.monitor.tol,
@@ -316,10 +317,9 @@ class Runner:
             model=self.task.export(measures.model),
             history=self.history,
             about=self.task.about,
-            message="\n".join([*notes, *[str(self.adversary)] * bool(self.adversary), *self.monitor.judge.warnings])
-            or None,
+            message="\n".join([*notes, *[str(self.adversary)] * bool(self.adversary), *judge.warnings]) or None,
             out=self.folder.path if self.folder else None,
-            excess=measures.bound.excess if measures.bound else None,
+            excess=measures.bound.excess if measures.bound and not (judge.doubt or judge.local) else None,
             reason=self.plan.reason,
             test_by_site=self.task.site_scores(measures.model) if self.task.site_scores and measures.test else None,
         )

@@ -33,6 +33,7 @@ class Job:
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
         self._dealt: Dealt | None = None
+        self._promised = setting.clients
         self.seed = setting.seed
         """The run's seed. Draw a client's own data from `numpy.random.default_rng([job.seed, client])`."""
         self.classes: list[Any] | None = None
@@ -43,7 +44,8 @@ class Job:
     @property
     def clients(self) -> int:
         """The number of all clients: `clients=`, or 10, unless `data` has found another."""
-        return self._dealt.clients if self._dealt else self._setting.count()
+        self._promised = self._promised or self._setting.count()
+        return self._promised
 
     @property
     def hosted(self) -> range:
@@ -69,7 +71,7 @@ class Job:
         """
         target = checked("the target of job.data", target, Target)
         self._dealt = dealt = deal(self._setting, default, target != "number")
-        self.classes = dealt.classes
+        self.classes, self._promised = dealt.classes, dealt.clients
         if target == "sign" and len(dealt.classes or ()) != 2:
             raise FedpdError(f"this problem needs two classes, not {len(dealt.classes or ())}.")
 
@@ -106,7 +108,7 @@ def _vetted(name: str, task: Any, job: Job, options: Mapping[str, Any]) -> Task:
     elsewhere = problem.transport.size != setting.transport.size or problem.device != like.device
     if elsewhere or (setting.dtype and problem.dtype != like.dtype):
         raise FedpdError(f"problem={name} ignores workers, device or dtype. It must pass on `**job.placement`.")
-    if problem.size != (job.clients if dealt else setting.clients or problem.size):
+    if problem.size != (job._promised or problem.size):
         raise FedpdError(f"problem={name} made {problem.size} clients, not {job.clients}. It must follow job.hosted.")
     if dealt:
         scaled = dealt.data.scale != "none"

@@ -10,7 +10,7 @@ from fedpd.certificates.separation import describe_escape
 from fedpd.data.dataset import Share
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import to_numpy
-from fedpd.functions.loss_checks import Traits, examine, takes_vectors
+from fedpd.functions.loss_checks import Traits, examine, require_value_by_row
 from fedpd.functions.losses import Huber, Loss, Softmax
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.terms import term_names
@@ -28,8 +28,8 @@ STRETCHES = (0, 1, 1.5, 2, 4, 64, 1e3, 1e5, 1e7)
 
 def vet_loss(loss: Loss, name: str, target: np.ndarray, share: Share) -> dict[str, Any]:
     """The `warnings` and the `doubt` of a task with this loss. One without any curvature is marked as not smooth."""
-    if loss.target == "class" and not isinstance(loss, Softmax) and not takes_vectors(loss):
-        raise FedpdError(f"the {name} loss has a column of z for each class. Such a loss needs problem=neural.")
+    if loss.outputs == 1:
+        require_value_by_row(loss, name)
     traits = Traits(*map(any, zip(*share(astuple(examine(loss, target))), strict=True)))
     if traits.needs_signs:
         raise FedpdError(
@@ -37,6 +37,10 @@ def vet_loss(loss: Loss, name: str, target: np.ndarray, share: Share) -> dict[st
             'Write `target = "sign"` in its class, and fedpd encodes them so.'
         )
     warnings = []
+    if traits.wrong_slope and not traits.concave_somewhere:  # it may be far from the optimum, as with a clamp
+        warnings.append(
+            f"the derivative of the {name} loss does not fit its value everywhere. See `fedpd check {name}`"
+        )
     if traits.no_curvature:
         loss.smooth = False  # type: ignore[misc]
         warnings.append(f"the {name} loss has zero curvature, so it is taken as not smooth. Declare `smooth = False`")

@@ -64,9 +64,33 @@ class SaysRandom(Extra):
     requires = Requires(Consensus, random=True)
 
 
+def doing(action, **needs):
+    """A method whose step is this action on x, the round, the problem and the network."""
+
+    @dataclass(frozen=True)
+    class Doing(Dpsgd):
+        requires = Requires(Consensus, **needs)
+
+        def step(self, state, problem, network):
+            return replace(state, x=0 * action(state.x, state.k, problem, network) + state.x, k=state.k + 1)
+
+    return Doing()
+
+
+def awake_mean(x, k, problem, network):
+    return network.download(network.gather(x, network.awake(k)).mean(0), network.awake(k))
+
+
 @pytest.mark.parametrize(
     ("algorithm", "case", "name", "words"),
     [
+        (doing(lambda x, k, p, n: n.upload(x.sum(0))), "ridge regression", "calls", "nothing comes back"),
+        (doing(lambda x, k, p, n: n.mix(x), varying=True), "changing graph", "calls", "the same time"),
+        (doing(lambda x, k, p, n: n.gossip(x), varying=True), "changing graph", "calls", "links that are down"),
+        (doing(lambda x, k, p, n: p.sampled_gradient(x, 2, n.seed, 0)), "ridge regression", "calls", "the same round"),
+        (doing(lambda x, k, p, n: n.mix(n.compress(x, k))), "ridge regression", "calls", "must declare"),
+        (doing(lambda x, k, p, n: n.mix(n.compress(x, 0)), compression="biased"), "top-k messages", "calls", "round"),
+        (doing(awake_mean, participation=True), "half asleep", "sleeping", "no client is awake"),
         (Sleepless(), "half asleep", "sleeping", "100% of the computation"),
         (Talkative(), "half asleep", "sleeping", "of the bytes"),
         (SendsTheValue(), "quantized messages", "compression", "not its value"),
@@ -137,6 +161,7 @@ def rounded(self, x, draw):
         (variant(Logistic, derivative=lambda self, z, y: -y * (-1.001 * y * z).sigmoid()), "derivative"),
         (variant(Huber, curvature=lambda self, z, y: torch.ones_like(z)), "curvature"),
         (variant(Logistic, curvature_bound=lambda self: 0.2), "curvature"),
+        (variant(Huber, __init__=lambda self: setattr(self, "delta", 30), derivative=Squared.derivative), "derivative"),
         (variant(Huber, quadratic=True), "curvature"),
         (variant(Hinge, smooth=True), "smoothness"),
         (
@@ -182,3 +207,27 @@ def test_the_command_checks_each_kind_with_its_options(cli):
     )
     done = cli("check bad plugins=mine.py")
     assert (done.code, "(mine.py, line 4)" in done.out) == (1, True)
+
+
+def test_a_method_may_decline_graphs_but_not_all():
+    @dataclass(frozen=True)
+    class Choosy(Extra):
+        least: int = 3
+
+        def init(self, problem, network):
+            if network.graph.degrees.min() < self.least:
+                raise FedpdError("it needs more neighbours")
+            return super().init(problem, network)
+
+    findings = list(check(Choosy()))
+    assert [each for each in findings if each.fault] == []
+    assert {each.check for each in findings if each.declined} == {"few clients", "locality"}
+    with pytest.raises(AssertionError, match="no problem of the suite"):
+        assert_conforms(Choosy(least=9))
+
+
+def test_a_term_on_a_matrix_and_a_message_with_an_empty_part_conform():
+    l1 = terms["l1"]
+    assert_conforms(variant(l1, value=lambda self, x: l1.value(self, x.view(-1, 10))))
+    encode, decode = lambda self, x, draw: (x.clone(), x[:, :0]), lambda self, parts, width: parts[0]
+    assert_conforms(variant(RandK, encode=encode, decode=decode))

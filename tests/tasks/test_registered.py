@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -11,8 +12,10 @@ import yaml
 from helpers import named, regression, write
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import QuantileRegressor, Ridge
+from torch.nn.functional import huber_loss
 
 import fedpd
+from fedpd.plugin import Loss, losses
 from fedpd.runtime.discovery import load_plugins
 
 PLUGIN = """
@@ -68,7 +71,8 @@ def my_ridge(job, alpha: Positive = 1.0):
 
 @problems.register("own")
 def own(job, follow: bool = True, place: bool = True):
-    clients = [fedpd.LinearClient([[1.0]], [i], intercept=False) for i in (job.hosted if follow else range(3))]
+    made = job.hosted if follow else range(job.clients // 2 + 1)
+    clients = [fedpd.LinearClient([[1.0]], [i], intercept=False) for i in made]
     return fedpd.consensus(clients, **job.placement if place else {})
 
 @problems.register("own_network")
@@ -249,6 +253,8 @@ def test_a_registered_problem_on_a_file_for_each_site_and_on_a_network(cli):
     ("line", "words"),
     [
         ("problem=own problem.follow=false clients=5", "made 3 clients, not 5"),
+        ("problem=own problem.follow=false", "made 6 clients, not 10"),
+        ("problem=linear problem.loss=quantile loss.tau=0.2", "Did you mean 'problem.loss.tau'"),
         ("problem=own problem.place=false dtype=float32", "job.placement"),
         ("problem=own problem.place=false workers=2 plugins=mine.py", "job.placement"),
         ("problem=own data=digits", "makes its own data"),
@@ -279,3 +285,77 @@ def test_what_cannot_be_honoured_is_refused(cli, line, words):
 
 def test_a_loss_that_declares_nothing_works_as_in_the_first_release():
     assert fedpd.run(problem=named("linear", loss="silent")).status == "converged"
+
+
+def test_a_wrong_projection_that_the_first_trials_miss_is_not_called_converged():
+    def rescaled(radius):
+        return SimpleNamespace(value=lambda w: 0, prox=lambda w, step: w * (radius / w.abs().sum()).clamp(max=1))
+
+    clients = [fedpd.LinearClient(A[k::2], 1e5 * Y[k::2]) for k in range(2)]
+    with pytest.raises(fedpd.FedpdError, match="does not fit its value"):
+        fedpd.consensus(clients, term=rescaled(1.0))
+    result = fedpd.solve(fedpd.consensus(clients, term=rescaled(1e5)), "path", rounds=20)
+    assert (result.status, result.excess) == ("round_limit", None)
+    assert "a prox of yours does not fit its value" in result.message
+
+
+class Regression(torch.nn.Module):
+    def __init__(self, loss):
+        super().__init__()
+        self.w, self.loss = torch.nn.Parameter(torch.zeros(6)), loss
+
+    def forward(self):
+        return self.loss(torch.tensor(A) @ self.w - 10 * torch.tensor(Y), self.w)
+
+
+def test_modules_that_are_cut_from_autograd_or_not_convex_get_no_bound():
+    detached, cauchy, plain = (
+        fedpd.solve([Regression(loss)] * 2, "path", rounds=60)
+        for loss in (
+            lambda errors, w: errors.square().mean() + w.detach().square().sum(),
+            lambda errors, w: (errors / 2).square().log1p().mean(),
+            lambda errors, w: errors.square().mean() + w.square().sum(),
+        )
+    )
+    assert (detached.status, detached.excess, "cut off from autograd" in detached.message) == (
+        "round_limit",
+        None,
+        True,
+    )
+    assert (cauchy.excess, "not convex" in cauchy.message) == (None, True)
+    assert (plain.status, plain.message, plain.excess < 1e-9) == ("converged", None, True)
+
+
+def huber(name, **members):
+    right = {
+        "target": "number",
+        "smooth": True,
+        "value": lambda self, z, y: huber_loss(z, y, reduction="none", delta=30),
+    }
+    losses.register(name)(type("Huber", (Loss,), right | members))
+    return named("linear", loss=name, l2=0.1)
+
+
+@pytest.mark.parametrize("partition", ["iid", "vertical"])
+def test_a_wrong_derivative_is_not_called_converged_unless_it_is_wrong_only_far_away(partition):
+    slopes = {
+        "unclamped": lambda self, z, y: z - y,
+        "doubled": lambda self, z, y: 2 * (z - y).clamp(-30, 30),
+        "far_away": lambda self, z, y: (z - y).clamp(-30, 30) + (z - y - 2000).relu(),
+    }
+    job = {"partition": partition, "clients": 2, "rounds": 60}
+    results = [fedpd.run(job, problem=huber(name, derivative=slope)) for name, slope in slopes.items()]
+    assert [each.status for each in results] == ["round_limit", "round_limit", "converged"]
+    assert ["values contradict" in each.message for each in results] == [True, True, False]
+    assert all("does not fit its value everywhere" in each.message for each in results)
+
+
+def test_a_loss_that_takes_its_own_mean_is_refused():
+    with pytest.raises(fedpd.FedpdError, match="a value for each row"):
+        fedpd.run(problem=huber("mean", value=lambda self, z, y: (z - y).square().mean()))
+
+
+def test_a_loss_that_ignores_small_errors_is_not_taken_for_one_of_margins():
+    members = {"target": "number", "smooth": False, "value": lambda self, z, y: ((z - y).abs() - 10).relu()}
+    losses.register("tube")(type("Tube", (Loss,), members))
+    assert fedpd.run(problem=named("linear", loss="tube", l2=0.01)).status == "converged"

@@ -1,7 +1,9 @@
-"""Notices an algorithm that draws at random, though it has not declared so."""
+"""Watches an algorithm's steps: which calls it makes, and whether it draws at random."""
 
+import inspect
 import pkgutil
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -49,3 +51,23 @@ def sources_of_chance(problem: Any) -> Iterator[set[str]]:
             stack.enter_context(mock.patch.object(problem, "sampled_gradient", noting("sampled_gradient", sampled)))
         stack.enter_context(_TorchDraws(seen))
         yield seen
+
+
+@contextmanager
+def recorded(*owners: tuple[Any, dict[str, str | None]]) -> Iterator[dict[str, list[Any]]]:
+    """For some methods of some objects: the value of one argument, if one is named, in each call in this context."""
+    calls: dict[str, list[Any]] = defaultdict(list)
+
+    def noting(name: str, method: Callable[..., Any], argument: str | None) -> Callable[..., Any]:
+        def noted(*arguments: Any, **keywords: Any) -> Any:
+            given = inspect.signature(method).bind(*arguments, **keywords).arguments
+            calls[name].append(given.get(argument or "", 0))
+            return method(*arguments, **keywords)
+
+        return noted
+
+    with ExitStack() as stack:
+        for owner, methods in owners:
+            for name in (name for name in methods if hasattr(owner, name)):
+                stack.enter_context(mock.patch.object(owner, name, noting(name, getattr(owner, name), methods[name])))
+        yield calls
