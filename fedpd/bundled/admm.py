@@ -27,8 +27,8 @@ class Admm(Algorithm[Consensus, AdmmState]):
         x_i⁺ = argmin f_i(x) + ⟨y_i, x⟩ + (ρ/2)‖x − z‖²        z⁺ = prox(mean(x_i⁺ + y_i/ρ)), with the step 1/ρ
         y_i⁺ = y_i + ρ(x_i⁺ − z⁺)
 
-    It converges for any ρ. Unless `rho` is given, it starts at a tenth of the mean L_i, and at ever longer intervals
-    moves so as to balance the primal residual ‖x_i − z‖ and the dual residual ρ‖z⁺ − z‖, the latter in units of ρ.
+    It converges for any ρ. Unless `rho` is given, it starts at a tenth of the mean L_i. At ever longer intervals it
+    then moves so that the clients' distance from z, the primal residual, is about as long as the step of z.
     Boyd, Parikh, Chu, Peleato and Eckstein, Foundations and Trends in Machine Learning 3 (2011), section 7.1.
     """
 

@@ -11,6 +11,8 @@ from torch import Tensor
 from fedpd.errors import FedpdError
 
 SIZES, STEPS = (0.03, 0.3, 3.0, 30.0, 300.0), (0.01, 0.1, 1.0, 10.0)
+ALL_POINTS_UP_TO = 10**6
+"""Longer vectors, as a large network has, are tried at three points."""
 SLACK = 1e-3
 """The relative error that is put down to rounding, or to a prox that is itself computed by iteration."""
 
@@ -25,11 +27,9 @@ def tried_prox(name: str, term: Any, like: Tensor) -> np.ndarray:
     """The term's values at some results of its prox, if the two fit each other."""
     if not all(callable(getattr(term, method, None)) for method in ("value", "prox")):
         raise FedpdError(f"{name} needs the methods value(z) and prox(z, step), which {term!r} lacks.")
-    tangents = [_tangent(name, term, v, step) for v, step in trial_points(like)]
-    corners = (
-        [_tangent(name, term, each, step) for each in _with_corners(v)]
-        for v, step in trial_points(like)[2 :: len(STEPS)]
-    )
+    points = trial_points(like)[:: 1 if len(like) <= ALL_POINTS_UP_TO else 7]
+    tangents = [_tangent(name, term, v, step) for v, step in points]
+    corners = ([_tangent(name, term, each, step) for each in _with_corners(v)] for v, step in points[2 :: len(STEPS)])
     if not (_all_below(tangents) and all(map(_all_below, corners))):
         raise FedpdError(
             f"the prox of {name} does not fit its value, or that is not convex. prox(z, step) must return the u that "

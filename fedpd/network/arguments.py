@@ -62,6 +62,8 @@ def mask_of_all(call: str, among: Any, size: int) -> np.ndarray:
     """`among` as a boolean for each of all clients. None stands for everyone."""
     if among is None:
         return np.full(size, True)
+    if type(among) is np.ndarray and among.dtype == bool and among.shape == (size,):
+        return among
     mask = np.asarray(among.cpu() if isinstance(among, Tensor) else among)
     if mask.shape not in ((size,), (size, 1)) or not (mask.dtype == bool or np.isin(mask, (0, 1)).all()):
         raise refusal(call, f"a mask with a boolean for each of all {size} clients, as network.awake gives", among)

@@ -56,6 +56,11 @@ class Gossip(NetworkBase):
         self, call: str, name: str, x: Tensor | Message, among: np.ndarray | None = None, sending: bool = False
     ) -> Tensor:
         """With a mask, only its clients are `sending`, or else receiving."""
+        if among is None and type(x) is Tensor and x.dtype in FULL and x.ndim == 2 and x.layout is torch.strided:
+            rows, width = x.shape
+            if rows == len(self.hosted):  # the usual case, told quickly: a small round has only microseconds
+                self.traffic.add(1, self.graph.arcs, width * x.itemsize)
+                return self._matrix(name, x) @ self._halo.seen(x)
         sent = self._outgoing(call, x)
         self.traffic.add(1, self.graph.arcs if among is None else int(self.graph.degrees[among].sum()), row_bytes(sent))
         seen = self._halo.seen(sent)

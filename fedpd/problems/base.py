@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -73,14 +73,14 @@ class Problem(ABC):
         """Where those tensors are."""
         self.oracles: dict[str, float] = defaultdict(int)
         """Calls by kind, added up over the hosted clients."""
-        self._like = like
+        self._like, self._rows = like, len(self.hosted)
         self._among: Tensor | None = None
         self._forge: Callable[[Tensor, np.ndarray | None], Tensor] | None = None
 
     def count(self, oracle: str, among: Among = None, times: int = 1) -> None:
         """Charge work of your own, such as a `"solve"`, to the hosted clients or to those in `among`."""
-        callers = self._callers(among)
-        self.oracles[oracle] += times * (len(self.hosted) if callers is None else int(callers.sum()))
+        callers = self._among if among is None else self._callers(among)
+        self.oracles[oracle] += times * (self._rows if callers is None else int(callers.sum()))
 
     @contextmanager
     def counting(self, among: Among) -> Iterator[None]:
@@ -96,7 +96,7 @@ class Problem(ABC):
         return column if self._among is None else self._among if column is None else column & self._among
 
     def _column(self, among: Among) -> Tensor | None:
-        rows = len(self.hosted)
+        rows = self._rows
         if among is None or (isinstance(among, Tensor) and among.dtype == torch.bool and among.shape == (rows, 1)):
             return among
         if isinstance(among, np.ndarray | Tensor) and among.shape in ((rows,), (rows, 1), (self.size,)):
@@ -107,16 +107,25 @@ class Problem(ABC):
 
     def _called(self, call: str, oracle: str | None, x: Tensor, among: Among, width: int = 0) -> Tensor | None:
         """Check the rows that an oracle is given, and count the call. Returns `among` as a column."""
-        require_tensor(f"problem.{call}", x, self._like, (len(self.hosted), width or self.width))
-        column = self._column(among)
+        if not self._fits(x, width):
+            require_tensor(f"problem.{call}", x, self._like, (self._rows, width or self.width))
+        column = None if among is None else self._column(among)
         if oracle:
             self.count(oracle, column)
         return column
 
+    def _fits(self, x: Any, width: int = 0) -> bool:
+        """The usual case, told quickly: a small round has only microseconds."""
+        plain = type(x) is Tensor and x.dtype is self.dtype and x.layout is torch.strided
+        return plain and x.shape == (self._rows, width or self.width) and x.is_cpu and self._like.is_cpu
+
     def _require_step(self, call: str, step: float | Tensor) -> None:
         """A number, or a column with one for each hosted client."""
+        if type(step) is float and step >= 0:
+            return
         if isinstance(step, Tensor) and step.numel() > 1:
-            require_tensor(f"problem.{call}", step, step, (len(self.hosted), 1))
+            if step.shape != (self._rows, 1):
+                require_tensor(f"problem.{call}", step, step, (self._rows, 1))
         elif not isinstance(step, float | int | np.number | Tensor) or step < 0:
             raise refusal(f"problem.{call}", "a number of 0 or more, or a column of them", step)
 

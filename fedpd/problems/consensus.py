@@ -255,17 +255,19 @@ class Consensus(Problem):
 
         x is (hosted, d), with a number or a column as `step`; or the server's vector (d,), which counts as one call.
         """
-        require_tensor("problem.prox", x, self._like, (len(self.hosted), self.width), (self.width,), (1, self.width))
+        if not (by_row := self._fits(x)):
+            require_tensor("problem.prox", x, self._like, (self._rows, self.width), (self.width,), (1, self.width))
+            by_row = x.shape[:-1] == (self._rows,)
         self._require_step("prox, as its step,", step)
-        if x.ndim == 1 and (among is not None or torch.as_tensor(step).numel() > 1):
+        if not by_row and (among is not None or torch.as_tensor(step).numel() > 1):
             raise refusal("problem.prox of the server's vector", "one step and no `among`", step)
         among = self._column(among)
         if not self.composite:
             return x
-        if x.shape[:-1] != (len(self.hosted),):
-            self.oracles["prox"] += self.transport.rank == 0
-        else:
+        if by_row:
             self.count("prox", among)
+        else:
+            self.oracles["prox"] += self.transport.rank == 0
         return only(among, self.regularizer.prox(x, step / self.size), x)
 
     def objective(self, model: Tensor, network: Network) -> float:
