@@ -58,12 +58,9 @@ class App:
         self.loader = self.hydra.config_loader
         groups = self.loader.list_groups("")
         typed = {top(key) for key in self.words if re.fullmatch(r"[\w.-]+", key)} - {*OURS, *groups, "hydra"}
-        for key in (
-            key
-            for key in self.words
-            if "." in key and top(key) in typed & NESTED.keys() and not self.folders and keys is None
-        ):
-            raise FedpdError(f"unknown key {key!r}. Did you mean 'problem.{key}'?")
+        stray = [key for key in self.words if "." in key and top(key) in typed & NESTED.keys()]
+        if stray and not self.folders and keys is None:  # as `fedpd check` spells them
+            raise FedpdError(f"unknown key {stray[0]!r}. Did you mean 'problem.{stray[0]}'?")
         self._fixed = {BASE: base_node(sorted(typed))}
         if keys is not None and "defaults" not in keys:
             self.name, self._fixed[FROM_FILE] = FROM_FILE, as_primary(keys, self.words)
