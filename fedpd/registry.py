@@ -158,11 +158,17 @@ def lasting_name(registry: Registry[Any], name: str) -> str:
     return PREFIX + name.removeprefix(PREFIX) if is_later_built_in(registry, name) else name
 
 
+def changed_options(registry: Registry[Any], choice: Choice) -> dict[str, Any]:
+    """Those that are given, and not at their defaults."""
+    name, given = split_choice(choice)
+    if not given:
+        return {}
+    values, options = registry.resolve(choice)[1], registry.options(name)
+    return {key: value for key, value in values.items() if key in given and value != options[key].default}
+
+
 def label(registry: Registry[Any], choice: Choice, lasting: bool = False) -> str:
-    """The name, with the options that are not at their defaults."""
-    (name, values), options = registry.resolve(choice), registry.options(split_choice(choice)[0])
-    given = split_choice(choice)[1]
-    changed = ", ".join(
-        f"{key}={value!r}" for key, value in values.items() if key in given and value != options[key].default
-    )
-    return (lasting_name(registry, name) if lasting else name) + f"({changed})" * bool(changed)
+    """The name, with its `changed_options`."""
+    name = (lasting_name if lasting else current_name)(registry, split_choice(choice)[0])
+    changed = ", ".join(f"{key}={value!r}" for key, value in changed_options(registry, choice).items())
+    return name + f"({changed})" * bool(changed)

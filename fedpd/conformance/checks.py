@@ -90,9 +90,11 @@ def _of_algorithm(algorithm: Algorithm[Any, Any]) -> Iterator[Finding]:
             problem = trial.runner().problem
         except Misfit:
             continue
-        if case.topology == "ring" and _declines(trial):  # it may need more neighbours
+        reason = _declines(trial)
+        if reason and case.topology == "ring":  # it may need more neighbours
             trial = trial.on(topology="complete")
-        if reason := _declines(trial):
+            reason = _declines(trial)
+        if reason:
             yield Finding("all checks", case.name, None, reason)
             continue
         checks = [trial.optimum if problem.convex else trial.training, trial.resume, trial.transports, trial.calls]

@@ -12,6 +12,8 @@ from unittest import mock
 from torch.overrides import TorchFunctionMode
 
 SEEDERS = ("numpy.random.default_rng", "numpy.random.seed", "random.seed")
+FIXED_STARTS = ("fedpd.functions.", "fedpd.network.", "scipy.", "torch.")
+"""Modules that draw only to begin an iteration, and so give no run its chance."""
 DRAWS = ("rand", "bernoulli", "multinomial", "normal", "uniform", "dropout")
 """How the names of torch's random functions begin."""
 
@@ -34,11 +36,7 @@ def sources_of_chance(problem: Any) -> Iterator[set[str]]:
 
     def noting(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def noted(*arguments: Any, **keywords: Any) -> Any:
-            if (
-                not sys._getframe(1)
-                .f_globals["__name__"]
-                .startswith(("fedpd.functions.", "fedpd.network.", "scipy.", "torch."))
-            ):
+            if not sys._getframe(1).f_globals["__name__"].startswith(FIXED_STARTS):
                 seen.add(name)
             return function(*arguments, **keywords)
 

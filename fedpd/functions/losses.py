@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fedpd.errors import FedpdError
 from fedpd.options import Positive, checked
-from fedpd.registry import Choice, Registry, label, split_choice
+from fedpd.registry import Choice, Registry, changed_options, split_choice
 
 Target = Literal["number", "count", "sign", "class"]
 
@@ -99,7 +99,7 @@ def build_loss(choice: Choice, on_network: bool = False) -> Loss:
     loss, name = losses.build(choice), split_choice(choice)[0]
     if not hasattr(loss, "target") or not hasattr(loss, "derivative"):
         raise FedpdError(f"the loss {name!r} must subclass Loss.")
-    if (on_network or "(" in label(losses, choice)) and (fault := undeclared(loss)):
+    if (on_network or changed_options(losses, choice)) and (fault := undeclared(loss)):
         raise FedpdError(f"the loss {name!r} is refused: {fault}.")
     return loss
 

@@ -134,7 +134,7 @@ class LinearLosses(LocalLosses):
             stacked, order, target, weights = self._unrounded
             return LinearTotal(stacked if order is None else stacked[order], target, weights, self.loss, ridges)
         target, weights = (each[self.blocks.slots].cpu().numpy() for each in (self.target, self.weights))
-        return LinearTotal(self.blocks.stacked(), target, weights, self.loss, ridges)
+        return LinearTotal(self._stacked, target, weights, self.loss, ridges)
 
     def _gradient(self, x: Tensor, blocks: Blocks, target: Tensor, weights: Tensor) -> Tensor:
         slopes = self.loss.derivative(blocks.forward(x), target)

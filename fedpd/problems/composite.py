@@ -131,7 +131,7 @@ class Composite(RowBlocks):
         y = y + steps * (image - z)  # in ∂R(z)
         (slack,) = network.totals((values - self._values(z) - dot(y, image - z)).abs())
         sums = torch.cat([self.adjoint(y), self._sizes[1] @ y.abs().flatten()])
-        pull, size = network.upload(sums, np.full(self.size, True)).chunk(2)
+        pull, size = network.upload(sums).chunk(2)
         gradient = self.server.gradient(x)
         pull, size = pull + gradient, size + gradient.abs()
 

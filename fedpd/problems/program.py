@@ -48,8 +48,7 @@ class LinearProgram(RowBlocks):
     def conditions(self, x: Tensor, y: Tensor, network: Network) -> tuple[Tensor, float, float]:
         """The violation of the reduced costs, and the primal and the dual objective."""
         support = y * torch.where(y > 0, self.high, self.low).nan_to_num(0, 0, 0)
-        everyone = np.full(self.size, True)
-        sums = network.upload(torch.cat([self.adjoint(y), support.sum().view(1)]), everyone)
+        sums = network.upload(torch.cat([self.adjoint(y), support.sum().view(1)]))
         reduced = self.cost + sums[:-1]
         bounds = torch.where(reduced > 0, self.lower, self.upper)
         dual = float(reduced @ bounds.nan_to_num(0, 0, 0) - sums[-1])

@@ -37,11 +37,11 @@ class ServerSaddle(Saddle):
         )
 
     def _apply(self, x: Tensor, due: np.ndarray) -> Tensor:
-        self.problem.oracles["matrix"] += int(due[self.problem.hosted.start : self.problem.hosted.stop].sum())
+        self.problem.count("matrix", due)
         return self.problem.forward(self.network.download(x * self._columns, due)).mul_(self._rows)
 
     def adjoint(self, y: Tensor, due: np.ndarray) -> Tensor:
-        self.problem.oracles["matrix"] += int(due[self.problem.hosted.start : self.problem.hosted.stop].sum())
+        self.problem.count("matrix", due)
         return self.network.upload(self.problem.adjoint(y * self._rows), due).mul_(self._columns)
 
     def distances(self, x: Tensor, y: Tensor) -> list[float]:
