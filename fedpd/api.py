@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from fedpd.algorithms.base import Algorithm
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import Data, Scale, finite_array
+from fedpd.data.examples import Examples, as_examples
 from fedpd.data.sources.memory import from_memory, table_options
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable, Regularizer
@@ -26,12 +27,12 @@ from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import load_plugins
 from fedpd.runtime.job import run_job
 from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Runner, RunOptions, as_begun, stored_config
+from fedpd.runtime.runner import Callback, Runner, RunOptions, as_begun, stored_config
 from fedpd.runtime.signals import passing_on_sigterm
 from fedpd.tasks.catalog import DType, Setting, empty_like_run
 from fedpd.tasks.composite import composite_task
 from fedpd.tasks.modules import module_task
-from fedpd.tasks.neural import as_samples, neural_task
+from fedpd.tasks.neural.task import Training, neural_task
 from fedpd.tasks.parties import party_task
 from fedpd.tasks.registered import problem_kind
 from fedpd.tasks.task import Task
@@ -223,26 +224,38 @@ def composite(
 
 def neural(
     model: nn.Module,
-    criterion: Callable[[Tensor, Tensor], Tensor],
+    criterion: Callable[[Any, Any], Tensor] | None,
     clients: Sequence[Any],
     *,
     test: Any = None,
+    client_tests: Sequence[Any] | None = None,
+    collate: Callable[[list[Any]], Any] | None = None,
+    metrics: Mapping[str, Any] | None = None,
+    personal: str | type[nn.Module] | Sequence[str | type[nn.Module]] = (),
+    trained_only: bool = False,
     l2: float = 0.0,
     term: Choice | Proximable | None = None,
     dtype: DType = "float32",
     device: str = "cpu",
     transport: Transport | None = None,
 ) -> Task:
-    """The task of training any model in mini-batches. It minimizes the mean loss over all clients' examples.
+    """The task of training any model in mini-batches. It minimizes the criterion on all clients' examples together.
 
     The result's model loads into `model`, which is itself left as it is.
 
     Args:
-        model: Its parameters with `requires_grad` are trained.
-        criterion: Gives the mean loss of a batch, from the outputs and the targets.
-        clients: For each, a torch Dataset of (input, target), or a pair of tensors. With a transport, each rank passes
-            only its own.
+        model: Its parameters with `requires_grad` are trained. An input that is a dict goes to it as keywords, and a
+            tuple as several arguments.
+        criterion: Gives the mean loss of a batch, from whatever the model returns and the targets. With None, the
+            model gives the loss itself, or an output with a `loss`.
+        clients: For each, a torch Dataset of (input, target) or of dicts with `labels`; or the same as whole tensors,
+            arrays or frames. With a transport, each rank passes only its own.
         test: One more of those, to score the model on.
+        client_tests: One of those, or None, for each client.
+        collate: Makes a batch from a list of examples, as a DataLoader's `collate_fn` does.
+        metrics: More test scores, by name: functions of the outputs and targets, or objects as in TorchMetrics.
+        personal: The layers that each client trains for itself, and does not send: names, globs or classes.
+        trained_only: Leave the frozen weights out of the result's model.
         l2: Adds (l2/2)·‖parameters‖².
         term: Adds a convex function of the flat parameters: a registered choice, or an object with `value` and `prox`.
         dtype: `float32` or `float64`.
@@ -255,9 +268,27 @@ def neural(
         >>> fedpd.solve(task, "star", "fedavg", rounds=50).test["accuracy"] > 0.8
         True
     """
-    like, l2 = empty_like_run(dtype, device), checked("l2", l2, NonNegative)
-    held, held_out = [as_samples(client, like) for client in clients], None if test is None else as_samples(test, like)
-    return neural_task(model, criterion, held, held_out, l2, like, transport or Transport(), term)
+    like, transport, clients = empty_like_run(dtype, device), transport or Transport(), list(clients)
+    first = transport.block(transport.total(len(clients))).start
+
+    def read(source: Any, origin: str) -> Examples:
+        return as_examples(source, origin, like, collate)
+
+    tests = client_tests and [
+        None if each is None else read(each, f"the test set of client {k}")
+        for k, each in enumerate(client_tests, first)
+    ]
+    how = Training(
+        None if test is None else read(test, "the test set"),
+        tests,
+        metrics or {},
+        checked("l2", l2, NonNegative),
+        term,
+        personal if isinstance(personal, list | tuple | set) else [personal],  # type: ignore[list-item]
+        checked("trained_only", trained_only, bool),
+    )
+    held = [read(each, f"client {k}") for k, each in enumerate(clients, first)]
+    return neural_task(model, criterion, held, how, transport)
 
 
 def solve(
@@ -279,6 +310,8 @@ def solve(
     precondition: Precondition | None = None,
     compression: Choice = "none",
     attack: Choice = "none",
+    keep_best: str | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Run an algorithm on a task. Nothing is written unless `out` is given.
 
@@ -303,6 +336,10 @@ def solve(
         precondition: `none`, `diagonal` or `full`.
         compression: A choice, such as `top_k`.
         attack: A choice, such as `sign_flip`.
+        keep_best: Also keep the model of the measured round with the best test score, such as `max_accuracy` or
+            `min_loss`.
+        callback: Called at each measured round with its line of `history` and the model's state dict. If it returns
+            True, the run ends as `stopped`.
 
     Examples:
         >>> task = fedpd.linear_model(numpy.eye(6), range(6), "least_squares", l2=0.1, clients=3)
@@ -311,7 +348,7 @@ def solve(
     """
     load_plugins()
     given: Any = rounds, tol, reference, participation, seed, out, checkpoint_every, metrics
-    options = replace(RunOptions(*given), precondition=precondition)
+    options = replace(RunOptions(*given), precondition=precondition, keep_best=keep_best)
     if resume and not out:
         raise FedpdError("resume=True needs out=, the folder of the run.")
     task = task if isinstance(task, Task) else consensus(task)
@@ -326,7 +363,8 @@ def solve(
     runner = Runner(task, graph, algorithm, options, {"every": log_every, "progress": progress}, compression, attack)
     name, settings = split_choice(topology) if isinstance(topology, str | dict) else ("custom", {})
     with passing_on_sigterm():
-        return runner.run({"algorithm": runner.choice, "topology": {"name": name} | settings} | asdict(options), resume)
+        config = {"algorithm": runner.choice, "topology": {"name": name} | settings} | asdict(options)
+        return runner.run(config, resume, callback)
 
 
 def run(job: Mapping[str, Any] | None = None, *, resume: bool = False, **keys: Any) -> Result:

@@ -7,6 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 
+def array_header(array: np.ndarray, rows: int | None = None) -> bytes:
+    """What is hashed before an array's bytes. With `rows`, the array is the first of several pieces of so many."""
+    return f"{array.dtype.str}{array.shape if rows is None else (rows, *array.shape[1:])}".encode()
+
+
 def digest(*parts: Any) -> str:
     """A hash of arrays, sparse matrices and plain values."""
     state = hashlib.sha256()
@@ -15,7 +20,7 @@ def digest(*parts: Any) -> str:
             part = sp.csr_array(part).sorted_indices()
             part = digest(part.data, part.indices.astype(np.int64), part.indptr.astype(np.int64), part.shape)
         if isinstance(part, np.ndarray) and part.dtype.kind not in "OU":
-            state.update(f"{part.dtype.str}{part.shape}".encode())
+            state.update(array_header(part))
             state.update(np.ascontiguousarray(part).data if part.size else b"")
         else:
             state.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())

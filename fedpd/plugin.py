@@ -14,6 +14,7 @@ from fedpd.network.message import Message
 from fedpd.network.network import Network
 from fedpd.network.topologies import topologies
 from fedpd.options import BelowOne, Count, NonNegative, Positive, PositiveShare, Share
+from fedpd.oracles.local_training import LocalTraining
 from fedpd.problems.attacks import Attack, attacks
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.coupled import Coupled
@@ -35,6 +36,7 @@ __all__ = [
     "Federation",
     "FedpdError",
     "Job",
+    "LocalTraining",
     "Logger",
     "Loss",
     "Message",

@@ -3,7 +3,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from fedpd.plugin import Algorithm, BelowOne, Consensus, Count, Federation, Network, Positive, Requires, register
+from fedpd.plugin import (
+    Algorithm,
+    BelowOne,
+    Consensus,
+    Federation,
+    LocalTraining,
+    Network,
+    Positive,
+    Requires,
+    register,
+)
 
 
 @dataclass
@@ -14,7 +24,7 @@ class FedAdamState:
     """None until a client has answered."""
     k: int
     step_size: float
-    local_epochs: int
+    local_epochs: int | None
     batch_size: int | None
     tau: float | None = None
     server_step_size: float | None = None
@@ -22,7 +32,7 @@ class FedAdamState:
 
 @register("fedadam")
 @dataclass(frozen=True)
-class FedAdam(Algorithm[Consensus, FedAdamState]):
+class FedAdam(LocalTraining, Algorithm[Consensus, FedAdamState]):
     """FedAdam: the clients train as in FedAvg, and the server takes an Adam step along their mean move Δ.
 
         m⁺ = β₁ m + (1 − β₁) Δ        v⁺ = β₂ v + (1 − β₂) Δ²        x⁺ = x + η m⁺ / (√v⁺ + τ)
@@ -34,21 +44,18 @@ class FedAdam(Algorithm[Consensus, FedAdamState]):
 
     requires = Requires(Consensus, convex=False, participation=True, exact=False)
     rounds = 5000
-    step_size: Positive | None = None
-    local_epochs: Count | None = None
-    batch_size: Count | None = None
     server_step_size: Positive | None = None
     beta1: BelowOne = 0.9
     beta2: BelowOne = 0.99
     tau: Positive | None = None
 
     def init(self, problem: Consensus, network: Network) -> FedAdamState:
-        x, clients = problem.first(), Federation(problem, network)
+        x, clients = problem.first(), Federation(problem, network, self)
         local = clients.defaults(self.step_size, self.local_epochs, self.batch_size)
         return FedAdamState(x, torch.zeros_like(x), None, 0, *local)
 
     def step(self, state: FedAdamState, problem: Consensus, network: Network) -> FedAdamState:
-        clients, awake = Federation(problem, network), network.awake(state.k)
+        clients, awake = Federation(problem, network, self), network.awake(state.k)
         if not awake.any():
             return replace(state, k=state.k + 1)
         x, total = network.download(state.x, awake), torch.zeros_like(state.x)

@@ -8,11 +8,10 @@ from fedpd.plugin import (
     Algorithm,
     BelowOne,
     Consensus,
-    Count,
     Federation,
     FedpdError,
+    LocalTraining,
     Network,
-    Positive,
     Requires,
     register,
 )
@@ -23,14 +22,14 @@ class FedAvgState:
     x: Tensor
     k: int
     step_size: float
-    local_epochs: int
+    local_epochs: int | None
     batch_size: int | None
     mu: float = 0.0
 
 
 @register("fedavg")
 @dataclass(frozen=True)
-class FedAvg(Algorithm[Consensus, FedAvgState]):
+class FedAvg(LocalTraining, Algorithm[Consensus, FedAvgState]):
     """FedAvg: the sampled clients train from the server's model, which becomes their mean, weighted by data size.
 
         y_i = x, then y_i ← y_i − η ∇F_i(y_i; batch) for `local_epochs`        x⁺ = Σ p_i y_i / Σ p_i
@@ -45,20 +44,17 @@ class FedAvg(Algorithm[Consensus, FedAvgState]):
 
     requires = Requires(Consensus, convex=False, participation=True, exact=False)
     rounds = 5000
-    step_size: Positive | None = None
-    local_epochs: Count | None = None
-    batch_size: Count | None = None
     aggregate: Literal["mean", "median", "trimmed_mean"] = "mean"
     trim: BelowOne = 0.3
 
     def init(self, problem: Consensus, network: Network) -> FedAvgState:
         if self.trim != FedAvg.trim and self.aggregate != "trimmed_mean":
             raise FedpdError("algorithm.trim needs algorithm.aggregate=trimmed_mean.")
-        local = Federation(problem, network).defaults(self.step_size, self.local_epochs, self.batch_size)
+        local = Federation(problem, network, self).defaults(self.step_size, self.local_epochs, self.batch_size)
         return FedAvgState(problem.first(), 0, *local)
 
     def step(self, state: FedAvgState, problem: Consensus, network: Network) -> FedAvgState:
-        clients, awake, mu = Federation(problem, network), network.awake(state.k), state.mu
+        clients, awake, mu = Federation(problem, network, self), network.awake(state.k), state.mu
         x, local = network.download(state.x, awake), (state.k, state.step_size, state.local_epochs, state.batch_size)
         total, models = torch.zeros_like(x), [x.new_empty(0, len(x))]
         for cohort in clients.cohorts(awake):

@@ -3,7 +3,17 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from fedpd.plugin import Algorithm, Consensus, Count, Federation, Network, Positive, Requires, register
+from fedpd.plugin import (
+    Algorithm,
+    Consensus,
+    Federation,
+    FedpdError,
+    LocalTraining,
+    Network,
+    Positive,
+    Requires,
+    register,
+)
 
 
 @dataclass
@@ -16,19 +26,19 @@ class ServerState:
     """The weighted mean of those, at the server."""
     k: int
     step_size: float
-    local_epochs: int
+    local_epochs: int | None
     batch_size: int | None
     mu: float = 0.0
 
     @property
-    def local(self) -> tuple[int, float, int, int | None]:
+    def local(self) -> tuple[int, float, int | None, int | None]:
         """The arguments of this round's local training."""
         return self.k, self.step_size, self.local_epochs, self.batch_size
 
 
 @register("scaffold")
 @dataclass(frozen=True)
-class Scaffold(Algorithm[Consensus, ServerState]):
+class Scaffold(LocalTraining, Algorithm[Consensus, ServerState]):
     """SCAFFOLD: FedAvg with control variates that cancel the drift, for twice the bytes.
 
         y_i ← y_i − η(∇F_i(y_i; batch) − c_i + c), K_i times        c_i⁺ = c_i − c + (x − y_i) / (K_i η)
@@ -39,22 +49,24 @@ class Scaffold(Algorithm[Consensus, ServerState]):
     """
 
     requires = Requires(Consensus, convex=False, participation=True)
-    step_size: Positive | None = None
-    local_epochs: Count | None = None
-    batch_size: Count | None = None
 
     def init(self, problem: Consensus, network: Network) -> ServerState:
-        x, clients = problem.first(), Federation(problem, network)
+        if self.momentum or self.optimizer != "sgd":
+            raise FedpdError("scaffold reads a client's gradient off its move, so it needs SGD without momentum.")
+        return self._first_state(problem, network)
+
+    def _first_state(self, problem: Consensus, network: Network) -> ServerState:
+        x, clients = problem.first(), Federation(problem, network, self)
         local = clients.defaults(self.step_size, self.local_epochs, self.batch_size)
         return ServerState(x, problem.zeros(), torch.zeros_like(x), 0, *local)
 
     def step(self, state: ServerState, problem: Consensus, network: Network) -> ServerState:
-        clients, awake = Federation(problem, network), network.awake(state.k)
+        clients, awake = Federation(problem, network, self), network.awake(state.k)
         x, c = network.download(torch.cat([state.x, state.mean_correction]), awake).chunk(2)
         total, change = torch.zeros_like(x), torch.zeros_like(x)
         for cohort in clients.cohorts(awake):
             y, steps = clients.train(cohort, x, *state.local, pull=state.correction[cohort] - c)
-            delta = (x - y) / (steps * state.step_size) - c
+            delta = (x - y) / (steps * state.step_size * clients.schedule(state.k)) - c
             state.correction[cohort] += delta
             total.addmv_(y.T, clients.shares[cohort])
             change.addmv_(delta.T, clients.shares[cohort])
@@ -79,12 +91,13 @@ class FedPd(Scaffold):
     mu: Positive | None = None
 
     def init(self, problem: Consensus, network: Network) -> ServerState:
-        state = super().init(problem, network)
-        steps = state.local_epochs * max(1.0, problem.rows_each / (state.batch_size or problem.rows_each))
+        state = self._first_state(problem, network)
+        batches = max(1.0, problem.rows_each / (state.batch_size or problem.rows_each))
+        steps = self.local_steps or (state.local_epochs or 1) * batches
         return replace(state, mu=self.mu or (0.5 / (steps * state.step_size) if problem.convex else 0.05))
 
     def step(self, state: ServerState, problem: Consensus, network: Network) -> ServerState:
-        clients, awake, mu = Federation(problem, network), network.awake(state.k), state.mu
+        clients, awake, mu = Federation(problem, network, self), network.awake(state.k), state.mu
         x, total = network.download(state.x, awake), torch.zeros_like(state.x)
         for cohort in clients.cohorts(awake):
             y, _ = clients.train(cohort, x, *state.local, mu=mu, pull=mu * x - state.correction[cohort])

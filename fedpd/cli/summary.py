@@ -35,18 +35,22 @@ def summary(result: Result) -> str:
     traffic = result.communication
     reference = "" if result.reference_objective is None else f"  (reference {result.reference_objective:.12g})"
     proof = "" if result.excess is None else f", at most {result.excess:.1e} above the optimum"
+    sample = f"  (estimated on {result.extras['objective_rows']:,} rows)" if "objective_rows" in result.extras else ""
+    best = next((row for row in result.history if row["round"] == result.best_round), {})
+    scores = {name.removeprefix("test_"): value for name, value in best.items() if name.startswith("test_")}
     messages = (result.message or "").splitlines()
     lines = {
         "auto": result.reason and f"{result.algorithm}, since {result.reason}",
         "minimizes": result.about.get("objective"),
-        "objective": f"{result.objective:.12g}{reference}{proof}",
+        "objective": f"{result.objective:.12g}{reference}{proof}{sample}",
         "consensus": None if result.consensus_error is None else f"{result.consensus_error:.1e}",
         "violation": None if result.constraint_violation is None else f"{result.constraint_violation:.1e}",
         "test": "\n".join([_scores(result.test or {}), *_site_scores(result)]),
+        "best": best and f"round {result.best_round:,}: {_scores(scores)}",
         "traffic": f"{traffic['exchanges']:,} exchanges, {traffic['messages']:,} messages, "
         f"{traffic['bytes'] / 1e6:,.2f} MB among {result.clients:,} client{'s' * (result.clients != 1)}",
         "oracles": ", ".join(f"{count:,.0f} {name}" for name, count in result.oracles.items()),
-        "time": f"{result.seconds:.2f} s in the rounds",
+        "time": f"{result.seconds:.2f} s in the rounds, {result.measuring_seconds:.2f} s measuring",
         "sites": few(_short(result.about.get("sites", ())), SHOWN_SITES),
         "data": "\n".join(note for note in result.about.get("notes", ()) if note not in messages),
         "classes": _classes(result),
@@ -60,7 +64,9 @@ def summary(result: Result) -> str:
 
 
 def _scores(scores: dict[str, Any]) -> str:
-    return ", ".join(f"{name} {value:.4g}" for name, value in scores.items() if name not in ("site", "rows"))
+    return ", ".join(
+        f"{name} {value:.4g}" for name, value in scores.items() if name not in ("site", "rows") and value is not None
+    )
 
 
 def _site_scores(result: Result) -> list[str]:

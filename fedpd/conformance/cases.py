@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from fedpd.data.dataset import Data, Dataset
+from fedpd.data.examples import as_examples
 from fedpd.data.program import Program
 from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.parties import Party
@@ -19,7 +20,7 @@ from fedpd.registry import Choice
 from fedpd.tasks.catalog import Setting, problems
 from fedpd.tasks.composite import composite_task
 from fedpd.tasks.lp import program_task
-from fedpd.tasks.neural import as_samples, neural_task
+from fedpd.tasks.neural.task import Training, neural_task
 from fedpd.tasks.parties import party_task
 from fedpd.tasks.reference import expressions, solve_conic
 from fedpd.tasks.task import Task
@@ -173,9 +174,12 @@ def _network(variant: Variant) -> Task:
     for parameter in model.parameters():
         parameter.data = torch.tensor(rng.normal(0, 0.3, parameter.shape))
     shards = zip(np.split(a, variant.clients), np.split((y > 0).astype(int), variant.clients), strict=True)
-    clients, hosted = [as_samples(shard, setting.like) for shard in shards], setting.transport.block(variant.clients)
+    clients, hosted = (
+        [as_examples(shard, "a client", setting.like) for shard in shards],
+        setting.transport.block(variant.clients),
+    )
     held = clients[hosted.start : hosted.stop]
-    return neural_task(model, nn.CrossEntropyLoss(), held, None, 0.0, setting.like, setting.transport)
+    return neural_task(model, nn.CrossEntropyLoss(), held, Training(), setting.transport)
 
 
 _RIDGE = _linear("least_squares", 0.0, 0.2, "none")

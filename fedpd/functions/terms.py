@@ -76,6 +76,8 @@ class GivenTerm(Regularizer):
     opaque = True
     term: Proximable = field(repr=False)
     name: str
+    tried: tuple[float, ...] = ()
+    """Its values at some fixed points."""
     times: float = 1.0
 
     def shared(self, clients: int) -> "GivenTerm":
@@ -104,10 +106,15 @@ def with_term(g: Regularizer, choice: Choice | Proximable | None, width: int, li
         )
     named = not hasattr(choice, "prox")
     term, name = (terms.build(choice), label(terms, choice)) if named else (choice, type(choice).__name__)  # type: ignore[arg-type]
-    tried_prox(f"the term {name}", term, like.new_empty(width - g.free))
-    return GivenTerm(free=g.free, term=term, name=name)  # type: ignore[arg-type]
+    values = tried_prox(f"the term {name}", term, like.new_empty(width - g.free))
+    return GivenTerm(free=g.free, term=term, name=name, tried=tuple(values.tolist()))  # type: ignore[arg-type]
 
 
 def term_names(g: Regularizer) -> list[str]:
     """The name of a given term, for fingerprints and summaries. Any other g has none."""
     return [g.name] if isinstance(g, GivenTerm) else []
+
+
+def term_values(g: Regularizer) -> dict[str, list[float]]:
+    """What a resumed run compares, since the name of an object's class does not tell its parameters."""
+    return {"term": list(g.tried)} if isinstance(g, GivenTerm) else {}

@@ -43,6 +43,7 @@ class NetworkBase:
         """What `compression=` chose. Size your steps by its `unbiased` and `error(width)`."""
         self.traffic = Traffic(failures=0 if graph.varying else None)
         """The `exchanges`, `messages` and `bytes` so far."""
+        self._planned_rounds = 100  # the runner puts here what the run was begun with, for schedules
         self._kept: dict[Hashable, Any] = {}
         if isinstance(self.participation, Sequence) and len(self.participation) not in (1, self.size):
             raise FedpdError(f"participation lists {len(self.participation)} probabilities for {self.size} clients.")

@@ -1,6 +1,5 @@
 """The local losses f_i of the hosted clients, evaluated together."""
 
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -13,7 +12,9 @@ from fedpd.functions.linalg import copies
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Substitution
 from fedpd.oracles.local_sgd import LocalSgd
+from fedpd.oracles.local_training import is_plain, weight_decay
 from fedpd.oracles.module_total import ModuleTotal
+from fedpd.oracles.optimizer import Optimizer
 from fedpd.oracles.total import Total
 
 EXACT_CONVEXITY_UP_TO = 200
@@ -33,6 +34,24 @@ class LocalLosses(ABC):
     cohort_size: int = 2**62
     classes: int = 0
     """How many the hosted labels show, if they are those of classes."""
+    carried: int = 0
+    """The last so many entries of x are no weights, but buffers that a neural network changes as it trains."""
+    no_singles: bool = False
+    """Whether a batch needs two rows or more."""
+
+    @cached_property
+    def kept(self) -> dict[str, Tensor]:
+        """What the clients keep between rounds outside the algorithm's state, with a row for each. It is stored too."""
+        return {}
+
+    def forget(self) -> None:
+        """Before a run: drop what an earlier one has left in `kept`."""
+        self.kept.clear()
+
+    @property
+    def parameter_sizes(self) -> list[int]:
+        """Of the tensors that a client's optimizer updates."""
+        return [self.width]
 
     def first(self) -> Tensor:
         """The model that every client starts from."""
@@ -54,8 +73,8 @@ class LocalLosses(ABC):
         """f_i at one model, as a column."""
         return self.value(copies(model, self.clients))
 
-    def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
-        """An unbiased gradient, from a batch of the epoch `keys` (seed, round, epoch). `first` is row 0's number."""
+    def batch_gradient(self, x: Tensor, first: int, size: int, seed: int, round_: int) -> Tensor:
+        """An unbiased gradient, from the first batch of a round. `first` is row 0's number among all clients."""
         return self.gradient(x)
 
     def row_gradient(self, x: Tensor, rows: np.ndarray, first: int) -> Tensor:
@@ -71,21 +90,33 @@ class LocalLosses(ABC):
         """With other labels at the clients in a mask. `relabel` takes and gives the numbers of classes."""
         raise NotImplementedError
 
-    def train(
-        self, cohort: np.ndarray, first: int, x: Tensor, sgd: LocalSgd, pull: Tensor | None
-    ) -> tuple[Tensor, np.ndarray]:
+    def train(self, cohort: np.ndarray, x: Tensor, sgd: LocalSgd) -> Tensor:
         """The steps of `Federation.train`."""
         y, pulls = x.new_zeros(2, self.clients, self.width)
-        y[cohort] = x
-        if pull is not None:
-            pulls[cohort] = pull
-        size = sgd.batch_size if self.sizes is not None else None
-        batches = -(-self.sizes // size) if size and self.sizes is not None else np.ones(self.clients, dtype=int)
-        for epoch, batch in itertools.product(range(sgd.epochs), range(batches[cohort].max())):
-            keys = sgd.seed, sgd.round, epoch
-            slope = self.batch_gradient(y, first, size, keys, batch) if size else self.gradient(y)
-            y -= torch.as_tensor(sgd.step_size * (batch < batches)[:, None]).to(y) * (slope + sgd.mu * y - pulls)
-        return y[cohort], sgd.epochs * batches[cohort]
+        y[cohort], counts, batches = x, np.zeros(self.clients, dtype=int), sgd.batches
+        counts[cohort], first = batches.counts, int(batches.clients[0] - cohort[0])
+        if sgd.pull is not None:
+            pulls[cohort] = sgd.pull
+        optimizers = {
+            client: Optimizer([y[client]], sgd.options, sgd.step_size, sgd.memory[place] if sgd.memory else None)
+            for place, client in enumerate([] if is_plain(sgd.options) else cohort.tolist())
+        }
+        for step in range(counts.max()):
+            if batches.size and self.sizes is not None:
+                picked = batches.at_step(step)[0]
+                rows = np.full((self.clients, picked.shape[1]), -1)
+                rows[cohort] = picked
+                slope = self.row_gradient(y, rows, first)
+            else:
+                slope = self.gradient(y)
+            slope = (sgd.scale * slope).add_(y, alpha=sgd.mu + (0 if optimizers else weight_decay(sgd.options))) - pulls
+            if not optimizers:
+                y -= torch.as_tensor(sgd.step_size * (step < counts)[:, None]).to(y) * slope
+            for client in (client for client in optimizers if step < counts[client]):
+                optimizers[client].step([slope[client]])
+        for optimizer in optimizers.values():
+            optimizer.close()
+        return y[cohort]
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:

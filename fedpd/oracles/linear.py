@@ -98,12 +98,12 @@ class LinearLosses(LocalLosses):
         data = self.target.numpy(), self.weights.numpy(), self._ridges.numpy(), type(self.loss) is Logistic
         return partial(self.blocks.kernels.gradient, data=data)
 
-    def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
+    def batch_gradient(self, x: Tensor, first: int, size: int, seed: int, round_: int) -> Tensor:
         sizes, starts = self.sizes, np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
-        order = starts + epoch_order(*keys, first + np.arange(self.clients), sizes)
+        order = starts + epoch_order(seed, round_, 0, first + np.arange(self.clients), sizes)
         factors = np.empty(len(order))
-        scale = np.repeat(sizes / np.clip(sizes - batch * size, 1, size), sizes)
-        factors[order] = ((np.arange(len(order)) - starts) // size == batch) * scale
+        scale = np.repeat(sizes / np.minimum(sizes, size), sizes)
+        factors[order] = (np.arange(len(order)) - starts < size) * scale
         return self._gradient(x, self.blocks, self.target, self.weights * self.blocks.spread(factors, x))
 
     @cached_property

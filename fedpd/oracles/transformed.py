@@ -35,8 +35,8 @@ class Transformed(LocalLosses):
     def gradient(self, x: Tensor) -> Tensor:
         return self.change.adjoint(self.inner.gradient(self.change.forward(x)))
 
-    def batch_gradient(self, x: Tensor, first: int, size: int, keys: tuple[int, int, int], batch: int = 0) -> Tensor:
-        return self.change.adjoint(self.inner.batch_gradient(self.change.forward(x), first, size, keys, batch))
+    def batch_gradient(self, x: Tensor, first: int, size: int, seed: int, round_: int) -> Tensor:
+        return self.change.adjoint(self.inner.batch_gradient(self.change.forward(x), first, size, seed, round_))
 
     def row_gradient(self, x: Tensor, rows: np.ndarray, first: int) -> Tensor:
         return self.change.adjoint(self.inner.row_gradient(self.change.forward(x), rows, first))

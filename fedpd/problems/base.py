@@ -34,6 +34,8 @@ class Assessment:
     consensus_error: float | None = None
     constraint_violation: float | None = None
     extras: dict[str, float] = field(default_factory=dict)
+    client_losses: Tensor | None = None
+    """f_i at the model, as a column, where it would be dear to measure again."""
 
 
 class Problem(ABC):

@@ -135,7 +135,7 @@ class Consensus(Problem):
         for name, number, least in (("size", size, 1), ("seed", seed, None), ("round", round_, None)):
             require_whole(f"problem.sampled_gradient, as its {name},", number, least)
         self._count_rows(np.minimum(size, self._sizes), among, 2**16)
-        return only(among, self._reported(self.losses.batch_gradient(x, self.hosted.start, size, (seed, round_, 0))))
+        return only(among, self._reported(self.losses.batch_gradient(x, self.hosted.start, size, seed, round_)))
 
     def row_gradient(self, x: Tensor, rows: Tensor, among: Among = None) -> Tensor:
         """The mean of ∇f_ij(x_i) over chosen rows j, where f_i is the mean of its m_i functions f_ij.
@@ -168,7 +168,7 @@ class Consensus(Problem):
     def _count_rows(self, rows: np.ndarray, among: Tensor | None, grain: int) -> None:
         parts, callers = rows / self._sizes, self._callers(among)
         parts = parts if callers is None else parts[callers[:, 0].cpu().numpy()]
-        self.oracles["gradient"] += float(np.ceil(parts * grain).sum() / grain)  # sums of these are exact
+        self.oracles["gradient"] += exact_sum(parts, grain)
 
     def constrain(self, x: Tensor, among: Among = None) -> tuple[Tensor, Tensor | None]:
         """G_i(x_i) as (hosted, m), and its Jacobian as (hosted, m, d) unless every constraint is affine."""
@@ -336,6 +336,11 @@ class Consensus(Problem):
         if self.composite:
             gradient = (model - self.regularizer.prox(model - step * gradient, step)) / step
         return gradient, slack
+
+
+def exact_sum(parts: np.ndarray, grain: int) -> float:
+    """Of parts that are rounded up to a multiple of 1/grain, so that any ranks add them up to the same count."""
+    return float(np.ceil(parts * grain).sum() / grain)
 
 
 def _ulps(value: float) -> float:

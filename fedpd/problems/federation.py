@@ -9,11 +9,15 @@ from torch import Tensor
 from fedpd.network.arguments import mask_of_all, refusal, require_tensor, require_whole
 from fedpd.network.network import Network
 from fedpd.oracles.base import LocalLosses
-from fedpd.oracles.local_sgd import LocalSgd
-from fedpd.problems.consensus import Consensus
+from fedpd.oracles.local_sgd import Batches, LocalSgd
+from fedpd.oracles.local_training import LocalTraining, scheduled
+from fedpd.oracles.optimizer import state_width
+from fedpd.problems.consensus import Consensus, exact_sum
 
 NEURAL_STEP = 0.1
 NEURAL_BATCH = 32
+ADAM_STEP = 0.001
+PLAIN_SGD = LocalTraining()
 
 
 class Federation:
@@ -25,6 +29,7 @@ class Federation:
     Args:
         problem: As `init` and `step` receive it.
         network: Likewise.
+        options: The clients' optimizer, schedule and `local_steps`; by default plain SGD.
 
     Examples:
         >>> def mean_after_training(x, k, problem, network):  # FedAvg's round k
@@ -36,7 +41,7 @@ class Federation:
         ...     return network.upload(total, awake) / clients.share_of(awake)
     """
 
-    def __init__(self, problem: Consensus, network: Network) -> None:
+    def __init__(self, problem: Consensus, network: Network, options: LocalTraining = PLAIN_SGD) -> None:
         def agree() -> tuple[float, LocalLosses, Tensor, np.ndarray]:
             mass = problem.losses.mass
             (total,) = network.totals(mass)
@@ -44,10 +49,12 @@ class Federation:
             everyones = np.concatenate(network.transport.share(shares.tolist()))
             return scale, problem.losses.divided(mass * scale), shares, everyones
 
-        self._problem, self._network = problem, network
+        self._problem, self._network, self._options = problem, network, options
         self._scale, self._losses, shares, self._all_shares = network.keep((Federation, problem), agree)
         self.shares: Tensor = shares
         """p_i for each hosted client, as a vector (hosted,). Those of all clients add up to 1."""
+        if options.keep_optimizer and "optimizer" not in problem.losses.kept:
+            problem.losses.kept["optimizer"] = problem.zeros(state_width(options, problem.losses.parameter_sizes))
 
     @property
     def smoothness(self) -> Tensor:
@@ -60,15 +67,22 @@ class Federation:
 
     def defaults(
         self, step_size: float | None = None, epochs: int | None = None, batch_size: int | None = None
-    ) -> tuple[float, int, int | None]:
+    ) -> tuple[float, int | None, int | None]:
         """These three arguments of `train`, with FedAvg's default in place of each None.
 
         A convex problem gets 5 full-batch steps of 1/(2 max L_i), which costs a network-wide maximum. A neural network
-        gets 2 epochs in batches of 32, at 0.1.
+        gets 2 epochs in batches of 32, at 0.1. Momentum multiplies the step by 1 − momentum, and Adam's is 0.001.
         """
-        if not self._problem.convex:
-            return step_size or NEURAL_STEP, epochs or 2, batch_size or NEURAL_BATCH
-        return step_size or 1 / (2 * (self._network.max(self.smoothness) or 1.0)), epochs or 5, batch_size
+        options, convex = self._options, self._problem.convex
+        if not step_size and options.optimizer == "sgd":
+            plain = 1 / (2 * (self._network.max(self.smoothness) or 1.0)) if convex else NEURAL_STEP
+            step_size = plain * (1 - options.momentum)
+        epochs = None if options.local_steps else epochs or (5 if convex else 2)
+        return step_size or ADAM_STEP, epochs, batch_size or (None if convex else NEURAL_BATCH)
+
+    def schedule(self, round_: int) -> float:
+        """What `train` multiplies its step size by in this round."""
+        return scheduled(self._options, round_, self._network._planned_rounds)
 
     def cohorts(self, among: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """The row numbers of the hosted clients in a mask over all clients, in groups that fit in memory at once.
@@ -85,7 +99,7 @@ class Federation:
         x: Tensor,
         round_: int,
         step_size: float,
-        epochs: int = 1,
+        epochs: int | None = 1,
         batch_size: int | None = None,
         *,
         mu: float = 0.0,
@@ -93,14 +107,15 @@ class Federation:
     ) -> tuple[Tensor, Tensor]:
         """Local SGD: from y = x, `y ← y − step_size · (∇F_i(y; batch) + mu·y − pull)` for each batch.
 
+        With `options`, their optimizer takes the bracket as its gradient, at `step_size * schedule(round_)`.
         An epoch counts as one gradient, for the cohort's clients alone. The proximable term g is not applied.
 
         Args:
             cohort: Row numbers, from `cohorts`.
             x: One model (d,) for all, or a row (cohort, d) for each.
-            round_: With the seed and the client, it fixes the batches and any dropout.
+            round_: With the seed and the client, it fixes the batches, their transforms and any dropout.
             step_size: The learning rate.
-            epochs: The passes over each client's rows.
+            epochs: The passes over each client's rows, unless the options have `local_steps`.
             batch_size: None stands for all rows.
             mu: With `pull = mu * x`, FedProx's term.
             pull: A constant force, such as a control variate: (d,) or (cohort, d).
@@ -115,10 +130,17 @@ class Federation:
             raise refusal("train", "rising row numbers of hosted clients, as `cohorts` gives", cohort)
         for name, given in (("x", x), ("pull", x if pull is None else pull)):
             require_tensor(f"train, as {name},", given, self.shares, (len(cohort), problem.width), (problem.width,))
+        options, sizes = self._options, problem._sizes[cohort]
+        epochs = options.local_steps or epochs or 0
         for name, number, least in (("round", round_, 0), ("epochs", epochs, 1), ("batch_size", batch_size or 1, 1)):
             require_whole(f"train, as its {name},", number, least)
-        problem.oracles["gradient"] += len(cohort) * epochs
-        sgd = LocalSgd(step_size * self._scale, epochs, batch_size, self._network.seed, round_, mu / self._scale)
-        pull = None if pull is None else (pull / self._scale).expand(len(cohort), -1)
-        y, steps = self._losses.train(cohort, hosted.start, x, sgd, pull)
-        return problem._reported(y, x, cohort), torch.as_tensor(steps[:, None]).to(y)
+        length = epochs, options.local_steps, self._losses.no_singles
+        batches = Batches(hosted.start + cohort, sizes, batch_size, self._network.seed, round_, *length)
+        problem.oracles["gradient"] += (
+            exact_sum(batches.rows_read / sizes, 2**24) if options.local_steps else len(cohort) * epochs
+        )
+        memory = [problem.losses.kept["optimizer"][row] for row in cohort] if options.keep_optimizer else None
+        pull = None if pull is None else pull.expand(len(cohort), -1)
+        sgd = LocalSgd(batches, step_size * self.schedule(round_), self._scale, mu, pull, options, memory)
+        y = self._losses.train(cohort, x, sgd)
+        return problem._reported(y, x, cohort), torch.as_tensor(batches.counts[:, None]).to(y)

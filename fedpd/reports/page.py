@@ -89,6 +89,7 @@ class _Report:
         self.series = [each.series for each in self.best] if style.best else series
         rows = (row for each in self.series for run in each.runs for row in run.rows)
         found = dict.fromkeys(key for row in rows for key, value in row.items() if value and not is_cost(key))
+        found.pop("objective_rows", None)
         self.measures = sorted(found, key=lambda key: (key == "objective", key.startswith("test_") == ("gap" in found)))
 
     def tuning(self) -> list[str]:

@@ -31,7 +31,7 @@ def measured(result: Mapping[str, Any], measure: str) -> float | None:
     values = {key: value for key, value in result.items() if isinstance(value, int | float) and key not in NO_MEASURES}
     values |= result.get("communication", {}) | {f"{k}_calls": v for k, v in result.get("oracles", {}).items()}
     values |= {f"test_{name}": value for name, value in (result.get("test") or {}).items()}
-    if result["status"] not in ("converged", "round_limit"):
+    if result["status"] not in ("converged", "round_limit", "stopped"):
         return None
     if measure.startswith("test_") and not result.get("test"):
         raise FedpdError(f"the measure {measure} needs test rows. Hold some out with data.test_share=.")

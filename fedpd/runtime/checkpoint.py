@@ -13,9 +13,9 @@ from torch import Tensor
 
 from fedpd.errors import FedpdError
 from fedpd.problems.base import Problem
+from fedpd.problems.consensus import Consensus
 from fedpd.runtime.result import FORMAT
 from fedpd.storage import atomic_write
-from fedpd.transport.base import Transport
 
 
 @dataclass
@@ -62,7 +62,7 @@ def _fits(stored: dict[str, Any], state: Any) -> bool:
     return unused and all(defaults[names[key]] is not MISSING for key in names.keys() - stored.keys())
 
 
-def pack(state: Any, problem: Problem) -> Checkpoint:
+def pack(state: Any, problem: Problem, root: str = "state") -> Checkpoint:
     """Every rank calls this; the arrays are whole on rank 0."""
     arrays: dict[str, np.ndarray] = {}
 
@@ -70,7 +70,7 @@ def pack(state: Any, problem: Problem) -> Checkpoint:
         if isinstance(value, Tensor) and value.ndim >= 2:
             if len(value) != len(problem.hosted):
                 raise FedpdError(f"{name} has shape {tuple(value.shape)}, but needs one row for each hosted client.")
-            arrays[name] = _gather(value.detach().cpu(), problem.size, problem.transport).numpy()
+            arrays[name] = problem.transport.gather_rows(value.detach().cpu(), problem.size).numpy()
             return {"rows": name}
         if isinstance(value, Tensor | np.ndarray):
             arrays[name] = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
@@ -85,7 +85,7 @@ def pack(state: Any, problem: Problem) -> Checkpoint:
             return {"value": value.item() if isinstance(value, np.generic) else value}
         raise FedpdError(f"{name} is a {type(value).__name__}, which a checkpoint cannot hold.")
 
-    return Checkpoint({"state": encode(state, "state")}, arrays)
+    return Checkpoint({root: encode(state, root)}, arrays)
 
 
 def unpack(tree: Any, arrays: dict[str, np.ndarray], fresh: Any, problem: Problem) -> Any:
@@ -108,7 +108,7 @@ def unpack(tree: Any, arrays: dict[str, np.ndarray], fresh: Any, problem: Proble
     def decode(node: dict[str, Any], like: Any) -> Any:
         ((kind, content),) = node.items()
         if kind in ("rows", "tensor"):
-            return receive(content, kind == "rows").to(problem.device)
+            return _widened(receive(content, kind == "rows").to(problem.device), like, problem)
         if kind == "array":
             return receive(content, False).numpy()
         if kind == "fields":
@@ -125,11 +125,9 @@ def unpack(tree: Any, arrays: dict[str, np.ndarray], fresh: Any, problem: Proble
     return decode(tree, fresh)
 
 
-def _gather(rows: Tensor, clients: int, transport: Transport) -> Tensor:
-    if transport.rank:
-        transport.swap({0: rows}, {})
-    if transport.rank or transport.size == 1:
-        return rows
-    parts = {r: rows.new_empty(len(transport.block(clients, r)), *rows.shape[1:]) for r in range(1, transport.size)}
-    transport.swap({}, parts)
-    return torch.cat([rows, *parts.values()])
+def _widened(stored: Tensor, fresh: Any, problem: Problem) -> Tensor:
+    """In the first release, x lacked the buffers that a network changes. They go on from their first values."""
+    carried = problem.losses.carried if isinstance(problem, Consensus) else 0
+    if carried and isinstance(fresh, Tensor) and stored.shape[-1:] == (problem.width - carried,) != fresh.shape[-1:]:
+        return torch.cat([stored, fresh[..., -carried:]], -1)
+    return stored

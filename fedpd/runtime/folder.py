@@ -11,6 +11,7 @@ from pathlib import Path
 from platform import python_version
 from typing import Any
 
+import numpy as np
 import torch
 import yaml
 from filelock import FileLock, Timeout
@@ -18,7 +19,7 @@ from filelock import FileLock, Timeout
 from fedpd.errors import FedpdError
 from fedpd.runtime.checkpoint import Checkpoint, require_format
 from fedpd.runtime.provenance import as_named_now, later_built_ins
-from fedpd.runtime.result import FORMAT, Result, Row, coefficients, strict_json
+from fedpd.runtime.result import FORMAT, MORE_MODELS, Result, Row, coefficients, strict_json
 from fedpd.storage import atomic_write, write_csv, write_text
 
 COEFFICIENTS = ("term", "estimate", "std_error", "p_value", "ci_low", "ci_high")
@@ -47,6 +48,7 @@ class RunFolder:
                     self.layout_file,
                     self.coefficients_file,
                     self.path / "sweep.json",
+                    *(self.path / f"{name}.pt" for name in MORE_MODELS),
                 )
                 if file.exists()
             ]
@@ -67,9 +69,14 @@ class RunFolder:
             raise FedpdError(
                 f"the data have changed, or the problem, since {self.path} began. Restore them, or start a new run."
             )
+        for name, before in (stored.get("made_of") or {}).items():
+            if not _alike(before, given.get("made_of", {}).get(name, before)):
+                raise FedpdError(
+                    f"the {name} cannot change in a run, and {self.path} began with another. Start a new run."
+                )
         stored["precondition"] = stored.get("precondition") or "none"
         stored = UNSTATED | stored
-        for key in ("algorithm", "precondition", "topology", "graph", "participation", "seed", *UNSTATED):
+        for key in ("algorithm", "precondition", "topology", "graph", "participation", "seed", "keep_best", *UNSTATED):
             before, now = stored.get(key), given.get(key)
             if isinstance(before, dict) and isinstance(now, dict):  # a later release may have more options
                 before, now = ({k: each[k] for k in before if k in now and k != "path"} for each in (before, now))
@@ -109,10 +116,12 @@ class RunFolder:
 
     def write_result(self, result: Result) -> None:
         """result.json comes last, so that the rest is whole if it is there."""
-        buffer = io.BytesIO()
-        torch.save(result.model, buffer)
-        with atomic_write(self.model_file) as file:
-            file.write(buffer.getbuffer())
+        for name in ("model", *MORE_MODELS):
+            if (state := getattr(result, name)) is not None:
+                buffer = io.BytesIO()  # torch would hide the cause of a failure to write
+                torch.save(state, buffer)
+                with atomic_write(self.path / f"{name}.pt") as file:
+                    file.write(buffer.getbuffer())
         write_text(self.about_file, strict_json({"format": FORMAT} | result.about))
         if terms := coefficients(result):
             text = io.StringIO()
@@ -166,6 +175,14 @@ class RunFolder:
 
     def read_checkpoint(self) -> Checkpoint | None:
         return Checkpoint.load(self.checkpoint_file) if self.checkpoint_file.exists() else None
+
+
+def _alike(before: Any, now: Any) -> bool:
+    """Numbers may differ by the rounding of another machine."""
+    if not (isinstance(before, list) and isinstance(now, list) and len(before) == len(now)):
+        return bool(before == now)
+    before, now = (np.array(each, dtype=float) for each in (before, now))
+    return bool(np.allclose(before, now, rtol=1e-4, atol=1e-7 * np.nan_to_num(abs(before)).max(), equal_nan=True))
 
 
 def _number(text: str) -> float | int | None:

@@ -35,7 +35,7 @@ DEFAULT_CHOICES = {
     "compression": "none",
     "attack": "none",
 }
-STAMPS = ("format", "built_in", "fingerprint", "graph", "versions", "first_rules")
+STAMPS = ("format", "built_in", "fingerprint", "made_of", "graph", "versions", "first_rules")
 """Keys of a stored configuration that are not settings."""
 FREE_ON_RESUME = ("rounds", "tol", "workers", "device", "timeout", "checkpoint_every", "logger", "plugins", "out")
 

@@ -49,11 +49,17 @@ class PaperMetrics:
         return {name: found[name] for name in self._wanted}
 
 
-def client_measures(problem: Problem, x: Tensor, multiplier: Tensor | None, model: Tensor) -> dict[str, np.ndarray]:
-    """For all clients: the `loss` f_i, and the `distance` of each one's copy from the common model or multiplier."""
+def client_measures(
+    problem: Problem, x: Tensor, multiplier: Tensor | None, model: Tensor, losses: Tensor | None = None
+) -> dict[str, np.ndarray]:
+    """For all clients: the `loss` f_i, and the `distance` of each one's copy from the common model or multiplier.
+
+    A neural network's `losses` are too dear to measure for this alone.
+    """
     found = {}
     if isinstance(problem, Consensus):
-        found["loss"] = problem.losses.common_value(model)
+        if problem.convex or losses is not None:
+            found["loss"] = problem.losses.common_value(model) if losses is None else losses
         if x.ndim == 2:
             found["distance"] = (x - model).norm(dim=1)
     elif isinstance(problem, Coupled):

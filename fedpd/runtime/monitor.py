@@ -1,6 +1,7 @@
 """Measures a run, and says when it has converged or blown up."""
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -31,18 +32,29 @@ class Measures:
     test: dict[str, float]
     extras: dict[str, float]
     bound: Bound | None
+    client_losses: Tensor | None
 
 
 class Monitor:
     """Has a network of its own, so that its traffic is counted apart from the algorithm's."""
 
     def __init__(
-        self, task: Task, network: Network, reference: str | float | None, tol: float, metrics: Sequence[Metric]
+        self,
+        task: Task,
+        network: Network,
+        reference: str | float | None,
+        tol: float,
+        metrics: Sequence[Metric],
+        every_row: bool = False,
     ) -> None:
+        """Unless `every_row` is asked for, an objective that decides nothing may be estimated before the last round."""
         self.task, self.network, self.tol = task, network, tol
-        problem = task.problem
-        self._origin = problem.assess(problem.first() * 0, None, network)
-        self._size = max(abs(self._origin.objective), abs(problem.assess(problem.first(), None, network).objective))
+        exact = every_row or tol > 0 or isinstance(reference, float)
+        self._problem = problem = task.problem if exact else task.sampled or task.problem
+        self.estimates, self.seconds = problem is not task.problem, 0.0
+        first = problem.assess(problem.first(), None, network)
+        self._origin = problem.assess(problem.first() * 0, None, network) if problem.convex else first
+        self._size, self.first_model = max(abs(self._origin.objective), abs(first.objective)), first.model
         origin = 0.0 if isinstance(problem, Composite) else self._origin.objective  # no certificate guards its gap
         self.judge = Judge(task, network, reference, tol, origin)
         self._metrics = PaperMetrics(task, network, metrics) if metrics else None
@@ -57,14 +69,16 @@ class Monitor:
         first = problem.residual(self._origin.model, None, self.network)
         self._first_residual = 1.0 if problem.reports_residual else first
 
-    def measure(self, round_: int, x: Tensor, multiplier: Tensor | None) -> Measures:
-        problem, judge = self.task.problem, self.judge
+    def measure(self, round_: int, x: Tensor, multiplier: Tensor | None, last: bool = False) -> Measures:
+        problem, judge, began = self._problem, self.judge, time.perf_counter()
         found = problem.assess(x, multiplier, self.network)
         feasible = found.constraint_violation is None
         if judge.drops_reference(found.objective if feasible else None) and judge.reference is None:
             self._start_residuals()
         change = abs(found.objective - self.recent[-1][1]) if self.recent else math.inf
         residual = self._residual(round_, found, multiplier)
+        if last and self.estimates:
+            found = self.task.problem.assess(x, multiplier, self.network)
 
         close = self._close(self._gap(found.objective), residual)
         ready = self._agreed(found) and math.isfinite(found.objective)
@@ -77,7 +91,8 @@ class Monitor:
         test = self.task.scores(found.model) if self.task.scores and scored else {}
         extras = found.extras | (self._metrics.measure(x, found.model) if self._metrics else {})
         errors = self._gap(found.objective), residual, found.consensus_error, found.constraint_violation
-        return Measures(found.model, found.objective, *errors, test, extras, bound)
+        self.seconds += time.perf_counter() - began
+        return Measures(found.model, found.objective, *errors, test, extras, bound, found.client_losses)
 
     def _gap(self, objective: float) -> float | None:
         reference = self.judge.reference

@@ -11,6 +11,9 @@ from torch import Tensor
 FORMAT = 1
 """The version of every file in a run folder."""
 
+MORE_MODELS = ("personal", "best_model", "best_personal")
+"""The fields of a result that are stored like its model, as NAME.pt, where it has them."""
+
 Row = dict[str, float | int | None]
 """One line of metrics.csv."""
 
@@ -31,7 +34,7 @@ class Result:
     """
 
     status: str
-    """converged, round_limit, diverged or interrupted."""
+    """converged, round_limit, diverged or interrupted; or stopped, by a callback."""
     algorithm: str
     """The name of the method that ran."""
     rounds: int
@@ -86,10 +89,20 @@ class Result:
     """Why `algorithm=auto` took this method."""
     test_by_site: list[dict[str, Any]] | None = None
     """For each site with test rows of its own: its file as `site`, their number as `rows`, and the scores."""
+    measuring_seconds: float = 0.0
+    """The time spent on the objective, the test scores and the other measures."""
+    personal: dict[int, dict[str, Tensor]] | None = field(default=None, repr=False)
+    """By client, the state dict of its personal layers: of all clients on rank 0, and elsewhere of the hosted ones."""
+    best_round: int | None = None
+    """With `keep_best`: the measured round with the best score. Its scores are in `history`."""
+    best_model: dict[str, Tensor] | None = field(default=None, repr=False)
+    """The `model` of that round, on rank 0."""
+    best_personal: dict[int, dict[str, Tensor]] | None = field(default=None, repr=False)
+    """The `personal` layers of that round, on rank 0."""
 
     def record(self) -> dict[str, Any]:
         """What result.json holds."""
-        left_out = ("model", "history", "about", "out", "extras")
+        left_out = ("model", "history", "about", "out", "extras", *MORE_MODELS)
         kept = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in left_out}
         return {"format": FORMAT} | kept | self.extras
 

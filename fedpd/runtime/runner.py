@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,15 +16,18 @@ from fedpd.algorithms.base import Algorithm, algorithms, answer_of, with_earlier
 from fedpd.algorithms.forecasts import Prices
 from fedpd.algorithms.selection import choose, is_auto
 from fedpd.errors import FedpdError, Unsolvable
+from fedpd.functions.terms import term_values
 from fedpd.network.compression import build_compressor, compressors
 from fedpd.network.graph import Graph
 from fedpd.network.meter import Traffic
 from fedpd.network.network import Network
 from fedpd.options import Natural, NonNegative, PositiveShare, check_fields, options_of
+from fedpd.oracles.local_training import LocalTraining, runs_out
 from fedpd.problems.attacks import Adversary, attacks
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.preconditioning import Precondition, Preconditioned, precondition
 from fedpd.registry import Choice
+from fedpd.runtime.best import Best, signed_score
 from fedpd.runtime.checkpoint import Checkpoint, pack, unpack
 from fedpd.runtime.convergence import default_tol
 from fedpd.runtime.diagnosis import diagnose
@@ -38,6 +41,8 @@ from fedpd.runtime.signals import StopRequest, handling
 from fedpd.runtime.threads import one_blas_thread
 from fedpd.tasks.task import Task
 from fedpd.transport.base import Transport
+
+Callback = Callable[[Row, dict[str, Tensor]], Any]
 
 CHECKPOINT_SECONDS = 10.0
 """Without `checkpoint_every`, the least time between saves. It grows to 20 times the last save's duration."""
@@ -58,6 +63,7 @@ class RunOptions:
     exchange_cost: NonNegative = 1.0
     gradient_cost: NonNegative = 1.0
     precondition: Precondition | None = None
+    keep_best: str | None = None
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -115,12 +121,15 @@ class Runner:
         self.round, self.seconds = 0, 0.0
         self.history: list[Row] = []
         self.unsolvable: str | None = None
+        self.best = Best()
         self._loggers: list[Logger] = []
 
-    def run(self, config: dict[str, Any], resume: bool = False) -> Result:
+    def run(self, config: dict[str, Any], resume: bool = False, callback: Callback | None = None) -> Result:
         """`config` is stored with the run."""
         config = config | {"precondition": self.plan.precondition, "graph": self.network.graph.fingerprint}
         config |= {key: {"name": name} | values for key, (name, values) in self._conditions.items()}
+        terms = term_values(self.problem.regularizer) if isinstance(self.problem, Consensus) else {}
+        config |= {"made_of": made_of} if (made_of := {**self.task.made_of, **terms}) else {}
         shared = {
             "compression and attack": repr(self._conditions),
             "algorithm": repr(self.choice),
@@ -143,6 +152,10 @@ class Runner:
                 assert isinstance(self.problem, Consensus)
                 self._preconditioned = precondition(self.plan.precondition, self.problem, self.network)
                 self.problem = self._preconditioned.problem
+            for problem in (self.task.problem, self.problem):
+                if isinstance(problem, Consensus):
+                    problem.losses.forget()
+            self.network._planned_rounds = self.rounds
             self.state = self.algorithm.init(self.problem, self.network)
             self.monitor = self._monitor()
             stop = StopRequest()
@@ -152,7 +165,7 @@ class Runner:
             if resume:
                 self._restore()
             self._open(config, stack)
-            result = self._loop(stop)
+            result = self._loop(stop, callback)
             for logger in self._loggers:
                 logger.finish(result)
             if self.folder:
@@ -162,7 +175,12 @@ class Runner:
     def _monitor(self) -> Monitor:
         options = self.options
         tol = default_tol(self.problem) if options.tol is None else options.tol
-        return Monitor(self.task, Network(self.network.graph, self.transport), options.reference, tol, options.metrics)
+        network, began = Network(self.network.graph, self.transport), time.perf_counter()
+        monitor = Monitor(self.task, network, options.reference, tol, options.metrics, bool(self.logging["every"]))
+        if options.keep_best:  # so that a wrong name leaves no folder behind
+            self._score(self.task.scores(monitor.first_model) if self.task.scores else {})
+        monitor.seconds = time.perf_counter() - began
+        return monitor
 
     def _open(self, config: dict[str, Any], stack: ExitStack) -> None:
         if self.folder:
@@ -177,10 +195,11 @@ class Runner:
             self._loggers.append(ProgressBar(self.name, self.rounds, self.monitor.tol))
             stack.callback(self._loggers[-1].close)
 
-    def _loop(self, stop: StopRequest) -> Result:
+    def _loop(self, stop: StopRequest, callback: Callback | None) -> Result:
         """Each pass stands at a round where something is due, does it, and steps to the next such round."""
         measure_at, every = 0, self.options.checkpoint_every
         stored, by_client = self.transport.share([bool(self.folder), any(map(wants_clients, self._loggers))])[0]
+        calling = any(self.transport.share(callback is not None))
         saving, clients_at = stored and every != 0, self.round
         save_at = time.monotonic() + CHECKPOINT_SECONDS
         while measure_at < self.round:
@@ -189,14 +208,17 @@ class Runner:
         while True:
             stopping, late, stride = self._agree(bool(stop), time.monotonic() > save_at, stride)
             last, status = self.round >= self.rounds or self.unsolvable is not None, None
-            counters = self._counters()  # before measuring, which a resumed run does again
+            counters, best = self._counters(), self.best  # before measuring, which a resumed run does again
             if saving and stopping:  # a measurement may take longer than there is
-                self._save(counters)
+                self._save(counters, best)
             if self.round == measure_at or last or stopping:
-                measures = self.monitor.measure(self.round, *self._answer())
+                measures = self.monitor.measure(self.round, *self._answer(), last)
                 if self.round == measure_at or last:
                     self._log(measures, counters["oracles"])
                     status = "diverged" if self.unsolvable else self.monitor.verdict(measures)
+                    self._keep_if_best(measures)
+                    if calling and self._call(callback, measures) and not (status or last):
+                        status, measures = "stopped", self._finished(measures)
                     measure_at = next_measurement(self.round, self.logging["every"])
                     if by_client and (self.round >= clients_at or last or status):
                         self._log_clients(measures)
@@ -205,12 +227,35 @@ class Runner:
             due = self.round % every == 0 if every else late
             if saving and not stopping and status != "diverged" and (due or status):
                 began = time.monotonic()
-                self._save(counters)
+                self._save(counters, best)
                 save_at = time.monotonic() + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
             if status:
                 return self._result(status, measures, counters["oracles"])
             next_save = self.round + every - self.round % every if every else measure_at
             stride = self._advance(min(measure_at, self.rounds, next_save), stride, stop)
+
+    def _score(self, scores: dict[str, float]) -> float:
+        """Rank 0's, since the others need not have the test rows."""
+        return self.transport.share(self.transport.rank or signed_score(self.options.keep_best or "", scores))[0]
+
+    def _keep_if_best(self, measures: Measures) -> None:
+        if (
+            self.options.keep_best
+            and measures.model.isfinite().all()
+            and (score := self._score(measures.test)) > self.best.score
+        ):
+            models = self.task.export(measures.model), self.task.personal() if self.task.personal else None
+            self.best = Best(self.round, score, *(() if self.transport.rank else models))
+
+    def _call(self, callback: Callback | None, measures: Measures) -> bool:
+        """Whether any rank's callback asks to stop."""
+        model = self.task.export(measures.model)
+        with torch.enable_grad():
+            return any(self.transport.share(bool(callback and callback(dict(self.history[-1]), model))))
+
+    def _finished(self, measures: Measures) -> Measures:
+        """Those of a round that has turned out to be the last."""
+        return self.monitor.measure(self.round, *self._answer(), last=True) if self.monitor.estimates else measures
 
     def _agree(self, stopping: bool, late: bool, stride: int) -> tuple[bool, bool, int]:
         """Whether any rank raises each flag, and the least stride."""
@@ -245,6 +290,8 @@ class Runner:
         return {
             "round": self.round,
             "seconds": self.seconds,
+            "measuring_seconds": self.monitor.seconds,
+            "planned_rounds": self.network._planned_rounds,
             "communication": self.network.traffic.counts(),
             "monitoring": self.monitor.network.traffic.counts(),
             "oracles": dict(sorted(oracles.items())),
@@ -262,7 +309,7 @@ class Runner:
             logger.log(dict(row))
 
     def _log_clients(self, measures: Measures) -> None:
-        found = client_measures(self.task.problem, *self._answer(), measures.model)
+        found = client_measures(self.task.problem, *self._answer(), measures.model, measures.client_losses)
         for logger in self._loggers:
             logger.log_clients(self.round, found)
 
@@ -271,10 +318,15 @@ class Runner:
         cost = options.exchange_cost * self.network.traffic.exchanges + options.gradient_cost * computation
         return {"computation": computation, "cost": cost}
 
-    def _save(self, counters: dict[str, Any]) -> None:
-        checkpoint = pack(self.state, self.problem)
+    def _kept(self) -> tuple[Tensor, ...]:
+        return tuple(self.problem.losses.kept.values()) if isinstance(self.problem, Consensus) else ()
+
+    def _save(self, counters: dict[str, Any], best: Best) -> None:
+        parts = [pack(self.state, self.problem), pack(self._kept(), self.problem, "kept"), best.packed()]
         if self.folder:
-            replace(checkpoint, header=checkpoint.header | counters).save(self.folder.checkpoint_file)
+            header = counters | {key: value for part in parts for key, value in part.header.items()}
+            arrays = {name: array for part in parts for name, array in part.arrays.items()}
+            Checkpoint(header, arrays).save(self.folder.checkpoint_file)
 
     def _restore(self) -> None:
         stored = (self.folder.read_checkpoint() if self.folder else None) or Checkpoint({}, {})
@@ -284,7 +336,12 @@ class Runner:
         if header["round"] > self.rounds:
             raise FedpdError(f"the run is at round {header['round']} already. Give a larger rounds=.")
         self.state = unpack(header["state"], stored.arrays, self.state, self.problem)
-        self.round, self.seconds = header["round"], header["seconds"]
+        if kept := self._kept():
+            for rows, found in zip(kept, unpack(header["kept"], stored.arrays, kept, self.problem), strict=True):
+                rows.copy_(found)
+        self.round, self.seconds, self.best = header["round"], header["seconds"], Best.unpacked(header, stored)
+        self.monitor.seconds += header.get("measuring_seconds", 0.0)
+        self.network._planned_rounds = header.get("planned_rounds") or self.rounds
         self.network.traffic = Traffic(**header["communication"])
         self.monitor.network.traffic = Traffic(**header["monitoring"])
         self.monitor.recent = header["recent"]
@@ -298,6 +355,7 @@ class Runner:
         notes = (
             [self.unsolvable] if self.unsolvable else diagnose(status, self.monitor, measures, self.history, self.plan)
         )
+        notes += self._schedule_notes()
         return Result(
             status=status,
             algorithm=self.name,
@@ -322,4 +380,17 @@ class Runner:
             excess=measures.bound.excess if measures.bound and not (judge.doubt or judge.local) else None,
             reason=self.plan.reason,
             test_by_site=self.task.site_scores(measures.model) if self.task.site_scores and measures.test else None,
+            measuring_seconds=self.monitor.seconds,
+            personal=self.task.personal() if self.task.personal else None,
+            best_round=self.best.round,
+            best_model=self.best.model,
+            best_personal=self.best.personal,
         )
+
+    def _schedule_notes(self) -> list[str]:
+        method = self.algorithm
+        if not (isinstance(method, LocalTraining) and runs_out(method)):
+            return []
+        end = method.schedule_rounds or self.network._planned_rounds
+        note = f"the schedule ended at round {end}, and its last step size held since (algorithm.schedule_rounds)"
+        return [note] * (self.round > end)

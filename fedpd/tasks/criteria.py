@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from fedpd.errors import FedpdError, unknown
 from fedpd.functions.losses import Loss, Target, build_loss, losses
-from fedpd.oracles.neural import Criterion
+from fedpd.oracles.neural.criterion import Criterion
 from fedpd.registry import Choice, label, split_choice
 
 DEFAULT_DATA = {"number": "diabetes", "count": "counts", "sign": "breast_cancer", "class": "digits"}

@@ -1,6 +1,6 @@
 """A problem, together with what only the runner may see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -52,6 +52,12 @@ class Task:
     """A model's scores at each site that has test rows of its own."""
     as_first_release: "Callable[[], Task] | None" = None
     """For a caller's table: the task that the first release made of it."""
+    sampled: Problem | None = None
+    """The same problem with an objective that is estimated from a sample, if a pass over all data is dear."""
+    personal: Callable[[], dict[int, dict[str, Tensor]]] | None = None
+    """The state dicts of the layers that each client keeps to itself."""
+    made_of: Mapping[str, str | list[float]] = field(default_factory=dict)
+    """What else must stay the same in a run, by name: a digest, or numbers that may differ by rounding."""
 
 
 def joint_digest(digests: list[str], transport: Transport) -> str:

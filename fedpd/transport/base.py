@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
@@ -47,6 +48,16 @@ class Transport:
 
     def swap(self, sends: dict[int, Tensor], receives: dict[int, Tensor]) -> None:
         """Send tensors to some ranks, and fill others with what those ranks send."""
+
+    def gather_rows(self, rows: Tensor, clients: int) -> Tensor:
+        """From the hosted clients' rows: on rank 0 those of all clients. The other ranks keep their own."""
+        if self.rank:
+            self.swap({0: rows}, {})
+        if self.rank or self.size == 1:
+            return rows
+        parts = {r: rows.new_empty(len(self.block(clients, r)), *rows.shape[1:]) for r in range(1, self.size)}
+        self.swap({}, parts)
+        return torch.cat([rows, *parts.values()])
 
     def from_first(self, compute: Callable[[], Any]) -> Any:
         """What `compute` gives on rank 0, however long it takes."""

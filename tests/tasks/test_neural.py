@@ -9,8 +9,9 @@ from torch import nn
 from torch.utils.data import Subset, TensorDataset
 
 import fedpd
-from fedpd.oracles import neural, perceptron
 from fedpd.oracles.local_sgd import epoch_order
+from fedpd.oracles.neural import losses as neural
+from fedpd.oracles.neural import perceptron
 from fedpd.runtime.launcher import in_threads, launch
 
 SIZES = [20, 20, 7, 33]

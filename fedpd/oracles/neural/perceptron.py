@@ -7,17 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from fedpd.data.batches import Batch
+
 COMPILED_FROM = 20_000
 """The number of parameters from which the kernel repays the time to compile it."""
 
 
 class Perceptron:
-    def __init__(self, widths: list[int], inputs: Tensor, targets: Tensor) -> None:
-        self._data = np.array(widths), inputs.flatten(1).contiguous().numpy(), targets.contiguous().numpy()
+    def __init__(self, widths: list[int]) -> None:
+        self._widths = np.array(widths)
 
     @classmethod
-    def of(cls, model: nn.Module, criterion: Any, inputs: Tensor, targets: Tensor) -> "Perceptron | None":
-        """Only for a plain Sequential of Linear and ReLU under a plain cross-entropy, with nothing frozen or hooked."""
+    def of(cls, model: nn.Module, criterion: Any, batch: Batch) -> "Perceptron | None":
+        """Only for a plain Sequential of Linear and ReLU under a plain cross-entropy, with nothing frozen or hooked.
+
+        The caller has seen that every label is that of a class.
+        """
+        inputs, targets = batch.parts
         plain = criterion is nn.functional.cross_entropy or (
             type(criterion) is nn.CrossEntropyLoss
             and criterion.weight is None
@@ -25,13 +31,9 @@ class Perceptron:
             and not criterion.label_smoothing
             and criterion.ignore_index < 0
         )
-        if (
-            type(model) is not nn.Sequential
-            or not plain
-            or targets.dtype != torch.int64
-            or targets.ndim != 1
-            or targets.min() < 0
-        ):
+        if type(model) is not nn.Sequential or not plain or not all(isinstance(each, Tensor) for each in batch.parts):
+            return None
+        if targets.dtype != torch.int64 or targets.ndim != 1:
             return None
         layers: list[Any] = list(model)
         if layers and type(layers[0]) is nn.Flatten and (layers[0].start_dim, layers[0].end_dim) == (1, -1):
@@ -47,14 +49,11 @@ class Perceptron:
         widths = [inputs[0].numel(), *(layer.out_features for layer in layers[::2])]
         fitting = [layer.weight.shape[::-1] for layer in layers[::2]] == list(pairwise(widths))
         native = inputs.is_cpu and inputs.dtype == trained[0].dtype
-        return cls(widths, inputs, targets) if fitting and native and targets.max() < widths[-1] else None
-
-    def with_targets(self, targets: Tensor) -> "Perceptron":
-        widths, inputs, _ = self._data
-        return Perceptron(widths.tolist(), torch.from_numpy(inputs), targets)
+        return cls(widths) if fitting and native else None
 
     def train(
         self,
+        data: Batch,
         x: Tensor,
         orders: np.ndarray,
         sizes: np.ndarray,
@@ -74,5 +73,6 @@ class Perceptron:
         y, batches = allocate_aligned(len(sizes), x.shape[1], x), (orders, np.cumsum([0, *sizes]), batch)
         pushes = (y[:0] if push is None else push).contiguous().numpy()
         models = x.contiguous().numpy(), y.numpy(), steps[:, 0].double().numpy(), float(keep), pushes
-        parallel_for(epochs, len(y), orders.size * x.shape[1], self._data, batches, *models)
+        arrays = self._widths, data.inputs.flatten(1).contiguous().numpy(), data.targets.contiguous().numpy()
+        parallel_for(epochs, len(y), orders.size * x.shape[1], arrays, batches, *models)
         return y[:, : x.shape[1]]

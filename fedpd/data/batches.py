@@ -1,0 +1,101 @@
+"""A batch for a neural network: tensors, in any nesting of tuples, lists and dicts."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import default_collate
+
+LABEL_KEYS = ("labels", "label")
+
+
+@dataclass(frozen=True)
+class Batch:
+    inputs: Any
+    targets: Any
+    """None if the examples have none."""
+    rows: int
+    origin: str
+    """For messages, such as "client 3"."""
+    labelled: bool = False
+    """Whether the targets were an entry of the same dict as the inputs."""
+
+    @classmethod
+    def of(cls, collated: Any, rows: int, origin: str) -> "Batch":
+        """The target is the last of several parts, or a dict's `labels`."""
+        if isinstance(collated, Mapping):
+            key = next((key for key in LABEL_KEYS if key in collated), None)
+            inputs = {name: value for name, value in collated.items() if name != key}
+            return cls(inputs, collated.get(key), rows, origin, labelled=key is not None)
+        if not is_parts(collated):
+            return cls(collated, None, rows, origin)
+        *inputs_, targets = collated if len(collated) > 1 else (*collated, None)
+        return cls(inputs_[0] if len(inputs_) == 1 else tuple(inputs_), targets, rows, origin)
+
+    @property
+    def parts(self) -> tuple[Any, Any]:
+        return self.inputs, self.targets
+
+    def map(self, change: Callable[[Any], Any]) -> "Batch":
+        return Batch(mapped(change, self.inputs), mapped(change, self.targets), self.rows, self.origin, self.labelled)
+
+
+def is_parts(value: Any) -> bool:
+    """A plain tuple or list. One with a `to`, such as a PackedSequence, is one thing."""
+    return isinstance(value, tuple | list) and not hasattr(value, "to")
+
+
+def mapped(change: Callable[[Any], Any], value: Any) -> Any:
+    """The same nesting, with `change` applied to each leaf."""
+    if isinstance(value, Tensor):
+        return change(value)
+    if isinstance(value, Mapping):
+        return {key: mapped(change, each) for key, each in value.items()}
+    if is_parts(value):
+        return getattr(value, "_make", type(value))(mapped(change, each) for each in value)
+    return None if value is None else change(value)
+
+
+def leaves(value: Any) -> list[Any]:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, tuple | list):
+        return [leaf for each in value for leaf in leaves(each)]
+    return [] if value is None else [value]
+
+
+def tensors(value: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves(value) if isinstance(leaf, Tensor)]
+
+
+def shapes(value: Any) -> list[tuple[int, ...]]:
+    """Of one example."""
+    return [tuple(each.shape[1:]) for each in tensors(value)]
+
+
+def placed(leaf: Any, like: Tensor) -> Any:
+    """On the run's device, and in its type if it is of floats."""
+    if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf":
+        leaf = torch.tensor(np.ascontiguousarray(leaf))
+    if not hasattr(leaf, "to"):
+        return leaf
+    numbers = leaf if isinstance(leaf, Tensor) else getattr(leaf, "data", None)
+    floats = isinstance(numbers, Tensor) and numbers.is_floating_point()
+    return leaf.to(like.device, like.dtype) if floats else leaf.to(like.device)
+
+
+def stacked(examples: Sequence[Any]) -> Any:
+    """As torch collates, except that a tuple stays a tuple, and a list of numbers is one array, as tokenizers give."""
+    first = examples[0]
+    if isinstance(first, Mapping):
+        return {key: stacked([each[key] for each in examples]) for key in first}
+    if isinstance(first, list) and first and all(isinstance(leaf, Number) for leaf in leaves(first)):
+        return default_collate([np.array(each) for each in examples])
+    if isinstance(first, tuple | list):
+        parts = (stacked(part) for part in zip(*examples, strict=True))
+        return getattr(first, "_make", tuple)(parts)
+    return default_collate(list(examples))

@@ -1,0 +1,1 @@
+"""Any torch model, trained in mini-batches on its clients' examples."""

@@ -1,0 +1,55 @@
+"""Quicker convolutions on a CPU, with the same results up to rounding.
+
+The kernels are fastest, and pooling several times so, when the channels come last in memory. Grouping a cohort's
+convolutions into one, as `vmap` does, measures slower than a loop.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+
+def lay_out(model: nn.Module, form: torch.memory_format) -> bool:
+    """Store every convolution's weight in this form, which its results then have too. Returns whether there is any."""
+    weights = [
+        p for layer in model.modules() if isinstance(layer, nn.Conv2d) for p in layer.parameters() if p.ndim == 4
+    ]
+    for weight in weights:
+        weight.data = torch.empty_like(weight, memory_format=form).copy_(weight.data)
+    return bool(weights)
+
+
+class ChannelsLast(TorchFunctionMode):
+    """Runs a model that was written for torch's usual layout."""
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.conv2d and len(args) == 7 and _has_one_position(*args):
+            return _as_product(args[0], args[1], args[2], args[4])
+        if func is nn.functional.dropout:  # it draws its mask in the order of the memory
+            near = func(args[0].contiguous(), *args[1:], **kwargs) if kwargs["training"] else args[0]
+            return args[0].copy_(near) if kwargs["inplace"] and near is not args[0] else near
+        try:
+            return func(*args, **(kwargs or {}))
+        except RuntimeError:
+            if func not in (Tensor.view, Tensor.view_as) or args[0].is_contiguous():
+                raise
+            return func(args[0].contiguous(), *args[1:], **(kwargs or {}))
+
+
+def _has_one_position(x: Tensor, weight: Tensor, _: Any, stride: Any, padding: Any, dilation: Any, groups: int) -> bool:
+    if x.ndim != 4 or groups != 1 or dilation != (1, 1) or not all(type(each) is tuple for each in (stride, padding)):
+        return False
+    sides = zip(x.shape[2:], weight.shape[2:], stride, padding, strict=False)
+    return len(stride) == len(padding) == 2 and all(0 <= n + 2 * p - k < s and p < k for n, k, s, p in sides)
+
+
+def _as_product(x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int, int]) -> Tensor:
+    """The weights that meet only padding are left out: 8 of 9 in the last layers of a ResNet on small images."""
+    (top, left), (height, width) = padding, x.shape[2:]
+    weight = weight[:, :, top : top + height, left : left + width]
+    x = x[:, :, : weight.shape[2], : weight.shape[3]]
+    product = nn.functional.linear(x.permute(0, 2, 3, 1).flatten(1), weight.permute(0, 2, 3, 1).flatten(1), bias)
+    return product[:, :, None, None]

@@ -1,0 +1,178 @@
+"""Makes the working model, and finds out on a few examples how it and its criterion behave."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from fedpd.data.batches import Batch, tensors
+from fedpd.data.examples import Examples
+from fedpd.draws import uniform
+from fedpd.errors import FedpdError
+from fedpd.oracles.clients import refusing_broadcasts
+from fedpd.oracles.neural.copying import changing_tensors, copied, require_own_weights, take_from_first
+from fedpd.oracles.neural.criterion import BatchLoss, Criterion, blaming, entry
+from fedpd.oracles.neural.layout import Layers
+from fedpd.oracles.neural.model import WorkingModel
+from fedpd.oracles.neural.norms import Norms
+from fedpd.oracles.neural.randomness import own_randomness
+from fedpd.oracles.neural.watch import BY_CLASS, DIVISIONS, THRESHOLDS, Call, Key, Watch
+from fedpd.transport.base import Transport
+
+TRIAL_ROWS = 4
+SCORING_NUMBERS = 4_000_000
+"""About how many numbers the layers give for one batch in scoring, so that they stay in the cache."""
+FEWEST_ROWS, MOST_ROWS = 8, 1024
+
+
+@dataclass(frozen=True)
+class Probed:
+    loss: BatchLoss
+    initial: Tensor
+    initial_personal: Tensor
+    rows_at_once: int
+    """In scoring, and in a cohort's step."""
+    cost: int
+    """Of one example: the numbers of the model's weights, and of what its layers give."""
+    by_targets: Call | None
+    """The call that takes the mean, if the targets alone tell what it divides by."""
+    signature: float
+    """The loss at fixed weights. It changes with the criterion and the frozen weights, but not with the start."""
+    warnings: list[str]
+
+
+def probe(
+    original: nn.Module, criterion: Criterion | None, examples: Examples, personal: Layers, transport: Transport
+) -> Probed:
+    """What rank 0 finds on its first client holds for all, so that the number of ranks does not matter."""
+    like, rows = examples.like, np.arange(TRIAL_ROWS) * len(examples) // TRIAL_ROWS
+    with own_randomness(like.device), refusing_broadcasts(), torch.enable_grad():
+        batch, twice = examples.read(rows), examples.read(np.tile(rows, 2))
+        module, criterion = copied(original, criterion, like)
+        loss = BatchLoss(model := WorkingModel(module, like), criterion)
+        if any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers()))):
+            model.set_mode(scoring=True)
+            loss(twice)
+            model.set_mode(scoring=False)
+        model.norms = Norms(module, like)
+        carried = changing_tensors(
+            module, original, lambda: require_own_weights(loss(twice), original), model.norms.buffers
+        )
+    take_from_first(module, transport)
+    model.norms = Norms(module, like)
+    model.arrange(list(dict.fromkeys(name for part in transport.share(carried) for name in part)), personal)
+    start = model.shared.vector(like), model.personal.vector(like)
+
+    with own_randomness(like.device) as seed, torch.enable_grad():
+        model.load(*start, model.norms.first)
+        found, numbers, warnings = _study(loss, batch, twice, original)
+        _load_pattern(model, start)
+        with torch.no_grad():
+            seed(0.0)
+            elsewhere = loss.judge(twice)
+        counts = {key: call.count() for key, call in elsewhere.calls.items() if call.averages}
+        mean = next((key for key, call in found.means.items() if counts.get(key) == call.count()), None)
+        _choose_layout(loss, start, twice)
+    per_row = max(1, numbers // TRIAL_ROWS)
+    at_once = min(max(FEWEST_ROWS, max(SCORING_NUMBERS, 2 * model.shared.width) // per_row), MOST_ROWS)
+    cost = per_row + sum(p.numel() for p in module.parameters())
+    mean, classifier, loss.adds, at_once, cost, signature = transport.share(
+        [mean, found.classifier, found.adds, at_once, cost, float(elsewhere.loss)]
+    )[0]
+    loss.mean, loss.classifier = (key and tuple(key) for key in (mean, classifier))
+    call = found.means.get(loss.mean) if loss.mean else None
+    by_targets = call if call and _is_same(call.targets, twice.targets, loss) else None
+    return Probed(loss, *start, at_once, cost, by_targets, signature, warnings)
+
+
+@dataclass(frozen=True)
+class _Found:
+    means: dict[Key, Call]
+    """Those that the loss rests on and whose divisor grows with the batch, the likeliest first."""
+    classifier: Key | None
+    adds: bool
+
+
+def _study(loss: BatchLoss, batch: Batch, twice: Batch, original: nn.Module) -> tuple[_Found, int, list[str]]:
+    """Compare a batch with the same examples twice over. Also returns how many more numbers the layers gave."""
+    with torch.no_grad(), Watch() as small:
+        once = loss.judge(batch)
+    with Watch() as large:
+        both = loss.judge(twice)
+    if not both.loss.requires_grad and both.loss:
+        raise FedpdError("the loss does not depend on the model's parameters. Is it cut off by detach or no_grad?")
+
+    def matters(call: Call) -> bool:
+        linked = call.result.requires_grad and both.loss.requires_grad
+        return (
+            linked and torch.autograd.grad(both.loss, call.result, allow_unused=True, retain_graph=True)[0] is not None
+        )
+
+    def grows(key: Key, call: Call) -> bool:
+        fixed = call.name not in DIVISIONS or not getattr(call.targets, "requires_grad", False)
+        return call.averages and fixed and key in once.calls and call.count() >= 1.2 * once.calls[key].count()
+
+    calls = {key: call for key, call in both.calls.items() if matters(call)}
+    likeliest = sorted(calls, key=lambda key: (key[0] not in BY_CLASS, key[0] not in DIVISIONS))
+    means = {key: _without_graph(calls[key]) for key in likeliest if grows(key, calls[key])}
+    classifier = next((key for key, call in calls.items() if call.has_labels or call.name in THRESHOLDS), None)
+    adds = not means and bool(once.loss) and math.isclose(both.loss.item(), 2 * once.loss.item(), rel_tol=1e-3)
+    numbers = max(large.numbers - small.numbers, sum(each.numel() for each in tensors((once.outputs, batch.inputs))))
+    return _Found(means, classifier, adds), numbers, _warnings(loss, both.outputs, original)
+
+
+def _without_graph(call: Call) -> Call:
+    arguments = tuple(each.detach() if isinstance(each, Tensor) else each for each in call.arguments)
+    return replace(call, arguments=arguments, result=call.result.detach())
+
+
+def _is_same(given: object, targets: object, loss: BatchLoss) -> bool:
+    """Whether a call took the batch's own targets, in any shape."""
+    if not (isinstance(given, Tensor) and isinstance(targets, Tensor) and given.numel() == targets.numel()):
+        return False
+    return bool(loss.name) or given.data_ptr() == targets.data_ptr()
+
+
+def _warnings(loss: BatchLoss, outputs: object, original: nn.Module) -> list[str]:
+    notes, ours = [], {id(p) for p in loss.model.module.parameters()}
+    if loss.name and not isinstance(outputs, Tensor) and entry(outputs, "logits") is None and tensors(outputs)[1:]:
+        notes.append("the model has several outputs, and the criterion gets the first. A function of yours gets all")
+    theirs = loss.criterion.parameters() if isinstance(loss.criterion, nn.Module) else ()
+    if any(p.requires_grad and id(p) not in ours for p in theirs):
+        notes.append("the criterion's own parameters are not trained. To train them, make them part of the model")
+    return notes
+
+
+def _load_pattern(model: WorkingModel, like: tuple[Tensor, Tensor]) -> None:
+    """Weights of about the usual sizes, which depend on the shapes alone."""
+    noise, unit = model.like.new_tensor(uniform(0, "pattern", np.arange(10007))), torch.zeros_like(model.norms.first)
+    vectors, unit[1] = [noise.repeat(len(x) // len(noise) + 1)[: len(x)] for x in like], 1
+    for layout, x in zip((model.shared, model.personal), vectors, strict=True):
+        for piece in layout.views(x):
+            if piece.ndim > 1:
+                piece.sub_(0.5).mul_(3 / math.sqrt(max(1, piece.shape[1:].numel())))
+    model.load(vectors[0], vectors[1], unit)
+
+
+def _choose_layout(loss: BatchLoss, start: tuple[Tensor, Tensor], batch: Batch) -> None:
+    """Channels go last if the model then gives the same loss, and gradients of the same sizes."""
+    model = loss.model
+
+    def outcome() -> Tensor:
+        model.load(*start)
+        with own_randomness(model.like.device), blaming(batch):
+            value = loss(batch)
+            found = torch.autograd.grad(value, model.shared.parameters, allow_unused=True) if value else ()
+        sizes = [slope.to_dense().norm() for slope in found if slope is not None]
+        return torch.stack([value.detach(), *sizes])
+
+    usual = outcome()
+    model.use_channels_last(model.like.is_cpu)
+    if model.channels_last:
+        try:
+            same = (outcome() - usual).abs() <= 1e-2 * usual.abs() + 1e-4 * usual.abs().max()
+        except (FedpdError, RuntimeError):
+            same = torch.tensor(False)
+        model.use_channels_last(bool(same.all()))

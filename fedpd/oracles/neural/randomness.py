@@ -1,0 +1,36 @@
+"""Dropout and transforms draw from the global generators. These are seeded for each batch, and then put back."""
+
+import random
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+_TURN = threading.RLock()
+"""Runs in several threads share those generators."""
+
+
+def torch_seed(chance: float) -> int:
+    return int(chance * 2**53)
+
+
+@contextmanager
+def own_randomness(device: torch.device) -> Iterator[Callable[[float], None]]:
+    """Gives a function that seeds torch, NumPy and Python from a number in [0, 1). Send nothing in this context."""
+    gpu = device.type == "cuda"
+
+    def seed(chance: float) -> None:
+        (torch.manual_seed if gpu else torch.default_generator.manual_seed)(torch_seed(chance))
+        np.random.seed(int(chance * 2**32))  # noqa: NPY002
+        random.seed(torch_seed(chance))
+
+    with _TURN, torch.random.fork_rng([device] if gpu else []):
+        before = np.random.get_state(), random.getstate()  # noqa: NPY002
+        try:
+            seed(0.0)
+            yield seed
+        finally:
+            np.random.set_state(before[0])  # noqa: NPY002
+            random.setstate(before[1])

@@ -1,0 +1,90 @@
+"""`problem=neural`: a named model on a job's data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+import torch
+
+from fedpd.data.dataset import Dataset, UserData, data_warnings
+from fedpd.data.examples import Examples, as_examples
+from fedpd.data.labels import encode
+from fedpd.errors import FedpdError
+from fedpd.functions.linalg import dense
+from fedpd.functions.terms import term_names
+from fedpd.limits import require_memory
+from fedpd.options import BelowOne, Count, NonNegative
+from fedpd.problems.consensus import Consensus
+from fedpd.registry import Choice, split_choice
+from fedpd.tasks.architectures import Model, build_model, channels_for
+from fedpd.tasks.catalog import Setting, problems
+from fedpd.tasks.criteria import DEFAULT_DATA, MeanLoss, criterion_for
+from fedpd.tasks.dealing import deal
+from fedpd.tasks.neural.task import Training, neural_task, with_names
+from fedpd.tasks.task import Task
+
+
+@problems.register("neural")
+@dataclass(frozen=True)
+class Neural:
+    """A neural network: model is mlp, cnn, a torchvision classifier such as resnet18, file.py:Class or a `_target_`."""
+
+    model: Model = "mlp"
+    hidden: Sequence[Count] = (128,)
+    dropout: BelowOne = 0.0
+    loss: Literal["cross_entropy", "squared"] | Choice = "cross_entropy"
+    l2: NonNegative = 0.0
+    term: Choice | None = None
+    personal: Sequence[str] | str = ()
+    trained_only: bool = False
+
+    def build(self, setting: Setting) -> Task:
+        setting, name = replace(setting, dtype=setting.dtype or "float32"), split_choice(self.loss)[0]
+        criterion, target = criterion_for(self.loss)
+        by_class, like, transport = target in ("sign", "class"), setting.like, setting.transport
+        dealt = deal(setting, DEFAULT_DATA[target] if isinstance(criterion, MeanLoss) else "digits", by_class)
+        data, classes = dealt.data, dealt.classes
+        shape = data.shape or (data.train.width,)
+        if target == "sign" and len(classes or ()) != 2:
+            raise FedpdError(f"the {name} loss needs two classes, not {len(classes or ())}.")
+
+        def examples(rows: Dataset, origin: str) -> Examples:
+            codes = like.new_tensor(encode(rows.target, classes))
+            if target == "count" and (codes < 0).any():
+                raise FedpdError(f"the {name} loss needs targets of 0 or more, and one is {codes.min():g}.")
+            targets, channels = (
+                codes.clamp(min=0).long() if classes else codes[:, None],
+                channels_for(self.model, shape),
+            )
+            require_memory(2 * len(rows) * rows.width, "the examples, as dense rows,", "Use a linear model.")
+            inputs = like.new_tensor(dense(dealt.scaler.apply(rows.features))).view(len(rows), *shape)
+            return as_examples((inputs.expand(-1, *channels), targets), origin, like)
+
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(setting.seed)
+            model = build_model(self.model, shape, len(classes or [None]), self.hidden, self.dropout)
+        hosted = transport.block(dealt.clients)
+        clients = [examples(rows, f"client {k}") for k, rows in zip(hosted, dealt.hosted(), strict=True)]
+        personal = [self.personal] if isinstance(self.personal, str) else self.personal
+        how = Training(l2=self.l2, term=self.term, personal=personal, trained_only=self.trained_only)
+        if data.test is not None and isinstance(data, UserData) and data.test_sizes:
+            parts = (data.test.take(slice(*ends)) for ends in pairwise(np.cumsum([0, *data.test_sizes])))
+            sites = zip(hosted, parts, strict=True)
+            tests = [examples(rows, f"the test set of {data.sites[k]}") if rows else None for k, rows in sites]
+            how = replace(how, client_tests=tests)
+        elif data.test is not None:
+            how = replace(how, test=examples(data.test, "the test set"))
+        task = neural_task(model, criterion, clients, how, transport)
+        problem = task.problem
+        assert isinstance(problem, Consensus)
+        about = {"kind": "neural", "model": self.model, "hidden": self.hidden, "dropout": self.dropout, "shape": shape}
+        own = [criterion.label] if isinstance(criterion, MeanLoss) else []
+        return replace(
+            task,
+            about=dealt.about() | about | ({"loss": name} if own else {}),
+            warnings=task.warnings + data_warnings(data),
+            split=dealt.split,
+            fingerprint=with_names(dealt.fingerprint, own + term_names(problem.regularizer)),
+        )

@@ -1,0 +1,144 @@
+"""A network's scores on test examples. They are added up batch by batch, and no output is kept."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.data.dataset import gather
+from fedpd.data.examples import Examples
+from fedpd.oracles.neural.criterion import Judged, blaming
+from fedpd.oracles.neural.losses import NeuralLosses
+from fedpd.oracles.neural.randomness import own_randomness
+from fedpd.tasks.neural.accuracy import Accuracy
+from fedpd.tasks.neural.metrics import OwnMetrics
+from fedpd.transport.base import Transport
+
+Sums = dict[str, list[float]]
+"""For each score, its total and its weight."""
+
+
+@dataclass
+class Tally:
+    sums: Sums = field(default_factory=dict)
+    by_class: dict[int, np.ndarray] = field(default_factory=lambda: defaultdict(lambda: np.zeros(3)))
+    """The examples, the right predictions and the total loss."""
+
+
+class Scorer:
+    """On a common test set, on each client's own, or on both."""
+
+    def __init__(
+        self,
+        losses: NeuralLosses,
+        common: Examples | None,
+        own: Sequence[Examples | None] | None,
+        metrics: OwnMetrics,
+        labels: list[Counter[int]],
+        transport: Transport,
+    ) -> None:
+        """`labels` are all clients' counts of their training labels, if there are such."""
+        self._losses, self._common, self._own, self._metrics, self._transport = losses, common, own, metrics, transport
+        self._accuracy, self._labels = Accuracy(losses.loss, set().union(*labels)), labels
+        self._mixes: np.ndarray | None = None
+        self.by_client: list[dict[str, Any]] = []
+        """Each client's scores on its own test set, as last measured."""
+
+    @torch.no_grad()
+    def __call__(self, model: Tensor) -> dict[str, float]:
+        losses, common, scores = self._losses, self._common, {}
+        losses.model.load(model, None, losses.statistics[0])
+        if common and losses.model.personal_names:
+            each = self._of_clients([common] * losses.clients)
+            weights = gather(self._transport.share, losses.mass[:, 0].tolist())
+            means = [_means(sums) for _, _, sums in each]
+            scores = {name: float(np.average([m[name] for m in means], weights=weights)) for name in _shared(means)}
+            scores |= _spread(means)
+        elif common:
+            tally = self._tally(common, by_class=bool(self._labels) and self._own is None)
+            scores = _means(tally.sums) | (self._by_mix(tally) if "accuracy" in tally.sums else {})
+        if self._own is not None:
+            each = self._of_clients(self._own)
+            self.by_client = [{"site": name, "rows": rows} | _means(sums) for name, rows, sums in each]
+            parts = [sums for _, _, sums in each]
+            pooled = _means({name: np.sum([sums[name] for sums in parts], 0).tolist() for name in _shared(parts)})
+            scores |= {f"client_{name}" if common else name: value for name, value in pooled.items()}
+            scores |= _spread(self.by_client)
+        return scores
+
+    def _of_clients(self, tests: Sequence[Examples | None]) -> list[tuple[str, int, Sums]]:
+        """For all ranks' clients that have a test set, each with its own model."""
+        found = []
+        for client, examples in enumerate(tests):
+            if examples:
+                self._losses.visit(client)
+                found.append(
+                    (examples.origin.removeprefix("the test set of "), len(examples), self._tally(examples).sums)
+                )
+        return gather(self._transport.share, found)
+
+    def _tally(self, examples: Examples, by_class: bool = False) -> Tally:
+        losses, tally = self._losses, Tally({"loss": [0.0, 0.0], "accuracy": [0.0, 0.0]})
+        scale = len(examples) if losses.loss.adds else 1
+        self._metrics.begin()
+        with own_randomness(losses.like.device):
+            for batch in examples.batches(losses.rows_at_once):
+                judged = losses.loss.judge(batch)
+                self._metrics.add(judged.outputs, batch)
+                if not judged.weight:
+                    continue
+                _add(tally.sums["loss"], scale * judged.weight * float(judged.loss), judged.weight)
+                if "accuracy" not in tally.sums or not (found := self._accuracy(judged, batch.targets, batch.rows)):
+                    tally.sums.pop("accuracy", None)
+                    continue
+                _add(tally.sums["accuracy"], float(found[1].sum()), len(found[1]))
+                if by_class:
+                    with blaming(batch):
+                        self._add_by_class(tally, judged, batch.targets, *found)
+            tally.sums |= self._metrics.finish()
+        return tally
+
+    def _add_by_class(self, tally: Tally, judged: Judged, targets: Tensor, labels: Tensor, right: Tensor) -> None:
+        loss, outputs = self._losses.loss, judged.outputs
+        by_row = isinstance(outputs, Tensor) and loss.criterion is not None and outputs.shape[:1] == targets.shape[:1]
+        present, places, counts = labels.unique(return_inverse=True, return_counts=True)
+        hits = torch.bincount(places, right, len(present))
+        for label, count, hit in zip(present.tolist(), counts.tolist(), hits.tolist(), strict=True):
+            rows = (targets.flatten() == label).nonzero()[:, 0]
+            value = float(loss.of(outputs.index_select(0, rows), targets.index_select(0, rows))) if by_row else np.nan
+            tally.by_class[label] += count, hit, value * (1 if loss.adds else count)
+
+    def _by_mix(self, tally: Tally) -> dict[str, float]:
+        """The spread of the clients' scores, each on the common test set weighted to its own mix of classes."""
+        if not tally.by_class:
+            return {}
+        present = sorted(tally.by_class)
+        if self._mixes is None:
+            self._mixes = np.array([[counts[label] for label in present] for counts in self._labels], dtype=float)
+        mixes, sums = self._mixes[self._mixes.any(axis=1)], np.array([tally.by_class[label] for label in present])
+        each = mixes @ (sums[:, 1:] / sums[:, :1]) / mixes.sum(axis=1, keepdims=True)
+        return _spread([{"accuracy": a} | ({} if np.isnan(b) else {"loss": b}) for a, b in each.tolist()])
+
+
+def _add(pair: list[float], total: float, weight: float) -> None:
+    pair[:] = pair[0] + total, pair[1] + weight
+
+
+def _means(sums: Sums) -> dict[str, float]:
+    return {name: total / weight for name, (total, weight) in sums.items() if weight}
+
+
+def _shared(each: Sequence[dict[str, Any]]) -> list[str]:
+    return [name for name in each[0] if all(name in other for other in each)]
+
+
+def _spread(each: list[dict[str, Any]]) -> dict[str, float]:
+    found: dict[str, float] = {}
+    for name, worst, extreme in (("accuracy", "min", np.min), ("loss", "max", np.max)):
+        if values := [scores[name] for scores in each if name in scores]:
+            found |= {f"client_{name}_{worst}": float(extreme(values)), f"client_{name}_std": float(np.std(values))}
+    return found

@@ -1,0 +1,131 @@
+"""One pass over a client's examples before the run. It checks them, weighs them and takes their fingerprint."""
+
+import hashlib
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedpd.data.batches import Batch, leaves, shapes, tensors
+from fedpd.data.examples import Examples, InMemory
+from fedpd.errors import FedpdError
+from fedpd.hashing import array_header, digest
+from fedpd.oracles.neural.probe import FEWEST_ROWS, Probed
+
+NUMBERS_AT_ONCE = 2**20
+ROWS_AT_ONCE = 32
+"""From a Dataset. Its random transforms, and so its fingerprint, depend on this."""
+
+
+@dataclass
+class Survey:
+    weight: float = 0.0
+    """What the criterion divides by, on all of these examples."""
+    even: bool = True
+    """Whether every target is known to count."""
+    labels: Counter[int] | None = None
+    """How often each occurs, if an example's target is one whole number."""
+    fingerprint: str = ""
+
+
+@dataclass
+class Surveyor:
+    probed: Probed
+    _tried: set[object] = field(default_factory=set)
+    """The shapes that the model has been seen to take."""
+
+    @torch.no_grad()
+    def survey(self, examples: Examples) -> Survey:
+        """The model is loaded for scoring. It runs only where the targets alone do not tell the weight."""
+        found, stamp = Survey(), _Fingerprint(len(examples))
+        loss, call = self.probed.loss, self.probed.by_targets
+        needs_model = loss.mean is not None and call is None
+        most = ROWS_AT_ONCE
+        if isinstance(examples, InMemory) and not needs_model:
+            most = max(
+                most, NUMBERS_AT_ONCE * examples.whole.rows // sum(map(torch.numel, leaves(examples.whole.parts)))
+            )
+        for place, batch in enumerate(examples.batches(most)):
+            stamp.add(batch)
+            _require_finite(batch, masked=needs_model)
+            if not place and (form := tuple(shapes(batch.parts))) not in self._tried:
+                loss.judge(examples.read(np.arange(2) % len(examples)))
+                self._tried.add(form)
+            if needs_model:
+                found.weight, found.even = found.weight + loss.judge(batch).weight, False
+            elif call:
+                found.even &= not call.has_labels or self._all_labels_count(batch)
+                found.weight += call.count(batch.targets)
+            else:
+                found.weight += batch.rows
+            if _are_labels(batch.targets, batch.rows):
+                labels, counts = batch.targets.long().unique(return_counts=True)
+                found.labels = found.labels or Counter()
+                found.labels.update(dict(zip(labels.tolist(), counts.tolist(), strict=True)))
+        found.fingerprint = stamp.finish()
+        return found
+
+    @torch.no_grad()
+    def check(self, examples: Examples) -> None:
+        """For a test set. Of a Dataset only the first batch is tried, since the first measurement reads it all."""
+        if isinstance(examples, InMemory):
+            self.survey(examples)
+        else:
+            self.probed.loss.judge(next(examples.batches(FEWEST_ROWS)))
+
+    def _all_labels_count(self, batch: Batch) -> bool:
+        """It refuses a label that is no class of the model's."""
+        call = self.probed.by_targets
+        assert call
+        counted, classes = batch.targets[batch.targets != call.options["ignore_index"]], call.arguments[0].shape[1]
+        if len(stray := counted[(counted < 0) | (counted >= classes)]):
+            try:  # the number of classes may follow the input's length
+                self.probed.loss.judge(batch)
+            except FedpdError:
+                raise FedpdError(
+                    f"{batch.origin} has the label {int(stray[0])}, but the model has {classes} outputs, for the "
+                    f"labels 0 to {classes - 1}."
+                ) from None
+        weight = call.options.get("weight")
+        return len(counted) == batch.targets.numel() and not len(stray) and (weight is None or bool(weight.all()))
+
+
+def _are_labels(targets: object, rows: int) -> bool:
+    return isinstance(targets, Tensor) and targets.shape in ((rows,), (rows, 1)) and not targets.is_floating_point()
+
+
+def _require_finite(batch: Batch, masked: bool) -> None:
+    """A mask among several inputs may hold −∞, and a criterion that leaves out some targets may do so by NaN."""
+    for part in (*tensors(batch.inputs), *([] if masked else tensors(batch.targets))):
+        if part.is_floating_point() and not part.is_sparse and not part.sum().isfinite():
+            allowed = part.isfinite() if isinstance(batch.inputs, Tensor) else part < torch.inf
+            if not allowed.all():
+                raise FedpdError(f"the examples of {batch.origin} hold NaN or infinity.")
+
+
+class _Fingerprint:
+    """For one tensor of inputs and one of targets, it is `digest(inputs, targets)`, which stored runs hold."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._state, self._targets = size, hashlib.sha256(), list[np.ndarray]()
+
+    def add(self, batch: Batch) -> None:
+        if not all(isinstance(part, Tensor) and part.ndim and not part.is_sparse for part in batch.parts):
+            arrays = (
+                each.to_dense().cpu().numpy() if isinstance(each, Tensor) else each for each in leaves(batch.parts)
+            )
+            self._state.update(digest(*(each for each in arrays if isinstance(each, np.ndarray | str))).encode())
+            return
+        inputs, targets = (np.ascontiguousarray(part.detach().cpu().numpy()) for part in batch.parts)
+        if not self._targets:
+            self._state.update(array_header(inputs, self._size))
+        self._state.update(inputs.data if inputs.size else b"")
+        self._targets.append(targets)
+
+    def finish(self) -> str:
+        for place, targets in enumerate(self._targets):
+            self._state.update(b"" if place else array_header(targets, self._size))
+            self._state.update(targets.data if targets.size else b"")
+        return self._state.hexdigest()

@@ -1,0 +1,120 @@
+"""The task of training a model on its clients' examples."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from fedpd.data.dataset import gather
+from fedpd.data.examples import Examples
+from fedpd.draws import uniform
+from fedpd.errors import FedpdError
+from fedpd.functions.regularizer import Proximable, Regularizer
+from fedpd.functions.terms import GivenTerm, term_names, with_term
+from fedpd.hashing import digest
+from fedpd.oracles.neural.criterion import Criterion
+from fedpd.oracles.neural.layout import Layers, named_state
+from fedpd.oracles.neural.losses import NeuralLosses
+from fedpd.oracles.neural.probe import Probed, probe
+from fedpd.oracles.neural.randomness import own_randomness
+from fedpd.registry import Choice
+from fedpd.tasks.neural.export import personal_state_dicts, state_dict
+from fedpd.tasks.neural.metrics import OwnMetrics
+from fedpd.tasks.neural.problem import NeuralProblem
+from fedpd.tasks.neural.scores import Scorer
+from fedpd.tasks.neural.survey import Survey, Surveyor
+from fedpd.tasks.task import Task, joint_digest
+from fedpd.transport.base import Transport
+
+
+@dataclass(frozen=True)
+class Training:
+    """What `fedpd.neural` is given beside the model, the criterion and the training examples."""
+
+    test: Examples | None = None
+    client_tests: Sequence[Examples | None] | None = None
+    metrics: Mapping[str, Any] = field(default_factory=dict)
+    l2: float = 0.0
+    term: Choice | Proximable | None = None
+    personal: Layers = ()
+    trained_only: bool = False
+
+
+def neural_task(
+    model: nn.Module, criterion: Criterion | None, clients: Sequence[Examples], how: Training, transport: Transport
+) -> Task:
+    size, metrics = transport.total(len(clients)), OwnMetrics(how.metrics)
+    _require_tests(how, len(clients), transport)
+    probed = probe(model, criterion, clients[0], how.personal, transport)
+    working, surveys = probed.loss.model, _surveys(probed, clients, how, transport.block(size).start)
+    shared = [
+        (len(each), found.weight, list((found.labels or {}).items()))
+        for each, found in zip(clients, surveys, strict=True)
+    ]
+    sizes, weights, counts = zip(*gather(transport.share, shared), strict=True)
+    mass = np.array([found.weight for found in surveys]) / np.mean(weights)
+    losses = NeuralLosses(probed, clients, mass, how.l2, all(found.even for found in surveys))
+    labels = [Counter(dict(each)) for each in counts] if all(counts) else []
+    losses.classes = max((max(each) + 1 for each in labels), default=0)
+    g = with_term(Regularizer(free=losses.carried), how.term, losses.width, losses.like)
+    g = replace(g, times=size) if isinstance(g, GivenTerm) else Regularizer()  # the objective is divided by this
+    problem = NeuralProblem(losses, g, size, transport)
+    scorer = Scorer(losses, how.test, how.client_tests, metrics, labels, transport)
+    constants = [each for name, each in named_state(working.module).items() if name not in working.changing]
+    stored = {id(each) for each in working.module.state_dict(keep_vars=True).values()}
+    made_of: dict[str, str | list[float]] = {
+        "frozen weights": digest(*(each.detach().to_dense().cpu().numpy() for each in constants if id(each) in stored)),
+        "trained or personal layers": digest(working.shared.names, sorted(working.personal_names)),
+        "l2": digest(how.l2),
+        f"model or criterion (as run on {losses.like.device.type})": [probed.signature, sum(weights) / sum(sizes)],
+    }
+    return Task(
+        problem,
+        partial(state_dict, losses, transport, how.trained_only),
+        scores=scorer if how.test or how.client_tests is not None else None,
+        fingerprint=with_names(joint_digest([found.fingerprint for found in surveys], transport), term_names(g)),
+        about={"kind": "module"},
+        split={"sizes": list(sizes), "unit": "rows"},
+        warnings=tuple(probed.warnings),
+        site_scores=None if how.client_tests is None else lambda _: scorer.by_client,
+        sampled=problem.sampled(np.array(sizes), probed.cost),
+        personal=partial(personal_state_dicts, losses, size, transport) if working.personal_names else None,
+        made_of=made_of,
+    )
+
+
+def with_names(fingerprint: str, names: list[str]) -> str:
+    """A run without a registered loss or a term keeps the fingerprint that stored runs hold."""
+    return digest(fingerprint, names) if names else fingerprint
+
+
+def _require_tests(how: Training, hosted: int, transport: Transport) -> None:
+    own = how.client_tests
+    if own is not None and len(own) != hosted:
+        raise FedpdError(f"client_tests needs a test set, or None, for each of the {hosted} clients, not {len(own)}.")
+    together = bool(how.personal) or own is not None
+    transport.require_equal(
+        {"client_tests": own is not None, "personal": repr(how.personal), "test": together and bool(how.test)}
+    )
+    if own is not None and not any(transport.share(any(own))):
+        raise FedpdError("no site has a row to test on, since every site and class needs one for training.")
+    if how.metrics and not how.test and own is None:
+        raise FedpdError("metrics are scores on test examples. Pass test= or client_tests= too.")
+
+
+def _surveys(probed: Probed, clients: Sequence[Examples], how: Training, first: int) -> list[Survey]:
+    working, surveyor, surveys = probed.loss.model, Surveyor(probed), []
+    working.load(probed.initial, probed.initial_personal, working.norms.first)
+    with own_randomness(working.like.device) as seed:
+        for client, examples in enumerate(clients, first):
+            seed(uniform(0, "scoring", client)[0])
+            surveys.append(surveyor.survey(examples))
+            if not surveys[-1].weight > 0:
+                raise FedpdError(f"no target of {examples.origin} counts in the criterion. Leave that client out.")
+        for examples in filter(None, [how.test, *(how.client_tests or ())]):
+            surveyor.check(examples)
+    return surveys
