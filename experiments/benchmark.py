@@ -1,10 +1,11 @@
 """fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl). All figures are from one run.
 
-Parts: rounds (W1, W2, W3), command (W2 as a whole command), sliding, answer, svm, whitened, scale, reading,
-memory, workers, sweeps, startup.
+Parts: rounds (W1, W2, W3), networks, command (W2 as a whole command), sliding, answer, svm, whitened, scale,
+reading, memory, workers, sweeps, startup.
 """
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import whole_runs
 import workloads
 from common import table
 from threadpoolctl import threadpool_limits
@@ -63,6 +65,24 @@ def rounds() -> None:
             share = f"{workload.touched / ours / bandwidth:.0%} of {bandwidth / 1e9:.0f} GB/s"
             rows.append([name, threads, ours * 1e3, loop / ours, peer and peer / ours, share])
     table(["workload", "threads", "ms a round", "loop / fedpd", "peer / fedpd", "memory bandwidth"], rows)
+
+
+def networks() -> None:
+    """Whole runs, each in a new process. The ways take turns; the least time and the median memory of three count."""
+    ways, rows = [way for way in whole_runs.WAYS if way != "pfl" or workloads.installed(way)], []
+    for name, threads in itertools.product(whole_runs.WORKLOADS, ("1", "2")):
+
+        def run(way: str, name: str = name, threads: str = threads) -> list[bytes]:
+            line, env = [sys.executable, whole_runs.__file__, name, way, threads], {"OMP_NUM_THREADS": threads}
+            return subprocess.check_output(line, env=os.environ | env).split()[-3:]
+
+        laps = np.array([[run(way) for way in ways] for _ in range(3)], float)
+        (loop, ours, *peer), (_, memory, scores) = laps[..., 0].min(axis=0), np.median(laps, axis=0).T
+        if abs(scores[1] - scores[0]) > 0.1:
+            raise SystemExit(f"{name}: fedpd reaches an accuracy of {scores[1]}, and the loop {scores[0]}")
+        times = ours / loop, peer[0] / loop if peer else None
+        rows.append([name, threads, loop, *times, memory[0], memory[1] / memory[0]])
+    table(["workload", "threads", "loop, s", "fedpd / loop", "pfl / loop", "loop, MB", "fedpd / loop, memory"], rows)
 
 
 def _fedpd(*words: str) -> None:
@@ -310,7 +330,7 @@ def startup() -> None:
     table(["command", "seconds beyond importing torch"], [*map(list, zip(words, least[1:] - least[0], strict=True))])
 
 
-_PARTS = rounds, command, sliding, answer, svm, whitened, scale, reading, memory, workers, sweeps, startup
+_PARTS = rounds, networks, command, sliding, answer, svm, whitened, scale, reading, memory, workers, sweeps, startup
 PARTS = {part.__name__: part for part in _PARTS}
 
 if __name__ == "__main__":

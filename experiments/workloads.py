@@ -29,7 +29,7 @@ class Workload:
     """The bytes of data and of one set of models, which any method must go through in a round."""
 
 
-def _installed(package: str) -> bool:
+def installed(package: str) -> bool:
     return importlib.util.find_spec(package) is not None
 
 
@@ -79,7 +79,7 @@ def _extra(shards: Shards, loss: str, step: float, rounds: int, data_bytes: floa
     arguments = shards, _squared_slope if loss == "squared" else _logistic_slope, step
     ways = {"fedpd": partial(_through_fedpd, task, "ring", {"name": "extra", "step_size": step})}
     ways["loop"] = partial(_extra_loop, *arguments)
-    if _installed("tvopt"):
+    if installed("tvopt"):
         ways["tvopt"] = partial(_extra_tvopt, *arguments)
     return Workload(rounds, ways, data_bytes + 8 * len(shards) * shards[0][0].shape[1])
 
@@ -153,6 +153,6 @@ def w3(clients: int = 100) -> Workload:
     method = {"name": "fedavg", "step_size": 0.05, "local_epochs": 1, "batch_size": 32}
     ways = {"fedpd": partial(_through_fedpd, fedpd.neural(model, nn.CrossEntropyLoss(), shards), "star", method)}
     ways["loop"] = partial(_fedavg_loop, model, shards)
-    if _installed("pfl"):
+    if installed("pfl"):
         ways["pfl"] = partial(_fedavg_pfl, model, shards)
     return Workload(10, ways, 4 * (inputs.numel() + clients * len(_flat(model))))

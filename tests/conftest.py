@@ -29,6 +29,11 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
 def registries_restored():
     before = {kind: plugin_names(registry) for kind, registry in REGISTRIES.items()}
     yield

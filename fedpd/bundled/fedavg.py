@@ -64,7 +64,7 @@ class FedAvg(LocalTraining, Algorithm[Consensus, FedAvgState]):
             else:
                 models.append(y)
         if awake.any() and self.aggregate == "mean":
-            x = network.upload(total, awake) / clients.share_of(awake)
+            x = network.upload(total, awake).div_(clients.share_of(awake))
         elif awake.any():
             x = trimmed_mean(network.gather(torch.cat(models), awake), 0.5 if self.aggregate == "median" else self.trim)
         return replace(state, x=x, k=state.k + 1)

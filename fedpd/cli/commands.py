@@ -143,7 +143,7 @@ def _report(words: list[str], folders: list[str]) -> int:
 def _predict(words: list[str], folders: list[str]) -> int:
     """fedpd predict RUN FILE [data.OPTION=VALUE ...]
 
-    Apply a run's model to the rows of a file, and print the predictions as CSV.
+    Apply a run's model to the rows of a file, or to a folder of images, and print the predictions as CSV.
 
       data.id=       a column to copy beside the predictions
       data.header= data.separator= data.decimal= data.encoding= data.sheet=

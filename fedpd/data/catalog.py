@@ -31,6 +31,8 @@ class Request:
     """Whether the problem predicts a class."""
     first_rules: bool = False
     """Whether this is the rest of a run that the first release began."""
+    as_needed: bool = False
+    """Whether the problem can read files of images when it needs them."""
 
     @property
     def rng(self) -> np.random.Generator:

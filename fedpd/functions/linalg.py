@@ -60,6 +60,11 @@ def copies(vector: Tensor, rows: int) -> Tensor:
     return allocate(vector, rows, len(vector)).copy_(vector)
 
 
+def all_finite(x: Tensor) -> bool:
+    """A finite sum tells it, several times sooner."""
+    return bool(x.sum().isfinite() or x.isfinite().all())
+
+
 def fusable(x: Tensor) -> bool:
     return x.numel() >= FUSED_FROM and x.is_cpu
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from fedpd.certificates.certificate import Bound
+from fedpd.functions.linalg import all_finite
 from fedpd.network.network import Network
 from fedpd.problems.base import Assessment
 from fedpd.problems.composite import Composite
@@ -71,13 +72,16 @@ class Monitor:
 
     def measure(self, round_: int, x: Tensor, multiplier: Tensor | None, last: bool = False) -> Measures:
         problem, judge, began = self._problem, self.judge, time.perf_counter()
-        found = problem.assess(x, multiplier, self.network)
+        if last and round_ < SETTLED_FROM:  # later, the residual needs one more estimate to compare with the others
+            problem = self.task.problem
+        unmoved = problem is self._problem and x is self._origin.model and not round_ and not problem.convex
+        found = self._origin if unmoved else problem.assess(x, multiplier, self.network)
         feasible = found.constraint_violation is None
         if judge.drops_reference(found.objective if feasible else None) and judge.reference is None:
             self._start_residuals()
         change = abs(found.objective - self.recent[-1][1]) if self.recent else math.inf
         residual = self._residual(round_, found, multiplier)
-        if last and self.estimates:
+        if last and problem is not self.task.problem:
             found = self.task.problem.assess(x, multiplier, self.network)
 
         close = self._close(self._gap(found.objective), residual)
@@ -87,7 +91,7 @@ class Monitor:
         if bound and not problem.smooth and judge.reference is None:
             residual = bound.excess / judge.unit(found.objective)
 
-        scored = self.task.scores and found.model.isfinite().all()
+        scored = self.task.scores and all_finite(found.model)
         test = self.task.scores(found.model) if self.task.scores and scored else {}
         extras = found.extras | (self._metrics.measure(x, found.model) if self._metrics else {})
         errors = self._gap(found.objective), residual, found.consensus_error, found.constraint_violation

@@ -1,5 +1,6 @@
 """Apply a run's model to new rows, prepared as its training rows were."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -14,6 +15,7 @@ from fedpd.data.first_release import as_first_read, stored_schema
 from fedpd.data.inputs import Input, features_of
 from fedpd.data.readers.dataframe import from_frame
 from fedpd.data.readers.detect import read_file
+from fedpd.data.readers.image import files_under, is_image, read_image
 from fedpd.data.readers.libsvm import align
 from fedpd.data.reading import ReadOptions
 from fedpd.data.scaling import Scaler
@@ -26,6 +28,7 @@ from fedpd.runtime.folder import RunFolder
 from fedpd.tasks.architectures import build_model, channels_for, is_users
 
 OPTIONS = ("id", "header", "separator", "decimal", "encoding", "sheet", "missing", "not_missing", "index_base")
+IMAGES_AT_ONCE = 32
 
 
 def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
@@ -33,7 +36,8 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
 
     Args:
         run: The run's folder.
-        rows: A path, a DataFrame, or a matrix (rows, d) of the encoded columns.
+        rows: A path, a DataFrame, or a matrix (rows, d) of the encoded columns. For a run on `data=images`, the path
+            of an image or of a folder of them.
         **reading: How to read a table, if not as in training, such as decimal=",". With id=COLUMN, that column comes
             first in the result.
 
@@ -56,8 +60,11 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
         )
     if folder.read_result()["status"] == "diverged":
         raise FedpdError(f"the run in {folder.path} diverged, so its model means nothing.")
-    for key in reading.keys() - set(OPTIONS):
-        raise unknown("option of predict:", key, OPTIONS)
+    pictures = about.get("image_shape") and isinstance(rows, str | PathLike)
+    for key in reading.keys() - set(known := () if pictures else OPTIONS):
+        raise unknown("option of predict:", key, known)
+    if pictures:
+        return _for_images(about, folder, Path(rows).expanduser())
     options = ReadOptions(
         **{key: checked(f"data.{key}", v, options_of(ReadOptions)[key].hint) for key, v in reading.items()}
     )
@@ -77,9 +84,23 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
         raise FedpdError("data.id needs a table, and these rows have no columns with names.")
     else:
         features = _matrix(about, rows, options, notes)
-    answers = _answers(about, _outputs(about, folder.read_model(), features))
+    answers = _answers(about, _applier(about, folder.read_model())(features))
     frame = pd.DataFrame({f"{name} (id)" if name in answers else name: each for name, each in ids.items()} | answers)
     frame.attrs["notes"] = list(dict.fromkeys(notes))
+    return frame
+
+
+def _for_images(about: dict[str, Any], folder: RunFolder, path: Path) -> Any:
+    import pandas as pd
+
+    found = files_under(path) if path.is_dir() else [path]
+    files, apply = [each for each in found if is_image(each) or each is path], _applier(about, folder.read_model())
+    if not files:
+        raise FedpdError(f"{path} holds no images.")
+    batches = (files[start : start + IMAGES_AT_ONCE] for start in range(0, len(files), IMAGES_AT_ONCE))
+    pixels = (np.array([read_image(file, about["image_shape"]).ravel() for file in each], float) for each in batches)
+    frame = pd.DataFrame({"file": list(map(str, files))} | _answers(about, np.concatenate([*map(apply, pixels)])))
+    frame.attrs["notes"] = [f"passed over {len(found) - len(files):,} files that are no images"] * (found != files)
     return frame
 
 
@@ -136,19 +157,23 @@ def _matrix(about: dict[str, Any], rows: Any, reading: ReadOptions, notes: list[
     return matrix
 
 
-def _outputs(about: dict[str, Any], state: dict[str, torch.Tensor], features: Matrix) -> np.ndarray:
+def _applier(about: dict[str, Any], state: dict[str, torch.Tensor]) -> Callable[[Matrix], np.ndarray]:
+    """The model's outputs for unscaled rows."""
     shift, spread = (None if about.get(key) is None else np.array(about[key]) for key in ("shift", "spread"))
-    features = Scaler(about.get("scale", "none"), shift, spread).apply(features)
+    scaled = Scaler(about.get("scale", "none"), shift, spread).apply
     if about["kind"] == "linear":
-        return features @ state["weight"].double().numpy().T + state.get("bias", torch.zeros(1)).numpy()
-    shape = about["shape"]
-    model = build_model(
-        about["model"], shape, len(about["classes"] or [None]), about["hidden"], about["dropout"]
-    ).double()
+        weight, bias = state["weight"].double().numpy(), state.get("bias", torch.zeros(1)).numpy()
+        return lambda features: scaled(features) @ weight.T + bias
+    shape, outputs = about["shape"], len(about["classes"] or [None])
+    model = build_model(about["model"], shape, outputs, about["hidden"], about["dropout"]).double().eval()
     model.load_state_dict(state)
-    inputs = torch.tensor(dense(features)).view(-1, *shape).expand(-1, *channels_for(about["model"], shape))
-    with torch.no_grad():
-        return torch.cat([model.eval()(part) for part in inputs.split(1024)]).numpy()
+
+    @torch.no_grad()
+    def apply(features: Matrix) -> np.ndarray:
+        inputs = torch.tensor(dense(scaled(features))).view(-1, *shape).expand(-1, *channels_for(about["model"], shape))
+        return torch.cat([model(part) for part in inputs.split(1024)]).numpy()
+
+    return apply
 
 
 def _answers(about: dict[str, Any], outputs: np.ndarray) -> dict[str, np.ndarray]:

@@ -16,6 +16,7 @@ from fedpd.algorithms.base import Algorithm, algorithms, answer_of, with_earlier
 from fedpd.algorithms.forecasts import Prices
 from fedpd.algorithms.selection import choose, is_auto
 from fedpd.errors import FedpdError, Unsolvable
+from fedpd.functions.linalg import all_finite
 from fedpd.functions.terms import term_values
 from fedpd.network.compression import build_compressor, compressors
 from fedpd.network.graph import Graph
@@ -241,7 +242,7 @@ class Runner:
     def _keep_if_best(self, measures: Measures) -> None:
         if (
             self.options.keep_best
-            and measures.model.isfinite().all()
+            and all_finite(measures.model)
             and (score := self._score(measures.test)) > self.best.score
         ):
             models = self.task.export(measures.model), self.task.personal() if self.task.personal else None

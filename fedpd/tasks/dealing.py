@@ -37,9 +37,9 @@ class Dealt:
         return self.data.about() | listed | {"classes": self.classes}
 
 
-def deal(setting: Setting, default: str, by_class: bool) -> Dealt:
+def deal(setting: Setting, default: str, by_class: bool, as_needed: bool = False) -> Dealt:
     """`default` is what data=auto stands for."""
-    data, transport = setting.load(default, by_class), setting.transport
+    data, transport = setting.load(default, by_class, as_needed), setting.transport
     parts = setting.split(data) if data.pooled else None
     if isinstance(parts, Columns) or data.widths:
         raise FedpdError("this problem needs a split by rows.")

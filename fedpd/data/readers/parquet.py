@@ -7,6 +7,7 @@ from urllib.parse import unquote
 from fedpd.data.columns import Column
 from fedpd.data.paths import natural
 from fedpd.data.readers.dataframe import column_of, from_frame
+from fedpd.data.readers.image import is_image
 from fedpd.data.readers.text import read_bytes
 from fedpd.data.reading import ReadOptions
 from fedpd.data.tables import Table
@@ -51,7 +52,8 @@ def read_parquet_folder(folder: Path, reading: ReadOptions) -> Table:
     for part in parts:
         if not (content := read_bytes(folder / part)).startswith(b"PAR1"):
             raise FedpdError(
-                f"{folder} is a folder, and {part} in it is not a Parquet part. Name one file, or use data=sites."
+                f"{folder} is a folder, and {part} in it is not a Parquet part. "
+                + ("For images, use data=images." if is_image(part) else "Name one file, or use data=sites.")
             )
         frame = _frame(content, folder / part, cells)
         pairs = [map(unquote, name.split("=", 1)) for name in part.parts[:-1] if "=" in name]

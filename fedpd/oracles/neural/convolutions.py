@@ -4,22 +4,41 @@ The kernels are fastest, and pooling several times so, when the channels come la
 convolutions into one, as `vmap` does, measures slower than a loop.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+SMALL_MAP = 9
+"""On maps of up to so many positions, the usual layout is the faster one."""
 
-def lay_out(model: nn.Module, form: torch.memory_format) -> bool:
-    """Store every convolution's weight in this form, which its results then have too. Returns whether there is any."""
-    weights = [
-        p for layer in model.modules() if isinstance(layer, nn.Conv2d) for p in layer.parameters() if p.ndim == 4
-    ]
-    for weight in weights:
+
+@contextmanager
+def layers_to_turn(model: nn.Module) -> Iterator[list[nn.Module]]:
+    """Lists the convolutions that are run in this context, on maps for which channels last is faster."""
+    found: list[nn.Module] = []
+
+    def note(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        if inputs and not _is_small(inputs[0]):
+            found.append(layer)
+
+    with ExitStack() as stack:
+        for layer in (each for each in model.modules() if isinstance(each, nn.Conv2d)):
+            stack.enter_context(layer.register_forward_pre_hook(note))
+        yield found
+
+
+def lay_out(layers: list[nn.Module], form: torch.memory_format) -> None:
+    """Store their weights in this form, which their results then have too."""
+    for weight in (p for layer in layers for p in layer.parameters() if p.ndim == 4):
         weight.data = torch.empty_like(weight, memory_format=form).copy_(weight.data)
-    return bool(weights)
+
+
+def _is_small(x: Tensor) -> bool:
+    return 1 < x.shape[-2:].numel() <= SMALL_MAP
 
 
 class ChannelsLast(TorchFunctionMode):
@@ -28,6 +47,8 @@ class ChannelsLast(TorchFunctionMode):
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.conv2d and len(args) == 7 and _has_one_position(*args):
             return _as_product(args[0], args[1], args[2], args[4])
+        if func is torch.conv2d and args and _is_small(args[0]):
+            args = args[0].contiguous(), *args[1:]
         if func is nn.functional.dropout:  # it draws its mask in the order of the memory
             near = func(args[0].contiguous(), *args[1:], **kwargs) if kwargs["training"] else args[0]
             return args[0].copy_(near) if kwargs["inplace"] and near is not args[0] else near
@@ -49,7 +70,6 @@ def _has_one_position(x: Tensor, weight: Tensor, _: Any, stride: Any, padding: A
 def _as_product(x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int, int]) -> Tensor:
     """The weights that meet only padding are left out: 8 of 9 in the last layers of a ResNet on small images."""
     (top, left), (height, width) = padding, x.shape[2:]
-    weight = weight[:, :, top : top + height, left : left + width]
-    x = x[:, :, : weight.shape[2], : weight.shape[3]]
-    product = nn.functional.linear(x.permute(0, 2, 3, 1).flatten(1), weight.permute(0, 2, 3, 1).flatten(1), bias)
-    return product[:, :, None, None]
+    weight = weight.permute(0, 2, 3, 1)[:, top : top + height, left : left + width]  # so its gradient is laid out alike
+    x = x.permute(0, 2, 3, 1)[:, : weight.shape[1], : weight.shape[2]]
+    return nn.functional.linear(x.flatten(1), weight.flatten(1), bias)[:, :, None, None]

@@ -23,7 +23,10 @@ def copied(model: nn.Module, criterion: Any, like: Tensor) -> tuple[nn.Module, A
                 "gradients use algorithm.clip; to freeze a parameter, requires_grad_(False)."
             )
     derived = (each for part in model.modules() for each in vars(part).values() if isinstance(each, Tensor))
-    memo = {id(each): each.detach().clone() for each in derived if not each.is_leaf}  # as weight_norm leaves them
+    memo: dict[int, Any] = {
+        id(each): each.detach().clone() for each in derived if not each.is_leaf
+    }  # as weight_norm leaves them
+    memo |= {id(each): type(each)() for each in model.buffers() if nn.parameter.is_lazy(each)}
     owner = getattr(criterion, "__self__", criterion)
     try:
         with torch.no_grad():

@@ -14,7 +14,7 @@ from fedpd.data.examples import Examples, InMemory, Relabelled
 from fedpd.draws import uniform
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import copies
-from fedpd.kernels.memory import allocate
+from fedpd.kernels.memory import Recycler
 from fedpd.limits import require_memory
 from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.local_sgd import Batches, LocalSgd
@@ -59,7 +59,7 @@ class NeuralLosses(LocalLosses):
         """Of the norms, for each client, as last measured."""
         self.kept = {}  # one for this and all its copies
         self._joined: tuple[Batch, np.ndarray] | None = None
-        self._rows_joined = 0
+        self._rows_joined, self._recycler = 0, Recycler()
         self.forget()
         self._perceptron, self._together = self._quick_ways() if even else (None, None)
 
@@ -131,11 +131,11 @@ class NeuralLosses(LocalLosses):
     def _gradients(self, batch: Batch, parameters: list[Tensor], factor: float = 1.0) -> list[Tensor | None]:
         """At the loaded weights. None stands for a parameter that the loss does not use."""
         with torch.enable_grad():
-            loss = self.loss(batch)
+            loss = self.loss(batch) * factor
         if not loss.requires_grad or (self.loss.mean and loss.isnan() and not self.loss.judge(batch).weight):
             return [torch.zeros_like(p) for p in parameters]  # no target of this batch counts
         with blaming(batch):
-            found = torch.autograd.grad(loss, parameters, loss.new_tensor(factor), allow_unused=True)
+            found = torch.autograd.grad(loss, parameters, allow_unused=True)
         return [slope.to_dense() if slope is not None and slope.is_sparse else slope for slope in found]
 
     def _flat_slope(self, x: Tensor, batch: Batch) -> Tensor:
@@ -232,7 +232,7 @@ class NeuralLosses(LocalLosses):
     def train(self, cohort: np.ndarray, x: Tensor, sgd: LocalSgd) -> Tensor:
         if is_plain(sgd.options) and (self._perceptron or (self._together and len(cohort) > 1)):
             return self._train_together(cohort, x, sgd)
-        y = allocate(x, len(cohort), self.width)
+        y = self._recycler.allocate(x, len(cohort), self.width)
         with own_randomness(x.device) as seed:
             for place, client in enumerate(cohort.tolist()):
                 self._train_alone(client, place, x if x.ndim == 1 else x[place], sgd, seed)

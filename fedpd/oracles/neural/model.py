@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from fedpd.data.batches import Batch
 from fedpd.errors import FedpdError
-from fedpd.oracles.neural.convolutions import ChannelsLast, lay_out
+from fedpd.oracles.neural.convolutions import ChannelsLast
 from fedpd.oracles.neural.layout import Layers, Layout, named_state, select
 from fedpd.oracles.neural.norms import Norms
 
@@ -48,9 +48,6 @@ class WorkingModel:
             for name, each in self.module.named_buffers()
             if name in stored and name not in self.changing and not isinstance(self.module, torch.jit.ScriptModule)
         ]
-
-    def use_channels_last(self, wanted: bool) -> None:
-        self.channels_last = lay_out(self.module, torch.channels_last if wanted else torch.contiguous_format) and wanted
 
     def set_mode(self, scoring: bool) -> None:
         """Evaluation mode; or for training, the mode that the user gave each layer."""

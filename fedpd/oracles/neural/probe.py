@@ -12,6 +12,7 @@ from fedpd.data.examples import Examples
 from fedpd.draws import uniform
 from fedpd.errors import FedpdError
 from fedpd.oracles.clients import refusing_broadcasts
+from fedpd.oracles.neural.convolutions import lay_out, layers_to_turn
 from fedpd.oracles.neural.copying import changing_tensors, copied, require_own_weights, take_from_first
 from fedpd.oracles.neural.criterion import BatchLoss, Criterion, blaming, entry
 from fedpd.oracles.neural.layout import Layers
@@ -68,7 +69,7 @@ def probe(
     with own_randomness(like.device) as seed, torch.enable_grad():
         model.load(*start, model.norms.first)
         found, numbers, warnings = _study(loss, batch, twice, original)
-        _load_pattern(model, start)
+        _load_pattern(model)
         with torch.no_grad():
             seed(0.0)
             elsewhere = loss.judge(twice)
@@ -145,15 +146,16 @@ def _warnings(loss: BatchLoss, outputs: object, original: nn.Module) -> list[str
     return notes
 
 
-def _load_pattern(model: WorkingModel, like: tuple[Tensor, Tensor]) -> None:
+@torch.no_grad()
+def _load_pattern(model: WorkingModel) -> None:
     """Weights of about the usual sizes, which depend on the shapes alone."""
+    model.set_mode(scoring=False)
     noise, unit = model.like.new_tensor(uniform(0, "pattern", np.arange(10007))), torch.zeros_like(model.norms.first)
-    vectors, unit[1] = [noise.repeat(len(x) // len(noise) + 1)[: len(x)] for x in like], 1
-    for layout, x in zip((model.shared, model.personal), vectors, strict=True):
-        for piece in layout.views(x):
-            if piece.ndim > 1:
-                piece.sub_(0.5).mul_(3 / math.sqrt(max(1, piece.shape[1:].numel())))
-    model.load(vectors[0], vectors[1], unit)
+    for place, each in enumerate(model.shared.tensors() + model.personal.tensors()):
+        spread = (noise - 0.5) * 3 / math.sqrt(max(1, each.shape[1:].numel())) if each.ndim > 1 else noise
+        each.copy_(spread.roll(place).repeat(each.numel() // len(noise) + 1)[: each.numel()].view(each.shape))
+    unit[1] = 1
+    model.load(None, None, unit)
 
 
 def _choose_layout(loss: BatchLoss, start: tuple[Tensor, Tensor], batch: Batch) -> None:
@@ -168,11 +170,13 @@ def _choose_layout(loss: BatchLoss, start: tuple[Tensor, Tensor], batch: Batch) 
         sizes = [slope.to_dense().norm() for slope in found if slope is not None]
         return torch.stack([value.detach(), *sizes])
 
-    usual = outcome()
-    model.use_channels_last(model.like.is_cpu)
-    if model.channels_last:
+    with layers_to_turn(model.module) as layers:
+        usual = outcome()
+    if layers and model.like.is_cpu:
+        lay_out(layers, torch.channels_last)
+        model.channels_last = True
         try:
-            same = (outcome() - usual).abs() <= 1e-2 * usual.abs() + 1e-4 * usual.abs().max()
+            model.channels_last = bool(((outcome() - usual).abs() <= 1e-2 * usual.abs() + 1e-4 * usual.max()).all())
         except (FedpdError, RuntimeError):
-            same = torch.tensor(False)
-        model.use_channels_last(bool(same.all()))
+            model.channels_last = False
+        lay_out([] if model.channels_last else layers, torch.contiguous_format)

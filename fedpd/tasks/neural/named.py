@@ -11,6 +11,7 @@ import torch
 from fedpd.data.dataset import Dataset, UserData, data_warnings
 from fedpd.data.examples import Examples, as_examples
 from fedpd.data.labels import encode
+from fedpd.data.sources.image_folders import ImageData, Images
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dense
 from fedpd.functions.terms import term_names
@@ -37,20 +38,24 @@ class Neural:
     loss: Literal["cross_entropy", "squared"] | Choice = "cross_entropy"
     l2: NonNegative = 0.0
     term: Choice | None = None
-    personal: Sequence[str] | str = ()
+    personal: Sequence[str | int] | str | int = ()
     trained_only: bool = False
 
     def build(self, setting: Setting) -> Task:
         setting, name = replace(setting, dtype=setting.dtype or "float32"), split_choice(self.loss)[0]
         criterion, target = criterion_for(self.loss)
         by_class, like, transport = target in ("sign", "class"), setting.like, setting.transport
-        dealt = deal(setting, DEFAULT_DATA[target] if isinstance(criterion, MeanLoss) else "digits", by_class)
+        dealt = deal(
+            setting, DEFAULT_DATA[target] if isinstance(criterion, MeanLoss) else "digits", by_class, as_needed=True
+        )
         data, classes = dealt.data, dealt.classes
         shape = data.shape or (data.train.width,)
         if target == "sign" and len(classes or ()) != 2:
             raise FedpdError(f"the {name} loss needs two classes, not {len(classes or ())}.")
+        if isinstance(data, ImageData) and data.scale != "none":
+            raise FedpdError("images are read as they are needed, with pixels from 0 to 1. Leave data.scale unset.")
 
-        def examples(rows: Dataset, origin: str) -> Examples:
+        def examples(rows: Dataset, origin: str, training: bool = False) -> Examples:
             codes = like.new_tensor(encode(rows.target, classes))
             if target == "count" and (codes < 0).any():
                 raise FedpdError(f"the {name} loss needs targets of 0 or more, and one is {codes.min():g}.")
@@ -58,6 +63,8 @@ class Neural:
                 codes.clamp(min=0).long() if classes else codes[:, None],
                 channels_for(self.model, shape),
             )
+            if isinstance(data, ImageData):
+                return as_examples(Images(data, rows, targets.cpu(), channels, training), origin, like)
             require_memory(2 * len(rows) * rows.width, "the examples, as dense rows,", "Use a linear model.")
             inputs = like.new_tensor(dense(dealt.scaler.apply(rows.features))).view(len(rows), *shape)
             return as_examples((inputs.expand(-1, *channels), targets), origin, like)
@@ -66,8 +73,8 @@ class Neural:
             torch.default_generator.manual_seed(setting.seed)
             model = build_model(self.model, shape, len(classes or [None]), self.hidden, self.dropout)
         hosted = transport.block(dealt.clients)
-        clients = [examples(rows, f"client {k}") for k, rows in zip(hosted, dealt.hosted(), strict=True)]
-        personal = [self.personal] if isinstance(self.personal, str) else self.personal
+        clients = [examples(rows, f"client {k}", True) for k, rows in zip(hosted, dealt.hosted(), strict=True)]
+        personal = [*map(str, [self.personal] if isinstance(self.personal, str | int) else self.personal)]
         how = Training(l2=self.l2, term=self.term, personal=personal, trained_only=self.trained_only)
         if data.test is not None and isinstance(data, UserData) and data.test_sizes:
             parts = (data.test.take(slice(*ends)) for ends in pairwise(np.cumsum([0, *data.test_sizes])))

@@ -18,7 +18,7 @@ from fedpd.problems.consensus import Consensus
 
 CHEAP_PASS = 2e8
 """Up to so many numbers of weights and activations, every measurement takes all examples."""
-CLIENT_COST = 1e6
+CLIENT_COST = 5e6
 """What a visit to one client costs, in those numbers."""
 DRAW_ROWS = 16
 FEWEST_DRAWS, MOST_DRAWS = 10, 32
@@ -85,7 +85,8 @@ class NeuralProblem(Consensus):
         parts, penalty = shares * shares.new_tensor(means[:, None]), self._penalty(model, losses.carried)
         self._client_losses = parts + penalty
         total, weight = network.totals(parts, shares)
-        return total / (weight or 1.0) + penalty + float(self.regularizer.value(model)) / self.size
+        term = float(self.regularizer.value(model)) / self.size if self.composite else 0.0
+        return total / (weight or 1.0) + penalty + term
 
     def _penalty(self, x: Tensor | None, carried: int) -> float:
         ridge = self.losses.ridge

@@ -11,6 +11,7 @@ from torch import Tensor
 from fedpd.data.batches import Batch, leaves, shapes, tensors
 from fedpd.data.examples import Examples, InMemory
 from fedpd.errors import FedpdError
+from fedpd.functions.linalg import all_finite
 from fedpd.hashing import array_header, digest
 from fedpd.oracles.neural.probe import FEWEST_ROWS, Probed
 
@@ -99,10 +100,9 @@ def _are_labels(targets: object, rows: int) -> bool:
 def _require_finite(batch: Batch, masked: bool) -> None:
     """A mask among several inputs may hold −∞, and a criterion that leaves out some targets may do so by NaN."""
     for part in (*tensors(batch.inputs), *([] if masked else tensors(batch.targets))):
-        if part.is_floating_point() and not part.is_sparse and not part.sum().isfinite():
-            allowed = part.isfinite() if isinstance(batch.inputs, Tensor) else part < torch.inf
-            if not allowed.all():
-                raise FedpdError(f"the examples of {batch.origin} hold NaN or infinity.")
+        suspect = part.is_floating_point() and not part.is_sparse and not all_finite(part)
+        if suspect and (isinstance(batch.inputs, Tensor) or not (part < torch.inf).all()):
+            raise FedpdError(f"the examples of {batch.origin} hold NaN or infinity.")
 
 
 class _Fingerprint:

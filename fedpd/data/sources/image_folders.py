@@ -1,0 +1,169 @@
+"""The user's own images, in a folder for each class: one such tree for all clients, or one for each."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from fedpd.data.catalog import Request, datasets
+from fedpd.data.dataset import WARNING, Data, Dataset, Share, UserData, alone, gather, name_key, stacked
+from fedpd.data.paths import names_several
+from fedpd.data.readers.image import entries, files_under, is_image, read_image, shape_of
+from fedpd.data.reading import Paths
+from fedpd.data.sites import find_sites
+from fedpd.data.spellings import few
+from fedpd.errors import FedpdError
+from fedpd.hashing import digest
+from fedpd.limits import require_memory
+from fedpd.options import Count
+
+Augment = Literal["flip", "crop"]
+
+LARGEST_SIDE = 224
+"""Unless `size` asks for more."""
+MAX_SIDE = 4096
+
+
+@dataclass(frozen=True)
+class ImageData(UserData):
+    """While `files` is set, the features stand in for the pixels: a file's place in that list, and its length."""
+
+    files: tuple[Path, ...] = ()
+    augment: tuple[Augment, ...] = ()
+
+    def about(self) -> dict[str, Any]:
+        return super().about() | {"width": math.prod(self.shape or ()), "image_shape": self.shape}
+
+
+@dataclass(frozen=True)
+class Images:
+    """A torch Dataset of some rows of such data."""
+
+    data: ImageData
+    rows: Dataset
+    targets: torch.Tensor
+    shape: Sequence[int]
+    training: bool
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, row: int) -> tuple[torch.Tensor, torch.Tensor]:
+        image = torch.from_numpy(read_image(self.data.files[int(self.rows.features[row, 0])], self.data.shape or ()))
+        augment, (_, height, width) = self.data.augment if self.training else (), image.shape
+        if "flip" in augment and torch.rand(()) < 0.5:
+            image = image.flip(2)
+        if "crop" in augment:
+            margin = max(1, min(height, width) // 8)
+            top, left = torch.randint(2 * margin + 1, (2,)).tolist()
+            image = torch.nn.functional.pad(image, [margin] * 4)[:, top : top + height, left : left + width]
+        return image.expand(*self.shape), self.targets[row]
+
+
+@datasets.register("images")
+def images(
+    request: Request,
+    path: Paths | None = None,
+    test_path: Paths | None = None,
+    size: Count | Sequence[Count] | None = None,
+    augment: Sequence[Augment] | Augment = (),
+) -> Data:
+    """Your own images, as FOLDER/CLASS/FILE. With a glob, a list or {client} as `path`, each client has its folder."""
+    augment = (augment,) if isinstance(augment, str) else tuple(augment)
+    if not path:
+        raise FedpdError("data=images needs data.path=FOLDER, which has a folder of images for each class.")
+    if test_path and request.test_share:
+        raise FedpdError("give either data.test_path or data.test_share.")
+    if augment and not request.as_needed:
+        raise FedpdError("data.augment needs problem=neural.")
+    at = find_sites(path, test_path, request) if names_several(path) else None
+    if (at and request.rows) or (not at and names_several(test_path)):
+        raise FedpdError("data.rows needs one folder for all clients, and several test folders need one for each.")
+    files: list[Path] = []
+    notes, parts, held_out, share = list(at.notes if at else ()), [], [], request.share if at else alone
+    for place, (name, test) in enumerate(zip(at.hosted, at.tests, strict=True) if at else [(path, test_path)]):
+        whole = _listed(Path(str(name)).expanduser(), files, notes)
+        train, held = request.divide(whole.target, at.first + place if at else None)
+        parts.append(whole.take(train))
+        held_out.append(
+            _listed(Path(str(test)).expanduser(), files, notes)
+            if test
+            else whole.take(slice(0) if held is None else held)
+        )
+    _require_one_spelling([*parts, *held_out], share)
+    shape = _shape([files[int(k)] for part in parts for k in part.features[:, 0]], size, share, notes)
+    notes = list(dict.fromkeys(gather(share, notes)))
+    data = ImageData(stacked(parts), stacked(held_out) or None, "none", shape=shape, notes=tuple(notes))
+    if at:
+        digests = tuple(digest(part.features[:, 1], part.target, shape) for part in parts)
+        data = replace(data, sizes=tuple(map(len, parts)), sites=at.names, digests=digests)
+    if at and (at.tests_apart or request.test_share):
+        data = replace(data, test=stacked(held_out), test_sizes=tuple(map(len, held_out)))
+    if request.as_needed:
+        return replace(data, files=tuple(files), augment=augment)
+    return replace(data, train=_decoded(data.train, files, shape), test=data.test and _decoded(data.test, files, shape))
+
+
+def _listed(folder: Path, files: list[Path], notes: list[str]) -> Dataset:
+    """It adds them to `files`, with the classes taking turns, so that the first rows are a fair sample."""
+    by_class = {each: files_under(each) for each in entries(folder) if each.is_dir()}
+    inner = [{each.name for each in entries(kind) if each.is_dir()} for kind in by_class]
+    if len(inner) > 1 and len(common := set.intersection(*inner)) > 1:
+        raise FedpdError(
+            f"the folders in {folder} all hold {few(sorted(common))}, so they seem to be no classes. Name one of them "
+            f"as data.path, or all of them as sites with data.path='{folder}/*'."
+        )
+    found = [
+        ((place + 0.5) / len(own), unicodedata.normalize("NFC", kind.name), file)
+        for kind, own in ((kind, list(filter(is_image, inside))) for kind, inside in by_class.items())
+        for place, file in enumerate(own)
+    ]
+    if not found:
+        raise FedpdError(f"{folder} has no images in folders. Sort them by class, as in {folder}/cat/1.png.")
+    others = [file for inside in by_class.values() for file in inside if not is_image(file)]
+    others += [each for each in entries(folder) if not each.is_dir() and is_image(each)]
+    if others:
+        notes.append(f"{WARNING}passed over, as no image or in no class: {few([str(each) for each in others])}")
+    found.sort(key=lambda entry: entry[0])
+    lengths = [file.stat().st_size if file.exists() else 0 for _, _, file in found]
+    features = np.column_stack([len(files) + np.arange(len(found)), lengths]).astype(float)
+    files += [file for _, _, file in found]
+    return Dataset(features, np.array([label for _, label, _ in found]))
+
+
+def _require_one_spelling(parts: list[Dataset], share: Share) -> None:
+    spelt: dict[str, str] = {}
+    for name in gather(share, sorted({label for part in parts for label in part.target.tolist()})):
+        if spelt.setdefault(name_key(name), name) != name:
+            raise FedpdError(f"there are class folders {spelt[name_key(name)]!r} and {name!r}. Name them alike.")
+
+
+def _shape(files: list[Path], size: int | Sequence[int] | None, share: Share, notes: list[str]) -> tuple[int, int, int]:
+    """Images of one size keep it. Others become squares as large as the largest."""
+    own = {shape_of(file) for file in files}
+    sizes = {each[1:] for each in own}
+    summary = [max(each[0] for each in own), max(map(min, sizes)), sorted(sizes)[:2]]
+    channels, sides, seen = zip(*share(summary), strict=True)
+    sizes = {tuple(each) for part in seen for each in part}
+    if size is None and len(sizes) == 1 and max(only := sizes.pop()) <= LARGEST_SIDE:
+        return max(channels), *only
+    if size is None:
+        size = min(max(sides), LARGEST_SIDE)
+        notes.append(f"the images are stretched to {size} × {size} (data.size chooses)")
+    wanted = (size, size) if isinstance(size, int) else tuple(size)
+    if len(wanted) != 2 or max(wanted) > MAX_SIDE:
+        raise FedpdError(f"data.size must be a side, or [height,width], of at most {MAX_SIDE:,} pixels.")
+    return max(channels), *wanted
+
+
+def _decoded(rows: Dataset, files: list[Path], shape: tuple[int, int, int]) -> Dataset:
+    require_memory(2 * len(rows) * math.prod(shape), "the images", "Give a smaller data.size, or use problem=neural.")
+    pixels = np.empty((len(rows), math.prod(shape)))
+    for row, place in zip(pixels, rows.features[:, 0], strict=True):
+        row[:] = read_image(files[int(place)], shape).ravel()
+    return Dataset(pixels, rows.target)
