@@ -22,6 +22,7 @@ nav:
       - convergence.md
       - data.md
       - python.md
+      - neural.md
       - experiments.md
       - compression.md
       - reports.md

@@ -90,7 +90,7 @@ class Result:
     test_by_site: list[dict[str, Any]] | None = None
     """For each site with test rows of its own: its file as `site`, their number as `rows`, and the scores."""
     measuring_seconds: float = 0.0
-    """The time spent on the objective, the test scores and the other measures."""
+    """The time spent on the objective, the test scores and the other measures. It is not in result.json."""
     personal: dict[int, dict[str, Tensor]] | None = field(default=None, repr=False)
     """By client, the state dict of its personal layers: of all clients on rank 0, and elsewhere of the hosted ones."""
     best_round: int | None = None
@@ -102,7 +102,7 @@ class Result:
 
     def record(self) -> dict[str, Any]:
         """What result.json holds."""
-        left_out = ("model", "history", "about", "out", "extras", *MORE_MODELS)
+        left_out = ("model", "history", "about", "out", "extras", "measuring_seconds", *MORE_MODELS)
         kept = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in left_out}
         return {"format": FORMAT} | kept | self.extras
 

@@ -87,7 +87,8 @@ def test_a_folder_for_each_site_on_any_workers(cli):
     for site, classes in enumerate([CLASSES[:1], CLASSES[1:], CLASSES]):
         tree(f"site_{site}/train", 6, classes, site, size=(8 + site, 8))
         tree(f"site_{site}/test", 2, classes, site + 5)
-    line = "problem=neural data=images 'data.path=site_*/train' 'data.test_path=site_*/test' data.augment=crop dtype=float64"
+    line = "problem=neural data=images 'data.path=site_*/train' 'data.test_path=site_*/test'"
+    line += " data.augment=crop dtype=float64"
     whole = cli(f"{line} rounds=6 out=whole").result
     assert [(Path(each["site"]).parent.name, each["rows"]) for each in whole["test_by_site"]] == [
         ("site_0", 2),

@@ -5,6 +5,7 @@ import random
 import warnings
 from collections import namedtuple
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,8 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, Tenso
 
 import fedpd
 from fedpd import FedpdError
+from fedpd.hashing import digest
+from fedpd.runtime.checkpoint import Checkpoint
 from fedpd.runtime.launcher import in_threads
 
 CE = nn.CrossEntropyLoss()
@@ -99,6 +102,8 @@ def test_the_older_weight_norm_which_deepcopy_refuses():
 
 def test_small_models_with_dropout_train_together():
     assert fedpd.neural(MODELS["dropout"](), CE, shards()).problem.losses._together
+    rarely = Custom(lambda m, x: m.net(x if random.random() < 0.99 else -x))  # each client must draw for itself
+    assert not fedpd.neural(rarely, CE, shards()).problem.losses._together
 
 
 class Convolutional(nn.Module):
@@ -198,7 +203,7 @@ class Penalized(nn.Module):
 
 def test_a_closure_over_the_model_is_refused_and_the_way_that_it_names_works():
     model, held = mlp(), shards()
-    with pytest.raises(FedpdError, match="closure.*holds the model as an attribute"):
+    with pytest.raises(FedpdError, match=r"closure.*holds the model as an attribute"):
         fedpd.neural(model, lambda outputs, targets: Penalized(model)(outputs, targets), held, dtype="float64")
     found, expected = trained(model, Penalized(model), held), trained(model, CE, held, l2=0.1)
     assert_same(found.model, expected.model)
@@ -208,7 +213,7 @@ def test_a_closure_over_the_model_is_refused_and_the_way_that_it_names_works():
 def test_a_gradient_hook_is_refused():
     model = mlp()
     model[0].weight.register_hook(lambda slope: slope.clamp(-0.01, 0.01))
-    with pytest.raises(FedpdError, match="0.weight has a gradient hook.*algorithm.clip"):
+    with pytest.raises(FedpdError, match=r"0.weight has a gradient hook.*algorithm.clip"):
         fedpd.neural(model, CE, shards())
 
 
@@ -414,7 +419,7 @@ def test_ragged_examples_with_a_collate_function(kind):
     model = Reader().double()
     held = [[(row[: 1 + k % 4], y[k]) for k, row in enumerate(x)] for x, y in shards(shape=(4, 6))]
     assert_same(trained(model, CE, held, collate=collate).model, plain_fedavg(model, loss, SIZES)[0])
-    with pytest.raises(FedpdError, match="client 0 cannot be stacked.*collate="):
+    with pytest.raises(FedpdError, match=r"client 0 cannot be stacked.*collate="):
         fedpd.neural(model, CE, held)
 
 
@@ -554,3 +559,24 @@ def test_a_run_is_resumed_only_as_it_began(change, words):
         return
     with pytest.raises(FedpdError, match=f"the {words}.* cannot change in a run"):
         run(2, **change)
+
+
+def test_the_fingerprint_of_a_dataset_is_that_of_its_tensors_as_in_the_first_release():
+    held = shards([70, 5])
+    expected = digest([digest(x.float().numpy(), y.numpy()) for x, y in held])
+    for clients in (held, [list(zip(*each, strict=True)) for each in held]):
+        assert fedpd.neural(mlp(), CE, clients).fingerprint == expected
+
+
+def test_a_run_of_the_first_release_goes_on_though_its_x_lacks_the_buffers():
+    run = partial(trained, MODELS["a running mean"](), CE, shards(), method={"name": "scaffold"})
+    before = run(2, solving={"out": "run"})
+    stored = Checkpoint.load(Path("run/checkpoint.npz"))
+    Checkpoint(stored.header, {name: each[..., :-7] for name, each in stored.arrays.items()}).save(
+        Path("run/checkpoint.npz")
+    )
+    assert_same(
+        run(2, solving={"out": "run", "resume": True}).model,
+        before.model | {"centre": torch.zeros(6), "calls": torch.zeros(())},
+    )
+    assert run(3, solving={"out": "run", "resume": True}).model["calls"] > 0

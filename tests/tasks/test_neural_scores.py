@@ -1,13 +1,14 @@
 """What is measured of a network, what that costs, and which models a run keeps."""
 
 import json
+import re
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import metrics, named
+from helpers import metrics, named, regression
 from plain_loop import SIZES, assert_same, classifying, mlp, plain_fedavg, pooled, shards, trained
 from sklearn.metrics import f1_score, roc_auc_score
 from torch import nn
@@ -200,9 +201,19 @@ def with_everything(transport=None, rounds=6, **solving):
         each.copy_(torch.arange(each.numel()).view(each.shape).add(k).sin())
     held, tests = (with_own_labels(shards(seed=seed))[hosted.start : hosted.stop] for seed in (0, 1))
     method = named("fedprox", optimizer="adam", step_size=0.2, keep_optimizer=True)
-    solving |= {"participation": 0.5, "keep_best": "max_client_loss_std"}
+    solving |= {"participation": 0.5, "keep_best": "min_off"}
+    metrics = {"off": lambda outputs, targets: (CE(outputs, targets) - 1).abs()}  # least on the way
     return trained(
-        model, CE, held, rounds, method, solving, personal=["1", "4"], client_tests=tests, transport=transport
+        model,
+        CE,
+        held,
+        rounds,
+        method,
+        solving,
+        personal=["1", "4"],
+        client_tests=tests,
+        metrics=metrics,
+        transport=transport,
     )
 
 
@@ -248,11 +259,17 @@ def test_a_best_that_cannot_be_told_is_refused(cli, line, words):
 
 
 def test_the_summary_shows_the_best_round_and_the_time_of_measuring(cli):
-    done = cli("problem=neural problem.personal=3 data.test_share=0.2 keep_best=min_loss rounds=2 clients=3 out=run")
+    done = cli("problem=neural problem.personal=3 data.test_share=0.2 keep_best=min_loss rounds=2 out=run")
     assert "round 2: loss" in done.out
-    assert f"{done.result['measuring_seconds']:.2f} s measuring" in done.out
-    assert done.result["measuring_seconds"] > 0
+    assert float(re.search(r"([.\d]+) s measuring", done.out)[1]) > 0
     assert cli("resume run rounds=3").code == 0
+
+
+def test_a_linear_models_best_is_kept_too():
+    task = fedpd.linear_model(*regression(8), "least_squares", clients=2, test=regression(50, seed=1))
+    result = fedpd.solve(task, "ring", "extra", keep_best="min_mse", rounds=30)
+    assert 0 < result.best_round == min(result.history, key=lambda row: row["test_mse"])["round"] < 30
+    assert_same(result.best_model, fedpd.solve(task, "ring", "extra", rounds=result.best_round).model)
 
 
 def test_a_callback_sees_each_round_and_can_stop_the_run():

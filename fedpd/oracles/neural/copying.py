@@ -72,17 +72,18 @@ def changing_tensors(
     forward()
     now, changed = named_state(model), []
     for name in (name for name in state if name in now and (name in stored or name in once)):
-        touched = name in versions and name in stored and state[name]._version != versions[name]
-        if name in untrained and (touched or not _equal(now[name], once.get(name, first[name]))):
+        if name in untrained:
+            written = name in stored and (now[name] is not state[name] or now[name]._version != versions[name])
+            if not written and _equal(now[name], once.get(name, first[name])):
+                continue
             if now[name].shape != first[name].shape or not first[name].isfinite().all():
                 raise FedpdError(
                     f"training changes the model's {name}, which changes its shape or is not finite, so the clients' "
                     "values cannot be averaged. Run a batch through the model first, or keep that layer fixed."
                 )
             changed.append(name)
-        if name in stored or name in changed:
-            now[name].data = torch.empty_like(now[name]).copy_(first[name]) if name in changed else now[name].data
-            now[name].data.copy_(first[name])
+            now[name].data = now[name].data.clone()  # the model may have made it a view of something else
+        now[name].data.copy_(first[name])
     return changed
 
 
@@ -97,4 +98,4 @@ def take_from_first(model: nn.Module, transport: Transport) -> None:
     transport.require_equal({"the model's numbers of entries": [each.numel() for each in state.values()]})
     for tensor in state.values() if transport.size > 1 else ():
         numbers = tensor.data if tensor.is_floating_point() else tensor.data.long()
-        tensor.data.copy_(transport.sum(torch.zeros_like(numbers) if transport.rank else numbers.clone()))
+        tensor.data = transport.sum(torch.zeros_like(numbers) if transport.rank else numbers.clone()).to(tensor.dtype)

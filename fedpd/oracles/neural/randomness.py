@@ -34,3 +34,9 @@ def own_randomness(device: torch.device) -> Iterator[Callable[[float], None]]:
         finally:
             np.random.set_state(before[0])  # noqa: NPY002
             random.setstate(before[1])
+
+
+def outside_torch() -> tuple[object, ...]:
+    """The state of NumPy's and Python's generators, which shows whether anything has drawn from them."""
+    _, key, *place = np.random.get_state()  # noqa: NPY002
+    return np.asarray(key).tobytes(), *place, random.getstate()

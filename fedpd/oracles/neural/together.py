@@ -15,7 +15,7 @@ from fedpd.data.batches import Batch, tensors
 from fedpd.errors import FedpdError
 from fedpd.oracles.neural.criterion import BatchLoss
 from fedpd.oracles.neural.norms import BUFFERS
-from fedpd.oracles.neural.randomness import torch_seed
+from fedpd.oracles.neural.randomness import outside_torch, torch_seed
 
 
 class Dropouts(TorchFunctionMode):
@@ -58,6 +58,7 @@ class Together:
         if grouped or special or model.personal.width or model.shared.carried:
             return None
         expected, together = torch.stack([alone(0.25), alone(0.5)]), cls(loss)
+        before = outside_torch()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")  # such as that of an operation that vmap would loop over anyway
@@ -65,7 +66,8 @@ class Together:
                 found = together.slopes(torch.stack([x, x]), pair, np.array([0.25, 0.5]))
         except (FedpdError, RuntimeError, Warning, ValueError, TypeError):
             return None
-        return together if (found - expected).norm() <= 1e-4 * expected.norm() else None
+        same = (found - expected).norm() <= 1e-4 * expected.norm()
+        return together if same and outside_torch() == before else None
 
     def slopes(self, y: Tensor, batches: Batch, seeds: np.ndarray) -> Tensor:
         """The mean loss's gradient at each row of y. Every tensor of `batches` has the clients as its first axis."""

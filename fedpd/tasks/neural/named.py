@@ -80,7 +80,7 @@ class Neural:
             parts = (data.test.take(slice(*ends)) for ends in pairwise(np.cumsum([0, *data.test_sizes])))
             sites = zip(hosted, parts, strict=True)
             tests = [examples(rows, f"the test set of {data.sites[k]}") if rows else None for k, rows in sites]
-            how = replace(how, client_tests=tests)
+            how = replace(how, client_tests=tests, spread=False)
         elif data.test is not None:
             how = replace(how, test=examples(data.test, "the test set"))
         task = neural_task(model, criterion, clients, how, transport)

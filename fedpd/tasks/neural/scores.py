@@ -40,8 +40,10 @@ class Scorer:
         metrics: OwnMetrics,
         labels: list[Counter[int]],
         transport: Transport,
+        spread: bool,
     ) -> None:
-        """`labels` are all clients' counts of their training labels, if there are such."""
+        """`labels` are all clients' counts of their training labels, if any. `spread` is that of `Training`."""
+        self._with_spread = spread
         self._losses, self._common, self._own, self._metrics, self._transport = losses, common, own, metrics, transport
         self._accuracy, self._labels = Accuracy(losses.loss, set().union(*labels)), labels
         self._mixes: np.ndarray | None = None
@@ -67,7 +69,7 @@ class Scorer:
             parts = [sums for _, _, sums in each]
             pooled = _means({name: np.sum([sums[name] for sums in parts], 0).tolist() for name in _shared(parts)})
             scores |= {f"client_{name}" if common else name: value for name, value in pooled.items()}
-            scores |= _spread(self.by_client)
+            scores |= _spread(self.by_client if self._with_spread else [])
         return scores
 
     def _of_clients(self, tests: Sequence[Examples | None]) -> list[tuple[str, int, Sums]]:

@@ -42,6 +42,8 @@ class Training:
     term: Choice | Proximable | None = None
     personal: Layers = ()
     trained_only: bool = False
+    spread: bool = True
+    """Whether the scores tell how the clients' own differ. Those of sites are the same for every kind of model."""
 
 
 def neural_task(
@@ -63,7 +65,7 @@ def neural_task(
     g = with_term(Regularizer(free=losses.carried), how.term, losses.width, losses.like)
     g = replace(g, times=size) if isinstance(g, GivenTerm) else Regularizer()  # the objective is divided by this
     problem = NeuralProblem(losses, g, size, transport)
-    scorer = Scorer(losses, how.test, how.client_tests, metrics, labels, transport)
+    scorer = Scorer(losses, how.test, how.client_tests, metrics, labels, transport, how.spread)
     constants = [each for name, each in named_state(working.module).items() if name not in working.changing]
     stored = {id(each) for each in working.module.state_dict(keep_vars=True).values()}
     made_of: dict[str, str | list[float]] = {
