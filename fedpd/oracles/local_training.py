@@ -100,3 +100,9 @@ def scheduled(options: LocalTraining, round_: int, planned: int) -> float:
     gone = min(round_, rounds - 1) / rounds
     by_name = {"cosine": (1 + math.cos(math.pi * gone)) / 2, "linear": 1 - gone, "inverse_sqrt": (1 + round_) ** -0.5}
     return by_name.get(schedule, 1.0)
+
+
+def schedule_notes(options: LocalTraining, rounds: int, planned: int) -> list[str]:
+    end = options.schedule_rounds or planned
+    note = f"the schedule ended at round {end}, and its last step size held since (algorithm.schedule_rounds)"
+    return [note] * (runs_out(options) and rounds > end)

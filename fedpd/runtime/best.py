@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError, unknown
+from fedpd.functions.linalg import all_finite
 from fedpd.runtime.checkpoint import Checkpoint
+from fedpd.tasks.task import Task
 
 StateDict = dict[str, Tensor]
 
@@ -41,7 +43,28 @@ class Best:
         return cls(round_, score, model, {int(client): own for client, own in states.items()} or None)
 
 
-def signed_score(wanted: str, scores: Mapping[str, float]) -> float:
+class Keeper:
+    """`wanted` is the value of `keep_best`. Every rank calls these methods, and rank 0's scores count."""
+
+    def __init__(self, task: Task, wanted: str | None) -> None:
+        self._task, self._wanted, self._transport = task, wanted, task.problem.transport
+        self.best = Best()
+
+    def check(self, model: Tensor) -> None:
+        """Refuse a name that is no score, before the run has a folder."""
+        if self._wanted:
+            self._score(self._task.scores(model) if self._task.scores else {})
+
+    def offer(self, round_: int, model: Tensor, scores: Mapping[str, float]) -> None:
+        if self._wanted and all_finite(model) and (score := self._score(scores)) > self.best.score:
+            models = self._task.export(model), self._task.personal() if self._task.personal else None
+            self.best = Best(round_, score, *(() if self._transport.rank else models))
+
+    def _score(self, scores: Mapping[str, float]) -> float:
+        return self._transport.share(self._transport.rank or _signed(self._wanted or "", scores))[0]
+
+
+def _signed(wanted: str, scores: Mapping[str, float]) -> float:
     """The score that `keep_best` names, so that more is better."""
     way, _, name = wanted.partition("_")
     if not scores:

@@ -16,19 +16,18 @@ from fedpd.algorithms.base import Algorithm, algorithms, answer_of, with_earlier
 from fedpd.algorithms.forecasts import Prices
 from fedpd.algorithms.selection import choose, is_auto
 from fedpd.errors import FedpdError, Unsolvable
-from fedpd.functions.linalg import all_finite
 from fedpd.functions.terms import term_values
 from fedpd.network.compression import build_compressor, compressors
 from fedpd.network.graph import Graph
 from fedpd.network.meter import Traffic
 from fedpd.network.network import Network
 from fedpd.options import Natural, NonNegative, PositiveShare, check_fields, options_of
-from fedpd.oracles.local_training import LocalTraining, runs_out
+from fedpd.oracles.local_training import LocalTraining, schedule_notes
 from fedpd.problems.attacks import Adversary, attacks
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.preconditioning import Precondition, Preconditioned, precondition
 from fedpd.registry import Choice
-from fedpd.runtime.best import Best, signed_score
+from fedpd.runtime.best import Best, Keeper
 from fedpd.runtime.checkpoint import Checkpoint, pack, unpack
 from fedpd.runtime.convergence import default_tol
 from fedpd.runtime.diagnosis import diagnose
@@ -122,7 +121,7 @@ class Runner:
         self.round, self.seconds = 0, 0.0
         self.history: list[Row] = []
         self.unsolvable: str | None = None
-        self.best = Best()
+        self.keeper = Keeper(task, options.keep_best)
         self._loggers: list[Logger] = []
 
     def run(self, config: dict[str, Any], resume: bool = False, callback: Callback | None = None) -> Result:
@@ -178,8 +177,7 @@ class Runner:
         tol = default_tol(self.problem) if options.tol is None else options.tol
         network, began = Network(self.network.graph, self.transport), time.perf_counter()
         monitor = Monitor(self.task, network, options.reference, tol, options.metrics, bool(self.logging["every"]))
-        if options.keep_best:  # so that a wrong name leaves no folder behind
-            self._score(self.task.scores(monitor.first_model) if self.task.scores else {})
+        self.keeper.check(monitor.first_model)
         monitor.seconds = time.perf_counter() - began
         return monitor
 
@@ -209,7 +207,7 @@ class Runner:
         while True:
             stopping, late, stride = self._agree(bool(stop), time.monotonic() > save_at, stride)
             last, status = self.round >= self.rounds or self.unsolvable is not None, None
-            counters, best = self._counters(), self.best  # before measuring, which a resumed run does again
+            counters, best = self._counters(), self.keeper.best  # before measuring, which a resumed run does again
             if saving and stopping:  # a measurement may take longer than there is
                 self._save(counters, best)
             if self.round == measure_at or last or stopping:
@@ -217,7 +215,7 @@ class Runner:
                 if self.round == measure_at or last:
                     self._log(measures, counters["oracles"])
                     status = "diverged" if self.unsolvable else self.monitor.verdict(measures)
-                    self._keep_if_best(measures)
+                    self.keeper.offer(self.round, measures.model, measures.test)
                     if calling and self._call(callback, measures) and not (status or last):
                         status, measures = "stopped", self._finished(measures)
                     measure_at = next_measurement(self.round, self.logging["every"])
@@ -235,24 +233,15 @@ class Runner:
             next_save = self.round + every - self.round % every if every else measure_at
             stride = self._advance(min(measure_at, self.rounds, next_save), stride, stop)
 
-    def _score(self, scores: dict[str, float]) -> float:
-        """Rank 0's, since the others need not have the test rows."""
-        return self.transport.share(self.transport.rank or signed_score(self.options.keep_best or "", scores))[0]
-
-    def _keep_if_best(self, measures: Measures) -> None:
-        if (
-            self.options.keep_best
-            and all_finite(measures.model)
-            and (score := self._score(measures.test)) > self.best.score
-        ):
-            models = self.task.export(measures.model), self.task.personal() if self.task.personal else None
-            self.best = Best(self.round, score, *(() if self.transport.rank else models))
-
     def _call(self, callback: Callback | None, measures: Measures) -> bool:
         """Whether any rank's callback asks to stop."""
         model = self.task.export(measures.model)
-        with torch.enable_grad():
-            return any(self.transport.share(bool(callback and callback(dict(self.history[-1]), model))))
+        try:
+            with torch.enable_grad():
+                answer: Any = callback and callback(dict(self.history[-1]), model)
+        except OSError as error:  # or the run's folder would get the blame
+            raise FedpdError(f"the callback failed: {error}") from error
+        return any(self.transport.share((answer.tolist() if hasattr(answer, "tolist") else answer) is True))
 
     def _finished(self, measures: Measures) -> Measures:
         """Those of a round that has turned out to be the last."""
@@ -340,7 +329,7 @@ class Runner:
         if kept := self._kept():
             for rows, found in zip(kept, unpack(header["kept"], stored.arrays, kept, self.problem), strict=True):
                 rows.copy_(found)
-        self.round, self.seconds, self.best = header["round"], header["seconds"], Best.unpacked(header, stored)
+        self.round, self.seconds, self.keeper.best = header["round"], header["seconds"], Best.unpacked(header, stored)
         self.monitor.seconds += header.get("measuring_seconds", 0.0)
         self.network._planned_rounds = header.get("planned_rounds") or self.rounds
         self.network.traffic = Traffic(**header["communication"])
@@ -352,11 +341,12 @@ class Runner:
             self.history = [row for row in self.folder.read_metrics() if (row["round"] or 0) < self.round]
 
     def _result(self, status: str, measures: Measures, oracles: dict[str, float]) -> Result:
-        judge = self.monitor.judge
+        judge, best = self.monitor.judge, self.keeper.best
         notes = (
             [self.unsolvable] if self.unsolvable else diagnose(status, self.monitor, measures, self.history, self.plan)
         )
-        notes += self._schedule_notes()
+        if isinstance(self.algorithm, LocalTraining):
+            notes += schedule_notes(self.algorithm, self.round, self.network._planned_rounds)
         return Result(
             status=status,
             algorithm=self.name,
@@ -383,15 +373,7 @@ class Runner:
             test_by_site=self.task.site_scores(measures.model) if self.task.site_scores and measures.test else None,
             measuring_seconds=self.monitor.seconds,
             personal=self.task.personal() if self.task.personal else None,
-            best_round=self.best.round,
-            best_model=self.best.model,
-            best_personal=self.best.personal,
+            best_round=best.round,
+            best_model=best.model,
+            best_personal=best.personal,
         )
-
-    def _schedule_notes(self) -> list[str]:
-        method = self.algorithm
-        if not (isinstance(method, LocalTraining) and runs_out(method)):
-            return []
-        end = method.schedule_rounds or self.network._planned_rounds
-        note = f"the schedule ended at round {end}, and its last step size held since (algorithm.schedule_rounds)"
-        return [note] * (self.round > end)

@@ -101,9 +101,9 @@ def test_the_older_weight_norm_which_deepcopy_refuses():
 
 
 def test_small_models_with_dropout_train_together():
-    assert fedpd.neural(MODELS["dropout"](), CE, shards()).problem.losses._together
+    assert fedpd.neural(MODELS["dropout"](), CE, shards()).problem.losses._cohorts
     rarely = Custom(lambda m, x: m.net(x if random.random() < 0.99 else -x))  # each client must draw for itself
-    assert not fedpd.neural(rarely, CE, shards()).problem.losses._together
+    assert not fedpd.neural(rarely, CE, shards()).problem.losses._cohorts
 
 
 class Convolutional(nn.Module):

@@ -278,7 +278,7 @@ def test_a_callback_sees_each_round_and_can_stop_the_run():
     def callback(row, state):
         seen.append(row["round"])
         assert row["objective"] == pytest.approx(CE(outputs_of(mlp(), state, pooled(held)[0]), pooled(held)[1]).item())
-        return row["round"] == 2
+        return torch.tensor(True) if row["round"] == 2 else 7  # such as the result of a write
 
     result = trained(model, CE, held, 9, solving={"callback": callback, "out": "run"})
     assert (result.status, result.rounds, seen) == ("stopped", 2, [0, 1, 2])

@@ -13,9 +13,10 @@ from torch.overrides import TorchFunctionMode
 
 from fedpd.data.batches import Batch, tensors
 from fedpd.errors import FedpdError
+from fedpd.oracles.neural.alone import flat_gradient
 from fedpd.oracles.neural.criterion import BatchLoss
 from fedpd.oracles.neural.norms import BUFFERS
-from fedpd.oracles.neural.randomness import outside_torch, torch_seed
+from fedpd.oracles.neural.randomness import outside_torch, own_randomness, torch_seed
 
 
 class Dropouts(TorchFunctionMode):
@@ -50,24 +51,26 @@ class Together:
         self._generator = torch.Generator(loss.model.like.device)
 
     @classmethod
-    def of(cls, loss: BatchLoss, x: Tensor, batch: Batch, alone: Callable[[float], Tensor]) -> "Together | None":
-        """Only if it gives the gradient that a client gets `alone`, with a seed."""
+    def of(cls, loss: BatchLoss, x: Tensor, batch: Batch) -> "Together | None":
+        """Only if it gives the gradients that two clients get alone."""
         model, parts = loss.model, list(loss.model.module.modules())
         grouped = model.like.is_cpu and any(isinstance(part, nn.modules.conv._ConvNd) for part in parts)
         special = isinstance(model.module, torch.jit.ScriptModule) or any(part._backward_hooks for part in parts)
-        if grouped or special or model.personal.width or model.shared.carried:
+        if grouped or special or model.shared.carried:
             return None
-        expected, together = torch.stack([alone(0.25), alone(0.5)]), cls(loss)
-        before = outside_torch()
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error")  # such as that of an operation that vmap would loop over anyway
-                pair = batch.map(lambda part: torch.stack([part, part]))
-                found = together.slopes(torch.stack([x, x]), pair, np.array([0.25, 0.5]))
-        except (FedpdError, RuntimeError, Warning, ValueError, TypeError):
-            return None
-        same = (found - expected).norm() <= 1e-4 * expected.norm()
-        return together if same and outside_torch() == before else None
+        together, seeds, alone = cls(loss), np.array([0.25, 0.5]), []
+        with own_randomness(x.device) as seed, warnings.catch_warnings():
+            for chance in seeds:
+                seed(chance)
+                alone.append(flat_gradient(loss, x, batch.map(torch.clone)))
+            before, expected = outside_torch(), torch.stack(alone)
+            warnings.simplefilter("error")  # such as that of an operation that vmap would loop over anyway
+            try:
+                found = together.slopes(torch.stack([x, x]), batch.map(lambda part: torch.stack([part, part])), seeds)
+            except (FedpdError, RuntimeError, Warning, ValueError, TypeError):
+                return None
+            same = (found - expected).norm() <= 1e-4 * expected.norm()
+            return together if same and outside_torch() == before else None
 
     def slopes(self, y: Tensor, batches: Batch, seeds: np.ndarray) -> Tensor:
         """The mean loss's gradient at each row of y. Every tensor of `batches` has the clients as its first axis."""
