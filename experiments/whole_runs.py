@@ -60,10 +60,10 @@ class Workload:
 
 RESNET = Workload(resnet, (3, 32, 32), 10, 10, 200, 500, 5)
 WORKLOADS = {
-    "CNN with dropout, 10 clients": Workload(cnn, (1, 28, 28), 10, 10, 600, 2000, 15),
-    "CNN with dropout, 10 of 1,000": Workload(cnn, (1, 28, 28), 1000, 10, 60, 2000, 60),
+    "CNN with dropout, 10 clients": Workload(cnn, (1, 28, 28), 10, 10, 600, 2000, 8),
+    "CNN with dropout, 10 of 1,000": Workload(cnn, (1, 28, 28), 1000, 10, 60, 2000, 40),
     "ResNet-18, 32 × 32": RESNET,
-    "ResNet-18, 96 × 96": replace(RESNET, shape=(3, 96, 96), rows_each=64, test_rows=200, rounds=4),
+    "ResNet-18, 96 × 96": replace(RESNET, shape=(3, 96, 96), rows_each=64, test_rows=200, rounds=3),
     "MLP with dropout, 100 clients": Workload(mlp, (1, 8, 8), 100, 100, 64, 2000, 100),
 }
 

@@ -1,6 +1,7 @@
 """The Python interface: make a task, and solve it."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -12,12 +13,12 @@ from torch import Tensor, nn
 from fedpd.algorithms.base import Algorithm
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import Data, Scale, finite_array
-from fedpd.data.examples import Examples, as_examples
+from fedpd.data.examples import Examples, as_examples, each_client
 from fedpd.data.sources.memory import from_memory, table_options
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable, Regularizer
 from fedpd.network.topologies import build_graph
-from fedpd.options import Count, Natural, NonNegative, Positive, checked
+from fedpd.options import Count, Natural, NonNegative, Positive, checked, takes
 from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.parties import Party
 from fedpd.problems.composite import ServerTerm
@@ -268,7 +269,7 @@ def neural(
         >>> fedpd.solve(task, "star", "fedavg", rounds=50).test["accuracy"] > 0.8
         True
     """
-    like, transport, clients = empty_like_run(dtype, device), transport or Transport(), list(clients)
+    like, transport, clients = empty_like_run(dtype, device), transport or Transport(), each_client("clients", clients)
     first = transport.block(transport.total(len(clients))).start
 
     def read(source: Any, origin: str) -> Examples:
@@ -276,7 +277,7 @@ def neural(
 
     tests = client_tests and [
         None if each is None else read(each, f"the test set of client {k}")
-        for k, each in enumerate(client_tests, first)
+        for k, each in enumerate(each_client("client_tests", client_tests), first)
     ]
     how = Training(
         None if test is None else read(test, "the test set"),
@@ -288,7 +289,10 @@ def neural(
         checked("trained_only", trained_only, bool),
     )
     held = [read(each, f"client {k}") for k, each in enumerate(clients, first)]
-    return neural_task(model, criterion, held, how, transport)
+    task = neural_task(model, criterion, held, how, transport)
+    for note in task.warnings:
+        warnings.warn(note, stacklevel=2)
+    return task
 
 
 def solve(
@@ -347,6 +351,10 @@ def solve(
         'converged'
     """
     load_plugins()
+    if isinstance(metrics, Mapping):
+        raise FedpdError("your own metrics go to fedpd.neural(metrics=...). Those of solve are the papers' measures.")
+    if callback is not None and not takes(callback, {}, {}):
+        raise FedpdError("the callback must take two arguments: a line of the history, and the model's state dict.")
     given: Any = rounds, tol, reference, participation, seed, out, checkpoint_every, metrics
     options = replace(RunOptions(*given), precondition=precondition, keep_best=keep_best)
     if resume and not out:

@@ -81,6 +81,17 @@ def options_of(factory: Any) -> dict[str, Option]:
     return found
 
 
+def takes(function: Any, /, *arguments: Any, **keywords: Any) -> bool:
+    """Whether it can be called with these, as far as its signature tells."""
+    try:
+        inspect.signature(function).bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature, as in TorchScript
+        pass
+    return True
+
+
 def checked(key: str, value: Any, hint: Any) -> Any:
     """`value` as the type that `hint` names, or an error that names `key`."""
     try:

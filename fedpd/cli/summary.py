@@ -105,11 +105,10 @@ def _coefficients(result: Result) -> str:
 def _advice(result: Result) -> str | None:
     resume = f"fedpd resume {shlex.quote(str(result.out))}"
     if result.status == "diverged":
-        return (
-            None
-            if result.message
-            else "leave the step sizes at their defaults, or scale the data (data.scale=standard)"
+        other = (
+            "lower algorithm.step_size" if result.about.get("image_shape") else "scale the data (data.scale=standard)"
         )
+        return None if result.message else f"leave the step sizes at their defaults, or {other}"
     if result.status == "round_limit" and result.tol > 0 and not (result.message or "").startswith(HOPELESS):
         return f"{resume} rounds={max(1, 2 * result.rounds)}"
     return resume if result.status == "interrupted" else None

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
 from fedpd.data.batches import Batch, is_parts, leaves, mapped, placed, stacked, tensors
 from fedpd.errors import FedpdError
@@ -103,6 +103,12 @@ class Relabelled(Examples):
         targets, counted = batch.targets.clone(), batch.targets >= 0
         targets[counted] = self.relabel(targets[counted].long()).to(targets)
         return replace(batch, targets=targets)
+
+
+def each_client(name: str, given: Any) -> list[Any]:
+    if isinstance(given, Mapping | DataLoader | Dataset):
+        raise FedpdError(f"{name} must be a list with a Dataset for each client, not one {type(given).__name__}.")
+    return list(given)
 
 
 def as_examples(source: Any, origin: str, like: Tensor, collate: Collate | None = None) -> Examples:

@@ -127,5 +127,6 @@ def _paired(files: Files, tests: Files, path: Paths, test_path: Paths, notes: li
         return {key: (key, name) for key, name in tests.items()}
     if len(tests) != len(files):
         raise FedpdError(f"data.test_path matches {len(tests)} files, and data.path {len(files)}. Each site needs one.")
-    notes.append(f"test files, in the order of the sites: {few([Path(name).name for name in tests.values()])}")
+    names = [Path(name).name for name in tests.values()]
+    notes.append(f"test files, in the order of the sites: {few(names if len({*names}) > 1 else [*tests.values()])}")
     return dict(zip(files, tests.items(), strict=True))

@@ -129,7 +129,8 @@ class Runner:
         config = config | {"precondition": self.plan.precondition, "graph": self.network.graph.fingerprint}
         config |= {key: {"name": name} | values for key, (name, values) in self._conditions.items()}
         terms = term_values(self.problem.regularizer) if isinstance(self.problem, Consensus) else {}
-        config |= {"made_of": made_of} if (made_of := {**self.task.made_of, **terms}) else {}
+        tests = {"test set, with keep_best,": self.task.test_fingerprint} if self.options.keep_best else {}
+        config |= {"made_of": made_of} if (made_of := {**self.task.made_of, **terms, **tests}) else {}
         shared = {
             "compression and attack": repr(self._conditions),
             "algorithm": repr(self.choice),

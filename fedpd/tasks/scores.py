@@ -10,6 +10,8 @@ from torch import Tensor
 
 from fedpd.data.dataset import Data, UserData, gather
 from fedpd.errors import FedpdError
+from fedpd.hashing import digest
+from fedpd.tasks.task import joint_digest
 from fedpd.transport.base import Transport
 
 BINS = 4096
@@ -27,7 +29,7 @@ def scoring(
     if target is None:
         return {}
     if not isinstance(data, UserData) or not data.test_sizes:
-        return {"scores": lambda model: score(predict(model), target, Transport())}
+        return {"scores": lambda model: score(predict(model), target, Transport()), "test_fingerprint": digest(target)}
     if not sum(transport.share(len(target))):
         raise FedpdError("no site has a row to test on, since every site and class needs one for training.")
     hosted, ends = transport.block(len(data.sites)), np.cumsum([0, *data.test_sizes]).tolist()
@@ -42,7 +44,12 @@ def scoring(
         ]
         return gather(transport.share, local)
 
-    return {"scores": lambda model: score(predict(model), target, transport), "site_scores": site_scores}
+    stamp = joint_digest([digest(target[start:end]) for _, (start, end) in sites], transport)
+    return {
+        "scores": lambda model: score(predict(model), target, transport),
+        "site_scores": site_scores,
+        "test_fingerprint": stamp,
+    }
 
 
 def score(predictions: np.ndarray, target: np.ndarray, classes: int | None, transport: Transport) -> dict[str, float]:

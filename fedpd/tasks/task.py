@@ -58,6 +58,8 @@ class Task:
     """The state dicts of the layers that each client keeps to itself."""
     made_of: Mapping[str, str | list[float]] = field(default_factory=dict)
     """What else must stay the same in a run, by name: a digest, or numbers that may differ by rounding."""
+    test_fingerprint: str = ""
+    """Changes if the test rows do. That matters only to a run that keeps its best model."""
 
 
 def joint_digest(digests: list[str], transport: Transport) -> str:

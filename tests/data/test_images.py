@@ -120,7 +120,9 @@ def cut_short():
     [
         (cut_short, "data.path=pics", "blue/3.png"),
         (lambda: Path("pics/blue/3.png").write_text("<html>"), "data.path=pics", "blue/3.png"),
-        (lambda: (tree("all/train"), tree("all/val")), "data.path=all", "seem to be no classes"),
+        (lambda: (tree("all/train"), tree("all/val")), "data.path=all", "all/train, with data.test_path="),
+        (lambda: (tree("all/north"), tree("all/south")), "data.path=all", "seem to be no classes"),
+        (lambda: Image.new("F", (8, 10), 900).save("pics/blue/9.tif"), "data.path=pics", "outside the range"),
         (lambda: Path("pics/green").rename("pics/Blue "), "data.path=pics", "Name them alike"),
         (None, "data.path=pics/blue", "Sort them by class"),
         (None, "data.path=gone", "cannot list the folder"),

@@ -232,11 +232,15 @@ MEANS = {
     "of other labels": lambda outputs, targets: F.cross_entropy(outputs, 2 - targets, WEIGHT),
     "ignore_index": nn.CrossEntropyLoss(ignore_index=0),
     "a mask by hand": masked_by_hand,
+    "weights that add up to 1": lambda z, y: (
+        F.cross_entropy(z, y, reduction="none") * WEIGHT[y] / WEIGHT[y].sum()
+    ).sum(),
     "a selection": lambda outputs, targets: (outputs[targets > 0] - 1).square().mean(),
     "a sum": nn.CrossEntropyLoss(reduction="sum"),
 }
 
 
+@pytest.mark.filterwarnings("ignore:the criterion adds up")
 @pytest.mark.parametrize("method", ["fedavg", "dpsgd"])
 @pytest.mark.parametrize("name", MEANS)
 def test_one_whole_step_at_each_site_is_a_step_on_the_pooled_objective(name, method):
@@ -255,6 +259,7 @@ def test_one_whole_step_at_each_site_is_a_step_on_the_pooled_objective(name, met
     objective().backward()
     torch.optim.SGD(model.parameters(), 0.1).step()
     assert_same(result.model, model.state_dict())
+    assert bool(result.message) == (name == "a sum")
     assert result.objective == pytest.approx(objective().item())
     assert result.test["loss"] == pytest.approx(criterion(model(inputs), labels).item())
 
@@ -282,6 +287,7 @@ def test_a_batch_in_which_nothing_counts_is_no_divergence():
         fedpd.neural(mlp(), masked_by_hand, [*held, (held[0][0], 0 * held[0][1])])
 
 
+@pytest.mark.filterwarnings("ignore:the criterion is no mean")
 def test_a_mean_over_what_the_model_picks_weighs_the_clients_by_their_rows():
     def hardest(outputs, targets):
         each = F.cross_entropy(outputs, targets, reduction="none")
@@ -295,6 +301,7 @@ def test_a_mean_over_what_the_model_picks_weighs_the_clients_by_their_rows():
 Outputs = namedtuple("Outputs", "features logits")
 
 
+@pytest.mark.filterwarnings("ignore:the model has several outputs")
 @pytest.mark.parametrize(
     ("wrap", "criterion"),
     [
@@ -337,7 +344,42 @@ def test_a_label_for_each_token(form):
     assert result.test["accuracy"] == (model.net(inputs).argmax(2) == labels)[labels >= 0].double().mean()
 
 
+def test_as_many_tokens_as_classes_are_read_like_the_other_batches():
+    held = [(x, x[..., :3].argmax(2)) for length in (5, 3) for x, _ in shards([9], (length, 6))]
+    flat = trained(mlp(), lambda outputs, targets: CE(outputs.flatten(0, 1), targets.flatten()), held)
+    assert_same(trained(mlp(), CE, held).model, flat.model)
+    with pytest.warns(UserWarning, match="fit both ways"):
+        fedpd.neural(mlp(), CE, held[::-1][:1])
+
+
+class Heated(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.heat = nn.Parameter(torch.ones(()))
+
+    def forward(self, outputs, targets):
+        return CE(outputs / self.heat, targets)
+
+
+@pytest.mark.parametrize(
+    ("criterion", "words"),
+    [
+        (Heated(), "own parameters are not trained"),
+        (MEANS["a sum"], "adds up its examples"),
+        (lambda outputs, targets: (outputs[:, 0] - 5 * targets).square().mean().sqrt(), "means over batches"),
+    ],
+)
+def test_a_criterion_that_is_not_followed_whole_is_warned_of(criterion, words):
+    with pytest.warns(UserWarning, match=words):
+        assert words in trained(mlp(), criterion, shards()).message
+
+
 # Batches
+
+
+def test_a_dict_of_an_image_and_its_label():
+    held = [[{"img": row, "label": label} for row, label in zip(*each, strict=True)] for each in shards()]
+    assert_same(trained(mlp(), CE, held).model, trained(mlp(), CE, shards()).model)
 
 
 class Two(nn.Module):
@@ -505,6 +547,8 @@ def changed(held, client, inputs=None, labels=None):
         ({"clients": [(pd.DataFrame({"a": ["x", "y"]}), pd.Series([0, 1]))]}, "client 0 must hold numbers"),
         ({"clients": [DataLoader(TensorDataset(*shards()[0]))]}, "loader.dataset"),
         ({"clients": [[]]}, "at least one example"),
+        ({"clients": TensorDataset(*shards()[0])}, "a Dataset for each client, not one TensorDataset"),
+        ({"clients": dict(enumerate(shards()))}, "not one dict"),
         ({"clients": [3]}, "must be a Dataset"),
         ({"criterion": nn.CrossEntropyLoss}, "a function or an object"),
         ({"criterion": nn.CrossEntropyLoss(reduction="none")}, "one number"),
@@ -540,6 +584,7 @@ def test_batch_norm_with_batches_of_one():
         ({"criterion": lambda outputs, targets: CE(outputs / 2, targets)}, "model or criterion"),
         ({"middle": nn.ReLU()}, "model or criterion"),
         ({"l2": 1e-6}, "l2"),
+        ({"middle": nn.Sequential(nn.Tanh(), nn.Dropout(0.1))}, "dropout"),
         ({"personal": "2"}, "trained or personal layers"),
         ({"term": fedpd.plugin.terms.build(named("l1", weight=0.002))}, "term"),
         ({"criterion": F.cross_entropy, "start": 1.0}, None),

@@ -63,6 +63,62 @@ def test_the_accuracy_of_one_output_with_integer_labels(name):
     assert result.test["accuracy"] == right.double().mean() > 0.9
 
 
+HEAD = torch.eye(3, dtype=torch.float64).roll(1, 0)
+
+
+def with_margin(scores, labels):
+    return CE(scores - 3 * F.one_hot(labels, 3), labels)
+
+
+def masked(outputs, targets):
+    labels, mask = targets
+    return (F.cross_entropy(outputs, labels, reduction="none") * mask).sum() / mask.sum()
+
+
+@pytest.mark.parametrize(
+    ("criterion", "relabel", "predict"),
+    [
+        (lambda z, y: CE(z, y - 1), lambda y: y + 1, lambda z: z.argmax(1)),
+        (lambda z, y: CE(-z, y), None, lambda z: z.argmin(1)),
+        (lambda z, y: CE(z @ HEAD, y), None, lambda z: (z @ HEAD).argmax(1)),
+        (lambda z, y: CE(z + torch.tensor([4, 0, 0]), y), None, lambda z: z.argmax(1)),
+        (with_margin, None, lambda z: z.argmax(1)),
+        (lambda z, y: with_margin(z @ HEAD, y), None, None),
+        (lambda z, y: -z.log_softmax(1).gather(1, y[:, None]).mean(), None, lambda z: z.argmax(1)),
+        (lambda z, y: -(-z).log_softmax(1).gather(1, y[:, None]).mean(), None, None),
+        (nn.MultiMarginLoss(), None, lambda z: z.argmax(1)),
+    ],
+)
+def test_the_accuracy_is_right_or_absent_whatever_the_criterion_does(criterion, relabel, predict):
+    model, held = mlp(), shards()
+    given = [(x, relabel(y) if relabel else y) for x, y in held]
+    result, (inputs, labels) = trained(model, criterion, given, test=pooled(given)), pooled(held)
+    expected = predict and (predict(outputs_of(model, result.model, inputs)) == labels).double().mean()
+    assert result.test.get("accuracy") == expected
+
+
+@pytest.mark.parametrize("way", ["a mask", "a weight of 0"])
+def test_labels_that_the_criterion_leaves_out_are_not_scored(way):
+    model, held, (inputs, labels) = mlp(), shards(), pooled(shards())
+    criterion = masked if way == "a mask" else nn.CrossEntropyLoss(torch.tensor([0.0, 1, 2]))
+    given = [(x, (y, y > 0) if way == "a mask" else y) for x, y in [*held, (inputs, labels)]]
+    result = trained(model, criterion, given[:-1], test=given[-1])
+    right = outputs_of(model, result.model, inputs).argmax(1) == labels
+    assert result.test["accuracy"] == right[labels > 0].double().mean()
+
+
+@pytest.mark.parametrize("main", ["out", "other"])
+def test_of_several_heads_only_a_named_one_is_scored(main):
+    class Heads(nn.Sequential):
+        def forward(self, inputs):
+            return {"aux": inputs[:, 3:] * self[2].bias, main: super().forward(inputs)}
+
+    model, held, (inputs, labels) = Heads(*mlp()), shards(), pooled(shards())
+    result = trained(model, lambda z, y: sum(CE(each, y) for each in z.values()), held, test=(inputs, labels))
+    right = (outputs_of(model, result.model, inputs)[main].argmax(1) == labels).double().mean()
+    assert result.test.get("accuracy") == (right if main == "out" else None)
+
+
 def test_counts_have_no_accuracy():
     held = [(x, (3 * x[:, 0]).abs().long()) for x, _ in shards()]
     result = trained(nn.Linear(6, 1), lambda z, y: F.poisson_nll_loss(z[:, 0], y), held, test=pooled(held))
@@ -132,6 +188,8 @@ def test_outputs_are_kept_only_for_a_metric_that_needs_them_and_only_so_many(mon
     assert run(metrics={name: METRICS[name] for name in ("top2", "largest")}).test["top2"] > 0.8
     with pytest.raises(FedpdError, match=r"the metric f1 gives one number.*a value for each example"):
         run(metrics=METRICS)
+    with pytest.raises(FedpdError, match="Make a metric of each entry"):
+        run(metrics={"by_class": lambda outputs, targets: f1_score(targets, outputs.argmax(1), average=None)})
     with pytest.raises(FedpdError, match=r"the metric odd fails.*ZeroDivisionError"):
         run(metrics={"odd": lambda outputs, targets: 1 / 0}, test=(torch.zeros(1, 6), [0]))
 
@@ -263,6 +321,15 @@ def test_the_summary_shows_the_best_round_and_the_time_of_measuring(cli):
     assert "round 2: loss" in done.out
     assert float(re.search(r"([.\d]+) s measuring", done.out)[1]) > 0
     assert cli("resume run rounds=3").code == 0
+
+
+def test_the_test_set_may_change_in_a_run_unless_its_best_is_kept():
+    def run(out, rows, **solving):
+        return trained(mlp(), CE, shards(), test=shards([rows])[0], solving={"out": out, "resume": rows > 3} | solving)
+
+    run("free", 3), run("free", 50), run("kept", 3, keep_best="min_loss")
+    with pytest.raises(FedpdError, match="the test set, with keep_best, cannot change"):
+        run("kept", 50, keep_best="min_loss")
 
 
 def test_a_linear_models_best_is_kept_too():

@@ -79,4 +79,6 @@ def read_image(file: Path, shape: Sequence[int]) -> np.ndarray:
         pixels = np.asarray(image.resize((width, height), Image.Resampling.BILINEAR), dtype=np.float32) / np.float32(
             top
         )
+    if not (pixels.min() >= 0 and pixels.max() <= 1 + 1e-6):
+        raise FedpdError(f"{file} has pixels outside the range from 0 to {top:g}. Scale them, or save it with 16 bits.")
     return np.broadcast_to(np.atleast_3d(pixels).transpose(2, 0, 1), tuple(shape)).copy()

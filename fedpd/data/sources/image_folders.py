@@ -24,6 +24,7 @@ from fedpd.options import Count
 
 Augment = Literal["flip", "crop"]
 
+SPLITS = ("train", "training", "test", "testing", "val", "valid", "validation")
 LARGEST_SIDE = 224
 """Unless `size` asks for more."""
 MAX_SIDE = 4096
@@ -112,6 +113,13 @@ def images(
 def _listed(folder: Path, files: list[Path], notes: list[str]) -> Dataset:
     """It adds them to `files`, with the classes taking turns, so that the first rows are a fair sample."""
     by_class = {each: files_under(each) for each in entries(folder) if each.is_dir()}
+    splits = {each.name.casefold(): each for each in by_class if each.name.casefold() in SPLITS}
+    if len(splits) > 1:
+        first, second, *_ = (splits[name] for name in SPLITS if name in splits)
+        raise FedpdError(
+            f"{first.name} and {second.name} in {folder} are no classes. Give data.path={first}, with "
+            f"data.test_path={second} if that has class folders too."
+        )
     inner = [{each.name for each in entries(kind) if each.is_dir()} for kind in by_class]
     if len(inner) > 1 and len(common := set.intersection(*inner)) > 1:
         raise FedpdError(

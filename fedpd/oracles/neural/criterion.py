@@ -81,6 +81,9 @@ class BatchLoss:
         """Whether the criterion adds up its examples' losses, and takes no mean."""
         self.classifier: Key | None = None
         """The call that compares scores with labels."""
+        self.classes_last: bool | None = None
+        """Whether logits for a label on each token are (N, T, V), as the first batch showed. Later T may equal V."""
+        self.notes: set[str] = set()
         forward = model.module.forward
         named = inspect.ismethod(forward) and "labels" in inspect.signature(forward).parameters
         self._passes_labels = criterion is None or (named and not self.name)
@@ -114,7 +117,17 @@ class BatchLoss:
             return scores, targets.to(scores.dtype).reshape(scores.shape)
         if self.name not in BY_CLASS or targets.is_floating_point():
             return scores, targets
-        if scores.shape[:1] + scores.shape[2:] != targets.shape and scores.shape[:-1].numel() == targets.numel():
+        if self.classes_last is None and scores.ndim > 2:
+            last, second = (
+                shape == targets.shape for shape in (scores.shape[:-1], scores.shape[:1] + scores.shape[2:])
+            )
+            self.classes_last = last and not second
+            if last and second:
+                self.notes.add(
+                    f"logits of shape {tuple(scores.shape[1:])} fit both ways, and are read as torch does, with the "
+                    "classes first. If they come last, flatten the logits in a criterion of your own"
+                )
+        if (self.classes_last or scores.ndim == 2) and scores.shape[:-1].numel() == targets.numel():
             return scores.flatten(0, -2), targets.long().flatten()
         return scores, targets.long()
 

@@ -1,8 +1,8 @@
 """The one copy of the model that a process works with. Each client's weights are loaded into it in turn."""
 
-import inspect
 from collections.abc import Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from fedpd.data.batches import Batch
 from fedpd.errors import FedpdError
+from fedpd.options import takes
 from fedpd.oracles.neural.convolutions import ChannelsLast
 from fedpd.oracles.neural.layout import Layers, Layout, named_state, select
 from fedpd.oracles.neural.norms import Norms
@@ -81,28 +82,21 @@ class WorkingModel:
         inputs = batch.inputs | {"labels": batch.targets} if with_labels else batch.inputs
         with ChannelsLast() if self.channels_last else nullcontext():
             if isinstance(inputs, Tensor) or not self._spread(inputs, batch.rows):
-                return self.module(inputs)
+                alone = batch.labelled and len(inputs) == 1  # as in {"image": x, "label": y}
+                return self.module(*inputs.values()) if alone else self.module(inputs)
             return self.module(**inputs) if isinstance(inputs, Mapping) else self.module(*inputs)
 
     def _spread(self, inputs: Any, rows: int) -> bool:
         if (kind := type(inputs)) not in self._spreads:
+            fits = partial(takes, self.module.forward)
             if isinstance(inputs, Mapping):
-                self._spreads[kind] = self.takes(**inputs) or not self.takes(inputs)
+                self._spreads[kind] = fits(**inputs) or not fits(inputs)
             elif kind in (tuple, list):
                 one_for_each_row = kind is list and len(inputs) == rows  # as detectors take their images
-                self._spreads[kind] = self.takes(*inputs) and not (one_for_each_row and self.takes(inputs))
+                self._spreads[kind] = fits(*inputs) and not (one_for_each_row and fits(inputs))
             else:
                 self._spreads[kind] = False
         return self._spreads[kind]
-
-    def takes(self, *arguments: Any, **keywords: Any) -> bool:
-        try:
-            inspect.signature(self.module.forward).bind(*arguments, **keywords)
-        except TypeError:
-            return False
-        except ValueError:  # TorchScript has no signature
-            pass
-        return True
 
     def state_dict(self, only: set[str] | None = None) -> dict[str, Tensor]:
         """A copy of what is loaded; or of `only` some tensors, under each of their names."""

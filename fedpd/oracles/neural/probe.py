@@ -79,13 +79,24 @@ def probe(
     per_row = max(1, numbers // TRIAL_ROWS)
     at_once = min(max(FEWEST_ROWS, max(SCORING_NUMBERS, 2 * model.shared.width) // per_row), MOST_ROWS)
     cost = per_row + sum(p.numel() for p in module.parameters())
-    mean, classifier, loss.adds, at_once, cost, signature = transport.share(
-        [mean, found.classifier, found.adds, at_once, cost, float(elsewhere.loss)]
+    mean, classifier, loss.adds, loss.classes_last, at_once, cost, signature = transport.share(
+        [mean, found.classifier, found.adds, loss.classes_last, at_once, cost, float(elsewhere.loss)]
     )[0]
     loss.mean, loss.classifier = (key and tuple(key) for key in (mean, classifier))
+    with own_randomness(like.device):
+        model.load(*start, model.norms.first)
+        if _is_no_mean(loss, examples, np.arange(2 * TRIAL_ROWS) * len(examples) // (2 * TRIAL_ROWS)):
+            warnings.append(
+                "the criterion is no mean over examples that fedpd can follow, so losses are means over batches"
+            )
+    if loss.adds:
+        warnings.append(
+            "the criterion adds up its examples' losses, so the objective is the mean of the clients' sums, weighted "
+            "by their sizes. For the pooled objective, take the mean"
+        )
     call = found.means.get(loss.mean) if loss.mean else None
     by_targets = call if call and _is_same(call.targets, twice.targets, loss) else None
-    return Probed(loss, *start, at_once, cost, by_targets, signature, warnings)
+    return Probed(loss, *start, at_once, cost, by_targets, signature, [*warnings, *loss.notes])
 
 
 @dataclass(frozen=True)
@@ -118,10 +129,28 @@ def _study(loss: BatchLoss, batch: Batch, twice: Batch, original: nn.Module) -> 
     calls = {key: call for key, call in both.calls.items() if matters(call)}
     likeliest = sorted(calls, key=lambda key: (key[0] not in BY_CLASS, key[0] not in DIVISIONS))
     means = {key: _without_graph(calls[key]) for key in likeliest if grows(key, calls[key])}
-    classifier = next((key for key, call in calls.items() if call.has_labels or call.name in THRESHOLDS), None)
+    classifier = _main_classifier(calls, both.outputs)
     adds = not means and bool(once.loss) and math.isclose(both.loss.item(), 2 * once.loss.item(), rel_tol=1e-3)
     numbers = max(large.numbers - small.numbers, sum(each.numel() for each in tensors((once.outputs, batch.inputs))))
     return _Found(means, classifier, adds), numbers, _warnings(loss, both.outputs, original)
+
+
+def _main_classifier(calls: dict[Key, Call], outputs: object) -> Key | None:
+    """The only one; or of several heads, the one that takes the output called `logits` or `out`."""
+    found = {key: call for key, call in calls.items() if call.has_labels or call.name in THRESHOLDS}
+    if len(found) > 1:
+        named = {each.data_ptr() for name in ("logits", "out") if isinstance(each := entry(outputs, name), Tensor)}
+        found = {key: call for key, call in found.items() if call.arguments[0].data_ptr() in named}
+    return next(iter(found)) if len(found) == 1 else None
+
+
+@torch.no_grad()
+def _is_no_mean(loss: BatchLoss, examples: Examples, rows: np.ndarray) -> bool:
+    """Whether the loss on some rows is seen to differ from the weighted mean of that on their halves."""
+    if loss.name or loss.adds:
+        return False
+    whole, again, halves = (loss.mean_over(examples, most, rows)[0] for most in (len(rows), len(rows), len(rows) // 2))
+    return math.isclose(whole, again, rel_tol=1e-6) and not math.isclose(whole, halves, rel_tol=1e-3, abs_tol=1e-9)
 
 
 def _without_graph(call: Call) -> Call:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
@@ -33,17 +34,17 @@ class Call:
 
     @property
     def averages(self) -> bool:
-        return self.result.ndim == 0 and self.options.get("reduction", "mean") == "mean"
+        return self.name in DIVISIONS or (self.result.ndim == 0 and self.options.get("reduction", "mean") == "mean")
 
     def count(self, targets: Any = None) -> float:
         """What it divides by; or what it would, with other targets."""
         if self.name in DIVISIONS:
-            return float(self.targets)
+            return float(torch.as_tensor(self.targets).detach())
         if not self.has_labels:
             return float((self.arguments[0] if targets is None else targets).numel())
         targets = self.targets if targets is None else targets
         counted, weight = targets[targets != self.options["ignore_index"]], self.options.get("weight")
-        return float(len(counted) if weight is None else weight[counted.long()].double().sum())
+        return float(len(counted) if weight is None else weight.detach()[counted.long()].double().sum())
 
 
 class Watch(TorchFunctionMode):
@@ -59,7 +60,9 @@ class Watch(TorchFunctionMode):
         if isinstance(result, Tensor) and name != "__get__":
             self.numbers += 0 if result._is_view() else result.numel()
             is_loss = "reduction" in (kwargs or ()) and getattr(func, "__module__", "") == nn.functional.__name__
-            if is_loss or (result.ndim == 0 and len(args) >= {"mean": 1, **dict.fromkeys(DIVISIONS, 2)}.get(name, 9)):
+            divisor = args[1] if name in DIVISIONS and len(args) > 1 else None
+            by_one_number = divisor is not None and getattr(divisor, "ndim", result.ndim) == 0
+            if is_loss or by_one_number or (name == "mean" and args and result.ndim == 0):
                 self.calls[name, self._seen[name]] = Call(name, args, kwargs or {}, result)
                 self._seen[name] += 1
         return result

@@ -1,16 +1,18 @@
 """Which of a batch's predictions are right. Where that is in doubt, there is no accuracy rather than a wrong one."""
 
 from collections.abc import Collection
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from fedpd.oracles.neural.criterion import BatchLoss, Judged, entry
-from fedpd.oracles.neural.watch import THRESHOLDS, Call
+from fedpd.oracles.neural.watch import THRESHOLDS, Call, Watch
 
 IGNORED = -100
+
+Marks = tuple[Tensor, Tensor]
+"""A mask of the labels that count, and for each of those whether it was predicted."""
 
 
 class Accuracy:
@@ -18,67 +20,81 @@ class Accuracy:
         """`labels` are those of the training examples, if each has one."""
         self._loss, known = loss, set(labels) - {IGNORED}
         self._lower = 0 if known and known <= {0, 1} else -1 if known == {-1, 1} else None
-        self._example: tuple[Tensor, Tensor]
 
-    def __call__(self, judged: Judged, targets: Any, rows: int) -> tuple[Tensor, Tensor] | None:
-        """For each target that counts: its label, and whether it was predicted."""
+    def __call__(self, judged: Judged, targets: Any, rows: int) -> Marks | None:
         outputs, call = judged.outputs, judged.calls.get(self._loss.classifier or ("", 0))
-        ignored = call.options.get("ignore_index", IGNORED) if call else IGNORED
-        if call and not (isinstance(outputs, Tensor) and _is_one_of_several(outputs, targets)):
-            predicted, labels = self._by_call(call)
-        elif _are_whole(targets):
-            predicted, labels = self._by_shape(outputs, targets), targets
-        else:
-            return None
+        if not self._loss.name and isinstance(outputs, Tensor) and outputs.ndim == 2 and outputs.shape[1] > 1:
+            for labels in (*([call.targets] if call and call.has_labels else []), targets):
+                if (counted := self._as_scores_of(outputs, targets, labels)) is not None:
+                    return counted, (outputs.argmax(1) == labels.flatten())[counted]
+            if not call and len(outputs) == rows:
+                return None
+        predicted, labels = (
+            self._by_call(call, outputs, targets) if call else (self._by_shape(outputs, targets), targets)
+        )
         if predicted is None:
             return None
-        predicted, labels = predicted.flatten(), labels.flatten()
-        counted = (labels != ignored) & (labels >= (-1 if self._lower == -1 else 0))
-        # A criterion with a mask of its own leaves out positions that the labels do not show.
-        if (
-            len(labels) > rows
-            and not (call and call.averages)
-            and judged.weight not in (rows, len(labels), counted.sum())
-        ):
+        predicted, labels, options = predicted.flatten(), labels.flatten().long(), call.options if call else {}
+        counted = (labels != options.get("ignore_index", IGNORED)) & (labels >= (-1 if self._lower == -1 else 0))
+        if call and call.has_labels and options.get("weight") is not None:
+            counted &= options["weight"][labels * counted] != 0
+        # A criterion with a mask of its own leaves out labels that nothing else shows to be left out.
+        masked = judged.weight < counted.sum() and float(judged.weight).is_integer() and judged.weight != rows
+        return None if masked and not (call and call.averages) else (counted, (predicted == labels)[counted])
+
+    def _as_scores_of(self, outputs: Tensor, targets: Any, labels: Any) -> Tensor | None:
+        """If the outputs score these labels' classes: a mask of the rows that count.
+
+        They do if, from equal scores, the loss falls fastest by raising the label's. That holds with a margin or a
+        prior, which are no part of a prediction, and not for distances or embeddings.
+        """
+        if not _are_whole(labels) or labels.numel() != len(outputs):
             return None
-        return labels[counted].long(), (predicted == labels)[counted]
+        with torch.enable_grad():
+            equal = torch.full_like(outputs, 1 / outputs.shape[1], requires_grad=True)
+            if not (value := self._loss.of(equal, targets)).requires_grad:
+                return None
+            (slope,) = torch.autograd.grad(value, equal, materialize_grads=True)
+        counted = slope.nan_to_num().any(1)
+        fits = (slope.argmin(1) == labels.flatten())[counted]
+        return counted if len(fits) and fits.double().mean() >= 0.9 else None
 
-    def _by_call(self, call: Call) -> tuple[Tensor | None, Tensor]:
-        """From the very scores and labels that the criterion compares."""
+    def _by_call(self, call: Call, outputs: Any, targets: Any) -> tuple[Tensor | None, Tensor]:
+        """From the very scores and labels that the criterion compares, unless its scores depend on the labels."""
         scores, labels = call.arguments[:2]
-        if call.has_labels:
-            return scores.argmax(min(1, scores.ndim - 1)), labels
-        hard = self._loss.name or ((labels == 0) | (labels == 1)).all()
-        return (scores > THRESHOLDS[call.name]).long() if hard else None, (labels > 0.5).long()
+        if not call.has_labels:
+            hard = self._loss.name or ((labels == 0) | (labels == 1)).all()
+            return (scores > THRESHOLDS[call.name]).long() if hard else None, (labels > 0.5).long()
+        if not self._loss.name and _are_whole(targets) and targets.shape == labels.shape == scores.shape[:1]:
+            with Watch() as watch:
+                self._loss.of(outputs, targets.roll(1))
+            again = watch.calls.get(self._loss.classifier or ("", 0))
+            if again and again.arguments[0].shape == scores.shape and not again.arguments[0].allclose(scores):
+                return None, labels
+        return scores.argmax(min(1, scores.ndim - 1)), labels
 
-    def _by_shape(self, outputs: Any, targets: Tensor) -> Tensor | None:
+    def _by_shape(self, outputs: Any, targets: Any) -> Tensor | None:
         scores = outputs if isinstance(outputs, Tensor) else entry(outputs, "logits")
-        if not isinstance(scores, Tensor):
+        if not isinstance(scores, Tensor) or not _are_whole(targets):
             return None
         if scores.numel() == targets.numel():
             if self._lower is None or scores is not outputs:
                 return None
-            self._example = scores, targets
-            return torch.where(scores > self._threshold, 1, self._lower)
+            return torch.where(scores > self._threshold(scores, targets), 1, self._lower)
         last = scores.shape[:-1].numel() == targets.numel()
         second = scores.ndim > 2 and scores.shape[:1] + scores.shape[2:] == targets.shape
         return None if last == second else scores.argmax(-1 if last else 1)
 
-    @cached_property
-    def _threshold(self) -> float:
+    def _threshold(self, scores: Tensor, targets: Tensor) -> float:
         """One output is a logit if, for the label 0, the loss goes on falling below 0. If not, it is a chance."""
-        scores, targets = self._example
+        if self._lower:
+            return 0.0
         try:
             low, zero = (self._loss.of(torch.full_like(scores, z), torch.zeros_like(targets)) for z in (-2, 0))
-        except Exception:
-            return 0.0 if self._lower else 0.5
-        return 0.0 if self._lower or 0 <= low < zero else 0.5
+        except (RuntimeError, ValueError, AssertionError):
+            return 0.5
+        return 0.0 if 0 <= low < zero else 0.5
 
 
 def _are_whole(targets: Any) -> bool:
     return isinstance(targets, Tensor) and not targets.is_floating_point()
-
-
-def _is_one_of_several(outputs: Tensor, targets: Any) -> bool:
-    """A row of scores for each label. A margin or a prior that the criterion adds is no part of the prediction."""
-    return _are_whole(targets) and outputs.ndim == 2 and outputs.shape[1] > 1 and targets.shape == outputs.shape[:1]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -49,7 +50,7 @@ class OwnMetrics:
                 metric.update(outputs, batch.targets)
         for name, function in self._functions.items():
             if name not in self._streams:
-                self._streams[name] = _gives_many(function, outputs, batch.targets)
+                self._streams[name] = _gives_many(name, function, (outputs, batch.targets))
             if self._streams[name]:
                 with blaming(batch, f"the metric {name} fails"):
                     values = torch.as_tensor(function(outputs, batch.targets)).double()
@@ -80,11 +81,20 @@ def _accumulates(metric: Any) -> bool:
     return all(callable(getattr(metric, method, None)) for method in ("reset", "update", "compute"))
 
 
-def _gives_many(function: Any, outputs: Any, targets: Any) -> bool:
-    try:
-        return torch.as_tensor(function(outputs, targets)).ndim > 0
-    except Exception:  # as an AUC does on one class. If it fails on all outputs too, that is reported
-        return False
+def _gives_many(name: str, function: Any, batch: tuple[Any, Any]) -> bool:
+    """Whether it gives a value for each example. Then it gives twice as many for the same batch twice over."""
+    once = twice = None
+    with suppress(Exception):  # as an AUC fails on one class. If it fails on all outputs too, that is reported
+        once = torch.as_tensor(function(*batch))
+        twice = torch.as_tensor(function(*_joined([batch, batch]))) if once.ndim else None
+    if once is None or twice is None or twice.numel() == 2 * once.numel():
+        return once is not None and once.ndim > 0
+    if once.numel() > 1:
+        raise FedpdError(
+            f"the metric {name} must give one number, or one for each example, and not the shape {tuple(once.shape)} "
+            "for any examples. Make a metric of each entry."
+        )
+    return False
 
 
 def _joined(batches: list[Any]) -> Any:

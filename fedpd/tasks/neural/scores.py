@@ -94,19 +94,21 @@ class Scorer:
                 if not judged.weight:
                     continue
                 _add(tally.sums["loss"], scale * judged.weight * float(judged.loss), judged.weight)
-                if "accuracy" not in tally.sums or not (found := self._accuracy(judged, batch.targets, batch.rows)):
-                    tally.sums.pop("accuracy", None)
-                    continue
-                _add(tally.sums["accuracy"], float(found[1].sum()), len(found[1]))
-                if by_class:
-                    with blaming(batch):
+                with blaming(batch):
+                    if "accuracy" not in tally.sums or not (found := self._accuracy(judged, batch.targets, batch.rows)):
+                        tally.sums.pop("accuracy", None)
+                        continue
+                    _add(tally.sums["accuracy"], float(found[1].sum()), len(found[1]))
+                    if by_class and isinstance(batch.targets, Tensor) and batch.targets.numel() == len(found[0]):
                         self._add_by_class(tally, judged, batch.targets, *found)
             tally.sums |= self._metrics.finish()
         return tally
 
-    def _add_by_class(self, tally: Tally, judged: Judged, targets: Tensor, labels: Tensor, right: Tensor) -> None:
+    def _add_by_class(self, tally: Tally, judged: Judged, targets: Tensor, counted: Tensor, right: Tensor) -> None:
+        """By the labels as the data have them, which the criterion may rename."""
         loss, outputs = self._losses.loss, judged.outputs
         by_row = isinstance(outputs, Tensor) and loss.criterion is not None and outputs.shape[:1] == targets.shape[:1]
+        labels = targets.flatten()[counted].long()
         present, places, counts = labels.unique(return_inverse=True, return_counts=True)
         hits = torch.bincount(places, right, len(present))
         for label, count, hit in zip(present.tolist(), counts.tolist(), hits.tolist(), strict=True):

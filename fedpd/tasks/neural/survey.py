@@ -69,12 +69,14 @@ class Surveyor:
         return found
 
     @torch.no_grad()
-    def check(self, examples: Examples) -> None:
-        """For a test set. Of a Dataset only the first batch is tried, since the first measurement reads it all."""
+    def check(self, examples: Examples) -> str:
+        """A test set's fingerprint. Of a Dataset only the first batch is tried, since each measurement reads it all."""
         if isinstance(examples, InMemory):
-            self.survey(examples)
-        else:
-            self.probed.loss.judge(next(examples.batches(FEWEST_ROWS)))
+            return self.survey(examples).fingerprint
+        stamp, batch = _Fingerprint(len(examples)), next(examples.batches(FEWEST_ROWS))
+        self.probed.loss.judge(batch)
+        stamp.add(batch)
+        return digest(len(examples), stamp.finish())
 
     def _all_labels_count(self, batch: Batch) -> bool:
         """It refuses a label that is no class of the model's."""

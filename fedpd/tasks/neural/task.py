@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from torch import nn
+from torch.nn.modules.dropout import _DropoutNd
 
 from fedpd.data.dataset import gather
 from fedpd.data.examples import Examples
@@ -52,7 +53,7 @@ def neural_task(
     size, metrics = transport.total(len(clients)), OwnMetrics(how.metrics)
     _require_tests(how, len(clients), transport)
     probed = probe(model, criterion, clients[0], how.personal, transport)
-    working, surveys = probed.loss.model, _surveys(probed, clients, how, transport.block(size).start)
+    working, (surveys, tests) = probed.loss.model, _surveys(probed, clients, how, transport.block(size).start)
     shared = [
         (len(each), found.weight, list((found.labels or {}).items()))
         for each, found in zip(clients, surveys, strict=True)
@@ -72,6 +73,7 @@ def neural_task(
         "frozen weights": digest(*(each.detach().to_dense().cpu().numpy() for each in constants if id(each) in stored)),
         "trained or personal layers": digest(working.shared.names, sorted(working.personal_names)),
         "l2": digest(how.l2),
+        "dropout": digest([each.p for each in working.module.modules() if isinstance(each, _DropoutNd)]),
         f"model or criterion (as run on {losses.like.device.type})": [probed.signature, sum(weights) / sum(sizes)],
     }
     return Task(
@@ -86,6 +88,7 @@ def neural_task(
         sampled=problem.sampled(np.array(sizes), probed.cost),
         personal=partial(personal_state_dicts, losses, size, transport) if working.personal_names else None,
         made_of=made_of,
+        test_fingerprint=digest(tests[0], joint_digest(tests[1:], transport)),
     )
 
 
@@ -107,7 +110,8 @@ def _require_tests(how: Training, hosted: int, transport: Transport) -> None:
         raise FedpdError("metrics are scores on test examples. Pass test= or client_tests= too.")
 
 
-def _surveys(probed: Probed, clients: Sequence[Examples], how: Training, first: int) -> list[Survey]:
+def _surveys(probed: Probed, clients: Sequence[Examples], how: Training, first: int) -> tuple[list[Survey], list[str]]:
+    """Also the fingerprints of the common test set and of the clients' own."""
     working, surveyor, surveys = probed.loss.model, Surveyor(probed), []
     working.load(probed.initial, probed.initial_personal, working.norms.first)
     with own_randomness(working.like.device) as seed:
@@ -116,6 +120,8 @@ def _surveys(probed: Probed, clients: Sequence[Examples], how: Training, first: 
             surveys.append(surveyor.survey(examples))
             if not surveys[-1].weight > 0:
                 raise FedpdError(f"no target of {examples.origin} counts in the criterion. Leave that client out.")
-        for examples in filter(None, [how.test, *(how.client_tests or ())]):
-            surveyor.check(examples)
-    return surveys
+        tests = []
+        for test in (how.test, *(how.client_tests or ())):
+            seed(0.0)
+            tests.append(surveyor.check(test) if test else "")
+    return surveys, tests
