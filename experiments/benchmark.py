@@ -70,7 +70,10 @@ def rounds() -> None:
 def networks() -> None:
     """Whole runs, each in a new process. The ways take turns; the least time and the median memory of three count."""
     ways, rows = [way for way in whole_runs.WAYS if way != "pfl" or workloads.installed(way)], []
-    for name, threads in itertools.product(whole_runs.WORKLOADS, ("1", "2")):
+    for name, threads in [
+        *itertools.product(whole_runs.WORKLOADS, "1"),
+        *itertools.product([*whole_runs.WORKLOADS][:3], "2"),
+    ]:
 
         def run(way: str, name: str = name, threads: str = threads) -> list[bytes]:
             line, env = [sys.executable, whole_runs.__file__, name, way, threads], {"OMP_NUM_THREADS": threads}
@@ -82,6 +85,7 @@ def networks() -> None:
             raise SystemExit(f"{name}: fedpd reaches an accuracy of {scores[1]}, and the loop {scores[0]}")
         times = ours / loop, peer[0] / loop if peer else None
         rows.append([name, threads, loop, *times, memory[0], memory[1] / memory[0]])
+        print(*rows[-1], file=sys.stderr)  # it takes half an hour
     table(["workload", "threads", "loop, s", "fedpd / loop", "pfl / loop", "loop, MB", "fedpd / loop, memory"], rows)
 
 

@@ -38,6 +38,14 @@ def test_the_defaults_are_near_the_best_of_a_small_grid():
         assert tuning.compare(next(iter(tuning.SETTINGS.values())), name, 1)[2] <= 2
 
 
+def test_a_whole_run_learns_alike_through_fedpd_and_in_the_loop():
+    import whole_runs
+
+    work = whole_runs.Workload(whole_runs.mlp, (1, 8, 8), 4, 2, 320, 1000, 20)
+    loop, ours = (whole_runs.measure(work, way)[2] for way in ("loop", "fedpd"))
+    assert ours == pytest.approx(loop, abs=0.05) and ours > 0.7
+
+
 def test_the_benchmarks_ways_agree():
     import benchmark
     import workloads

@@ -365,13 +365,15 @@ class Heated(nn.Module):
     ("criterion", "words"),
     [
         (Heated(), "own parameters are not trained"),
+        (lambda outputs, targets: F.cross_entropy(outputs, targets, WEIGHT) + outputs.mean(), "different divisors"),
         (MEANS["a sum"], "adds up its examples"),
         (lambda outputs, targets: (outputs[:, 0] - 5 * targets).square().mean().sqrt(), "means over batches"),
     ],
 )
 def test_a_criterion_that_is_not_followed_whole_is_warned_of(criterion, words):
-    with pytest.warns(UserWarning, match=words):
+    with pytest.warns(UserWarning) as seen:
         assert words in trained(mlp(), criterion, shards()).message
+    assert any(words in str(each.message) for each in seen)
 
 
 # Batches

@@ -39,6 +39,8 @@ class Probed:
     """Of one example: the numbers of the model's weights, and of what its layers give."""
     by_targets: Call | None
     """The call that takes the mean, if the targets alone tell what it divides by."""
+    several_divisors: bool
+    """Whether the loss has another mean, which divides by something else."""
     signature: float
     """The loss at fixed weights. It changes with the criterion and the frozen weights, but not with the start."""
     warnings: list[str]
@@ -96,7 +98,8 @@ def probe(
         )
     call = found.means.get(loss.mean) if loss.mean else None
     by_targets = call if call and _is_same(call.targets, twice.targets, loss) else None
-    return Probed(loss, *start, at_once, cost, by_targets, signature, [*warnings, *loss.notes])
+    several = call is not None and any(other.count() != call.count() for other in found.means.values())
+    return Probed(loss, *start, at_once, cost, by_targets, several, signature, [*warnings, *loss.notes])
 
 
 @dataclass(frozen=True)

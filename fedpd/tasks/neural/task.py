@@ -31,6 +31,8 @@ from fedpd.tasks.neural.survey import Survey, Surveyor
 from fedpd.tasks.task import Task, joint_digest
 from fedpd.transport.base import Transport
 
+SEVERAL_DIVISORS = "the criterion has means with different divisors, and clients are weighted by that of only one"
+
 
 @dataclass(frozen=True)
 class Training:
@@ -60,6 +62,7 @@ def neural_task(
     ]
     sizes, weights, counts = zip(*gather(transport.share, shared), strict=True)
     mass = np.array([found.weight for found in surveys]) / np.mean(weights)
+    uneven = not np.allclose(np.divide(weights, sizes), weights[0] / sizes[0])
     losses = NeuralLosses(probed, clients, mass, how.l2, all(found.even for found in surveys))
     labels = [Counter(dict(each)) for each in counts] if all(counts) else []
     losses.classes = max((max(each) + 1 for each in labels), default=0)
@@ -83,7 +86,7 @@ def neural_task(
         fingerprint=with_names(joint_digest([found.fingerprint for found in surveys], transport), term_names(g)),
         about={"kind": "module"},
         split={"sizes": list(sizes), "unit": "rows"},
-        warnings=tuple(probed.warnings),
+        warnings=(*probed.warnings, *[SEVERAL_DIVISORS] * (probed.several_divisors and uneven)),
         site_scores=None if how.client_tests is None else lambda _: scorer.by_client,
         sampled=problem.sampled(np.array(sizes), probed.cost),
         personal=partial(personal_state_dicts, losses, size, transport) if working.personal_names else None,
