@@ -1,7 +1,7 @@
 """A batch for a neural network: tensors, in any nesting of tuples, lists and dicts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
@@ -86,6 +86,12 @@ def placed(leaf: Any, like: Tensor) -> Any:
     numbers = leaf if isinstance(leaf, Tensor) else getattr(leaf, "data", None)
     floats = isinstance(numbers, Tensor) and numbers.is_floating_point()
     return leaf.to(like.device, like.dtype) if floats else leaf.to(like.device)
+
+
+def concatenated(batches: Sequence[Batch]) -> Batch:
+    """Of batches that hold only tensors, in the same nesting and shapes."""
+    columns = map(torch.cat, zip(*(tensors(each.parts) for each in batches), strict=True))
+    return replace(batches[0].map(lambda _: next(columns)), rows=sum(each.rows for each in batches))
 
 
 def stacked(examples: Sequence[Any]) -> Any:

@@ -24,6 +24,7 @@ from fedpd import FedpdError
 from fedpd.hashing import digest
 from fedpd.runtime.checkpoint import Checkpoint
 from fedpd.runtime.launcher import in_threads
+from fedpd.tasks.neural import survey
 
 CE = nn.CrossEntropyLoss()
 
@@ -608,7 +609,9 @@ def test_a_run_is_resumed_only_as_it_began(change, words):
         run(2, **change)
 
 
-def test_the_fingerprint_of_a_dataset_is_that_of_its_tensors_as_in_the_first_release():
+@pytest.mark.parametrize("kept", [40, 10**6])
+def test_the_fingerprint_of_a_dataset_is_that_of_its_tensors_as_in_the_first_release(kept, monkeypatch):
+    monkeypatch.setattr(survey, "KEPT_TARGETS", kept)
     held = shards([70, 5])
     expected = digest([digest(x.float().numpy(), y.numpy()) for x, y in held])
     for clients in (held, [list(zip(*each, strict=True)) for each in held]):

@@ -406,6 +406,8 @@ def test_the_sample_is_the_same_on_any_ranks_and_a_stopped_run_is_measured_whole
     alone, shared = work(), in_threads(work, 3)
     assert alone.history[1]["objective_rows"] <= 160
     assert [row["objective"] for row in shared.history] == pytest.approx([row["objective"] for row in alone.history])
+    monkeypatch.setattr(problem, "JOINED_NUMBERS", 0)
+    assert work().history[1]["objective"] == pytest.approx(alone.history[1]["objective"])
     assert work(rounds=9, callback=lambda row, state: row["round"] == 3).objective == alone.objective
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.data.batches import Batch, leaves, shapes, tensors
+from fedpd.data.batches import Batch, concatenated, leaves, shapes, tensors
 from fedpd.data.examples import Examples, InMemory
 from fedpd.functions.linalg import copies
 from fedpd.oracles.local_sgd import LocalSgd
@@ -75,9 +75,8 @@ class Cohorts:
         """Tensors that hold these clients' examples, and the row at which each one's begin."""
         if self._joined is not None:
             return self._joined[0], self._joined[1][clients]
-        parts, sizes = [self.examples[k].all() for k in clients], self.sizes[clients]
-        columns = map(torch.cat, zip(*(tensors(each.parts) for each in parts), strict=True))
-        found = parts[0].map(lambda _: next(columns)), np.cumsum(sizes) - sizes
+        sizes = self.sizes[clients]
+        found = concatenated([self.examples[k].all() for k in clients]), np.cumsum(sizes) - sizes
         small = sum(each[0].numel() for each in tensors(found[0].parts)) * self.sizes.sum() <= POOLED_NUMBERS
         self._rows_joined += sizes.sum()
         if small and len(clients) == len(self.sizes):

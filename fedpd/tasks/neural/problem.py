@@ -1,12 +1,16 @@
 """The objective of a neural network, measured on all clients' examples or on a fixed sample of them."""
 
 import copy
+from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fedpd.data.batches import Batch, concatenated, shapes, tensors
+from fedpd.data.examples import Examples, InMemory
 from fedpd.draws import uniform
 from fedpd.network.network import Network
 from fedpd.oracles.local_sgd import epoch_order
@@ -23,6 +27,7 @@ CLIENT_COST = 5e6
 DRAW_ROWS = 16
 FEWEST_DRAWS, MOST_DRAWS = 10, 32
 """A sample is so many draws of a client, by size, and of DRAW_ROWS of its rows: between those, a tenth of the data."""
+JOINED_NUMBERS = 2**22
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class NeuralProblem(Consensus):
     losses: NeuralLosses
     _sample: list[Visit] | None = None
     _sample_rows = 0
+    _joined: list[tuple[Examples, float]] | None = None
+    """The hosted sample as a few batches, each with what its rows stand for, if its clients need not be told apart."""
     _client_losses: Tensor | None = None
 
     def sampled(self, sizes: np.ndarray, cost: int) -> "NeuralProblem | None":
@@ -59,7 +66,23 @@ class NeuralProblem(Consensus):
         for k in (k for k in self.hosted if rows[k]):
             order = epoch_order(0, 0, 0, np.array([k]), sizes[k : k + 1])
             other._sample.append(Visit(k - self.hosted.start, order[: rows[k]], draws[k] / rows[k]))
+        other._joined = None if personal else self._join(other._sample)
         return other
+
+    def _join(self, visits: list[Visit]) -> list[tuple[Examples, float]] | None:
+        """A large model takes about as long for one draw as for ten. Torch's own means are the same in any batches."""
+        losses = self.losses
+        alike: dict[tuple[Any, ...], list[Batch]] = defaultdict(list)
+        if not losses.loss.name or losses.loss.adds or not all(type(each) is InMemory for each in losses.examples):
+            return None
+        numbers = 0
+        for visit in visits:
+            batch = losses.examples[visit.client].read(np.asarray(visit.rows))
+            alike[visit.stands_for, *shapes(batch.parts)].append(batch)
+            if (numbers := numbers + sum(each.numel() for each in tensors(batch.parts))) > JOINED_NUMBERS:
+                return None
+        wholes = ((concatenated(batches), key[0]) for key, batches in alike.items())
+        return [(InMemory(whole.rows, whole.origin, losses.like, whole), each) for whole, each in wholes]
 
     def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
         found = super().assess(x, multiplier, network)
@@ -75,7 +98,10 @@ class NeuralProblem(Consensus):
         means, weights = np.zeros((2, losses.clients))
         losses.model.load(model, None, losses.statistics[0])
         with own_randomness(model.device) as seed:
-            for visit in visits:
+            for place, (examples, stands_for) in enumerate(self._joined or ()):
+                means[place], weight = losses.loss.mean_over(examples, losses.rows_at_once)
+                weights[place] = weight * stands_for
+            for visit in () if self._joined else visits:
                 losses.visit(visit.client)
                 seed(uniform(0, "scoring", self.hosted.start + visit.client)[0])
                 mean, weight = losses.loss.mean_over(losses.examples[visit.client], losses.rows_at_once, visit.rows)

@@ -16,6 +16,7 @@ from fedpd.hashing import array_header, digest
 from fedpd.oracles.neural.probe import FEWEST_ROWS, Probed
 
 NUMBERS_AT_ONCE = 2**20
+KEPT_TARGETS = 2**22
 ROWS_AT_ONCE = 32
 """From a Dataset. Its random transforms, and so its fingerprint, depend on this."""
 
@@ -40,7 +41,7 @@ class Surveyor:
     @torch.no_grad()
     def survey(self, examples: Examples) -> Survey:
         """The model is loaded for scoring. It runs only where the targets alone do not tell the weight."""
-        found, stamp = Survey(), _Fingerprint(len(examples))
+        found, stamp = Survey(), _Fingerprint(examples)
         loss, call = self.probed.loss, self.probed.by_targets
         needs_model = loss.mean is not None and call is None
         most = ROWS_AT_ONCE
@@ -73,7 +74,7 @@ class Surveyor:
         """A test set's fingerprint. Of a Dataset only the first batch is tried, since each measurement reads it all."""
         if isinstance(examples, InMemory):
             return self.survey(examples).fingerprint
-        stamp, batch = _Fingerprint(len(examples)), next(examples.batches(FEWEST_ROWS))
+        stamp, batch = _Fingerprint(examples), next(examples.batches(FEWEST_ROWS))
         self.probed.loss.judge(batch)
         stamp.add(batch)
         return digest(len(examples), stamp.finish())
@@ -110,24 +111,29 @@ def _require_finite(batch: Batch, masked: bool) -> None:
 class _Fingerprint:
     """For one tensor of inputs and one of targets, it is `digest(inputs, targets)`, which stored runs hold."""
 
-    def __init__(self, size: int) -> None:
-        self._size, self._state, self._targets = size, hashlib.sha256(), list[np.ndarray]()
+    def __init__(self, examples: Examples) -> None:
+        self._examples, self._state = examples, hashlib.sha256()
+        self._targets, self._numbers = list[Tensor](), 0
 
     def add(self, batch: Batch) -> None:
         if not all(isinstance(part, Tensor) and part.ndim and not part.is_sparse for part in batch.parts):
-            arrays = (
-                each.to_dense().cpu().numpy() if isinstance(each, Tensor) else each for each in leaves(batch.parts)
-            )
+            given = leaves(batch.parts)
+            arrays = (each.detach().to_dense().cpu().numpy() if isinstance(each, Tensor) else each for each in given)
             self._state.update(digest(*(each for each in arrays if isinstance(each, np.ndarray | str))).encode())
             return
-        inputs, targets = (np.ascontiguousarray(part.detach().cpu().numpy()) for part in batch.parts)
-        if not self._targets:
-            self._state.update(array_header(inputs, self._size))
-        self._state.update(inputs.data if inputs.size else b"")
-        self._targets.append(targets)
+        self._update(batch.inputs, first=not self._targets)
+        self._numbers += batch.targets.numel()
+        if self._numbers <= KEPT_TARGETS or not self._targets:
+            self._targets.append(batch.targets)
 
     def finish(self) -> str:
-        for place, targets in enumerate(self._targets):
-            self._state.update(b"" if place else array_header(targets, self._size))
-            self._state.update(targets.data if targets.size else b"")
+        """Targets as large as images are read again, and not kept."""
+        again = (batch.targets for batch in self._examples.batches(ROWS_AT_ONCE))
+        for place, targets in enumerate(self._targets if self._numbers <= KEPT_TARGETS else again):
+            self._update(targets, first=not place)
         return self._state.hexdigest()
+
+    def _update(self, piece: Tensor, first: bool) -> None:
+        array = np.ascontiguousarray(piece.detach().cpu().numpy())
+        self._state.update(array_header(array, len(self._examples)) if first else b"")
+        self._state.update(array.data if array.size else b"")
