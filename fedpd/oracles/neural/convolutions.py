@@ -1,7 +1,7 @@
 """Quicker convolutions on a CPU, with the same results up to rounding.
 
 The kernels are fastest, and pooling several times so, when the channels come last in memory. Grouping a cohort's
-convolutions into one, as `vmap` does, measures slower than a loop.
+convolutions into one, as `vmap` does, measures slower than such a loop, but for tiny images.
 """
 
 from collections.abc import Callable, Iterator
