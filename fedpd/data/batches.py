@@ -72,6 +72,11 @@ def tensors(value: Any) -> list[Tensor]:
     return [leaf for leaf in leaves(value) if isinstance(leaf, Tensor)]
 
 
+def is_integer_tensor(value: Any) -> bool:
+    """As labels are. Booleans count."""
+    return isinstance(value, Tensor) and not value.is_floating_point()
+
+
 def shapes(value: Any) -> list[tuple[int, ...]]:
     """Of one example."""
     return [tuple(each.shape[1:]) for each in tensors(value)]

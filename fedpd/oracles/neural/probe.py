@@ -70,7 +70,7 @@ def probe(
 
     with own_randomness(like.device) as seed, torch.enable_grad():
         model.load(*start, model.norms.first)
-        found, numbers, warnings = _study(loss, batch, twice, original)
+        found, numbers, warnings = _study(loss, batch, twice)
         _load_pattern(model)
         with torch.no_grad():
             seed(0.0)
@@ -110,7 +110,7 @@ class _Found:
     adds: bool
 
 
-def _study(loss: BatchLoss, batch: Batch, twice: Batch, original: nn.Module) -> tuple[_Found, int, list[str]]:
+def _study(loss: BatchLoss, batch: Batch, twice: Batch) -> tuple[_Found, int, list[str]]:
     """Compare a batch with the same examples twice over. Also returns how many more numbers the layers gave."""
     with torch.no_grad(), Watch() as small:
         once = loss.judge(batch)
@@ -135,7 +135,7 @@ def _study(loss: BatchLoss, batch: Batch, twice: Batch, original: nn.Module) -> 
     classifier = _main_classifier(calls, both.outputs)
     adds = not means and bool(once.loss) and math.isclose(both.loss.item(), 2 * once.loss.item(), rel_tol=1e-3)
     numbers = max(large.numbers - small.numbers, sum(each.numel() for each in tensors((once.outputs, batch.inputs))))
-    return _Found(means, classifier, adds), numbers, _warnings(loss, both.outputs, original)
+    return _Found(means, classifier, adds), numbers, _warnings(loss, both.outputs)
 
 
 def _main_classifier(calls: dict[Key, Call], outputs: object) -> Key | None:
@@ -168,7 +168,7 @@ def _is_same(given: object, targets: object, loss: BatchLoss) -> bool:
     return bool(loss.name) or given.data_ptr() == targets.data_ptr()
 
 
-def _warnings(loss: BatchLoss, outputs: object, original: nn.Module) -> list[str]:
+def _warnings(loss: BatchLoss, outputs: object) -> list[str]:
     notes, ours = [], {id(p) for p in loss.model.module.parameters()}
     if loss.name and not isinstance(outputs, Tensor) and entry(outputs, "logits") is None and tensors(outputs)[1:]:
         notes.append("the model has several outputs, and the criterion gets the first. A function of yours gets all")

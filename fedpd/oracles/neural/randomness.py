@@ -8,12 +8,19 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from fedpd.draws import uniform
+
 _TURN = threading.RLock()
 """Runs in several threads share those generators."""
 
 
 def torch_seed(chance: float) -> int:
     return int(chance * 2**53)
+
+
+def scoring_chance(client: int) -> float:
+    """What seeds every pass that measures a client's training examples, whatever the run's seed."""
+    return float(uniform(0, "scoring", client)[0])
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedpd.data.batches import is_integer_tensor
 from fedpd.oracles.neural.criterion import BatchLoss, Judged, entry
 from fedpd.oracles.neural.watch import THRESHOLDS, Call, Watch
 
@@ -48,7 +49,7 @@ class Accuracy:
         They do if, from equal scores, the loss falls fastest by raising the label's. That holds with a margin or a
         prior, which are no part of a prediction, and not for distances or embeddings.
         """
-        if not _are_whole(labels) or labels.numel() != len(outputs):
+        if not is_integer_tensor(labels) or labels.numel() != len(outputs):
             return None
         with torch.enable_grad():
             equal = torch.full_like(outputs, 1 / outputs.shape[1], requires_grad=True)
@@ -65,7 +66,7 @@ class Accuracy:
         if not call.has_labels:
             hard = self._loss.name or ((labels == 0) | (labels == 1)).all()
             return (scores > THRESHOLDS[call.name]).long() if hard else None, (labels > 0.5).long()
-        if not self._loss.name and _are_whole(targets) and targets.shape == labels.shape == scores.shape[:1]:
+        if not self._loss.name and is_integer_tensor(targets) and targets.shape == labels.shape == scores.shape[:1]:
             with Watch() as watch:
                 self._loss.of(outputs, targets.roll(1))
             again = watch.calls.get(self._loss.classifier or ("", 0))
@@ -75,7 +76,7 @@ class Accuracy:
 
     def _by_shape(self, outputs: Any, targets: Any) -> Tensor | None:
         scores = outputs if isinstance(outputs, Tensor) else entry(outputs, "logits")
-        if not isinstance(scores, Tensor) or not _are_whole(targets):
+        if not isinstance(scores, Tensor) or not is_integer_tensor(targets):
             return None
         if scores.numel() == targets.numel():
             if self._lower is None or scores is not outputs:
@@ -94,7 +95,3 @@ class Accuracy:
         except (RuntimeError, ValueError, AssertionError):
             return 0.5
         return 0.0 if 0 <= low < zero else 0.5
-
-
-def _are_whole(targets: Any) -> bool:
-    return isinstance(targets, Tensor) and not targets.is_floating_point()

@@ -16,7 +16,7 @@ from fedpd.network.network import Network
 from fedpd.oracles.local_sgd import epoch_order
 from fedpd.oracles.neural.criterion import blaming
 from fedpd.oracles.neural.losses import NeuralLosses
-from fedpd.oracles.neural.randomness import own_randomness
+from fedpd.oracles.neural.randomness import own_randomness, scoring_chance
 from fedpd.problems.base import Assessment
 from fedpd.problems.consensus import Consensus
 
@@ -103,7 +103,7 @@ class NeuralProblem(Consensus):
                 weights[place] = weight * stands_for
             for visit in () if self._joined else visits:
                 losses.visit(visit.client)
-                seed(uniform(0, "scoring", self.hosted.start + visit.client)[0])
+                seed(scoring_chance(self.hosted.start + visit.client))
                 mean, weight = losses.loss.mean_over(losses.examples[visit.client], losses.rows_at_once, visit.rows)
                 means[visit.client] = mean + self._penalty(losses.personal(visit.client), losses.model.personal.carried)
                 weights[visit.client] = weight * visit.stands_for
@@ -130,7 +130,7 @@ class NeuralProblem(Consensus):
             for visit in visits:
                 examples = losses.examples[visit.client]
                 losses.visit(visit.client)
-                seed(uniform(0, "scoring", self.hosted.start + visit.client)[0])
+                seed(scoring_chance(self.hosted.start + visit.client))
                 with norms.recording() as moments:
                     for batch in examples.batches(max(losses.rows_at_once, DRAW_ROWS), visit.rows, mixed=True):
                         with blaming(batch):

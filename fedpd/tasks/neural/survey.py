@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.data.batches import Batch, leaves, shapes, tensors
+from fedpd.data.batches import Batch, is_integer_tensor, leaves, shapes, tensors
 from fedpd.data.examples import Examples, InMemory
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import all_finite
@@ -62,7 +62,7 @@ class Surveyor:
                 found.weight += call.count(batch.targets)
             else:
                 found.weight += batch.rows
-            if _are_labels(batch.targets, batch.rows):
+            if is_integer_tensor(batch.targets) and batch.targets.shape in ((batch.rows,), (batch.rows, 1)):
                 labels, counts = batch.targets.long().unique(return_counts=True)
                 found.labels = found.labels or Counter()
                 found.labels.update(dict(zip(labels.tolist(), counts.tolist(), strict=True)))
@@ -94,10 +94,6 @@ class Surveyor:
                 ) from None
         weight = call.options.get("weight")
         return len(counted) == batch.targets.numel() and not len(stray) and (weight is None or bool(weight.all()))
-
-
-def _are_labels(targets: object, rows: int) -> bool:
-    return isinstance(targets, Tensor) and targets.shape in ((rows,), (rows, 1)) and not targets.is_floating_point()
 
 
 def _require_finite(batch: Batch, masked: bool) -> None:

@@ -12,7 +12,6 @@ from torch.nn.modules.dropout import _DropoutNd
 
 from fedpd.data.dataset import gather
 from fedpd.data.examples import Examples
-from fedpd.draws import uniform
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable, Regularizer
 from fedpd.functions.terms import GivenTerm, term_names, with_term
@@ -21,7 +20,7 @@ from fedpd.oracles.neural.criterion import Criterion
 from fedpd.oracles.neural.layout import Layers, named_state
 from fedpd.oracles.neural.losses import NeuralLosses
 from fedpd.oracles.neural.probe import Probed, probe
-from fedpd.oracles.neural.randomness import own_randomness
+from fedpd.oracles.neural.randomness import own_randomness, scoring_chance
 from fedpd.registry import Choice
 from fedpd.tasks.neural.export import personal_state_dicts, state_dict
 from fedpd.tasks.neural.metrics import OwnMetrics
@@ -119,7 +118,7 @@ def _surveys(probed: Probed, clients: Sequence[Examples], how: Training, first: 
     working.load(probed.initial, probed.initial_personal, working.norms.first)
     with own_randomness(working.like.device) as seed:
         for client, examples in enumerate(clients, first):
-            seed(uniform(0, "scoring", client)[0])
+            seed(scoring_chance(client))
             surveys.append(surveyor.survey(examples))
             if not surveys[-1].weight > 0:
                 raise FedpdError(f"no target of {examples.origin} counts in the criterion. Leave that client out.")
