@@ -1,5 +1,7 @@
 """Federated and decentralized optimization in PyTorch. What plugins build on is in `fedpd.plugin`."""
 
+from typing import TYPE_CHECKING, Any
+
 from fedpd.api import composite, consensus, coupled, linear_model, neural, run, solve
 from fedpd.errors import FedpdError
 from fedpd.oracles.clients import Client, LinearClient
@@ -9,9 +11,14 @@ from fedpd.runtime.prediction import predict
 from fedpd.runtime.result import Result
 from fedpd.transport.gloo import connect
 
+if TYPE_CHECKING:
+    from fedpd.estimators import FederatedClassifier, FederatedRegressor
+
 __all__ = [
     "Client",
     "Constraint",
+    "FederatedClassifier",
+    "FederatedRegressor",
     "FedpdError",
     "LinearClient",
     "Party",
@@ -26,3 +33,12 @@ __all__ = [
     "run",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The estimators are imported when they are asked for, since scikit-learn is slow to import."""
+    if name in ("FederatedClassifier", "FederatedRegressor"):
+        from fedpd import estimators
+
+        return getattr(estimators, name)
+    raise AttributeError(f"module 'fedpd' has no attribute {name!r}")

@@ -14,7 +14,7 @@ from fedpd.algorithms.base import Algorithm
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import Data, Scale, finite_array
 from fedpd.data.examples import Examples, as_examples, each_client
-from fedpd.data.sources.memory import from_memory, table_options
+from fedpd.data.sources.memory import SITE, from_memory, table_options
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable, Regularizer
 from fedpd.network.topologies import build_graph
@@ -30,7 +30,7 @@ from fedpd.runtime.job import run_job
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Callback, Runner, RunOptions, as_begun, stored_config
 from fedpd.runtime.signals import passing_on_sigterm
-from fedpd.tasks.catalog import DType, Setting, empty_like_run
+from fedpd.tasks.catalog import DType, Setting, empty_like_run, problems
 from fedpd.tasks.composite import composite_task
 from fedpd.tasks.modules import module_task
 from fedpd.tasks.neural.task import Training, neural_task
@@ -49,6 +49,8 @@ def linear_model(
     partition: Choice = "iid",
     scale: Scale = "none",
     test: tuple[Any, Any] | None = None,
+    columns: Sequence[str | int] | None = None,
+    sites: Any = None,
     seed: int = 0,
     dtype: DType | None = None,
     device: str = "cpu",
@@ -69,12 +71,14 @@ def linear_model(
         partition: How the rows are dealt: a name, or a mapping.
         scale: `none`, `standard`, `minmax` or `unit_rows`. The penalties apply to the scaled columns' weights.
         test: A pair of features and target, to score the model on.
+        columns: Of a table, the only ones to learn from, as `data.features` lists them.
+        sites: Which client holds each row: a label for each, or a column's name. It replaces `partition`.
         seed: Fixes the split.
         dtype: `float64`, the default, or `float32`.
         device: A torch device.
         transport: From `connect`, to run on several processes.
         **options: The problem's, such as l1, l2 and intercept; and those of data=file, such as drop, categorical,
-            missing, positive and test_share.
+            missing, positive and test_share. `weights`, `offset`, `exposure` and `event` name a column, or are arrays.
 
     Examples:
         >>> task = fedpd.linear_model([[0], [1], [2], [3]], [1, 3, 5, 7], "least_squares", clients=2)
@@ -82,10 +86,16 @@ def linear_model(
         2.0
     """
     load_plugins()
-    reading = {key: options.pop(key) for key in table_options() & options.keys()}
+    name, given = split_choice(problem)
+    reading = {key: options.pop(key) for key in (table_options() - problems.options(name).keys()) & options.keys()}
+    reading |= {} if columns is None else {"features": [columns] if isinstance(columns, str) else list(columns)}
+    if sites is not None:
+        if partition != "iid":
+            raise FedpdError("give either sites= or partition=.")
+        partition = {"name": "by_column", "column": sites if isinstance(sites, str) else SITE}
+        reading |= {} if isinstance(sites, str) else {SITE: sites}
     scale = checked("scale", scale, Scale)
     clients, seed = checked("clients", clients, Count | None), checked("seed", seed, Natural)
-    name, given = split_choice(problem)
     build = problem_kind({"name": name} | given | options)
 
     def load(request: Request) -> Data:

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from fedpd.certificates.duality import dual_value, find_optimum
@@ -161,11 +162,13 @@ class ByColumns(Certificate):
     def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
         problem, h, network, l2 = self.problem, self.coupling, self.network, self.problem.losses.ridge
         x, loss, y = blocks_of(problem, model), h.loss, h.target.double()
-        z = network.sum(problem.blocks.forward(x).view(-1, problem.rows)).double()
+        z = h.shifted(network.sum(problem.blocks.forward(x).view(-1, problem.rows))).double()
+        weights = torch.ones_like(z) * h.weight
         slopes = loss.derivative(z, y)
-        guess = slopes if multiplier is None else network.sum(multiplier).double() / (problem.size * h.weight)
-        curvature = float(finite_curvature(loss, z, y).sum()) if loss.smooth else 0.0
-        step = 1e3 * (len(z) / curvature if curvature > 0 else 1.0)
+        guess = slopes if multiplier is None else network.sum(multiplier).double() / (problem.size * weights)
+        curvature = float(weights @ finite_curvature(loss, z, y)) if loss.smooth else 0.0
+        mass = float(weights.sum())
+        step = 1e3 * (mass / curvature if curvature > 0 else 1.0)
         p = loss.prox(z + step * guess, y, step).clamp(min=0 if h.nonnegative else -math.inf)
         u = guess + (z - p) / step  # a subgradient at p
         if loss.smooth:
@@ -174,14 +177,14 @@ class ByColumns(Certificate):
         else:
             rows = loss.value(z, y) - loss.value(p, y) - u * (z - p)
 
-        g, pull = problem.regularizer, problem.blocks.adjoint((h.weight * u).to(x).repeat(len(x))).double()
+        g, pull = problem.regularizer, problem.blocks.adjoint((weights * u).to(x).repeat(len(x))).double()
         x = x.double()
         best = g.prox(-pull / l2, 1 / l2)
         blocks = dot(pull + l2 * (x + best) / 2, x - best) + (g.value(x) - g.value(best))[:, None]
         columns, penalty = network.totals(blocks, l2 * dot(x, x) / 2 + g.value(x)[:, None])
-        excess, mass = h.weight * float(rows.abs().sum()) + abs(columns), h.weight * len(z)
+        excess = float(weights @ rows.abs()) + abs(columns)
         if not loss.smooth:
-            above = h.weight * float((loss.value(z, y) - loss.value(y, y)).sum())
+            above = float(weights @ (loss.value(z, y) - loss.value(y, y)))
             return Bound(excess, Yardstick(max(0.0, above + penalty - excess)))
-        noise = mass * dispersion(float(slopes.square().mean()), curvature / len(z), len(z), loss.target) / 2
-        return Bound(excess, Yardstick(noise, penalty, len(z), h.weight * curvature * float(z.square().mean())))
+        noise = mass * dispersion(float(weights @ slopes.square()) / mass, curvature / mass, len(z), loss.target) / 2
+        return Bound(excess, Yardstick(noise, penalty, len(z), curvature * float(z.square().mean())))

@@ -39,7 +39,7 @@ def dual_value(pool: Pool, x: np.ndarray, alpha: np.ndarray) -> float:
     shifted = total.predictions(x) + step * alpha
     p = total.at(lambda v, y: total.loss.prox(v, y, torch.from_numpy(step)), shifted)
     u = np.divide(shifted - p, step, out=total.at(total.loss.derivative, p), where=step > 0)
-    heights = total.at(total.loss.value, p) - u * p
+    heights = total.at(total.loss.value, p) + u * total.shifted(-p)
     slope, height, l2 = pool.sums(total.adjoint(u), total.mean(heights), total.ridges[0])
     best = pool.g.prox(torch.from_numpy(-slope / l2), 1 / float(l2)).numpy()
     return max(floor, float(height + slope @ best + l2 * best @ best / 2) + pool.penalty(best))

@@ -10,7 +10,7 @@ from fedpd.certificates.first_order import first_order_gap, quasi_newton
 from fedpd.certificates.separation import find_escape
 from fedpd.data.scaling import CONSTANT_WITHIN
 from fedpd.functions.newton import PROOF_DAMPING, Direction, next_damping
-from fedpd.functions.whitening import EPS, FLAT_BELOW, Whitening
+from fedpd.functions.whitening import FLAT_BELOW, Whitening
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.pool import Pool, matrix_fits
 
@@ -114,16 +114,9 @@ def _holds(pool: Pool, x: np.ndarray, direction: Direction) -> bool:
     total = pool.total
     if not isinstance(total, LinearTotal) or total.quadratic:
         return True
-    z, t = total.predictions(x), total.contrasts(total.forward(direction.vector))
-
-    def bent(at: np.ndarray) -> np.ndarray:
-        curvatures = total.curvatures(at)
-        return curvatures * t**2 if t.ndim == 1 else np.einsum("jk,jkm,jm->j", t, curvatures, t)
-
-    here, ulps = bent(z), 8 * EPS * abs(z)
-    kept = np.minimum(here, np.maximum(bent(z + 2 * t + ulps), bent(z + 2 * t - ulps)))
+    kept, here = total.kept_curvature(x, direction.vector)
     ridge = float(total.ridges @ direction.vector**2)
-    kept_sum, here_sum = pool.sums(total.mean(kept) + ridge, total.mean(here) + ridge)
+    kept_sum, here_sum = pool.sums(kept + ridge, here + ridge)
     return bool(kept_sum >= 0.99 * here_sum)
 
 

@@ -34,7 +34,7 @@ def probe(problem: Problem, model: Tensor, allowed: float, network: Network) -> 
     It costs about 170 values of each f_i, and one sum.
     """
     if isinstance(problem, Coupled) and isinstance(h := problem.coupling, LossCoupling) and not is_built_in(h.loss):
-        z = network.sum(problem.blocks.forward(blocks_of(problem, model)).view(-1, problem.rows)).double()
+        z = h.shifted(network.sum(problem.blocks.forward(blocks_of(problem, model)).view(-1, problem.rows))).double()
         reach = 0.01 * (z - h.target).abs()
         return Probe(chords_stray(h.loss, z - reach, z + reach, h.target.double()))
     if not isinstance(problem, Consensus) or problem.constrained:

@@ -37,16 +37,7 @@ def _falls_for_ever(pool: Pool, total: LinearTotal, x: np.ndarray, way: np.ndarr
     (largest,) = pool.sums(abs(t).max(), largest=True)
     terms = (abs(total.rows) @ abs(way).reshape(-1, total.loss.outputs)).max(axis=1, keepdims=True)
     t = np.where(abs(t) > NEGLIGIBLE * np.minimum(largest, terms) + 100 * EPS * terms, t, 0)
-    reach = abs(t).max(axis=1)
-    unit = t / np.where(reach > 0, reach, 1)[:, None]
-
-    def slopes(at: np.ndarray) -> np.ndarray:
-        return (total.at(total.loss.derivative, at[:, 0] if at.shape[1] == 1 else at).reshape(t.shape) * unit).sum(1)
-
-    far = slopes(z + 1e30 * unit)
-    far = np.where(np.isnan(far), slopes(z + 300 * unit), far)
-    tolerance = NEGLIGIBLE * (total.loss.outputs > 1)
-    rising, falling = pool.sums(np.sum(~(far <= tolerance)), np.sum(slopes(20 * unit) < -1e-30))
+    rising, falling = pool.sums(*total.trends(z, t, NEGLIGIBLE))
     return bool(falling and not rising)
 
 

@@ -68,7 +68,8 @@ def measure_yardstick(pool: Pool, x: np.ndarray, origin: float) -> Yardstick:
     z = total.predictions(x)
     curvatures = total.curvatures(z).reshape(len(z), total.loss.outputs, -1).trace(axis1=1, axis2=2)
     local = total.mean(total.at(total.loss.derivative, z) ** 2), total.mean(curvatures), total.weights.sum(), len(z)
-    terms = total.hessian(x).diagonal() @ x**2, total.ridges @ x**2 / 2
+    offsets = 0.0 if total.offset is None else total.mean(curvatures * total.offset**2)
+    terms = total.hessian(x).diagonal() @ x**2 + offsets, total.ridges @ x**2 / 2
     squares, curvature, mass, rows, size, ridge = map(float, pool.sums(*local, *terms))
     high, minus_low = pool.sums(total.target.max(), -total.target.min(), largest=True)
     noise = mass * dispersion(squares / mass, curvature / mass, rows, total.loss.target) / 2

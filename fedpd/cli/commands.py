@@ -146,6 +146,7 @@ def _predict(words: list[str], folders: list[str]) -> int:
     Apply a run's model to the rows of a file, or to a folder of images, and print the predictions as CSV.
 
       data.id=       a column to copy beside the predictions
+      data.site=     whose rows they are, for a model with data.site_effects
       data.header= data.separator= data.decimal= data.encoding= data.sheet=
       data.missing= data.not_missing= data.index_base=      how to read the file, if not as in training
 
@@ -155,7 +156,7 @@ def _predict(words: list[str], folders: list[str]) -> int:
     answers = predict(folder, file, **{key.removeprefix("data."): value for key, value in given.items()})
     for note in answers.attrs["notes"]:
         print(f"note: {printable(note)}", file=sys.stderr)
-    write_csv(sys.stdout, [list(answers.columns), *answers.itertuples(index=False)])
+    write_csv(sys.stdout, [list(answers.columns), *answers.astype(object).fillna("").itertuples(index=False)])
     return 0
 
 

@@ -11,7 +11,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
-from fedpd.data.reading import by_column
+from fedpd.data.reading import BY_COLUMN, COLUMN_LISTS, ROLES, by_column
 from fedpd.errors import FedpdError
 from fedpd.runtime.discovery import CHOSEN
 from fedpd.runtime.job import KEYS
@@ -36,9 +36,11 @@ TEXT = (
     "_target_",
 )
 """The last parts of our keys whose values are text."""
-LISTS = ("plugins", "metrics", "data.drop", "data.keep", "data.categorical", "data.numeric")
+LISTS = ("plugins", "metrics", *(f"data.{key}" for key in COLUMN_LISTS))
 """Keys whose values are lists of text. The brackets may be left out."""
-CODES = ("data.missing", "data.not_missing")
+NAMES = tuple(f"data.{key}" for key in (*ROLES, "site"))
+"""Whole keys whose values are text."""
+CODES = tuple(f"data.{key}" for key in BY_COLUMN)
 """Lists too, which may be given by column: as KEY.COLUMN=LIST, or as KEY={COLUMN:LIST,…}."""
 REFERENCE = re.compile(r"\$\{\s*([A-Za-z_.][\w.\[\]]*)\s*[:}$]", re.ASCII)
 """The start of an interpolation. Any other `${` is text."""
@@ -138,11 +140,12 @@ def _text_values(key: str, text: str, sweep: bool) -> list[Any]:
         return [entries(text)]
     if key in ("data.path", "data.test_path") and text[:1] + text[-1:] == "[]" and not os.path.lexists(text):
         return [entries(each) for each in (re.split(r"(?<=\]),(?=\[)", text) if sweep else [text])]
-    if key.rpartition(".")[2] not in TEXT or (key.endswith("model") and text.startswith("{") and "_target_" in text):
+    is_text = key in NAMES or key.rpartition(".")[2] in TEXT
+    if not is_text or (key.endswith("model") and text.startswith("{") and "_target_" in text):
         return []
     if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" and text[0] not in text[1:-1]:
         return [text[1:-1]]
-    listed = sweep and key.endswith(("path", "target", "model", "_target_"))
+    listed = sweep and (key in NAMES or key.endswith(("path", "target", "model", "_target_")))
     if listed and not os.path.lexists(text.replace("{client}", "0")):
         return [None if part == "null" else part for part in re.findall(r"(?:\$\{[^}]*\}|[^,])+", text) or [text]]
     return [None if text == "null" else text]

@@ -1,16 +1,16 @@
 """What the command prints: the closing summary of a run, and the lists of what there is."""
 
-import os
 import shlex
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from fedpd.cli.analysis import analysis_lines, listed_scores
+from fedpd.data.paths import short_paths
 from fedpd.data.spellings import few
 from fedpd.runtime.diagnosis import HOPELESS
-from fedpd.runtime.result import Result, coefficients
+from fedpd.runtime.result import Result
 
-SHOWN_COEFFICIENTS = 20
+SHOWN_CLASSES = 20
 SHOWN_SITES = 20
 
 
@@ -45,16 +45,16 @@ def summary(result: Result) -> str:
         "objective": f"{result.objective:.12g}{reference}{proof}{sample}",
         "consensus": None if result.consensus_error is None else f"{result.consensus_error:.1e}",
         "violation": None if result.constraint_violation is None else f"{result.constraint_violation:.1e}",
-        "test": "\n".join([_scores(result.test or {}), *_site_scores(result)]),
-        "best": best and f"round {result.best_round:,}: {_scores(scores)}",
+        "test": "\n".join([listed_scores(result.test or {}), *_site_scores(result)]),
+        "best": best and f"round {result.best_round:,}: {listed_scores(scores)}",
         "traffic": f"{traffic['exchanges']:,} exchanges, {traffic['messages']:,} messages, "
         f"{traffic['bytes'] / 1e6:,.2f} MB among {result.clients:,} client{'s' * (result.clients != 1)}",
         "oracles": ", ".join(f"{count:,.0f} {name}" for name, count in result.oracles.items()),
         "time": f"{result.seconds:.2f} s in the rounds, {result.measuring_seconds:.2f} s measuring",
-        "sites": few(_short(result.about.get("sites", ())), SHOWN_SITES),
+        "sites": few(short_paths(result.about.get("sites", ())), SHOWN_SITES),
         "data": "\n".join(note for note in result.about.get("notes", ()) if note not in messages),
         "classes": _classes(result),
-        "weights": _coefficients(result),
+        **analysis_lines(result),
         "note": "\n".join(messages),
         "folder": result.out,
         "next": _advice(result),
@@ -63,43 +63,19 @@ def summary(result: Result) -> str:
     return printable("\n".join([headline(result), *entries]))
 
 
-def _scores(scores: dict[str, Any]) -> str:
-    return ", ".join(
-        f"{name} {value:.4g}" for name, value in scores.items() if name not in ("site", "rows") and value is not None
-    )
-
-
 def _site_scores(result: Result) -> list[str]:
     sites = result.test_by_site or []
-    names = _short([site["site"] for site in sites])
-    lines = [f"{name} ({site['rows']:,} rows): {_scores(site)}" for name, site in zip(names, sites, strict=True)]
+    names = short_paths([site["site"] for site in sites])
+    lines = [f"{name} ({site['rows']:,} rows): {listed_scores(site)}" for name, site in zip(names, sites, strict=True)]
     return lines[:SHOWN_SITES] + [f"and {len(lines) - SHOWN_SITES:,} more in result.json"] * (len(lines) > SHOWN_SITES)
-
-
-def _short(paths: list[str]) -> list[str]:
-    """Without the folder that all of them are in."""
-    folder = os.path.commonpath([Path(path).absolute().parent for path in paths or ["."]])
-    return [os.path.relpath(path, folder) for path in paths]
 
 
 def _classes(result: Result) -> str | None:
     classes = result.about.get("classes") or []
     if len(classes) != 2 or result.about.get("kind") != "linear":
-        return few(classes, SHOWN_COEFFICIENTS)
+        return few(classes, SHOWN_CLASSES)
     way = " (data.positive chooses)" * bool(result.about.get("encoding") or result.about.get("index_base") is not None)
     return f"{few(classes)}; the modelled class is {classes[1]!r}, which a positive weight makes likelier{way}"
-
-
-def _coefficients(result: Result) -> str:
-    """The weights by column name. Of many, those with the largest effect: the weight times the column's deviation."""
-    terms, deviations = coefficients(result), result.about.get("deviations", ())
-    more = []
-    if len(terms) > SHOWN_COEFFICIENTS + 1 and deviations:
-        order = sorted(range(len(deviations)), key=lambda k: -abs(terms[k][1]) * deviations[k])
-        more = [f"and {len(order) - SHOWN_COEFFICIENTS:,} of smaller effect (weight × deviation) in coefficients.csv"]
-        terms = [*(terms[k] for k in order[:SHOWN_COEFFICIENTS]), terms[-1]]
-    width = max((len(name) for name, _ in terms), default=0)
-    return "\n".join([*(f"{name:<{width}}  {weight: .6g}" for name, weight in terms), *more])
 
 
 def _advice(result: Result) -> str | None:

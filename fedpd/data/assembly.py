@@ -7,24 +7,26 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.catalog import Request
-from fedpd.data.dataset import Dataset, Share, UserData, alone, gather, name_key, stacked
+from fedpd.data.dataset import Dataset, Observations, Share, UserData, alone, gather, name_key, stacked
 from fedpd.data.encoding import Encoder
-from fedpd.data.inputs import Input, features_of
+from fedpd.data.inputs import Input, absent_cells, complete_rows, features_of
+from fedpd.data.levels import require_references_used
 from fedpd.data.numbers import Mark, has_leading_zero
-from fedpd.data.reading import COLUMN_LISTS, EVERY_COLUMN, Dialect, ReadOptions, by_column, listed
+from fedpd.data.reading import BY_COLUMN, COLUMN_LISTS, EVERY_COLUMN, ROLES, Dialect, ReadOptions, by_column, listed
+from fedpd.data.roles import Roles, learn_roles, set_aside
 from fedpd.data.schema import RULES, Schema
+from fedpd.data.site_effects import site_input, with_sites
+from fedpd.data.sites import Sites
 from fedpd.data.spellings import few
 from fedpd.data.tables import Table, find_column
-from fedpd.data.targets import Target, learn_target
+from fedpd.data.targets import Target, learn_target, survival_time
 from fedpd.errors import FedpdError
 from fedpd.hashing import digest
 
 
-def by_rows(
-    tables: list[Table], tests: Sequence[Table | None], request: Request, share: Share = alone, first: int | None = None
-) -> UserData:
-    """One table; or one for each hosted site, from the site numbered `first` on. Each may have a table of test rows."""
-    notes = [note for table in (*tables, *tests) if table for note in table.notes]
+def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request, at: Sites | None = None) -> UserData:
+    """One table; or one for each hosted site. Each may have a table of test rows."""
+    share, notes = request.share if at else alone, [n for table in (*tables, *tests) if table for n in table.notes]
     sites = gather(share, [[t.origin, t.names, asdict(t.dialect), t.declared_missing] for t in tables])
     origin, columns, dialect, _ = sites[0]
     if tables[0].reading.target is None:
@@ -32,23 +34,50 @@ def by_rows(
     reading = by_name(tables[0].reading, [site[1] for site in sites], origin)
     tables = [_without_totals(replace(table, reading=reading), notes) for table in tables]
     _note_idle_codes(tables, share, notes)
-    target = learn_target(Encoder(tables, share, notes), str(reading.target), request.classes)
-    tables, held_out = map(list, zip(*_divided(tables, target, request, first, notes), strict=True))
+    encoder, name = Encoder(tables, share, notes), str(reading.target)
+    roles = learn_roles(encoder, request.survival)
+    target = survival_time(encoder, name) if request.survival else learn_target(encoder, name, request.classes)
+    group = request.group and find_column(request.group, columns, origin)
+    aside, tables = (
+        [name, group, reading.id, *set_aside(reading)],
+        [roles.rows(target.rows(t, notes), notes) for t in tables],
+    )
+    if reading.impute == "drop":
+        trial = Encoder(tables, share)
+        needed = [*trial.inputs(trial.features(aside)), *roles.numeric]
+        tables = [table.take(complete_rows(table, needed, notes)) for table in tables]
+    tables, held_out = map(list, zip(*_divided(tables, target, request, at), strict=True))
 
-    encoder, group = Encoder(tables, share, notes), request.group and find_column(request.group, columns, origin)
-    inputs = encoder.inputs(encoder.features([target.name, group, reading.id]))
-    numeric = [each.name for each in inputs if each.categories is None] + [target.name] * (target.labels is None)
-    later = replace(reading, missing=by_column(reading.missing, *(site[3] for site in sites)))
-    schema = schema_of(inputs, later, columns, Dialect(**dialect), encoder.decimal(numeric), request)
-    parts = [dataset_of(table, schema, target, notes) for table in tables]
+    encoder = Encoder(tables, share, notes, contrasts=request.contrasts)
+    inputs = encoder.inputs(encoder.features(aside))
+    site = site_input(encoder, inputs, at, group, [site[1] for site in sites]) if reading.site_effects else None
+    inputs += [site] if site else []
+    require_references_used(inputs, reading)
+    numeric = [each.name for each in (*inputs, *roles.numeric) if each.categories is None]
+    later = replace(reading, missing=by_column(reading.missing, *(each[3] for each in sites)))
+    mark = encoder.decimal(numeric + [name] * (target.labels is None))
+    schema = replace(
+        schema_of(inputs, later, columns, Dialect(**dialect), mark, request), site=site.name if site else None
+    )
     held_out = [
-        target.rows(_without_totals(schema.conform(test, notes, with_target=True), notes), notes) if test else held
+        usable_rows(_without_totals(schema.conform(test, notes, with_target=True), notes), schema, target, roles, notes)
+        if test
+        else held
         for test, held in zip(tests, held_out, strict=True)
     ]
-    scored = [dataset_of(table, schema, target, notes) if table else parts[0].take(slice(0)) for table in held_out]
+    if site and at:
+        tables, held_out = with_sites(site.name, at, tables, held_out, common=any(tests) and not at.tests_apart)
+
+    parts = [dataset_of(table, schema, target, roles, notes) for table in tables]
+    scored = [
+        dataset_of(table, schema, target, roles.for_test(table, notes), notes) if table else parts[0].take(slice(0))
+        for table in held_out
+    ]
     digests = (
         digest(
-            part.target, *(t.texts(each.name) if each.categories else t.numbers(each.name).values for each in inputs)
+            part.target,
+            *(t.texts(each.name) if each.categories else t.numbers(each.name).values for each in inputs),
+            *Observations.of(part).extras.values(),
         )
         for t, part in zip(tables, parts, strict=True)
     )
@@ -57,10 +86,13 @@ def by_rows(
         stacked(scored),
         sizes=tuple(map(len, tables)),
         encoding=schema.record(),
-        digests=tuple(digests) if first is not None else (),
+        digests=tuple(digests) if at else (),
         notes=tuple(dict.fromkeys(gather(share, notes))),
-        positive=reading.positive,
+        positive=None if request.survival else reading.positive,
         test_sizes=tuple(map(len, scored)),
+        frequencies=reading.weight_type == "frequency",
+        imputed=any(share(any(absent_cells(t, e.name).any() for t in tables for e in inputs if not e.categories))),
+        site_columns=len(site.outputs) if site else 0,
     )
 
 
@@ -74,7 +106,8 @@ def by_name(reading: ReadOptions, sites: Sequence[list[str]], origin: str) -> Re
     names: dict[str, Any] = {key: list(map(find, listed(getattr(reading, key)))) for key in COLUMN_LISTS}
     if both := sorted(set(names["categorical"]) & set(names["numeric"])):
         raise FedpdError(f"the column {both[0]!r} is in both data.categorical and data.numeric.")
-    for key in ("missing", "not_missing"):
+    names |= {key: find(name) for key in ROLES if (name := getattr(reading, key))}
+    for key in BY_COLUMN:
         given = by_column(getattr(reading, key)).items()
         names[key] = by_column(*({name if name == EVERY_COLUMN else find(name): codes} for name, codes in given))
     return replace(reading, target=find(str(reading.target)), **names)
@@ -85,12 +118,20 @@ def schema_of(
 ) -> Schema:
     codes = by_column(reading.missing), by_column(reading.not_missing)
     dialect, rules = replace(dialect, decimal=mark), 1 if request.first_rules else RULES
-    return Schema(inputs, *codes, columns, str(reading.target), dialect, rules)
+    roles = reading.offset, reading.exposure, reading.weights
+    return Schema(inputs, *codes, columns, str(reading.target), dialect, rules, *roles, reading.impute == "drop")
 
 
-def dataset_of(table: Table, schema: Schema, target: Target, notes: list[str]) -> Dataset:
+def usable_rows(table: Table, schema: Schema, target: Target, roles: Roles, notes: list[str]) -> Table:
+    """Those that would have been trained on."""
+    roles = roles.for_test(table, notes)
+    table = roles.rows(target.rows(table, notes), notes)
+    return table.take(complete_rows(table, [*schema.inputs, *roles.numeric], notes)) if schema.complete else table
+
+
+def dataset_of(table: Table, schema: Schema, target: Target, roles: Roles, notes: list[str]) -> Dataset:
     columns = tuple(name for each in schema.inputs for name in each.outputs)
-    return Dataset(features_of(table, schema.inputs, notes), target.values(table, notes), columns)
+    return roles.attach(Dataset(features_of(table, schema.inputs, notes), target.values(table, notes), columns), table)
 
 
 def _without_totals(table: Table, notes: list[str]) -> Table:
@@ -123,13 +164,12 @@ def _uses_codes(table: Table, name: str) -> bool:
 
 
 def _divided(
-    tables: list[Table], target: Target, request: Request, first: int | None, notes: list[str]
+    tables: list[Table], target: Target, request: Request, at: Sites | None
 ) -> list[tuple[Table, Table | None]]:
     """Each table's rows to train on, and those held out."""
     pairs = []
     for place, table in enumerate(tables):
-        table = target.rows(table, notes)
-        train, held = request.divide(target.values(table, []), None if first is None else first + place)
+        train, held = request.divide(target.values(table, []), at.first + place if at else None)
         pairs.append((table.take(train), None if held is None else table.take(held)))
     return pairs
 

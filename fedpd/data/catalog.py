@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedpd.data.dataset import Data, Scale, Share, UserData, alone
+from fedpd.data.dataset import Contrasts, Data, Scale, Share, UserData, alone
 from fedpd.draws import generator, uniform
 from fedpd.errors import FedpdError
 from fedpd.options import BelowOne, Count
@@ -33,6 +33,9 @@ class Request:
     """Whether this is the rest of a run that the first release began."""
     as_needed: bool = False
     """Whether the problem can read files of images when it needs them."""
+    contrasts: Contrasts = "none"
+    survival: bool = False
+    """Whether the target is a time, which ends in an event or is censored."""
 
     @property
     def rng(self) -> np.random.Generator:

@@ -31,6 +31,8 @@ class Column:
     """What the file declares cells of text to be. Delimited text declares nothing."""
     values: np.ndarray | None = None
     """Beside text, the numbers that the file itself holds, and NaN elsewhere."""
+    levels: tuple[str, ...] = ()
+    """The order of its categories, if the file declares one."""
 
     @property
     def is_numeric(self) -> bool:

@@ -14,6 +14,8 @@ from fedpd.limits import MAX_FEATURES
 
 Scale = Literal["none", "standard", "minmax", "unit_rows"]
 IndexBase = Literal[0, 1]
+Contrasts = Literal["none", "all", "but_first"]
+"""Which categorical columns get a reference level without being given one. With no intercept, the first needs none."""
 
 WARNING = "warning: "
 """A note that begins so is also part of the result's message."""
@@ -68,6 +70,30 @@ class Dataset:
         return Dataset(
             self.features[rows], self.target[rows], self.columns, None if self.groups is None else self.groups[rows]
         )
+
+
+@dataclass(frozen=True)
+class Observations(Dataset):
+    """Rows with more than a target. `Dataset` is public, and these fields are not."""
+
+    weights: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    """What is added to each row's linear predictor."""
+    event: np.ndarray | None = None
+    """If the target is a survival time: whether it ended in the event, and was not censored."""
+
+    @staticmethod
+    def of(rows: Dataset) -> "Observations":
+        return rows if isinstance(rows, Observations) else Observations(**vars(rows))
+
+    @property
+    def extras(self) -> dict[str, np.ndarray]:
+        """Those of these fields that are set."""
+        return {key: each for key in ("weights", "offset", "event") if (each := getattr(self, key)) is not None}
+
+    def take(self, rows: np.ndarray | slice) -> "Observations":
+        extras: dict[str, Any] = {key: each[rows] for key, each in self.extras.items()}
+        return Observations(**vars(super().take(rows)) | extras)
 
 
 @dataclass(frozen=True)
@@ -127,6 +153,12 @@ class UserData(Data):
     """Set if `test` holds the hosted sites' own test rows, one after the other: how many each has."""
     test_by_party: bool = False
     """Whether `test` holds only the columns of the hosted parties."""
+    frequencies: bool = False
+    """Whether a row's weight is the number of rows that it stands for."""
+    site_columns: int = 0
+    """The last so many features are the sites' indicators."""
+    imputed: bool = False
+    """Whether missing numbers in any site's training rows were filled in."""
 
     def about(self) -> dict[str, Any]:
         return super().about() | ({"sites": self.sites} if self.sites else {})
@@ -140,7 +172,12 @@ def stacked(parts: Sequence[Dataset]) -> Dataset:
     if len(parts) == 1:
         return parts[0]
     features, target = stack_rows([part.features for part in parts]), np.concatenate([part.target for part in parts])
-    return Dataset(features, target, parts[0].columns)
+    extras = [Observations.of(part).extras for part in parts]
+    if not (keys := {key for each in extras for key in each}):
+        return Dataset(features, target, parts[0].columns)
+    pairs = list(zip(parts, extras, strict=True))  # only weights can be lacking, at a site's test rows
+    joined = {key: np.concatenate([each.get(key, np.ones(len(part))) for part, each in pairs]) for key in keys}
+    return Observations(features, target, parts[0].columns, **joined)
 
 
 def as_dataset(features: Any, target: Any) -> Dataset:

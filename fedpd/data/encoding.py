@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import WARNING, Share, alone, gather, name_key
+from fedpd.data.dataset import WARNING, Contrasts, Share, alone, gather, name_key
 from fedpd.data.inputs import Input, cell_fault, number_fault, refusal, units_clash
+from fedpd.data.levels import chosen_reference, in_order
 from fedpd.data.numbers import BARE_NUMBER, ERROR, NUMBER_LIKE, Mark, has_leading_zero
-from fedpd.data.reading import ReadOptions, listed
+from fedpd.data.reading import COLUMN_LISTS, ReadOptions, listed
 from fedpd.data.spellings import NO_VALUE, Seen, few, in_words, look_alikes, reconcile, rivals, unlinked
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
@@ -31,21 +32,24 @@ class Encoder:
     notes: list[str] = field(default_factory=list)
     faults: dict[str, str] = field(default_factory=dict)
     """Why a column cannot be used, by its name."""
+    contrasts: Contrasts = "none"
 
     @property
     def reading(self) -> ReadOptions:
         return self.tables[0].reading
 
     def features(self, set_aside: Sequence[str | None]) -> list[str]:
-        """The columns to learn from, in the first site's order. `set_aside` have other uses."""
-        reading, dropped = self.reading, listed(self.reading.drop)
-        kept = {name_key(name) for key in ("keep", "categorical", "numeric") for name in listed(getattr(reading, key))}
+        """The columns to learn from, as data.features or the first site orders them. `set_aside` have other uses."""
+        reading, dropped, wanted = self.reading, listed(self.reading.drop), listed(self.reading.features)
+        kept = {name_key(name) for key in COLUMN_LISTS if key != "drop" for name in listed(getattr(reading, key))}
+        places = {name_key(name): place for place, name in enumerate(wanted)}
         unused = {name_key(name) for name in (*set_aside, *dropped) if name}
-        ids = {key for table in self.tables for key in ROW_NAMES if table.has(key)} - kept - unused
+        ids = {key for table in self.tables for key in ROW_NAMES if table.has(key) and not wanted} - kept - unused
 
         def used(table: Table, name: str) -> bool:
             spacer = name.startswith("Unnamed: ") and table.column(name).is_empty
-            return name_key(name) not in unused and name_key(name) not in ids and not spacer
+            key = name_key(name)
+            return key not in unused and (key in places if wanted else key not in ids and not spacer)
 
         sites = gather(
             self.share, [[table.origin, [n for n in table.names if used(table, n)]] for table in self.tables]
@@ -56,24 +60,24 @@ class Encoder:
             where = "; ".join(
                 [f"{origin} lacks {[spelt[k] for k in keys[:10]]}" for origin, keys in lacking if keys][:4]
             )
-            raise FedpdError(
-                f"the sites must have the same columns, but {where}. Rename them, or add {self._drop(odd)}"
-            )
+            raise FedpdError(f"the sites must have the same columns, but {where}. Rename them, or {self._drop(odd)}")
         self.notes += [f"dropped as asked: {', '.join(sorted(dropped))}"] * bool(dropped)
         self.notes += [f"dropped {key!r}, which numbers the rows (data.keep keeps it)" for key in sorted(ids)]
-        return sites[0][1]
+        return sorted(sites[0][1], key=lambda name: places.get(name_key(name), 0))
 
     def _drop(self, names: Sequence[str]) -> str:
-        """The key to paste."""
+        """How to leave them out, with the key to paste."""
+        if self.reading.features:
+            return "take them off data.features"
         entries = [f'"{name}"' if "," in name else name for name in (*listed(self.reading.drop), *names)]
-        return shlex.quote(f"data.drop=[{','.join(entries)}]")
+        return "add " + shlex.quote(f"data.drop=[{','.join(entries)}]")
 
     def require_sound(self, target: str | None = None) -> None:
         faults = {name: fault for part in reversed(self.share(self.faults)) for name, fault in part.items()}
         if faults:
             way_out = "A text that stands for no value goes in data.missing, and a column of codes in data.categorical."
             if features := [name for name in faults if name != target]:
-                way_out += f" To leave {'them' if len(features) > 1 else 'it'} out, add {self._drop(features)}"
+                way_out += f" To leave {'them' if len(features) > 1 else 'it'} out, {self._drop(features)}"
             raise refusal(list(faults.values()), way_out)
 
     # Numbers or categories
@@ -148,10 +152,24 @@ class Encoder:
         category = reconcile(seen, declared and not first_rules, not first_rules, by_count and not first_rules)
         return [(site.origin, {category[label] for label in site.counts}) for site in seen]
 
-    def _categorical(self, name: str) -> Input:
+    def levels(self, name: str, found: Sequence[str], contrast: bool, order: Sequence[str] = ()) -> Input:
+        """The input for these categories. It has a reference level if the user names one, or with `contrast`."""
+        reference = chosen_reference(name, found, self.reading)
+        if not found or (reference is None and not contrast):
+            self.notes.append(f"{name}: encoded as {len(found)} indicators, for {few(found)}")
+            return Input(name, categories=list(found))
+        typed = [table.column(name).levels for table in self.tables if table.has(name)]
+        declared = gather(self.share, [[label for label in each if label in found] for each in typed])
+        found = in_order(found, [order, *declared])
+        reference = found[0] if reference is None else reference
+        others = few([each for each in found if each != reference]) or "nothing, so it is left out"
+        self.notes.append(f"{name}: the reference level {reference!r} is compared with {others}")
+        return Input(name, categories=found, reference=reference)
+
+    def _categorical(self, name: str, contrast: bool) -> Input:
         sites = self.categories(name)
         found = sorted({label for _, labels in sites for label in labels})
-        self.notes.append(f"{name}: encoded as {len(found)} indicators, for {few(found)}")
+        encoded = self.levels(name, found, contrast)
         groups = unlinked([(origin, labels - {NO_VALUE}) for origin, labels in sites])
         if len(groups) > 1 and any(len(labels) > 1 for _, labels in groups):
             self.notes.append(f"{WARNING}the sites share no category of {name!r}: {in_words(groups)}")
@@ -159,7 +177,7 @@ class Encoder:
             self.notes.append(f"{WARNING}the sites may spell categories of {name!r} differently: {few(doubtful, 4)}")
         elif twins := [" and ".join(group) for group in look_alikes(found)]:
             self.notes.append(f"{name}: {few(twins, 4)} are different categories, as they are written")
-        return Input(name, categories=found)
+        return encoded
 
     # Numbers
 
@@ -183,7 +201,7 @@ class Encoder:
             if empty := [origin for origin, count in zip(origins, counts, strict=True) if not count]:
                 self.notes.append(f"{WARNING}the column {name!r} has no value in {few(empty, 4)}")
             in_a_row = max(highs) - min(lows) + 1 == sum(counts)
-            asked = self.reading.names("keep", name) or self.reading.names("numeric", name)
+            asked = any(self.reading.names(key, name) for key in ("features", "keep", "numeric"))
             if all(distinct) and sum(counts) >= 10 and (in_a_row or ID_NAME.search(name)) and not asked:
                 self.notes.append(
                     f"{name}: looks like an id, but is used as a number (data.id={shlex.quote(name)} sets it aside)"
@@ -234,10 +252,12 @@ class Encoder:
     def inputs(self, names: Sequence[str]) -> list[Input]:
         texts = self.are_text(names) if names else []
         numeric = self.numeric([name for name, text in zip(names, texts, strict=True) if not text])
-        found = [numeric[name] if name in numeric else self._categorical(name) for name in names]
+        factors = [name for name in names if name not in numeric]
+        contrasted = {"none": [], "all": factors, "but_first": factors[1:]}[self.contrasts]
+        found = [numeric[name] if name in numeric else self._categorical(name, name in contrasted) for name in names]
         self.notes += [f"dropped {name!r}, which is empty" for name, each in numeric.items() if each is None]
         self.require_sound()
-        if not any(found):
+        if not any(each and each.outputs for each in found):
             raise FedpdError(
                 f"{self.tables[0].origin} has no column to learn from. Check data.separator and data.drop."
             )

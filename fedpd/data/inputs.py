@@ -16,27 +16,30 @@ MOST_FAULTS = 30
 
 @dataclass(frozen=True)
 class Input:
-    """A column of numbers, with what stands in for a missing one; or of categories, each of which gets an indicator."""
+    """A column of numbers, with what stands in for a missing one; or of categories, which get indicators."""
 
     name: str
     fill: float | None = None
     categories: list[str] | None = None
     unit: str = ""
     """The sign that its numbers were written with, such as % or $."""
+    reference: str | None = None
+    """The category that the others are compared with. It has no indicator."""
 
     @property
     def outputs(self) -> list[str]:
-        return [self.name] if self.categories is None else [f"{self.name}={each}" for each in self.categories]
+        if self.categories is None:
+            return [self.name]
+        return [f"{self.name}={each}" for each in self.categories if each != self.reference]
 
     def apply(self, table: Table, notes: list[str]) -> np.ndarray:
         if self.categories is not None:
             places = places_among(self.categories, table, self.name, notes)
             if unseen := int((places < 0).sum()):
                 first = table.where(self.name, places.argmin())
-                notes.append(
-                    f"{self.name}: {unseen:,} with a category unseen in training, so with no indicator ({first})"
-                )
-            return places[:, None] == np.arange(len(self.categories))
+                how = "with no indicator" if self.reference is None else f"taken as {self.reference!r}"
+                notes.append(f"{self.name}: {unseen:,} with a category unseen in training, so {how} ({first})")
+            return places[:, None] == np.flatnonzero([each != self.reference for each in self.categories])
         if fault := number_fault(table, self.name):
             raise FedpdError(fault)
         values, _, units = table.numbers(self.name)
@@ -51,6 +54,28 @@ class Input:
                 f"{self.name}: {absent.sum():,} missing in {table.origin}{written}, filled with {self.fill:.6g}"
             )
         return np.where(absent, self.fill or 0.0, values)[:, None]
+
+
+def absent_cells(table: Table, name: str, labels: Sequence[str] | None = None) -> np.ndarray:
+    """A mask of the rows without a value: in a column of numbers, or in one of these `labels`."""
+    if labels is None:
+        values, other, _ = table.numbers(name)
+        return np.isnan(values) & ~other
+    texts, gaps, real = table.texts(name), table.gaps(name), [label for label in labels if label != NO_VALUE]
+    absent = {label for label in set(texts) if label.casefold() in gaps}
+    return np.isin(texts, list(absent)) & (places_among(real, table, name, []) < 0)
+
+
+def complete_rows(table: Table, inputs: Sequence[Input], notes: list[str]) -> np.ndarray:
+    """The numbers of the rows that have a value in each of these columns."""
+    absent = {each.name: absent_cells(table, each.name, each.categories) for each in inputs if table.has(each.name)}
+    lacking = np.any([np.full(len(table), False), *absent.values()], axis=0)
+    if lacking.any():
+        where = few([f"{mask.sum():,} in {name}" for name, mask in absent.items() if mask.any()])
+        if lacking.all():
+            raise FedpdError(f"data.impute=drop leaves no row of {table.origin}. Values are missing: {where}.")
+        notes.append(f"left out {lacking.sum():,} of the {len(table):,} rows of {table.origin} as incomplete ({where})")
+    return np.flatnonzero(~lacking)
 
 
 def how_written(table: Table, name: str, absent: np.ndarray) -> tuple[list[str], str]:

@@ -28,7 +28,7 @@ def find_classes(target: np.ndarray, share: Share = alone) -> list[Any]:
             f"{MAX_CLASSES}, and a quarter of the rows). To predict a number, use problem=least_squares."
         )
     if len(classes) < 2:
-        raise FedpdError(f"every row has the label {classes[0]!r}, and a classifier needs at least two classes.")
+        raise FedpdError(f"every row has the label {classes[0]!r}, and a classifier needs more than this one class.")
     return [int(label) if isinstance(label, float) and not fractional else label for label in classes]
 
 

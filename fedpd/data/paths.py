@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -51,3 +52,16 @@ def by_client(pattern: str) -> dict[str, str]:
     parts = [re.sub(r"([*?[])", r"[\1]", part) if CLIENT in part else part for part in Path(pattern).parts]
     fits = map(shape.fullmatch, matching(str(Path(*parts)).replace(CLIENT, "*")))
     return {fit[1]: fit[0] for fit in fits if fit}
+
+
+def short_paths(paths: Sequence[str]) -> list[str]:
+    """Without the folder that all of them are in."""
+    folder = os.path.commonpath([Path(path).absolute().parent for path in paths or ["."]])
+    return [os.path.relpath(path, folder) for path in paths]
+
+
+def site_names(paths: Sequence[str]) -> list[str]:
+    """The shortest that tell the sites apart: their files' names without a suffix, or folders, or else numbers."""
+    short = list(map(Path, short_paths(paths)))
+    choices = [path.stem for path in short], [str(path.parent) for path in short], list(map(str, short))
+    return next((names for names in choices if len({*names}) == len(names)), list(map(str, range(len(paths)))))

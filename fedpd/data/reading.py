@@ -15,8 +15,12 @@ Codes = Sequence[str | float] | str | float | ByColumn
 Paths = str | Sequence[str]
 
 EVERY_COLUMN = "*"
-COLUMN_LISTS = ("drop", "keep", "categorical", "numeric")
+COLUMN_LISTS = ("features", "drop", "keep", "categorical", "numeric")
 """The options that list columns."""
+ROLES = ("weights", "offset", "exposure", "event")
+"""The options that name one column, which is then no feature."""
+BY_COLUMN = ("missing", "not_missing", "reference")
+"""The options that hold `Codes`."""
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,21 @@ class ReadOptions:
     target: str | int | None = None
     positive: str | bool | float | None = None
     test_path: Paths | None = None
+    features: Names = ()
     drop: Names = ()
     keep: Names = ()
     categorical: Names = ()
     numeric: Names = ()
     missing: Codes = ()
     not_missing: Codes = ()
-    impute: Literal["mean", "median", "refuse"] = "mean"
+    impute: Literal["mean", "median", "drop", "refuse"] = "mean"
+    reference: Codes = ()
+    weights: str | None = None
+    weight_type: Literal["precision", "frequency"] = "precision"
+    offset: str | None = None
+    exposure: str | None = None
+    event: str | None = None
+    site_effects: bool = False
     id: str | None = None
     header: Count | Literal["none"] | None = None
     separator: str | None = None
@@ -47,10 +59,11 @@ class ReadOptions:
         return name_key(column) in map(name_key, listed(getattr(self, option) or ()))
 
     def allows_numbers(self, column: str) -> bool:
-        return not any(self.names(option, column) for option in ("drop", "categorical", "id"))
+        used = not self.features or any(self.names(option, column) for option in ("features", "target", *ROLES))
+        return used and not any(self.names(option, column) for option in ("drop", "categorical", "id"))
 
     def codes(self, option: str, column: str) -> list[str]:
-        """What `missing` or `not_missing` gives for a column."""
+        """What one of BY_COLUMN gives for a column."""
         given = by_column(getattr(self, option)).items()
         return [code for name, codes in given if name_key(name) in (EVERY_COLUMN, name_key(column)) for code in codes]
 

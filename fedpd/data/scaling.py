@@ -67,7 +67,8 @@ class Scaler:
         return weight * self.spread, bias + weight @ self.shift
 
 
-def fit_scaler(kind: Scale, features: Matrix, share: Share = alone) -> Scaler:
+def fit_scaler(kind: Scale, features: Matrix, share: Share = alone, weights: np.ndarray | None = None) -> Scaler:
+    """A row of weight 2 counts as two rows."""
     if kind in ("none", "unit_rows"):
         return Scaler(kind)
 
@@ -79,9 +80,13 @@ def fit_scaler(kind: Scale, features: Matrix, share: Share = alone) -> Scaler:
     if kind == "minmax":
         return Scaler(kind, low, np.where(constant, 1, high - low))
     features = _densified(features, kind)
-    rows = sum(share(len(features)))
-    mean = np.where(constant, low, gathered(features.sum(axis=0)).sum(axis=0) / rows)
-    deviation = np.sqrt(gathered(np.square(features - mean).sum(axis=0)).sum(axis=0) / rows)
+    rows = sum(share(len(features) if weights is None else float(weights.sum())))
+
+    def averaged(values: np.ndarray) -> np.ndarray:
+        return gathered(values.sum(axis=0) if weights is None else weights @ values).sum(axis=0) / rows
+
+    mean = np.where(constant, low, averaged(features))
+    deviation = np.sqrt(averaged(np.square(features - mean)))
     return Scaler(kind, mean, np.where(constant, 1, deviation))
 
 

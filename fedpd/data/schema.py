@@ -29,6 +29,13 @@ class Schema:
     target: str | None = None
     dialect: Dialect = field(default_factory=Dialect)
     rules: int = RULES
+    offset: str | None = None
+    exposure: str | None = None
+    weights: str | None = None
+    complete: bool = False
+    """Whether rows with a missing value were left out."""
+    site: str | None = None
+    """The input that holds each row's site."""
 
     def record(self) -> dict[str, Any]:
         return asdict(self) | {
@@ -48,7 +55,8 @@ class Schema:
         """The table with the training's names, missing-value codes and decimal mark."""
         reading = table.reading
         table = self._named(table, notes, with_target) if not table.dialect.headed else table
-        numeric = {name_key(each.name) for each in self.inputs if each.categories is None} | {name_key(self.target)}
+        others = filter(None, (self.target, self.offset, self.exposure, self.weights))
+        numeric = {name_key(each.name) for each in self.inputs if each.categories is None} | {*map(name_key, others)}
         options = ReadOptions(
             drop=[name for name in table.names if name_key(name) not in numeric],
             missing=by_column(self.missing, reading.missing),
@@ -59,7 +67,8 @@ class Schema:
 
     def _named(self, table: Table, notes: list[str], with_target: bool) -> Table:
         """A table without a header has all of the training's columns, or all but the target, or just the model's."""
-        whole, used = list(self.columns), [each.name for each in self.inputs]
+        whole = list(self.columns)
+        used = [each.name for each in self.inputs if each.name != self.site or each.name in whole]
         layouts = [whole] if with_target else [used, [name for name in whole if name != self.target], whole]
         width, spare = len(table.names), table.margins[1]  # an empty last column may be a column, or a stray separator
         fitting = [names for names in layouts if width <= len(names) <= width + spare]

@@ -60,6 +60,11 @@ class Table:
         whole, among = self.part_of or (self, np.arange(len(self)))
         return replace(self, lines=self.lines[rows], part_of=(whole, among[rows]))
 
+    def with_label(self, name: str, label: str) -> "Table":
+        """With one more column, which has this category in every row."""
+        column = Column(np.full(len(self.whole), label, dtype=object), "category")
+        return replace(self, names=[*self.names, name], columns=[*self.columns, column])
+
     @property
     def whole(self) -> "Table":
         return self.part_of[0] if self.part_of else self

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedpd.data.dataset import WARNING, gather
 from fedpd.data.encoding import Encoder
-from fedpd.data.inputs import Input, features_of, how_written, places_among
+from fedpd.data.inputs import Input, absent_cells, features_of, how_written, places_among
 from fedpd.data.numbers import BARE_NUMBER, has_leading_zero, is_number, plain, spell
 from fedpd.data.reading import EVERY_COLUMN, by_column
 from fedpd.data.spellings import NO_VALUE, SYNONYMS, in_words, rivals, text_key, unlinked
@@ -30,13 +30,7 @@ class Target:
 
     def rows(self, table: Table, notes: list[str]) -> Table:
         """Those that have one."""
-        if self.labels is None:
-            values, other, _ = table.numbers(self.name)
-            known = ~np.isnan(values) | other
-        else:
-            texts, gaps = table.texts(self.name), table.gaps(self.name)
-            absent = {label for label in set(texts) if label.casefold() in gaps}
-            known = ~np.isin(texts, list(absent)) | (places_among(self.labels, table, self.name, []) >= 0)
+        known = ~absent_cells(table, self.name, self.labels)
         if not known.any():
             raise FedpdError(f"the column {self.name!r} of {table.origin} is empty.")
         if not known.all():
@@ -82,6 +76,14 @@ def learn_target(encoder: Encoder, name: str, classes: bool) -> Target:
     if compared and not encoder.reading.names("categorical", name):
         _compare_sites(name, sites, encoder.notes)
     return target
+
+
+def survival_time(encoder: Encoder, name: str) -> Target:
+    """A target of which nothing is shared: its least and largest value would be two patients' times."""
+    for table in encoder.tables:
+        if absent_cells(table, name).all() or table.numbers(name).other.any():
+            raise FedpdError(f"the column {name!r} of {table.origin} must hold survival times, as plain numbers.")
+    return Target(name)
 
 
 def _is_spelt(table: Table, name: str) -> bool:

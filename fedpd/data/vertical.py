@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.data.assembly import dataset_of, schema_of
+from fedpd.data.assembly import dataset_of, schema_of, usable_rows
 from fedpd.data.catalog import Request
-from fedpd.data.dataset import WARNING, Dataset, UserData, gather, name_key
+from fedpd.data.dataset import WARNING, Contrasts, Dataset, UserData, gather, name_key
 from fedpd.data.encoding import Encoder
-from fedpd.data.inputs import Input, features_of
+from fedpd.data.inputs import Input, complete_rows, features_of
+from fedpd.data.levels import require_references_used
 from fedpd.data.numbers import plain
 from fedpd.data.reading import COLUMN_LISTS, EVERY_COLUMN, Dialect, by_column, listed
+from fedpd.data.roles import DOMAINS, Roles, named_roles, observed, role_values, set_aside
+from fedpd.data.schema import Schema
 from fedpd.data.spellings import few, match
 from fedpd.data.tables import Table
 from fedpd.data.targets import Target, learn_target
@@ -21,7 +24,7 @@ from fedpd.errors import FedpdError
 
 
 def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Request, apart: bool) -> UserData:
-    """One table for each hosted party. The ids and the target become known to all; no other column does.
+    """One table for each hosted party. Of its columns, only the ids, target, weights and offset become known to all.
 
     `tests` are the parties' own test tables if they are `apart`. Otherwise the first may hold all parties' columns.
     """
@@ -31,31 +34,37 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         raise FedpdError("name the column to predict with data.target=NAME. At least one party's file must have it.")
     key, name = reading.id or "id", str(reading.target)
     _warn_of_unknown_columns(tables, request, notes)
+    if request.survival or reading.site_effects:
+        raise FedpdError(f"{'problem=cox' if request.survival else 'data.site_effects'} needs a split by rows.")
+    roles, aside = named_roles(reading, False), [key, name, *set_aside(reading)]
+    tables = [_usable(table, roles, aside, notes) for table in tables]
     tables, values = _joined(tables, key, name, request, notes)
     train, held = request.divide(values)
 
-    own = [_inputs(table.take(train), [key, name], notes) for table in tables]
+    own = [_inputs(table.take(train), aside, notes, request.contrasts) for table in tables]
     shared = gather(share, [[list(map(asdict, inputs)), mark] for inputs, mark in own])
     parties, marks = [[Input(**each) for each in inputs] for inputs, _ in shared], {mark for _, mark in shared} - {None}
     inputs = [each for party in parties for each in party]
     if len(keys := [name_key(each.name) for each in inputs]) > len(set(keys)):
         raise FedpdError(f"several parties have a column {max(keys, key=keys.count)!r}. Rename it, or use data.drop.")
+    require_references_used(inputs, reading)
     schema = schema_of(inputs, reading, [], Dialect(), marks.pop() if len(marks) == 1 else None, request)
     columns = tuple(output for each in inputs for output in each.outputs)
 
     def side_by_side(parts: list[Table], target: np.ndarray) -> Dataset:
         blocks = [features_of(part, each, notes) for part, (each, _) in zip(parts, own, strict=True)]
-        return Dataset(np.hstack(blocks), target, columns)
+        return observed(Dataset(np.hstack(blocks), target, columns), **_role_columns(parts, roles, request))
 
     test = None if held is None else side_by_side([table.take(held) for table in tables], values[held])
     if apart:
         if not all(tests):
             raise FedpdError("every party needs a test file, since each holds some of the columns.")
-        conformed = [schema.conform(table, notes) for table in tests if table]
+        conformed = [_usable(schema.conform(table, notes), roles, aside, notes, schema) for table in tests if table]
         test = side_by_side(*_joined(conformed, key, name, request, notes))
     elif tests[0]:
         target = Target(name, sorted(set(values.tolist())) if values.dtype.kind == "U" else None)
-        test = dataset_of(target.rows(schema.conform(tests[0], notes, with_target=True), notes), schema, target, notes)
+        table = usable_rows(schema.conform(tests[0], notes, with_target=True), schema, target, roles, notes)
+        test = dataset_of(table, schema, target, roles.for_test(table, notes), notes)
     return UserData(
         side_by_side([table.take(train) for table in tables], values[train]),
         test,
@@ -64,7 +73,29 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         notes=tuple(dict.fromkeys(gather(share, notes))),
         positive=reading.positive,
         test_by_party=apart or held is not None,
+        frequencies=reading.weight_type == "frequency",
     )
+
+
+def _usable(table: Table, roles: Roles, aside: list[str], notes: list[str], schema: Schema | None = None) -> Table:
+    """A party's rows without those of weight 0, and with data.impute=drop without the incomplete ones."""
+    table = roles.rows(table, notes) if roles.weights and table.has(roles.weights) else table
+    if not (schema.complete if schema else table.reading.impute == "drop"):
+        return table
+    inputs = schema.inputs if schema else _inputs(table, aside, [], "none")[0]
+    return table.take(complete_rows(table, [*inputs, *roles.numeric], notes))
+
+
+def _role_columns(tables: list[Table], roles: Roles, request: Request) -> dict[str, np.ndarray]:
+    """Each from the first party that has it. The rows are in one order already."""
+    found = {}
+    for role in (role for role in DOMAINS if getattr(roles, role)):
+        name = getattr(roles, role)
+        given = gather(request.share, [role_values(table, name, role).tolist() for table in tables if table.has(name)])
+        if not given:
+            raise FedpdError(f"data.{role} names the column {name!r}, which no party has.")
+        found[role] = np.array(given[0])
+    return found
 
 
 def _warn_of_unknown_columns(tables: list[Table], request: Request, notes: list[str]) -> None:
@@ -76,11 +107,11 @@ def _warn_of_unknown_columns(tables: list[Table], request: Request, notes: list[
         notes.append(f"{WARNING}the options name {few(unknown)}, but no party has such a column")
 
 
-def _inputs(table: Table, set_aside: list[str], notes: list[str]) -> tuple[list[Input], str | None]:
-    """A party's inputs and decimal mark. It may hold only the target."""
-    encoder = Encoder([table], notes=notes)
-    names = encoder.features(set_aside)
-    inputs = encoder.inputs(names) if names or not all(map(table.has, set_aside)) else []
+def _inputs(table: Table, aside: list[str], notes: list[str], contrasts: Contrasts) -> tuple[list[Input], str | None]:
+    """A party's inputs and decimal mark. It may hold only the target, weights or offset."""
+    encoder = Encoder([table], notes=notes, contrasts=contrasts)
+    names = encoder.features(aside)
+    inputs = encoder.inputs(names) if names or not any(map(table.has, aside[1:])) else []
     return inputs, encoder.decimal([each.name for each in inputs if each.categories is None])
 
 
@@ -94,7 +125,7 @@ def _joined(
         if table.has(name):
             target = learn_target(Encoder([table], notes=notes), name, request.classes)
             rows, names = target.rows(table, notes), np.array(list(own), dtype=object)
-            labelled = names[rows.part_of[1]] if rows.part_of else names
+            labelled = names[np.isin(table.lines, rows.lines)]
             known.append([table.origin, dict(zip(labelled, target.values(rows, notes).tolist(), strict=True))])
     targets = _agreed(gather(share, known), key)
     everyone = list(map(set, gather(share, [list(party) for party in ids])))

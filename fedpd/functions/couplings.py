@@ -52,31 +52,52 @@ class Coupling(ABC):
 
 
 class LossCoupling(Coupling):
-    """h(z) = weight · Σ_j ℓ(z_j, y_j), and with `nonnegative` subject to z ≥ 0."""
+    """h(z) = Σ_j weight_j ℓ(z_j + offset_j, y_j), and with `nonnegative` subject to z + offset ≥ 0.
 
-    def __init__(self, loss: Loss, target: Tensor, weight: float, nonnegative: bool = False) -> None:
-        self.loss, self.target, self.weight, self.nonnegative = loss, target, weight, nonnegative
+    A weight that is the same for all rows is a number.
+    """
+
+    def __init__(
+        self,
+        loss: Loss,
+        target: Tensor,
+        weight: float | Tensor,
+        nonnegative: bool = False,
+        offset: Tensor | None = None,
+    ) -> None:
+        self.loss, self.target, self.weight, self.nonnegative, self.offset = loss, target, weight, nonnegative, offset
+        least, most = (weight, weight) if isinstance(weight, float) else map(float, weight.aminmax())
         if loss.smooth and not nonnegative:
-            self.conjugate_convexity = 1 / (weight * loss.curvature_bound())
+            self.conjugate_convexity = 1 / (most * loss.curvature_bound())
         if loss.quadratic:
-            self.conjugate_smoothness = 1 / weight
+            self.conjugate_smoothness = 1 / least
+
+    def shifted(self, z: Tensor) -> Tensor:
+        return z if self.offset is None else z + self.offset
 
     def value(self, z: Tensor) -> float:
-        return self.weight * float(self.loss.value(z, self.target).sum())
+        values = self.loss.value(self.shifted(z), self.target)
+        return self.weight * float(values.sum()) if isinstance(self.weight, float) else float(self.weight @ values)
 
     def _projected(self, z: Tensor) -> Tensor | None:
-        return z.clamp(min=0) if self.nonnegative else None
+        return self._argument(self.shifted(z).clone()) if self.nonnegative else None
 
-    def _floored(self, z: Tensor) -> Tensor:
-        return z.clamp_(min=0) if self.nonnegative else z
+    def _argument(self, predictions: Tensor) -> Tensor:
+        """The z for the nearest predictions that are allowed."""
+        predictions = predictions.clamp_(min=0) if self.nonnegative else predictions
+        return predictions if self.offset is None else predictions - self.offset
 
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
-        if isinstance(step, Tensor) and type(self.loss).prox.__module__ != Loss.__module__:  # it may want a number
-            return _by_row(self.prox, z, step)
-        return self._floored(self.loss.prox(z, self.target, step * self.weight))
+        prox = type(self.loss).prox
+        if prox.__module__ != Loss.__module__:  # a plugin's may want one number as its step
+            if isinstance(self.weight, Tensor):
+                prox = Loss.prox
+            elif isinstance(step, Tensor):
+                return _by_row(self.prox, z, step)
+        return self._argument(prox(self.loss, self.shifted(z), self.target, step * self.weight))
 
     def conjugate_gradient(self, lam: Tensor) -> Tensor:
-        return self._floored(self.target + lam / self.weight)
+        return self._argument(self.target + lam / self.weight)
 
 
 class Limits(Coupling):

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class LinearLosses(LocalLosses):
-    """f_i(x) = Σ_j c_j ℓ(a_j·x, y_j) + (ridge/2)‖w‖² over client i's rows j, in closed form.
+    """f_i(x) = Σ_j c_j ℓ(a_j·x + offset_j, y_j) + (ridge/2)‖w‖² over client i's rows j, in closed form.
 
     w is x without its last `free` entries. `stacked` holds the clients' rows one after the other, `sizes` of each;
     or they are its rows `order`.
@@ -43,6 +43,7 @@ class LinearLosses(LocalLosses):
         free: int,
         like: Tensor,
         order: np.ndarray | None = None,
+        offset: np.ndarray | None = None,
     ) -> None:
         self.loss, self.ridge, self.free, self.like, self.sizes = loss, ridge, free, like, sizes
         self.clients, self.width = len(sizes), stacked.shape[1] * loss.outputs
@@ -52,6 +53,8 @@ class LinearLosses(LocalLosses):
         self.target = self.blocks.spread(target, like)
         self.target[self.blocks.spread(np.ones(len(target)), like) == 0] = float(target[0])  # padding: any valid label
         self.weights = self.blocks.spread(weights, like)
+        self.offset = None if offset is None else self.blocks.spread(offset, like)
+        self._offset = offset
         self._ridges = like.new_full((self.width,), ridge)
         self._ridges[self.width - free :] = 0
         # Sums and the proof of convergence need the rows in float64, whatever the type of the run.
@@ -83,17 +86,25 @@ class LinearLosses(LocalLosses):
             other._unrounded = stacked, order, to_numpy(other.target[self.blocks.slots]), weights
         return other
 
+    def _predictions(self, x: Tensor) -> Tensor:
+        z = self.blocks.forward(x)
+        return z if self.offset is None else z + self.offset
+
     def value(self, x: Tensor) -> Tensor:
-        values = self.blocks.client_sums(self.loss.value(self.blocks.forward(x), self.target) * self.weights)
+        values = self.blocks.client_sums(self.loss.value(self._predictions(x), self.target) * self.weights)
         return (values + x.square() @ self._ridges / 2 if self.ridge else values)[:, None]
 
     def gradient(self, x: Tensor) -> Tensor:
         fused = self._fused_gradient
-        return fused(x) if fused else self._gradient(x, self.blocks, self.target, self.weights)
+        return fused(x) if fused else self._gradient(x, self._predictions(x), self.blocks, self.target, self.weights)
 
     @cached_property
     def _fused_gradient(self) -> Callable[[Tensor], Tensor] | None:
-        if not isinstance(self.blocks, WideBlocks) or type(self.loss) not in (Squared, Logistic):
+        if (
+            not isinstance(self.blocks, WideBlocks)
+            or type(self.loss) not in (Squared, Logistic)
+            or self.offset is not None
+        ):
             return None
         data = self.target.numpy(), self.weights.numpy(), self._ridges.numpy(), type(self.loss) is Logistic
         return partial(self.blocks.kernels.gradient, data=data)
@@ -104,7 +115,9 @@ class LinearLosses(LocalLosses):
         factors = np.empty(len(order))
         scale = np.repeat(sizes / np.minimum(sizes, size), sizes)
         factors[order] = (np.arange(len(order)) - starts < size) * scale
-        return self._gradient(x, self.blocks, self.target, self.weights * self.blocks.spread(factors, x))
+        return self._gradient(
+            x, self._predictions(x), self.blocks, self.target, self.weights * self.blocks.spread(factors, x)
+        )
 
     @cached_property
     def _stacked(self) -> Matrix:
@@ -119,7 +132,8 @@ class LinearLosses(LocalLosses):
             blocks: Blocks = DenseBlocks(picked, length, self.like)
         else:
             blocks = SparseBlocks(picked, length, self.like, keep_order=True)
-        return self._gradient(x, blocks, self.target[slots], self.weights[slots] * x.new_tensor(factors.ravel()))
+        z = blocks.forward(x) if self.offset is None else blocks.forward(x) + self.offset[slots]
+        return self._gradient(x, z, blocks, self.target[slots], self.weights[slots] * x.new_tensor(factors.ravel()))
 
     @cached_property
     def row_smoothness(self) -> Tensor:
@@ -132,17 +146,19 @@ class LinearLosses(LocalLosses):
         ridges = self.clients * self.ridge * (np.arange(self.width) < self.width - self.free)
         if self._unrounded:
             stacked, order, target, weights = self._unrounded
-            return LinearTotal(stacked if order is None else stacked[order], target, weights, self.loss, ridges)
+            return LinearTotal(
+                stacked if order is None else stacked[order], target, weights, self.loss, ridges, self._offset
+            )
         target, weights = (each[self.blocks.slots].cpu().numpy() for each in (self.target, self.weights))
-        return LinearTotal(self._stacked, target, weights, self.loss, ridges)
+        return LinearTotal(self._stacked, target, weights, self.loss, ridges, self._offset)
 
-    def _gradient(self, x: Tensor, blocks: Blocks, target: Tensor, weights: Tensor) -> Tensor:
-        slopes = self.loss.derivative(blocks.forward(x), target)
+    def _gradient(self, x: Tensor, z: Tensor, blocks: Blocks, target: Tensor, weights: Tensor) -> Tensor:
+        slopes = self.loss.derivative(z, target)
         gradient = blocks.adjoint(slopes.mul_(weights if slopes.ndim == 1 else weights[:, None]))
         return gradient.addcmul_(x, self._ridges) if self.ridge else gradient
 
     def hessian(self, x: Tensor, among: Tensor) -> Tensor:
-        curvature = finite_curvature(self.loss, self.blocks.forward(x), self.target)
+        curvature = finite_curvature(self.loss, self._predictions(x), self.target)
         if curvature.ndim == 1:
             hessian = self.blocks.gram(curvature * self.weights, among)
         else:
@@ -159,7 +175,7 @@ class LinearLosses(LocalLosses):
     def slide(
         self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray, g: Regularizer
     ) -> tuple[Tensor, Tensor]:
-        if type(self.loss) is not Hinge or u.device.type != "cpu" or g.domain != "all" or g.opaque:
+        if type(self.loss) is not Hinge or not u.is_cpu or g.domain != "all" or g.opaque or self.offset is not None:
             return super().slide(u, pull, eta, inertia, weights, g)
         terms = float(g.l1), float(g.radius or np.inf), self.width - g.free
         return self._hinge_kernel.slide(u, pull, eta, inertia, weights, self._ridges, terms)

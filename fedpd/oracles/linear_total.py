@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property, reduce
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,9 +21,18 @@ CHUNK = 2**20
 
 
 class LinearTotal(Total):
-    """Σ_j c_j ℓ(a_j·x, y_j) + ½ Σ_k ridges_k x_k². With K outputs, x is a flattened matrix with K columns."""
+    """Σ_j c_j ℓ(a_j·x + offset_j, y_j) + ½ Σ_k ridges_k x_k². With K outputs, x is a flat matrix of K columns."""
 
-    def __init__(self, rows: Matrix, target: np.ndarray, weights: np.ndarray, loss: Loss, ridges: np.ndarray) -> None:
+    def __init__(
+        self,
+        rows: Matrix,
+        target: np.ndarray,
+        weights: np.ndarray,
+        loss: Loss,
+        ridges: np.ndarray,
+        offset: np.ndarray | None = None,
+    ) -> None:
+        self.offset = offset
         self.rows, self.target, self.weights, self.loss, self.ridges = rows, target, weights, loss, ridges
         self.width, self.quadratic = len(ridges), loss.quadratic
         self._y, self._last = torch.tensor(target, dtype=torch.float64), [np.empty(0), np.empty(0)]
@@ -60,13 +70,21 @@ class LinearTotal(Total):
         vars(other).pop("bound", None)
         return other
 
+    def take(self, rows: np.ndarray, factor: float = 1.0) -> Self:
+        """The sum over some of the rows, with their weights times a factor."""
+        offset, weights = None if self.offset is None else self.offset[rows], factor * self.weights[rows]
+        return type(self)(self.rows[rows], self.target[rows], weights, self.loss, self.ridges, offset)
+
+    def shifted(self, z: np.ndarray) -> np.ndarray:
+        return z if self.offset is None else z + self.offset
+
     def forward(self, x: np.ndarray) -> np.ndarray:
         return self.rows @ (x if self.loss.outputs == 1 else x.reshape(-1, self.loss.outputs))
 
     def predictions(self, x: np.ndarray) -> np.ndarray:
-        """`forward`, kept for the model that was last asked about."""
+        """`forward` plus the offset, kept for the model that was last asked about."""
         if not np.array_equal(self._last[0], x):
-            self._last[:] = x.copy(), self.forward(x)
+            self._last[:] = x.copy(), self.shifted(self.forward(x))
         return self._last[1]
 
     def adjoint(self, slopes: np.ndarray) -> np.ndarray:
@@ -127,6 +145,34 @@ class LinearTotal(Total):
         weighted = (way.T * self.weights).T
         found = [np.vdot(self.at(self.loss.derivative, z + length * way), weighted) for length in lengths]
         return np.array(found) + self.ridges @ (x * direction) + lengths * (self.ridges @ direction**2)
+
+    def kept_curvature(self, x: np.ndarray, step: np.ndarray) -> tuple[float, float]:
+        """The rows' curvature along a step: what is left of it at twice the step, and what there is at x."""
+        z, t = self.predictions(x), self.contrasts(self.forward(step))
+
+        def bent(at: np.ndarray) -> np.ndarray:
+            curvatures = self.curvatures(at)
+            return curvatures * t**2 if t.ndim == 1 else np.einsum("jk,jkm,jm->j", t, curvatures, t)
+
+        here, ulps = bent(z), 8 * self.eps * abs(z)
+        return self.mean(np.minimum(here, np.maximum(bent(z + 2 * t + ulps), bent(z + 2 * t - ulps)))), self.mean(here)
+
+    def trends(self, z: np.ndarray, t: np.ndarray, negligible: float) -> tuple[int, int]:
+        """If the predictions z go on along t for ever: how many losses rise in the end, and how many keep falling."""
+        reach = abs(t).max(axis=1)
+        unit = t / np.where(reach > 0, reach, 1)[:, None]
+
+        def slopes(at: np.ndarray) -> np.ndarray:
+            return (self.at(self.loss.derivative, at[:, 0] if at.shape[1] == 1 else at).reshape(t.shape) * unit).sum(1)
+
+        far = slopes(z + 1e30 * unit)
+        far = np.where(np.isnan(far), slopes(z + 300 * unit), far)
+        return int(np.sum(~(far <= negligible * (self.loss.outputs > 1)))), int(np.sum(slopes(20 * unit) < -1e-30))
+
+    def score_products(self, x: np.ndarray, basis: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Σ_j factors_j c_j s_j s_jᵀ, where s_j is the gradient of row j's loss in the coordinates of `basis`."""
+        slopes = self.at(self.loss.derivative, self.predictions(x)).reshape(len(self.target), -1)
+        return basis.T @ RowHessian(self, factors[:, None, None] * slopes[:, :, None] * slopes[:, None]).times(basis)
 
 
 class RowHessian(Hessian):

@@ -1,6 +1,5 @@
 """A consensus problem as the methods on network-wide sums see it: the pooled objective, at one common model."""
 
-import copy
 from dataclasses import replace
 from functools import partial
 
@@ -42,10 +41,13 @@ class Pool:
         self.l1 = g.l1 * penalized(g, total.width)
         self.bounded = g.ties_weights or g.domain != "all"
 
-    def over(self, total: Total) -> "Pool":
-        other = copy.copy(self)
-        other.total = total
-        return other
+    def over(self, total: Total, g: Regularizer | None = None) -> "Pool":
+        return Pool(total, self.g if g is None else g, self._network, self._problem)
+
+    @property
+    def hosted_share(self) -> float:
+        """Of all clients, and so of the l2 term."""
+        return len(self._network.hosted) / self._network.size if self._network else 1.0
 
     def count(self, oracle: str, times: int = 1) -> None:
         if self._problem:
@@ -88,7 +90,7 @@ class Pool:
         if problem is None or problem._forge is None:
             return found
         losses = problem.losses  # type: ignore[attr-defined]
-        if isinstance(self.total, LinearTotal):
+        if isinstance(self.total, LinearTotal) and losses.sizes is not None:
             parts = torch.from_numpy(self.total.gradients(x, losses.sizes))
         else:
             parts = losses.gradient(copies(losses.like.new_tensor(x), losses.clients))

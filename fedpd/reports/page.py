@@ -12,7 +12,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from fedpd.errors import FedpdError, unknown
-from fedpd.reports import figures, tables
+from fedpd.reports import estimates, figures, tables
 from fedpd.reports.comparison import Run, Series, find_runs, gather
 from fedpd.reports.overview import differences, subject
 from fedpd.reports.style import COSTS, Style
@@ -21,6 +21,7 @@ from fedpd.runtime.result import is_cost
 from fedpd.storage import write_text
 
 MOST_LAYOUTS = 4
+MOST_MODELS = 4
 
 HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -54,6 +55,7 @@ def write_report(folders: list[Path], out: str | None = None, style: Style | Non
                 *_section("What differs", report.html(differences(series))),
                 *_section("Jobs without a curve", "".join(f"<li>{escape(note)}" for note in notes), "<ul>{}</ul>"),
                 *report.tuning(),
+                *report.models(runs),
                 *(drawn := list(report.curves()))[:1],
                 *report.costs(),
                 *drawn[1:],
@@ -107,6 +109,26 @@ class _Report:
         drawn = "Only these are drawn below." if self.style.best else f"best={self.ranked_by} draws only these."
         about = _paragraph(f"By the median over the seeds, all of which must have a value. {drawn}")
         return _section("The best setting of each method", about + self.html(table))
+
+    def models(self, runs: Sequence[Run]) -> Iterator[str]:
+        """The estimates of each distinct model of a user's table or a family, from a run that converged if any did."""
+        firsts: dict[str, Run] = {}
+        for run in sorted(runs, key=lambda run: run.result["status"] != "converged"):
+            with contextlib.suppress(FedpdError):
+                about, found = run.folder.read_about(), run.result.get("analysis") or {}
+                if (
+                    about.get("encoding")
+                    or "family" in about
+                    or "cross_validation" in found
+                    or run.result.get("test_by_site")
+                ):
+                    stated = {key: value for key, value in run.settings.items() if key.startswith(("problem", "data"))}
+                    firsts.setdefault(repr(stated), run)
+        for k, run in enumerate(list(firsts.values())[:MOST_MODELS]):
+            for title, caption, figure, table in estimates.parts_of(run):
+                image = self._image(figure, title.lower() + f" {k}" * (len(firsts) > 1))
+                whose = f": {run.folder.path.name}" * (len(runs) > 1)
+                yield from _section(title + whose, _paragraph(caption) + image + self.html(table))
 
     def costs(self) -> list[str]:
         measure = next((name for name in ("gap", "residual") if name in self.measures), "gap")

@@ -15,6 +15,9 @@ from fedpd.network.network import Network
 from fedpd.problems.base import Assessment, Problem
 from fedpd.tasks.task import Task
 
+EXACT = 1e-20
+"""An excess of this share of the noise leaves ten digits of the weights."""
+
 
 def default_tol(problem: Problem) -> float:
     rough = problem.dtype != torch.float64 or not problem.smooth
@@ -32,6 +35,8 @@ class Judge:
         """Why no model can be called optimal."""
         self.local = False
         """Whether the loss has been seen not to be convex, so that a bound holds only nearby."""
+        self.exacting = False
+        """Whether to go on past `tol`, until the weights have all their digits. It is for Newton's method."""
         self._pooled: Optimum | None = None
         if reference == "auto" and task.optimum and not task.doubt:
             found = _shared(task)
@@ -88,7 +93,7 @@ class Judge:
         self.reference = best
         return True
 
-    def accepts(self, model: Tensor, bound: Bound | None, close: bool) -> bool:
+    def accepts(self, model: Tensor, bound: Bound | None, close: bool, last: bool = False) -> bool:
         """`close` says whether the gap or residual is within `tol`. It need not be if only rounding errors are left."""
         if self.certificate is None or bound is None or self.doubt:
             return close and self.certificate is None and not self.doubt
@@ -98,6 +103,8 @@ class Judge:
         allowed = yardstick.allowed(self.tol, default_tol(problem), eps)
         if problem.smooth and self.optimum and math.isfinite(self.optimum.gap):
             rounding += 10 * self.optimum.gap
+        if self.exacting and not last and bound.excess > max(EXACT * yardstick.noise, rounding):
+            return False
         if not (bound.excess <= allowed and (close or bound.excess <= rounding)):
             return False
         found = probe(problem, model, allowed, self._network)

@@ -16,13 +16,13 @@ import torch
 import yaml
 from filelock import FileLock, Timeout
 
+from fedpd.analysis.table import lines_of
 from fedpd.errors import FedpdError
 from fedpd.runtime.checkpoint import Checkpoint, require_format
 from fedpd.runtime.provenance import as_named_now, later_built_ins
-from fedpd.runtime.result import FORMAT, MORE_MODELS, Result, Row, coefficients, strict_json
+from fedpd.runtime.result import FORMAT, MORE_MODELS, TABLES, Result, Row, strict_json
 from fedpd.storage import atomic_write, write_csv, write_text
 
-COEFFICIENTS = ("term", "estimate", "std_error", "p_value", "ci_low", "ci_high")
 UNSTATED = {"compression": {"name": "none"}, "attack": {"name": "none"}}
 """What a stored configuration means if it lacks these keys, as the first release's do."""
 LOCK_SECONDS = 10
@@ -35,7 +35,7 @@ class RunFolder:
         self.config_file, self.metrics_file = path / "config.yaml", path / "metrics.csv"
         self.result_file, self.checkpoint_file = path / "result.json", path / "checkpoint.npz"
         self.model_file, self.about_file = path / "model.pt", path / "model.json"
-        self.layout_file, self.coefficients_file = path / "layout.json", path / "coefficients.csv"
+        self.layout_file = path / "layout.json"
 
     def require_free(self) -> None:
         files = self.config_file, self.metrics_file, self.result_file, self.checkpoint_file, self.model_file
@@ -46,7 +46,7 @@ class RunFolder:
                     *files,
                     self.about_file,
                     self.layout_file,
-                    self.coefficients_file,
+                    *(self.path / f"{name}.csv" for name in TABLES),
                     self.path / "sweep.json",
                     *(self.path / f"{name}.pt" for name in MORE_MODELS),
                 )
@@ -123,10 +123,12 @@ class RunFolder:
                 with atomic_write(self.path / f"{name}.pt") as file:
                     file.write(buffer.getbuffer())
         write_text(self.about_file, strict_json({"format": FORMAT} | result.about))
-        if terms := coefficients(result):
-            text = io.StringIO()
-            write_csv(text, [COEFFICIENTS, *([*term, *[""] * (len(COEFFICIENTS) - 2)] for term in terms)])
-            write_text(self.coefficients_file, text.getvalue())
+        for name in TABLES:
+            if name in result._tables:
+                write_csv(text := io.StringIO(), lines_of(result._tables[name]))
+                write_text(self.path / f"{name}.csv", text.getvalue())
+            else:  # an earlier part of the run may have left one
+                (self.path / f"{name}.csv").unlink(missing_ok=True)
         write_text(self.result_file, strict_json(result.record()))
 
     # Reading
@@ -164,6 +166,16 @@ class RunFolder:
             return []
         except (OSError, ValueError, AttributeError, csv.Error) as error:
             raise FedpdError(f"cannot read {self.metrics_file}: {error}.") from None
+
+    def read_table(self, name: str) -> list[dict[str, str]]:
+        """One of TABLES, as text. It is empty if the run has none."""
+        try:
+            with (self.path / f"{name}.csv").open(encoding="utf-8", newline="") as file:
+                return list(csv.DictReader(file))
+        except FileNotFoundError:
+            return []
+        except (OSError, ValueError, csv.Error) as error:
+            raise FedpdError(f"cannot read {self.path / name}.csv: {error}.") from None
 
     def read_model(self) -> dict[str, torch.Tensor]:
         try:

@@ -126,7 +126,7 @@ class Monitor:
     def _agreed(self, found: Assessment | Measures) -> bool:
         return (found.consensus_error or 0.0) <= math.sqrt(self.tol) and (found.constraint_violation or 0.0) <= self.tol
 
-    def verdict(self, measures: Measures) -> str | None:
+    def verdict(self, measures: Measures, last: bool = False) -> str | None:
         """A run that has come to the end of an objective without a finite optimum has `diverged`."""
         judge = self.judge
         size = max(self._size, abs(judge.reference or 0.0), 1.0)
@@ -138,7 +138,7 @@ class Monitor:
             best = judge.optimum.objective
             return "diverged" if measures.objective - best <= self.tol * judge.unit(best) else None
         close = self._close(measures.gap, measures.residual)
-        return "converged" if judge.accepts(measures.model, measures.bound, close) else None
+        return "converged" if judge.accepts(measures.model, measures.bound, close, last) else None
 
 
 def next_measurement(round_: int, every: int | None) -> int:

@@ -10,16 +10,18 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from fedpd.data.dataset import Dataset, as_dataset
+from fedpd.data.dataset import Dataset, Observations, as_dataset
 from fedpd.data.first_release import as_first_read, stored_schema
-from fedpd.data.inputs import Input, features_of
+from fedpd.data.inputs import Input, complete_rows, features_of
 from fedpd.data.readers.dataframe import from_frame
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.image import files_under, is_image, read_image
 from fedpd.data.readers.libsvm import align
-from fedpd.data.reading import ReadOptions
+from fedpd.data.reading import ReadOptions, listed
+from fedpd.data.roles import Roles
 from fedpd.data.scaling import Scaler
 from fedpd.data.schema import Schema
+from fedpd.data.spellings import match
 from fedpd.data.tables import Table, find_column
 from fedpd.errors import FedpdError, unknown
 from fedpd.functions.linalg import Matrix, dense
@@ -27,7 +29,7 @@ from fedpd.options import checked, options_of
 from fedpd.runtime.folder import RunFolder
 from fedpd.tasks.architectures import build_model, channels_for, is_users
 
-OPTIONS = ("id", "header", "separator", "decimal", "encoding", "sheet", "missing", "not_missing", "index_base")
+OPTIONS = ("id", "site", "header", "separator", "decimal", "encoding", "sheet", "missing", "not_missing", "index_base")
 IMAGES_AT_ONCE = 32
 
 
@@ -39,7 +41,7 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
         rows: A path, a DataFrame, or a matrix (rows, d) of the encoded columns. For a run on `data=images`, the path
             of an image or of a folder of them.
         **reading: How to read a table, if not as in training, such as decimal=",". With id=COLUMN, that column comes
-            first in the result.
+            first in the result. `site=NAME` says whose rows they are, for a model with an effect for each site.
 
     Returns:
         A DataFrame with `prediction`, in the training labels, and `probability_LABEL` where the model has those. What
@@ -61,15 +63,16 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     if folder.read_result()["status"] == "diverged":
         raise FedpdError(f"the run in {folder.path} diverged, so its model means nothing.")
     pictures = about.get("image_shape") and isinstance(rows, str | PathLike)
-    for key in reading.keys() - set(known := () if pictures else OPTIONS):
-        raise unknown("option of predict:", key, known)
+    for key in reading.keys() - set(allowed := () if pictures else OPTIONS):
+        raise unknown("option of predict:", key, allowed)
     if pictures:
         return _for_images(about, folder, Path(rows).expanduser())
+    site = reading.pop("site", None)
     options = ReadOptions(
         **{key: checked(f"data.{key}", v, options_of(ReadOptions)[key].hint) for key, v in reading.items()}
     )
     notes: list[str] = []
-    schema, ids = _schema(about, folder), {}
+    schema, ids, offset, known = _schema(about, folder), {}, None, None
     if isinstance(rows, str | PathLike):
         rows = read_file(Path(rows).expanduser(), options, schema.expected)
     elif hasattr(rows, "iloc") and np.ndim(rows) == 2:
@@ -77,17 +80,53 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     if isinstance(rows, Table):
         notes += [*rows.notes, *_gaps_between(rows)]
         schema = schema if schema.inputs else Schema([Input(str(place)) for place in range(about["width"])])
-        table = schema.conform(_with_names(rows, schema, about), notes)
-        ids = _ids(table, options.id) if options.id else {}
+        table = _at_site(schema.conform(_with_names(rows, schema, about), notes), schema, site)
+        ids, roles = _ids(table, options.id) if options.id else {}, _offsets(table, schema)
+        if schema.complete:
+            known = np.isin(np.arange(len(table)), complete_rows(table, [*schema.inputs, *roles.numeric], notes))
+            table = table.take(np.flatnonzero(known))
         features: Matrix = features_of(table, schema.inputs, notes)
-    elif options.id:
-        raise FedpdError("data.id needs a table, and these rows have no columns with names.")
+        offset = Observations.of(roles.attach(Dataset(features, np.zeros(len(table))), table)).offset
+    elif options.id or site is not None:
+        raise FedpdError(f"data.{'id' if options.id else 'site'} needs a table, and these rows have no named columns.")
     else:
         features = _matrix(about, rows, options, notes)
-    answers = _answers(about, _applier(about, folder.read_model())(features))
-    frame = pd.DataFrame({f"{name} (id)" if name in answers else name: each for name, each in ids.items()} | answers)
+    if about.get("offset") and offset is None:
+        notes.append("the model was fitted with an offset, and these predictions are for an offset of 0")
+    outputs = _applier(about, folder.read_model())(features)
+    frame = pd.DataFrame(_answers(about, outputs if offset is None else outputs + offset[:, None]))
+    if known is not None and not known.all():  # an incomplete row keeps its line, without a prediction
+        frame = frame.astype({"prediction": object} if about["classes"] else {})
+        frame = frame.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
+    for name, each in ids.items():
+        frame.insert(0, f"{name} (id)" if name in frame else name, each)
     frame.attrs["notes"] = list(dict.fromkeys(notes))
     return frame
+
+
+def _at_site(table: Table, schema: Schema, site: object) -> Table:
+    """With the column that a model with an effect for each site needs."""
+    sites = next((each.categories or [] for each in schema.inputs if each.name == schema.site), [])
+    if site is None and schema.site and not table.has(schema.site):
+        raise FedpdError(
+            f"the model has an effect for each site. Say whose rows these are, as in data.site={sites[0]}, or give "
+            f"them a column {schema.site!r}."
+        )
+    if site is None:
+        return table
+    if not schema.site or table.has(schema.site):
+        cause = f"the rows name their site in {schema.site!r}" if schema.site else "the model has no data.site_effects"
+        raise FedpdError(f"data.site cannot be used: {cause}.")
+    (name,) = listed(site)
+    if not match([name], sites, (), from_numbers=False)[name]:
+        raise unknown("site", name, sites)
+    return table.with_label(schema.site, name)
+
+
+def _offsets(table: Table, schema: Schema) -> Roles:
+    """An offset that training was given as an array has no column that new rows could be asked for."""
+    names = {key: getattr(schema, key) for key in ("offset", "exposure")}
+    return Roles(**{key: name for key, name in names.items() if name != f"({key})" or table.has(name)})
 
 
 def _for_images(about: dict[str, Any], folder: RunFolder, path: Path) -> Any:
@@ -176,12 +215,20 @@ def _applier(about: dict[str, Any], state: dict[str, torch.Tensor]) -> Callable[
     return apply
 
 
+def mean_of(about: dict[str, Any], z: np.ndarray) -> np.ndarray:
+    """What a model of a number predicts, from its linear predictor. A plugin's loss may have a family's name."""
+    loss = about.get("loss") if "family" in about or about.get("loss") == "poisson" else None
+    if loss == "proportion":
+        return torch.from_numpy(z).sigmoid().numpy()
+    return np.exp(z) if loss in ("poisson", "gamma", "negative_binomial") else z
+
+
 def _answers(about: dict[str, Any], outputs: np.ndarray) -> dict[str, np.ndarray]:
     from scipy.special import softmax
 
     classes, loss = about["classes"], about.get("loss", "logistic")
     if not classes:
-        return {"prediction": np.exp(outputs[:, 0]) if loss == "poisson" else outputs[:, 0]}
+        return {"prediction": mean_of(about, outputs[:, 0])}
     if outputs.shape[1] == 1:
         outputs = np.hstack([0 * outputs, outputs])
     chances = zip(classes, softmax(outputs, axis=1).T, strict=True) if loss == "logistic" else ()

@@ -8,11 +8,15 @@ from typing import Any
 
 from torch import Tensor
 
+from fedpd.analysis.table import Table
+
 FORMAT = 1
 """The version of every file in a run folder."""
 
 MORE_MODELS = ("personal", "best_model", "best_personal")
 """The fields of a result that are stored like its model, as NAME.pt, where it has them."""
+TABLES = ("coefficients", "cross_validation", "path")
+"""Those that are stored as NAME.csv."""
 
 Row = dict[str, float | int | None]
 """One line of metrics.csv."""
@@ -100,23 +104,36 @@ class Result:
     best_personal: dict[int, dict[str, Tensor]] | None = field(default=None, repr=False)
     """The `personal` layers of that round, on rank 0."""
 
+    analysis: dict[str, Any] | None = None
+    """For a linear model: the `rows` used, the kind of `std_errors` or a `note` on why there are none, measures such as
+    `deviance` and `aic`, any `cross_validation`, and the `cost` of finding these."""
+    _tables: dict[str, Table] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def coefficients(self) -> Any:
+        """For a linear model, coefficients.csv as a DataFrame: each term's estimate, standard error and p-value."""
+        return self._frame("coefficients")
+
+    @property
+    def cross_validation(self) -> Any:
+        """With `problem.cv`, cross_validation.csv as a DataFrame: the held-out loss at each penalty."""
+        return self._frame("cross_validation")
+
+    @property
+    def path(self) -> Any:
+        """With `problem.cv`, path.csv as a DataFrame: the estimates at each penalty."""
+        return self._frame("path")
+
+    def _frame(self, name: str) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(self._tables[name]) if name in self._tables else None
+
     def record(self) -> dict[str, Any]:
         """What result.json holds."""
-        left_out = ("model", "history", "about", "out", "extras", "measuring_seconds", *MORE_MODELS)
+        left_out = ("model", "history", "about", "out", "extras", "measuring_seconds", "_tables", *MORE_MODELS)
         kept = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in left_out}
         return {"format": FORMAT} | kept | self.extras
-
-
-def coefficients(result: Result) -> list[tuple[str, float]]:
-    """For a linear model with one output, on a table of the user's: each column's weight, and last the intercept."""
-    about, model = result.about, result.model
-    if about.get("kind") != "linear" or not about.get("encoding") or len(model["weight"]) != 1:
-        return []
-    terms = [
-        *zip(about["columns"] or (), model["weight"][0].tolist(), strict=False),
-        ("(intercept)", float(model["bias"])),
-    ]
-    return terms if about["columns"] and result.status != "diverged" else []
 
 
 def strict_json(value: Any) -> str:

@@ -15,6 +15,7 @@ from torch import Tensor
 from fedpd.algorithms.base import Algorithm, algorithms, answer_of, with_earlier_defaults
 from fedpd.algorithms.forecasts import Prices
 from fedpd.algorithms.selection import choose, is_auto
+from fedpd.analysis.ledger import Ledger
 from fedpd.errors import FedpdError, Unsolvable
 from fedpd.functions.terms import term_values
 from fedpd.network.compression import build_compressor, compressors
@@ -39,7 +40,7 @@ from fedpd.runtime.provenance import as_named_now
 from fedpd.runtime.result import Result, Row
 from fedpd.runtime.signals import StopRequest, handling
 from fedpd.runtime.threads import one_blas_thread
-from fedpd.tasks.task import Task
+from fedpd.tasks.task import Findings, Task
 from fedpd.transport.base import Transport
 
 Callback = Callable[[Row, dict[str, Tensor]], Any]
@@ -122,6 +123,7 @@ class Runner:
         self.history: list[Row] = []
         self.unsolvable: str | None = None
         self.keeper = Keeper(task, options.keep_best)
+        self.ledger = Ledger(Network(graph, self.transport))
         self._loggers: list[Logger] = []
 
     def run(self, config: dict[str, Any], resume: bool = False, callback: Callback | None = None) -> Result:
@@ -148,6 +150,7 @@ class Runner:
         if self.folder and resume:
             self.folder.require_same(config, self.task.fingerprint)
         with torch.no_grad(), np.errstate(all="ignore"), one_blas_thread(self.problem), ExitStack() as stack:
+            self._prepare()
             self.problem.oracles.clear()
             if self.plan.precondition != "none" and not self.plan.invariant:
                 assert isinstance(self.problem, Consensus)
@@ -173,11 +176,21 @@ class Runner:
                 self.folder.write_result(result)
         return result
 
+    def _prepare(self) -> None:
+        """A resumed run does it again, and finds the same."""
+        if self.task.prepare:
+            self.task = self.task.prepare(self.ledger)
+            self.problem, self.keeper = (
+                self.adversary.corrupt(self.task.problem),
+                Keeper(self.task, self.options.keep_best),
+            )
+
     def _monitor(self) -> Monitor:
         options = self.options
         tol = default_tol(self.problem) if options.tol is None else options.tol
         network, began = Network(self.network.graph, self.transport), time.perf_counter()
         monitor = Monitor(self.task, network, options.reference, tol, options.metrics, bool(self.logging["every"]))
+        monitor.judge.exacting = self.task.exacting and self.plan.invariant and options.tol is None
         self.keeper.check(monitor.first_model)
         monitor.seconds = time.perf_counter() - began
         return monitor
@@ -215,7 +228,7 @@ class Runner:
                 measures = self.monitor.measure(self.round, *self._answer(), last)
                 if self.round == measure_at or last:
                     self._log(measures, counters["oracles"])
-                    status = "diverged" if self.unsolvable else self.monitor.verdict(measures)
+                    status = "diverged" if self.unsolvable else self.monitor.verdict(measures, last)
                     self.keeper.offer(self.round, measures.model, measures.test)
                     if calling and self._call(callback, measures) and not (status or last):
                         status, measures = "stopped", self._finished(measures)
@@ -348,6 +361,8 @@ class Runner:
         )
         if isinstance(self.algorithm, LocalTraining):
             notes += schedule_notes(self.algorithm, self.round, self.network._planned_rounds)
+        found = self.task.analyse(measures.model, status, self.ledger) if self.task.analyse else Findings({}, {})
+        notes += [*[str(self.adversary)] * bool(self.adversary), *judge.warnings, *found.warnings]
         return Result(
             status=status,
             algorithm=self.name,
@@ -367,7 +382,7 @@ class Runner:
             model=self.task.export(measures.model),
             history=self.history,
             about=self.task.about,
-            message="\n".join([*notes, *[str(self.adversary)] * bool(self.adversary), *judge.warnings]) or None,
+            message="\n".join(notes) or None,
             out=self.folder.path if self.folder else None,
             excess=measures.bound.excess if measures.bound and not (judge.doubt or judge.local) else None,
             reason=self.plan.reason,
@@ -377,4 +392,6 @@ class Runner:
             best_round=best.round,
             best_model=best.model,
             best_personal=best.personal,
+            analysis=found.record | {"cost": self.ledger.cost(self.task.problem)} if self.task.analyse else None,
+            _tables=found.tables,
         )

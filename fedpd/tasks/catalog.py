@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import torch
 from torch import Tensor
@@ -55,14 +55,14 @@ class Setting:
         if self.count(clients) != clients:
             raise FedpdError(f"the problem has {clients} clients, not {self.clients}. Leave clients unset.")
 
-    def load(self, default: str, classes: bool, as_needed: bool = False) -> Data:
-        """`default` is what data=auto stands for. `classes` tells whether the problem predicts a class."""
+    def load(self, default: str, classes: bool, **needs: Any) -> Data:
+        """`default` is what data=auto stands for. `classes` and the other `needs` are fields of the request."""
         transport, (partition, how) = self.transport, partitioners.resolve(self.partition)
         group = how["column"] if partition == "by_column" else None
         request = Request(
             self.seed, self.clients, transport.rank, transport.size, transport.share, partition == "vertical", group
         )
-        request = replace(request, classes=classes, first_rules=self.first_rules, as_needed=as_needed)
+        request = replace(request, classes=classes, first_rules=self.first_rules, **needs)
         if callable(self.data):
             return self.data(request)
         name, options = split_choice(self.data)

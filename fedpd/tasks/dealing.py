@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Data, Dataset, alone
+from fedpd.data.dataset import Data, Dataset, Observations, alone
 from fedpd.data.labels import classes_of
 from fedpd.data.partition import Columns, Parts, describe_split
 from fedpd.data.scaling import Scaler, fit_scaler
@@ -39,7 +39,11 @@ class Dealt:
 
 def deal(setting: Setting, default: str, by_class: bool, as_needed: bool = False) -> Dealt:
     """`default` is what data=auto stands for."""
-    data, transport = setting.load(default, by_class, as_needed), setting.transport
+    data, transport = setting.load(default, by_class, as_needed=as_needed), setting.transport
+    for key in Observations.of(data.train).extras:
+        raise FedpdError(
+            f"only a linear model takes data.{key}{' or data.exposure' * (key == 'offset')}. Leave it out."
+        )
     parts = setting.split(data) if data.pooled else None
     if isinstance(parts, Columns) or data.widths:
         raise FedpdError("this problem needs a split by rows.")

@@ -1,6 +1,7 @@
 """A linear model's design: from the user's rows to a design matrix, and from a solution back to the user's units."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -8,12 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.data.dataset import Data, Dataset
+from fedpd.analysis.table import INTERCEPT, Table, coefficient_table
+from fedpd.data.dataset import Data, Dataset, Observations, UserData
 from fedpd.data.labels import encode
 from fedpd.data.partition import Columns, Parts
+from fedpd.data.paths import site_names
+from fedpd.data.reading import listed
 from fedpd.data.scaling import Scaler
+from fedpd.functions.families import PoissonFamily, family_of
 from fedpd.functions.linalg import with_ones
 from fedpd.functions.losses import Loss, Poisson
+from fedpd.tasks.concordance import concordance
 from fedpd.tasks.scores import score
 from fedpd.transport.base import Transport
 
@@ -36,12 +42,21 @@ class Design:
     """The number of those columns."""
     parts: Parts | None
     """Each client's rows or columns; None if the data came split."""
-    test: Dataset | None = None
+    test: Observations | None = None
     """Scaled and encoded, without a column for the intercept."""
     test_columns: tuple[slice, Transport] | None = None
     """Set if `test` has only the hosted parties' columns: which those are, and the way to the other parties."""
     spread: float = 1.0
     """Of a numeric target, for a float32 run."""
+    columns: Sequence[str] | None = None
+    sites: Sequence[str] = ()
+    """The names of all clients, if they are real sites."""
+    site_columns: int = 0
+    """The last so many features are the sites' indicators, which are penalized only if the intercept is."""
+    aliased: tuple[int, ...] = ()
+    """The features that are held at zero, since others determine them."""
+    has_bias: bool = True
+    """Whether the table of coefficients lists one."""
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -88,16 +103,60 @@ class Design:
             weight, bias = self._unfolded(*self._saved(model))
         columns, transport = self.test_columns or (slice(None), Transport())
         z = transport.sum(torch.as_tensor(self.test.features @ weight.T[columns])).numpy() + bias
-        return np.exp(z.clip(max=300)) if isinstance(self.loss, Poisson) else z
+        return self.mean(z if self.test.offset is None else z + self.test.offset[:, None])
 
-    def score(self, predictions: np.ndarray, target: np.ndarray, transport: Transport) -> dict[str, float]:
-        return score(predictions, target, len(self.classes or ()) or None, transport)
+    def mean(self, z: np.ndarray) -> np.ndarray:
+        """What is scored: the mean of a number, or else the linear predictor."""
+        family = PoissonFamily(self.loss) if isinstance(self.loss, Poisson) else family_of(self.loss)
+        return family.mean(z) if family else z
+
+    def score(self, predictions: np.ndarray, rows: Observations, transport: Transport) -> dict[str, float]:
+        if rows.event is not None:
+            return concordance(predictions[:, 0], rows, transport)
+        return score(predictions, rows.target, len(self.classes or ()) or None, transport, rows.weights)
+
+    # The table of coefficients
+
+    @cached_property
+    def terms(self) -> list[str]:
+        return [*(self.columns or map(str, range(self.features))), *[INTERCEPT] * self.has_bias]
+
+    def table(self, model: Tensor, contrasts: bool) -> Table:
+        """The estimates of the model as it is saved. With `contrasts`, several classes are compared with the first."""
+        weight, bias = (each.double().numpy() for each in self._saved(model))
+        weight[:, self.aliased] = np.nan
+        estimates, classes = np.column_stack([weight, bias])[:, : len(self.terms)], None
+        if self.classes and self.loss.outputs > 1:
+            estimates, classes = (
+                (estimates[1:] - estimates[0], self.classes[1:]) if contrasts else (estimates, self.classes)
+            )
+        return coefficient_table(self.terms, estimates.ravel(), classes)
+
+    def combinations(self) -> np.ndarray:
+        """For each line of the table with contrasts, the combination of x that it is. Zeros if it was not estimated."""
+        columns, outputs = self.features + (self.intercept != "none"), self.loss.outputs
+        units = np.eye(columns)
+        units[list(self.aliased)] = 0
+        weight, bias = self.scaler.fold(units[:, : self.features], units[:, self.features :].sum(axis=1))
+        by_term = np.column_stack([weight, bias * (self.intercept != "none")]).T[: len(self.terms)]
+        by_class = np.eye(outputs)[1:] - np.eye(outputs)[0] if outputs > 1 else np.eye(1)
+        return np.einsum("tc,ko->ktco", by_term, by_class).reshape(-1, columns * outputs)
 
 
-def design_rows(rows: Dataset, scaler: Scaler, intercept: Intercept, classes: list[Any] | None) -> Dataset:
+def design_rows(rows: Dataset, scaler: Scaler, intercept: Intercept, classes: list[Any] | None) -> Observations:
     """The rows scaled, with a last column of ones for an intercept, and with their target encoded."""
     features = scaler.levelled(rows.features)
-    return Dataset(features if intercept == "none" else with_ones(features), encode(rows.target, classes))
+    features = features if intercept == "none" else with_ones(features)
+    return replace(Observations.of(rows), features=features, target=encode(rows.target, classes), groups=None)
+
+
+def sites_of(data: Data, parts: Parts | None) -> list[str]:
+    """The clients' names, if each has a file of rows, or a value of a column."""
+    if isinstance(data, UserData) and data.sizes:
+        return site_names(data.sites)
+    if data.train.groups is None or not parts or is_vertical(data, parts):
+        return []
+    return listed([data.train.groups[part[:1]].tolist()[0] for part in parts])
 
 
 def is_vertical(data: Data, parts: Parts | None) -> bool:

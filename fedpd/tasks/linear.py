@@ -5,56 +5,55 @@ from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-import scipy.sparse as sp
 
-from fedpd.data.dataset import Data, Dataset, Share, UserData, alone, data_warnings
+from fedpd.analysis.inference import Errors
+from fedpd.analysis.ledger import Ledger
+from fedpd.data.dataset import Data, Observations, Share, UserData, alone, data_warnings
 from fedpd.data.labels import classes_of, encode
 from fedpd.data.partition import Parts, describe_split
 from fedpd.data.scaling import Scaler, fit_scaler
 from fedpd.errors import FedpdError
-from fedpd.functions.couplings import LossCoupling
+from fedpd.functions.cox import Cox
+from fedpd.functions.families import family_of
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, build_loss, losses
-from fedpd.functions.regularizer import Domain, Regularizer
-from fedpd.functions.terms import term_names, with_term
+from fedpd.functions.terms import term_names
 from fedpd.hashing import digest
-from fedpd.limits import require_memory
-from fedpd.options import NonNegative, Positive
-from fedpd.oracles.blocks import side_by_side
-from fedpd.oracles.constraints import Constraint
-from fedpd.oracles.linear import LinearLosses, Ridge
 from fedpd.problems.consensus import Consensus
-from fedpd.problems.coupled import Coupled
-from fedpd.registry import Choice, label, split_choice
+from fedpd.problems.pool import MATRIX_UP_TO, matrix_fits
+from fedpd.registry import label, split_choice
 from fedpd.tasks.catalog import Setting
-from fedpd.tasks.design import Design, Intercept, design_rows, is_vertical
-from fedpd.tasks.reference import Pooled, expressions, with_reference
+from fedpd.tasks.design import Design, Intercept, design_rows, is_vertical, sites_of
+from fedpd.tasks.findings import Analyst
+from fedpd.tasks.linear_forms import Fit, Form, LinearObjective
+from fedpd.tasks.reference import with_reference
 from fedpd.tasks.review import objective_in_words, vet_loss, with_review
 from fedpd.tasks.scores import scoring
-from fedpd.tasks.task import Task, fingerprint
-from fedpd.transport.base import Transport
+from fedpd.tasks.task import Findings, Task, fingerprint
+from fedpd.tasks.tuning import Folds, Penalties, require_tunable, tune
+from fedpd.tasks.weighting import ClassWeight, class_weighted
 
-COPIES = 16
-"""About how many arrays the size of the clients' variables a run holds at once."""
+LARGEST_LOG = 50
+"""An offset on a log scale that is larger than this was meant as an exposure."""
 
 
 @dataclass(frozen=True)
-class LinearModel:
+class LinearModel(LinearObjective):
     """Any registered loss on a linear model."""
 
-    nonnegative_predictions: ClassVar[bool] = False
-    loss: Choice = "squared"
-    l1: NonNegative = 0.0
-    l2: NonNegative = 0.0
-    intercept: Intercept | None = None
-    radius: Positive | None = None
-    domain: Domain = "all"
-    reduction: Literal["mean", "sum", "client_mean"] = "mean"
-    term: Choice | None = None
+    for_analysts: ClassVar[bool] = False
+    """Whether each site is scored on its training rows, and the model has an intercept only if it was fitted."""
+    class_weight: ClassWeight = None
+    std_errors: Errors | Literal["none"] | None = None
+    cv: Folds = None
+    penalties: Penalties = None
 
     @property
     def loss_name(self) -> str:
         return split_choice(self.loss)[0]
+
+    def loss_label(self, loss: Loss, lasting: bool = False) -> str:
+        return label(losses, self.loss, lasting)
 
     def make_loss(self) -> Loss:
         return build_loss(self.loss)
@@ -62,69 +61,76 @@ class LinearModel:
     def default_data(self) -> str:
         return {"number": "diabetes", "count": "counts"}.get(self.make_loss().target, "breast_cancer")
 
-    def constraints(self, client: int, scaler: Scaler, features: int, width: int) -> list[Constraint]:
-        """A client's private constraints on x, whose first entries are the weights of the scaled features."""
-        return []
+    @property
+    def penalized(self) -> bool:
+        return bool(self.l1 or self.l2 or self.term)
 
     def build(self, setting: Setting) -> Task:
         if self.domain == "simplex" and self.radius:
             raise FedpdError("problem.domain=simplex cannot be combined with problem.radius. Leave one out.")
-        data = setting.load(self.default_data(), self.make_loss().target not in ("number", "count"))
-        parts = setting.split(data) if data.pooled else None
-        share, vertical = setting.transport.share if data.sizes else alone, is_vertical(data, parts)
-        design, train = self._design(data, parts, share, setting.transport)
-        if setting.dtype == "float32" and design.loss.target == "number":
-            design = replace(design, spread=max(share(float(train.target.std()))))
-        vetted = vet_loss(design.loss, self.loss_name, train.target, share)
-        vetted["warnings"] += data_warnings(data)
-        problem, pooled = (self._by_columns if vertical else self._by_rows)(design, train, data, setting)
+        fit = self._fit(setting, *self._dealt(setting))
+        vetted = vet_loss(fit.design.loss, self.loss_name, fit.train.target, fit.share)
+        vetted["warnings"] += data_warnings(fit.data)
+        form = self.form(fit)
+        require_tunable(self, fit, form, self.cv, self.penalties)
+        self._require_errors(fit, form)
         task = Task(
-            problem,
-            design.export,
-            **scoring(
-                data,
-                None if design.test is None else design.test.target,
-                design.test_predictions,
-                design.score,
-                setting.transport,
-            ),
-            fingerprint=self._fingerprint(design, data, problem),
-            about=self._about(design, data, share, problem),
-            split=describe_split(parts, data, share),
+            form.problem,
+            fit.design.export,
+            fingerprint=self._fingerprint(fit, form),
+            about=self._about(fit),
+            split=describe_split(fit.design.parts, fit.data, fit.share),
             **vetted,
         )
-        kept = pooled if data.pooled else None
-        task = with_review(task, kept, design.order, design.intercept != "none", self._default_penalties())
-        return with_reference(task, pooled, design.order) if data.pooled else task
+        ready = self._completed(task, fit, form, Findings({}, {}))
+        return replace(ready, prepare=partial(self._prepared, task, fit, form)) if self._needs_sums(fit) else ready
 
-    def _default_penalties(self) -> dict[str, float]:
-        """Those that are at a default above 0."""
-        return {key: value for key in ("l1", "l2") if 0 < (value := getattr(self, key)) == getattr(type(self), key)}
+    # From the data to the design
 
-    def _design(self, data: Data, parts: Parts | None, share: Share, transport: Transport) -> tuple[Design, Dataset]:
+    def _dealt(self, setting: Setting) -> tuple[Data, Parts | None]:
+        data = setting.load(self.default_data(), self.make_loss().target not in ("number", "count"))
+        return data, setting.split(data) if data.pooled else None
+
+    def _fit(self, setting: Setting, data: Data, parts: Parts | None) -> Fit:
         """Settle the loss, the classes, the intercept and the scaling, and encode the rows by them."""
-        loss, classes = self._loss(data, share)
+        transport, given = setting.transport, Observations.of(data.train)
+        share = transport.share if data.sizes else alone
+        loss, classes = self._loss(data, parts, share)
+        _require_fitting_roles(given, loss)
         intercept = self.intercept or ("penalized" if is_vertical(data, parts) or not loss.smooth else "free")
-        local_scaler = fit_scaler(data.scale, data.train.features, share)
+        local_scaler = self._scaler(data, intercept, share)
         scaler = local_scaler.joined(transport.share) if data.widths else local_scaler
-        train = design_rows(data.train, local_scaler, intercept, classes)
-        features = sum(data.widths or [data.train.width])
-        design = Design(loss, classes, intercept, scaler, features, parts)
+        train = design_rows(given, local_scaler, intercept, classes)
+        train = replace(train, weights=class_weighted(train, classes, self.class_weight, share))
+        design = Design(
+            loss,
+            classes,
+            intercept,
+            scaler,
+            sum(data.widths or [given.width]),
+            parts,
+            columns=given.columns,
+            sites=sites_of(data, parts),
+            site_columns=data.site_columns if isinstance(data, UserData) else 0,
+            has_bias=intercept != "none" or not self.for_analysts,
+        )
+        if setting.dtype == "float32" and loss.target == "number":
+            design = replace(design, spread=max(share(float(train.target.std()))))
         if data.test is not None and isinstance(data, UserData) and data.test_by_party and data.widths:
             first = sum(data.widths[: transport.block(len(data.widths)).start])
             test = design_rows(data.test, local_scaler, "none", classes)
-            return replace(design, test=test, test_columns=(slice(first, first + test.width), transport)), train
-        return replace(
-            design, test=None if data.test is None else design_rows(data.test, scaler, "none", classes)
-        ), train
+            design = replace(design, test=test, test_columns=(slice(first, first + test.width), transport))
+        elif data.test is not None:
+            design = replace(design, test=design_rows(data.test, scaler, "none", classes))
+        return Fit(setting, data, design, train)
 
-    def _loss(self, data: Data, share: Share) -> tuple[Loss, list[Any] | None]:
+    def _scaler(self, data: Data, intercept: Intercept, share: Share) -> Scaler:
+        return fit_scaler(data.scale, data.train.features, share, Observations.of(data.train).weights)
+
+    def _loss(self, data: Data, parts: Parts | None, share: Share) -> tuple[Loss, list[Any] | None]:
         loss = self.make_loss()
         if isinstance(loss, Poisson):
-            counts = encode(data.train.target, None)
-            if counts.min() < 0:
-                raise FedpdError(f"Poisson regression needs targets of 0 or more, and one is {counts.min():g}.")
-            loss.largest_count = max(share(float(counts.max())))
+            loss.largest_count = largest_count(data, share, "Poisson")
         classes = classes_of(data, share, wanted=loss.target not in ("number", "count"))
         if classes is None or len(classes) == 2:
             return loss, classes
@@ -132,105 +138,140 @@ class LinearModel:
             raise FedpdError(f"the {self.loss_name} loss needs two classes, not {len(classes)}. Use problem=logistic.")
         return Softmax(len(classes)), classes
 
-    def _regularizer(self, design: Design) -> Regularizer:
-        return Regularizer(self.l1, self.radius, design.loss.outputs * (design.intercept == "free"), self.domain)
+    # What needs sums before the first round
 
-    def _by_rows(self, design: Design, train: Dataset, data: Data, setting: Setting) -> tuple[Consensus, Pooled]:
-        transport, parts = setting.transport, design.parts
-        if parts is None:  # the rows at hand are those of the hosted clients, and no one has the others
-            clients, rows = transport.total(len(data.sizes or ())), sum(transport.share(len(data.train)))
-            parts = np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
-            hosted = range(len(parts))
-        else:
-            clients, rows, hosted = len(parts), len(data.train), transport.block(len(parts))
-        width = train.width * design.loss.outputs
-        what = f"{len(hosted):,} clients with {width:,} weights each"
-        require_memory(COPIES * len(hosted) * width, what, "Use fewer clients or features.")
-        g = with_term(self._regularizer(design), self.term, width, setting.like)
-        sizes, dealt = np.array([len(part) for part in parts]), np.concatenate(parts)
-        if self.reduction == "client_mean":
-            weights = 1 / np.repeat(sizes, sizes)
-        else:  # a row that several clients hold still counts once
-            weights = 1 / np.bincount(dealt)[dealt] / (rows if self.reduction == "mean" else 1)
-        local = slice(sizes[: hosted.start].sum(), sizes[: hosted.stop].sum())
-        held = train.features, train.target[dealt[local]], weights[local], sizes[hosted.start : hosted.stop]
-        oracle = LinearLosses(*held, design.loss, self.l2 / clients, g.free, setting.like, dealt[local])
-        problem = Consensus(oracle, g, clients, transport)
-        pooled = Pooled(train.features, train.target, np.bincount(dealt, weights), design.loss, self.l2, g)
+    def _needs_sums(self, fit: Fit) -> bool:
+        return self.cv is not None
 
-        first = problem.hosted.start - hosted.start
-        limits = [self.constraints(first + k, design.scaler, design.features, width) for k in range(len(parts))]
-        if self.nonnegative_predictions:
-            limits = [[Constraint((-train.features[part], 0))] for part in parts]
-        if any(transport.share(any(limits))):
-            if g.opaque:
-                raise FedpdError("problem.term cannot go with a problem that has constraints.")
-            problem.restrict(limits[hosted.start : hosted.stop])
-            pooled = replace(pooled, limits=partial(expressions, limits))
-        return problem, pooled
+    def _settled(self, fit: Fit, form: Form, ledger: Ledger) -> tuple[Fit, Findings]:
+        """The fit with what this kind of model must learn from the rows, at these penalties."""
+        return fit, Findings({}, {})
 
-    def _by_columns(self, design: Design, train: Dataset, data: Data, setting: Setting) -> tuple[Coupled, Pooled]:
-        self._require_separable(design, train.width)
-        (rows, columns), transport, like = train.features.shape, setting.transport, setting.like
-        widths = np.array(data.widths or [len(part) for part in design.parts or ()])
-        hosted, ones = transport.block(len(widths)), np.arange(data.train.width, columns)
-        require_memory(COPIES * len(hosted) * rows, f"{len(hosted):,} clients with {rows:,} rows", "Use fewer clients.")
-        if design.parts is None:
-            parts = np.split(np.arange(data.train.width), np.cumsum(widths[hosted.start : hosted.stop])[:-1])
-        else:
-            parts = design.parts[hosted.start : hosted.stop]
-        widths[-1] += len(ones)
-        if hosted.stop == len(widths):
-            parts[-1] = np.append(parts[-1], ones)
-        by_column, weight = sp.csc_array(train.features), 1.0 if self.reduction == "sum" else 1 / rows
-        blocks = side_by_side([by_column[:, part] for part in parts], int(widths.max()), like)
-        coupling = LossCoupling(design.loss, like.new_tensor(train.target), weight, self.nonnegative_predictions)
-        ridge, g = Ridge(self.l2, len(hosted), int(widths.max()), like), self._regularizer(design)
-        pooled = Pooled(train.features, train.target, np.full(rows, weight), design.loss, self.l2, g)
-        if self.nonnegative_predictions:
-            pooled = replace(pooled, limits=lambda x: [train.features @ x >= 0])
-        return Coupled(ridge, g, blocks, coupling, widths, transport), pooled
+    def _prepared(self, task: Task, given: Fit, form: Form, ledger: Ledger) -> Task:
+        model, (fit, found) = self, self._settled(given, form, ledger)
+        if self.cv:
+            tuning = tune(self, fit, form if fit is given else self.form(fit), self.cv, self.penalties, ledger)
+            model = replace(self, l1=tuning.l1, l2=tuning.l2)
+            fit, found = model._settled(given, model.form(given), ledger) if self.penalized else (fit, found)
+            record = found.record | {"cross_validation": tuning.record}
+            found = Findings(record, tuning.tables, [*found.warnings, *tuning.warnings])
+        return model._completed(task, fit, form if fit is given and model is self else model.form(fit), found)
 
-    def _require_separable(self, design: Design, columns: int) -> None:
-        """Refuse what does not split into one term for each party's columns."""
-        limits = self.constraints(0, design.scaler, design.features, columns)
-        tied = self._regularizer(design).ties_weights
-        for refused, way_out in (
-            (design.intercept == "free", "problem.intercept=penalized or none, so that every weight has the l2 term"),
-            (tied, "weights without a radius or simplex, which would tie the blocks"),
-            (self.term, "a problem without problem.term, which could tie the blocks"),
-            (limits, "a problem without constraints on the weights"),
-            (design.loss.outputs > 1, "a target with two classes; split by rows for more"),
+    # The task
+
+    def _completed(self, task: Task, fit: Fit, form: Form, found: Findings) -> Task:
+        """The task with all that depends on the penalties, the loss or the columns."""
+        design, data = fit.design, fit.data
+        errors, reason = self._errors(fit, form)
+        analyst = Analyst(
+            form.problem,
+            design,
+            form.sample,
+            errors,
+            not (self.penalized or form.g),
+            reason,
+            {"rows": len(fit.train) if fit.vertical or data.pooled else sum(task.split["sizes"])} | found.record,
+            found.tables,
+            form.sizes if self.for_analysts and design.sites else None,
+            isinstance(data, UserData) and data.imputed,
+        )
+        words = objective_in_words(
+            design.loss, self.loss_label(design.loss), self.reduction, self.l2, form.g, data.scale
+        )
+        task = replace(
+            task,
+            problem=form.problem,
+            export=design.export,
+            **scoring(data, design.test, design.test_predictions, design.score, fit.setting.transport),
+            about=task.about | {"objective": ("weighted " if fit.train.weights is not None else "") + words},
+            warnings=(*task.warnings, *found.warnings),
+            analyse=analyst,
+            exacting=reason is None,
+        )
+        defaults = {} if self.cv else self._default_penalties()
+        task = with_review(
+            task, form.pooled if data.pooled else None, design.order, design.intercept != "none", defaults
+        )
+        return with_reference(task, form.pooled, design.order) if data.pooled else task
+
+    def _default_penalties(self) -> dict[str, float]:
+        """Those that are at a default above 0."""
+        return {key: value for key in ("l1", "l2") if 0 < (value := getattr(self, key)) == getattr(type(self), key)}
+
+    def _errors(self, fit: Fit, form: Form) -> tuple[Errors | None, str | None]:
+        """The kind of standard errors, or why there are none."""
+        zeros = " ".join(f"problem.{key}=0" for key in ("l1", "l2") if getattr(self, key)) or "problem.term=null"
+        for holds, reason in (
+            (self.std_errors == "none", "problem.std_errors=none"),
+            (fit.vertical, "a split by columns needs a penalty, under which p-values would not be valid"),
+            (self.penalized, f"a penalty shrinks the estimates, so p-values would not be valid. {zeros} takes it off"),
+            (form.g or form.problem.constrained, "the weights are constrained, so the usual formulas do not hold"),
+            (not fit.design.loss.smooth, "the loss has a kink, so it has no Hessian"),
+            (not matrix_fits(form.problem.width), f"they need a Hessian, of at most {MATRIX_UP_TO:,} weights"),
         ):
-            if refused:
-                raise FedpdError(f"a vertical split needs {way_out}.")
+            if holds:
+                return None, reason
+        likelihood = family_of(fit.design.loss) and self.class_weight is None and self.reduction != "client_mean"
+        return "model" if likelihood and self.std_errors != "sandwich" else "sandwich", None
 
-    def _fingerprint(self, design: Design, data: Data, problem: Consensus | Coupled) -> str:
+    def _require_errors(self, fit: Fit, form: Form) -> None:
+        errors, reason = self._errors(fit, form)
+        if self.std_errors not in (None, "none", errors):
+            reason = reason or "this objective is no likelihood. Use problem.std_errors=sandwich"
+            raise FedpdError(f"problem.std_errors={self.std_errors} cannot be given: {reason}.")
+
+    def _fingerprint(self, fit: Fit, form: Form) -> str:
         """Stored runs hold this hash. If its terms change, they no longer resume."""
-        loss = " + ".join([label(losses, self.loss, lasting=True), *term_names(_g(problem))])
+        design, data, problem = fit.design, fit.data, form.problem
+        loss = " + ".join([self.loss_label(design.loss, lasting=True), *term_names(form.g)])
         terms = loss, self.l1, self.l2, design.intercept, self.radius, self.domain, self.reduction, data.scale
         limits = problem.constraints.digests if isinstance(problem, Consensus) else []
-        return digest(fingerprint(data, problem.transport, limits, design.classes), *terms, *(design.parts or ()))
+        later = [(key, value) for key in ("class_weight", "cv", "penalties") if (value := getattr(self, key))]
+        stamp = fingerprint(data, problem.transport, limits, design.classes)
+        return digest(stamp, *terms, *(design.parts or ()), *later, *[fit.setting.seed] * bool(self.cv))
 
-    def _about(self, design: Design, data: Data, share: Share, problem: Consensus | Coupled) -> dict[str, Any]:
+    def _about(self, fit: Fit) -> dict[str, Any]:
+        design, data = fit.design, fit.data
         if data.scale == "none" and _badly_scaled(data.train.features):
             note = "the columns' sizes differ widely: data.scale=standard is far faster for methods without a Hessian"
             data = replace(data, notes=(*data.notes, note))
-        model = {"kind": "linear", "loss": self.loss_name, "classes": design.classes, "intercept": design.intercept}
-        words = objective_in_words(
-            design.loss, label(losses, self.loss), self.reduction, self.l2, _g(problem), data.scale
-        )
+        model: dict[str, Any] = {
+            "kind": "linear",
+            "loss": self.loss_name,
+            "classes": design.classes,
+            "intercept": design.intercept,
+        }
+        model |= {"offset": True} if fit.train.offset is not None else {}
         if isinstance(data, UserData) and data.encoding:  # to rank the columns by their effect
-            scaler = design.scaler if data.scale == "standard" else fit_scaler("standard", data.train.features, share)
+            scaler = (
+                design.scaler if data.scale == "standard" else fit_scaler("standard", data.train.features, fit.share)
+            )
             if data.widths and scaler is not design.scaler:
-                scaler = scaler.joined(problem.transport.share)
+                scaler = scaler.joined(fit.setting.transport.share)
             model["deviations"] = np.asarray(scaler.spread).tolist()
-        return data.about() | model | {"objective": words}
+        return data.about() | model
 
 
-def _g(problem: Consensus | Coupled) -> Regularizer:
-    assert isinstance(problem.regularizer, Regularizer)
-    return problem.regularizer
+def largest_count(data: Data, share: Share, model: str) -> float:
+    """Of all clients. With an offset, the mean that the model starts from counts too."""
+    counts, offset = encode(data.train.target, None), Observations.of(data.train).offset
+    if counts.min() < 0:
+        raise FedpdError(f"{model} regression needs targets of 0 or more, and one is {counts.min():g}.")
+    return max(share(float(max(counts.max(), 0 if offset is None else np.exp(min(offset.max(), LARGEST_LOG))))))
+
+
+def _require_fitting_roles(rows: Observations, loss: Loss) -> None:
+    if rows.event is not None and not isinstance(loss, Cox):
+        raise FedpdError("these data are survival times, some of them censored. Use problem=cox.")
+    if rows.offset is None:
+        return
+    if loss.outputs > 1:
+        raise FedpdError("an offset needs a model with one output, and this one has one for each class.")
+    if (family := family_of(loss)) and family.ratio and abs(rows.offset).max() > LARGEST_LOG:
+        raise FedpdError(
+            f"the offset is added on a log scale, and some of it is beyond ±{LARGEST_LOG}. For a column such as years "
+            "at risk, use data.exposure, which takes its logarithm."
+        )
 
 
 def _badly_scaled(features: Matrix) -> bool:

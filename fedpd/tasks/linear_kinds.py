@@ -96,7 +96,8 @@ class NonNegativeRegression(LinearModel):
 def _on_raw_weights(matrix: np.ndarray, scaler: Scaler, width: int) -> np.ndarray:
     """Constraints are meant for the weights of model.pt, which apply to unscaled columns."""
     return np.pad(
-        matrix if scaler.spread is None else matrix / scaler.spread, ((0, 0), (0, max(0, width - matrix.shape[1])))
+        matrix if scaler.spread is None else matrix / scaler.spread[: matrix.shape[1]],
+        ((0, 0), (0, max(0, width - matrix.shape[1]))),
     )
 
 

@@ -14,6 +14,7 @@ from fedpd.certificates.duality import find_optimum
 from fedpd.certificates.optimum import Optimum
 from fedpd.errors import FedpdError
 from fedpd.functions.cones import membership
+from fedpd.functions.cox import Cox
 from fedpd.functions.linalg import Matrix
 from fedpd.functions.line_search import line_search
 from fedpd.functions.losses import Loss
@@ -21,6 +22,7 @@ from fedpd.functions.quadratic import penalized, project
 from fedpd.functions.regularizer import Regularizer
 from fedpd.hashing import digest
 from fedpd.oracles.constraints import Constraint
+from fedpd.oracles.cox import CoxTotal
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.pool import Pool
 from fedpd.storage import atomic_write, cache_folder
@@ -58,7 +60,7 @@ class NoReference(FedpdError):
 
 @dataclass(frozen=True)
 class Pooled:
-    """F(x) = Σ_j weights_j ℓ(a_j·x, y_j) + (l2/2)‖w‖² + g(x)."""
+    """F(x) = Σ_j weights_j ℓ(a_j·x + offset_j, y_j) + (l2/2)‖w‖² + g(x)."""
 
     design: Matrix
     target: np.ndarray
@@ -68,11 +70,13 @@ class Pooled:
     regularizer: Regularizer
     limits: Callable[[Any], list[Any]] | None = None
     """Further constraints on x, in CVXPY."""
+    offset: np.ndarray | None = None
 
     @cached_property
     def pool(self) -> Pool:
         ridges = self.l2 * penalized(self.regularizer, self.design.shape[1] * self.loss.outputs)
-        return Pool(LinearTotal(self.design, self.target, self.weights, self.loss, ridges), self.regularizer)
+        kind = CoxTotal if isinstance(self.loss, Cox) else LinearTotal
+        return Pool(kind(self.design, self.target, self.weights, self.loss, ridges, self.offset), self.regularizer)
 
     @cached_property
     def optimum(self) -> Optimum:
@@ -85,7 +89,7 @@ class Pooled:
         if self.limits:
             return Optimum(start, math.nan, doubt="constraints need a smooth loss")
         key = digest(self.design, self.target, self.weights, type(self.loss).__name__, vars(self.loss), self.l2)
-        path = cache_folder() / "references" / f"{digest(SOLVER_VERSION, key, self.regularizer)}.npy"
+        path = cache_folder() / "references" / f"{digest(SOLVER_VERSION, key, self.regularizer, self.offset)}.npy"
         with contextlib.suppress(OSError, ValueError, EOFError, RuntimeError):
             if found := self._proved_again(np.load(path, allow_pickle=False).astype(float)):
                 return found

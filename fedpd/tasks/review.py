@@ -10,7 +10,7 @@ from fedpd.certificates.separation import describe_escape
 from fedpd.data.dataset import Share
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import to_numpy
-from fedpd.functions.loss_checks import Traits, examine, require_value_by_row
+from fedpd.functions.loss_checks import Traits, examine, is_built_in, require_value_by_row
 from fedpd.functions.losses import Huber, Loss, Softmax
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.terms import term_names
@@ -28,7 +28,7 @@ STRETCHES = (0, 1, 1.5, 2, 4, 64, 1e3, 1e5, 1e7)
 
 def vet_loss(loss: Loss, name: str, target: np.ndarray, share: Share) -> dict[str, Any]:
     """The `warnings` and the `doubt` of a task with this loss. One without any curvature is marked as not smooth."""
-    if loss.outputs == 1:
+    if loss.outputs == 1 and not is_built_in(loss):
         require_value_by_row(loss, name)
     traits = Traits(*map(any, zip(*share(astuple(examine(loss, target))), strict=True)))
     if traits.needs_signs:
@@ -98,11 +98,14 @@ def _heavy_penalty(pool: Pool, x: np.ndarray, intercept: bool, defaults: dict[st
     total = pool.total
     if not isinstance(total, LinearTotal) or pool.bounded:
         return None
-    z, loss = total.predictions(x), total.loss
+    z, loss = total.forward(x), total.loss
     mass, mean = pool.sums(total.weights.sum(), total.weights @ z)
     mean = intercept * mean / mass
     with np.errstate(all="ignore"):
-        (losses,) = pool.sums([total.mean(total.at(loss.value, mean + each * (z - mean))) for each in STRETCHES])
+        (losses,) = pool.sums(
+            [total.mean(total.at(loss.value, total.shifted(mean + each * (z - mean)))) for each in STRETCHES]
+        )
+    z = total.shifted(z)
     gained, left = losses[0] - losses[1], losses[1] - np.nanmin(losses[1:])
     if loss.smooth:  # a Newton step in one column, and in the intercept
         bend = total.curvatures(z).reshape(len(z), loss.outputs, -1).diagonal(axis1=1, axis2=2) * total.weights[:, None]

@@ -1,6 +1,7 @@
 """Scores of a model's predictions on test rows, which may lie at several sites."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.data.dataset import Data, UserData, gather
+from fedpd.data.dataset import Data, Observations, UserData, gather
 from fedpd.errors import FedpdError
+from fedpd.functions.whitening import EPS
 from fedpd.hashing import digest
 from fedpd.tasks.task import joint_digest
 from fedpd.transport.base import Transport
@@ -20,54 +22,67 @@ REFINEMENTS = 3
 
 def scoring(
     data: Data,
-    target: Any,
-    predict: Callable[[Tensor], Any],
-    score: Callable[[Any, Any, Transport], dict[str, float]],
+    test: Observations | None,
+    predict: Callable[[Tensor], np.ndarray],
+    score: Callable[[np.ndarray, Observations, Transport], dict[str, float]],
     transport: Transport,
 ) -> dict[str, Any]:
-    """A task's `scores`, and its `site_scores` if each site has test rows. `target` is theirs, or None."""
-    if target is None:
+    """A task's `scores`, and its `site_scores` if each site has test rows."""
+    if test is None:
         return {}
     if not isinstance(data, UserData) or not data.test_sizes:
-        return {"scores": lambda model: score(predict(model), target, Transport()), "test_fingerprint": digest(target)}
-    if not sum(transport.share(len(target))):
+        stamp = digest(test.target)
+        return {"scores": lambda model: score(predict(model), test, Transport()), "test_fingerprint": stamp}
+    if not sum(transport.share(len(test))):
         raise FedpdError("no site has a row to test on, since every site and class needs one for training.")
     hosted, ends = transport.block(len(data.sites)), np.cumsum([0, *data.test_sizes]).tolist()
-    sites = list(zip(data.sites[hosted.start : hosted.stop], pairwise(ends), strict=True))
+    sites = [
+        (name, slice(*each)) for name, each in zip(data.sites[hosted.start : hosted.stop], pairwise(ends), strict=True)
+    ]
+    rows = replace(test, groups=np.repeat(hosted, data.test_sizes))
 
     def site_scores(model: Tensor) -> list[dict[str, Any]]:
         predictions = predict(model)
         local = [
-            {"site": name, "rows": end - start} | score(predictions[start:end], target[start:end], Transport())
-            for name, (start, end) in sites
-            if end > start
+            {"site": name, "rows": own.stop - own.start} | score(predictions[own], rows.take(own), Transport())
+            for name, own in sites
+            if own.stop > own.start
         ]
         return gather(transport.share, local)
 
-    stamp = joint_digest([digest(target[start:end]) for _, (start, end) in sites], transport)
     return {
-        "scores": lambda model: score(predict(model), target, transport),
+        "scores": lambda model: score(predict(model), rows, transport),
         "site_scores": site_scores,
-        "test_fingerprint": stamp,
+        "test_fingerprint": joint_digest([digest(rows.target[own]) for _, own in sites], transport),
     }
 
 
-def score(predictions: np.ndarray, target: np.ndarray, classes: int | None, transport: Transport) -> dict[str, float]:
+def score(
+    predictions: np.ndarray,
+    target: np.ndarray,
+    classes: int | None,
+    transport: Transport,
+    weights: np.ndarray | None = None,
+) -> dict[str, float]:
     """Over the rows of all ranks. `predictions` has one column, or one for each of more than two classes.
 
     scikit-learn gives the same numbers, but its checks of the input would cost more than the rounds between two scores.
     """
+    w = np.ones(len(target)) if weights is None else weights
     if classes is None:
-        rows, total, error = _sum(transport, [len(target), target.sum(), np.sum((predictions[:, 0] - target) ** 2)])
-        (variation,) = _sum(transport, [np.sum((target - total / rows) ** 2)])
-        return {"mse": float(error / rows)} | ({"r2": float(1 - error / variation)} if variation else {})
+        rows, total, error = _sum(
+            transport, [w.sum(), np.sum(w * target), np.sum(w * (predictions[:, 0] - target) ** 2)]
+        )
+        (variation,) = _sum(transport, [np.sum(w * (target - total / rows) ** 2)])
+        varies = variation > rows * (4 * EPS * total / rows) ** 2
+        return {"mse": float(error / rows)} | ({"r2": float(1 - error / variation)} if varies else {})
     codes = (target > 0 if classes == 2 else target).astype(int)
     right = (predictions[:, 0] > 0 if classes == 2 else predictions.argmax(axis=1)) == codes
-    counts, hits = _sum(transport, [np.bincount(codes, minlength=classes), np.bincount(codes, right, classes)])
+    counts, hits = _sum(transport, [np.bincount(codes, w, classes), np.bincount(codes, w * right, classes)])
     recalls = hits[counts > 0] / counts[counts > 0]
     scores = {"accuracy": float(hits.sum() / counts.sum()), "balanced_accuracy": float(recalls.mean())}
     if classes == 2 and counts.all():
-        negatives, positives = _histograms(predictions[:, 0], codes, transport)
+        negatives, positives = _histograms(predictions[:, 0], codes, w, transport)
         scores["auc"] = float(positives @ (np.cumsum(negatives) - negatives / 2) / counts.prod())
     return scores
 
@@ -76,7 +91,7 @@ def _sum(transport: Transport, values: Any) -> np.ndarray:
     return transport.sum(torch.as_tensor(np.array(values, dtype=float))).numpy()
 
 
-def _histograms(z: np.ndarray, codes: np.ndarray, transport: Transport) -> np.ndarray:
+def _histograms(z: np.ndarray, codes: np.ndarray, weights: np.ndarray, transport: Transport) -> np.ndarray:
     """Each class's counts in rising bins of z. One rank gives each value a bin, and several send only their counts.
 
     Then the bins that hold both classes are cut finer. A pair of rows that is still in one bin counts as a tie.
@@ -84,7 +99,7 @@ def _histograms(z: np.ndarray, codes: np.ndarray, transport: Transport) -> np.nd
 
     def counted(edges: np.ndarray) -> np.ndarray:
         bins = np.searchsorted(edges, z, "right") - 1
-        return _sum(transport, [np.bincount(bins[codes == code], minlength=len(edges)) for code in (0, 1)])
+        return _sum(transport, [np.bincount(bins, weights * (codes == code), len(edges)) for code in (0, 1)])
 
     if transport.size == 1:
         return counted(np.unique(z))

@@ -1,6 +1,6 @@
 """A problem, together with what only the runner may see."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -8,12 +8,25 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fedpd.analysis.ledger import Ledger
+from fedpd.analysis.table import Table
 from fedpd.certificates.optimum import Optimum
-from fedpd.data.dataset import Data, Dataset
+from fedpd.data.dataset import Data, Dataset, Observations
 from fedpd.hashing import digest
 from fedpd.network.network import Network
 from fedpd.problems.base import Problem
 from fedpd.transport.base import Transport
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What an analysis has found."""
+
+    record: dict[str, Any]
+    """For result.json."""
+    tables: dict[str, Table]
+    """By the names of their files."""
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -60,6 +73,12 @@ class Task:
     """What else must stay the same in a run, by name: a digest, or numbers that may differ by rounding."""
     test_fingerprint: str = ""
     """Changes if the test rows do. That matters only to a run that keeps its best model."""
+    prepare: "Callable[[Ledger], Task] | None" = None
+    """The task to run, if that depends on sums over the clients, as a cross-validated penalty does."""
+    analyse: Callable[[Tensor, str, Ledger], Findings] | None = None
+    """Of the last model, and the run's status."""
+    exacting: bool = False
+    """Whether the model gets standard errors, and so should have all its digits where those come cheap."""
 
 
 def joint_digest(digests: list[str], transport: Transport) -> str:
@@ -82,5 +101,6 @@ def fingerprint(data: Data, transport: Transport, more: list[str], classes: list
         pieces = [Dataset(train.features[:, start:end], train.target) for start, end in pairwise(ends)]
     else:
         pieces = [train] * (transport.rank == 0)
-    digests = [digest(piece.features, piece.target, piece.columns, piece.groups) for piece in pieces]
+    extras = Observations.of(train).extras.values()
+    digests = [digest(piece.features, piece.target, piece.columns, piece.groups, *extras) for piece in pieces]
     return digest(joint_digest(digests, transport), joint_digest(more, transport))

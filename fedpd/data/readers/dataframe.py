@@ -38,7 +38,7 @@ def column_of(series: Any) -> Column:
         places, distinct = pd.factorize(series.map(str, na_action="ignore"))
     cells = np.array([*map(cell_text, distinct), ""], dtype=object)[places]
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return Column(cells, "category")
+        return Column(cells, "category", levels=tuple(map(cell_text, series.cat.categories)))
     values = np.array([*(float(cell) if is_typed_number(cell) else np.nan for cell in distinct), np.nan])
     return Column(cells, "text") if np.isnan(values).all() else Column(cells, values=values[places])
 

@@ -84,4 +84,5 @@ def _labelled(series: Any, labels: dict[Any, str], notes: list[str]) -> Column:
         for code, text in zip(used, texts, strict=True)
     }
     cells = np.array([names.get(code, "") for code in series], dtype=object)
-    return Column(cells, "category", plain.cells.astype(float) if plain.is_numeric else plain.values)
+    values = plain.cells.astype(float) if plain.is_numeric else plain.values
+    return Column(cells, "category", values, tuple(names[code] for code in sorted(used)))

@@ -13,7 +13,7 @@ from fedpd.data.first_release import as_first_read
 from fedpd.data.paths import CLIENT, is_glob
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.libsvm import align
-from fedpd.data.reading import Expected, ReadOptions
+from fedpd.data.reading import ROLES, Expected, ReadOptions
 from fedpd.data.sites import Sites, find_sites
 from fedpd.data.tables import Table
 from fedpd.data.vertical import by_columns
@@ -92,13 +92,15 @@ def _load(
             raise FedpdError("the parties' rows are matched by an id column, which LIBSVM files lack. Use tables.")
         return by_columns(files, tests, request, at.tests_apart)
     if True in examples:
-        return by_rows(files, tests, request, share, at.first if at else None)
+        return by_rows(files, tests, request, at)
     return _sparse(files, tests, reading, request, at)
 
 
 def _sparse(
     files: list[Dataset], tests: list[Dataset | None], reading: ReadOptions, request: Request, at: Sites | None
 ) -> UserData:
+    for key in (key for key in (*ROLES, "features", "reference", "site_effects") if getattr(reading, key)):
+        raise FedpdError(f"data.{key} needs a table with named columns, and a LIBSVM file has none.")
     aligned, base = align([*files, *filter(None, tests)], reading.index_base, request.share if at else alone)
     given, parts, held_out = iter(aligned[len(files) :]), [], []
     for place, (whole, test) in enumerate(zip(aligned, tests, strict=False)):

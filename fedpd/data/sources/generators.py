@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 
 from fedpd.data.catalog import DEFAULT_CLIENTS, Request, datasets
-from fedpd.data.dataset import Data, Dataset
+from fedpd.data.dataset import Data, Dataset, Observations
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
 from fedpd.options import BelowOne, Bound, Count, NonNegative
@@ -68,3 +68,13 @@ def counts(request: Request, rows_each: Count = 50, width: Count = 10) -> Data:
     features = _gaussian(rng, request, rows_each, width)
     means = np.exp(0.5 + features @ rng.standard_normal(width) * 0.6 / np.sqrt(width))
     return Data(Dataset(features, rng.poisson(means).astype(float)), scale="none")
+
+
+@datasets.register("survival")
+def survival(request: Request, rows_each: Count = 50, width: Count = 10) -> Data:
+    """Survival times for problem=cox, whose log-hazard is linear in Gaussian features. About a third is censored."""
+    rng = request.rng
+    features = _gaussian(rng, request, rows_each, width)
+    times = rng.exponential(np.exp(features @ rng.standard_normal(width) / -np.sqrt(width)))
+    ends = rng.exponential(2, len(times))
+    return Data(Observations(features, np.minimum(times, ends), event=times <= ends), scale="none")

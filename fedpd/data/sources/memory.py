@@ -9,25 +9,33 @@ import scipy.sparse as sp
 
 from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request, datasets, load_data
-from fedpd.data.dataset import WARNING, Data, UserData, as_dataset
+from fedpd.data.dataset import WARNING, Data, Dataset, UserData, as_dataset, finite_array, name_key
 from fedpd.data.readers.dataframe import column_of, from_frame
-from fedpd.data.reading import Expected, ReadOptions
+from fedpd.data.reading import ROLES, Expected, ReadOptions
+from fedpd.data.roles import DOMAINS, named_roles, observed, outside
 from fedpd.data.sources.files import pooled
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 
 FOR_FILES = ("test_path", "header", "separator", "encoding", "sheet", "index_base")
-FOR_ARRAYS = ("positive", "rows", "test_share")
+FOR_ARRAYS = ("positive", "rows", "test_share", "weight_type")
 TARGET = "(target)"
+SITE = "(site)"
+"""The column that holds a caller's array of sites."""
 
 
 def table_options() -> set[str]:
     """The keys of data=file that a caller can give as keywords."""
-    return datasets.options("file").keys() - {"path", "target", "scale"}
+    return datasets.options("file").keys() - {"path", "target", "scale", "features"}
 
 
 def from_memory(features: Any, target: Any, test: Any, options: dict[str, Any], request: Request) -> Data:
+    """Among the `options`, each of ROLES names a column, or else is an array. An array of sites is under SITE."""
+    options = {key: value for key, value in options.items() if value is not None or key not in (*ROLES, SITE)}
+    arrays = {key: options.pop(key) for key in (*ROLES, SITE) if np.ndim(options.get(key, 0))}
     if isinstance(features, str | PathLike):
+        for key in arrays:
+            raise FedpdError(f"with a file, name the column that holds the {key}.")
         return load_data({"name": "file", "path": features, "target": target, "test_path": test} | options, request)
     for key in options.keys() & FOR_FILES:
         raise FedpdError(f"{key}= is for a file. Pass its path in place of the rows.")
@@ -36,14 +44,48 @@ def from_memory(features: Any, target: Any, test: Any, options: dict[str, Any], 
     reading = ReadOptions(**{key: value for key, value in values.items() if key != "scale"})
     if test and request.test_share:
         raise FedpdError("give either test= or test_share=.")
-    if hasattr(features, "iloc") or options.keys() - set(FOR_ARRAYS):
+    if test and arrays.keys() - {"weights", SITE}:
+        raise FedpdError("the test rows need an offset or event too. Give it as a column of both DataFrames.")
+    if request.group not in (None, SITE) and not hasattr(features, "iloc"):
+        raise FedpdError(
+            "partition=by_column needs a table of your own. For a matrix, pass sites=, a label for each row."
+        )
+    if hasattr(features, "iloc") or options.keys() - set(FOR_ARRAYS) or "event" in arrays:
+        names = {key: key if key == SITE else f"({key})" for key in arrays}
         reading = replace(reading, target=target if isinstance(target, str) else TARGET)
+        reading = replace(reading, **{key: name for key, name in names.items() if key != SITE})  # type: ignore[arg-type]
         held = _table(test[0], test[1], "the test DataFrame", reading, request) if test else None
-        return pooled(by_rows([_table(features, target, "the DataFrame", reading, request)], [held], request), request)
-    train, held_out = as_dataset(features, target), as_dataset(*test) if test else None
+        table = _table(features, target, "the DataFrame", reading, request)
+        for key, name in names.items():
+            table = _with_column(table, name, arrays[key])
+        return pooled(by_rows([table], [held], request), request)
+    train, held_out = _observed(as_dataset(features, target), arrays), as_dataset(*test) if test else None
     if held_out and held_out.width != train.width:
         raise FedpdError(f"the test rows have {held_out.width} columns, and the training rows {train.width}.")
-    return request.divided(UserData(train, held_out, positive=reading.positive))
+    named_roles(replace(reading, weights="weights" if "weights" in arrays else None), request.survival)
+    frequencies = reading.weight_type == "frequency"
+    return request.divided(UserData(train, held_out, positive=reading.positive, frequencies=frequencies))
+
+
+def _observed(rows: Dataset, arrays: dict[str, Any]) -> Dataset:
+    """With a caller's arrays beside them, and without the rows of weight 0."""
+    given = {key: np.asarray(each) if key == SITE else finite_array(key, each) for key, each in arrays.items()}
+    for key, values in given.items():
+        if values.shape != (len(rows),):
+            raise FedpdError(f"there are {len(rows)} rows, but the {key} array has the shape {values.shape}.")
+        if key != SITE and (bad := outside(values, key)).any():
+            raise FedpdError(f"each entry of {key} must be {DOMAINS[key]}, and that of row {bad.argmax()} is not.")
+    sites = given.pop(SITE, None)
+    if sites is not None and any(each is None or each != each for each in sites.tolist()):
+        raise FedpdError("every row needs a site, and one has None or NaN.")
+    rows = observed(
+        replace(rows, groups=sites if sites is None or sites.dtype != object else sites.astype(str)), **given
+    )
+    if (weights := given.get("weights")) is None or weights.all():
+        return rows
+    if not weights.any():
+        raise FedpdError("every weight is zero.")
+    return rows.take(np.flatnonzero(weights))
 
 
 def _table(frame: Any, target: Any, origin: str, reading: ReadOptions, request: Request) -> Table:
@@ -57,9 +99,19 @@ def _table(frame: Any, target: Any, origin: str, reading: ReadOptions, request: 
         return table
     if np.size(target) != len(frame):
         raise FedpdError(f"{origin} has {len(frame)} rows, but there are {np.size(target)} targets.")
-    column = column_of(target if isinstance(target, pd.Series) else pd.Series(np.asarray(target).ravel()))
-    others = [(name, each) for name, each in zip(table.names, table.columns, strict=True) if name != reading.target]
-    twins = [name for name, each in others if np.array_equal(each.cells, column.cells)]
-    table = replace(table, notes=tuple(f"{WARNING}the column {name!r} equals the target" for name in twins))
-    names, columns = zip(*others, (str(reading.target), column), strict=True)
+    table = _with_column(table, TARGET, target)
+    others = zip(table.names[:-1], table.columns, strict=False)
+    twins = [name for name, each in others if np.array_equal(each.cells, table.columns[-1].cells)]
+    return replace(table, notes=tuple(f"{WARNING}the column {name!r} equals the target" for name in twins))
+
+
+def _with_column(table: Table, name: str, values: Any) -> Table:
+    """With a last column of these values, in place of any of that name."""
+    import pandas as pd
+
+    if np.size(values) != len(table):
+        raise FedpdError(f"{table.origin} has {len(table)} rows, but the {name} array has {np.size(values)} entries.")
+    column = column_of(values if isinstance(values, pd.Series) else pd.Series(np.asarray(values).ravel()))
+    others = [each for each in zip(table.names, table.columns, strict=True) if name_key(each[0]) != name]
+    names, columns = zip(*others, (name, column), strict=True)
     return replace(table, names=list(names), columns=list(columns))

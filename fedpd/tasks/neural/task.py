@@ -105,7 +105,7 @@ def _require_tests(how: Training, hosted: int, transport: Transport) -> None:
         raise FedpdError(f"client_tests needs a test set, or None, for each of the {hosted} clients, not {len(own)}.")
     if how.personal and len(set(transport.share(bool(how.test)))) > 1:
         raise FedpdError("with personal layers, every rank needs the common test set. Or give each client its own.")
-    transport.require_equal({"client_tests": own is not None, "personal": repr(how.personal)})
+    transport.require_equal({"client_tests": own is not None, "personal": sorted(map(repr, how.personal))})
     if own is not None and not any(transport.share(any(own))):
         raise FedpdError("no site has a row to test on, since every site and class needs one for training.")
     if how.metrics and not how.test and own is None:

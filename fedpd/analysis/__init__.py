@@ -1,0 +1,1 @@
+"""What else can be said of a linear fit? Standard errors, aliased columns and cross-validation, all from sums."""

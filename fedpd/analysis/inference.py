@@ -1,0 +1,106 @@
+"""Standard errors and measures of fit at an unpenalized optimum, from one sum of Hessians and a few small ones.
+
+With the information matrix I and each row's score s_j, the covariance of the weights is
+
+    model:  φ I⁻¹        sandwich:  I⁻¹ (Σ_j s_j s_jᵀ) I⁻¹
+
+φ is 1, or Pearson's χ² over the residual degrees of freedom where the family has a dispersion. The first uses the
+expected information, as R and statsmodels do, and the second the observed one (HC0).
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from fedpd.analysis.ledger import rows_of
+from fedpd.functions.families import CoxFamily, Family, GaussianFamily, MultinomialFamily, family_of
+from fedpd.functions.whitening import Whitening
+from fedpd.oracles.linear_total import LinearTotal, RowHessian
+from fedpd.problems.pool import Pool
+
+Errors = Literal["model", "sandwich"]
+
+ESTIMABLE_WITHIN = 1e-9
+
+
+@dataclass(frozen=True)
+class Sample:
+    """How the hosted rows of an objective Σ_j c_j ℓ_j stand for observations."""
+
+    counts: np.ndarray
+    """How many each row is: 1, or its frequency weight; and a share of that if several clients hold it."""
+    unit: float
+    """c_j over the row's weight: 1/N for a mean."""
+
+
+@dataclass(frozen=True)
+class Inference:
+    hessian: Whitening
+    middle: np.ndarray
+    """The covariance is basis·middle·basisᵀ."""
+    measures: dict[str, float]
+    degrees: float
+    """Of the t distribution for tests and intervals. Infinite for the normal one."""
+
+    def std_errors(self, combinations: np.ndarray) -> np.ndarray:
+        """Of linear combinations of the weights, one in each row. NaN for one that the data do not determine."""
+        hessian = self.hessian
+        images, scaled = combinations @ hessian.basis, combinations / hessian.size
+        free = np.linalg.qr(hessian.size[:, None] * np.hstack([hessian.flat, *_present(hessian.null)]))[0]
+        determined = np.linalg.norm(scaled @ free, axis=1) < ESTIMABLE_WITHIN * np.linalg.norm(scaled, axis=1)
+        return np.where(determined, np.sqrt(abs(np.sum(images @ self.middle * images, axis=1))), np.nan)
+
+
+def _present(matrix: np.ndarray | None) -> list[np.ndarray]:
+    return [] if matrix is None else [matrix]
+
+
+def infer(pool: Pool, x: np.ndarray, sample: Sample, errors: Errors) -> Inference:
+    total = rows_of(pool)
+    family, z = family_of(total.loss), total.predictions(x)
+    expected = errors == "model" and family and not isinstance(family, CoxFamily)
+    local = RowHessian(total, family.information(z, total.target)) if family and expected else total.hessian(x)
+    _, hessian, (rows, *sums) = pool.derivatives(x, local, sample.counts.sum(), *_fit_sums(total, family, z))
+    rank, outputs = hessian.basis.shape[1], total.loss.outputs
+    parameters = rank // outputs * max(1, outputs - 1)
+    measures = {"observations": rows, "parameters": parameters}
+    measures |= _fit_measures(pool, family, z, sample, [each / sample.unit for each in sums], rows, parameters)
+
+    if errors == "model":
+        middle = sample.unit * measures.get("dispersion", 1.0) * np.eye(rank)
+    else:
+        pool.count("hessian")
+        lower, middle = np.tri(rank, dtype=bool), np.zeros((rank, rank))
+        products = total.score_products(x, pool.down(hessian.basis), total.weights / sample.counts)
+        middle[lower] = middle.T[lower] = pool.up(products[lower])[0]
+    exact = errors == "model" and "dispersion" in measures
+    return Inference(hessian, middle, measures, rows - parameters if exact else np.inf)
+
+
+def _fit_sums(total: LinearTotal, family: Family | None, z: np.ndarray) -> list[float]:
+    """The deviance and Pearson's χ²; for Cox, the number of events."""
+    if family is None or isinstance(family, CoxFamily):
+        return [total.mean(total.target)] * bool(family)
+    deviance = total.mean(family.deviance(z, total.target))
+    if isinstance(family, MultinomialFamily):
+        return [deviance]
+    variances = np.maximum(family.information(z, total.target), np.finfo(float).tiny)
+    return [deviance, total.mean(total.at(total.loss.derivative, z) ** 2 / variances)]
+
+
+def _fit_measures(
+    pool: Pool, family: Family | None, z: np.ndarray, sample: Sample, sums: list[float], rows: float, parameters: int
+) -> dict[str, float]:
+    if family is None:
+        return {}
+    total, left = rows_of(pool), rows - parameters
+    names = ("events",) if isinstance(family, CoxFamily) else ("deviance", "pearson_chi2")
+    measures = dict(zip(names, sums, strict=False))
+    if family.has_dispersion:
+        measures["dispersion"] = measures["pearson_chi2"] / left if left > 1e-6 else np.nan
+    likeliest = measures["deviance"] / rows if isinstance(family, GaussianFamily) else measures.get("dispersion", 1.0)
+    precisions = total.weights / sample.unit / sample.counts
+    pool.count("value")
+    (found,) = pool.sums(sample.counts @ family.log_likelihood(z, total.target, precisions, likeliest))
+    return measures | {"log_likelihood": float(found), "aic": 2 * parameters - 2 * float(found)}

@@ -1,0 +1,34 @@
+"""The cost of an analysis, counted apart from the method's and the monitor's."""
+
+import copy
+from collections import Counter, defaultdict
+
+from fedpd.network.network import Network
+from fedpd.oracles.linear_total import LinearTotal
+from fedpd.problems.base import Problem
+from fedpd.problems.consensus import Consensus
+from fedpd.problems.pool import Pool
+
+
+class Ledger:
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._oracles: dict[str, float] = defaultdict(int)
+
+    def pool(self, problem: Problem) -> Pool:
+        """The sums of a linear model that is split by rows. All that they send and compute is counted here."""
+        assert isinstance(problem, Consensus)
+        counted = copy.copy(problem)
+        counted.oracles = self._oracles
+        return Pool(problem.losses.total, problem.regularizer, self._network, counted)
+
+    def cost(self, problem: Problem) -> dict[str, float]:
+        calls: Counter[str] = Counter()
+        for part in problem.transport.share(self._oracles):
+            calls.update(part)
+        return self._network.traffic.counts() | {"computation": problem.computation(dict(sorted(calls.items())))}
+
+
+def rows_of(pool: Pool) -> LinearTotal:
+    assert isinstance(pool.total, LinearTotal)
+    return pool.total

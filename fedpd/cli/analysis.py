@@ -1,0 +1,114 @@
+"""The closing summary's lines on a linear model: its table of coefficients, its fit, and its cross-validation."""
+
+from typing import Any
+
+import numpy as np
+
+from fedpd.analysis.table import Table, lines_of
+from fedpd.data.spellings import few
+from fedpd.runtime.result import Result
+
+SHOWN_TERMS = 20
+SHOWN_FOR_ANALYSTS = 60
+SHOWN_SITES = 20
+
+
+def analysis_lines(result: Result) -> dict[str, str | None]:
+    found, table = result.analysis or {}, result._tables.get("coefficients")
+    shown = table is not None and any((found["std_errors"], *map(result.about.get, ("encoding", "family"))))
+    cost, kind = (
+        found.get("cost", {}),
+        {"model": "model-based", "sandwich": "sandwich (HC0)"}.get(found.get("std_errors", "")),
+    )
+    errors = (
+        [f"{kind}, with Wald tests and 95% intervals", found.get("note")] if kind else [f"none: {found.get('note')}"]
+    )
+    return {
+        "cv": _cross_validation(found["cross_validation"]) if "cross_validation" in found else None,
+        "estimates": _estimates(result, table) if shown and table else None,
+        "std errors": "\n".join(filter(None, errors)) if shown else None,
+        "fit": _fit(found) if shown else None,
+        "by site": _sites(found.get("sites", [])),
+        "analysis": f"{cost['exchanges']:,} more exchanges, {cost['bytes'] / 1e6:,.2f} MB"
+        if cost.get("bytes")
+        else None,
+    }
+
+
+def listed_scores(scores: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name} {value:.4g}" for name, value in scores.items() if name not in ("site", "rows") and value is not None
+    )
+
+
+def _estimates(result: Result, table: Table) -> str:
+    """Of many terms, those with the largest effect: the estimate times the column's deviation."""
+    head, *lines = lines_of(table)
+    most, more = SHOWN_FOR_ANALYSTS if "family" in result.about else SHOWN_TERMS, []
+    deviations = dict(zip(result.about.get("columns") or (), result.about.get("deviations", ()), strict=False))
+    if len(lines) > most + 1:
+        effects = np.array([abs(line[1] or 0) * deviations.get(line[0], 0) for line in lines])
+        order = np.argsort(-effects[:-1], kind="stable")[:most].tolist()
+        which = "of smaller effect (estimate × deviation)" if deviations else "more"
+        lines, more = (
+            [*(lines[k] for k in order), lines[-1]],
+            [f"and {len(lines) - most - 1:,} {which} in coefficients.csv"],
+        )
+    rows = [_cells(dict(zip(head, line, strict=True))) for line in lines]
+    columns = [name for name in rows[0] if any(row[name] for row in rows)]
+    texts = [columns] * (len(columns) > 2) + [[row[name] for name in columns] for row in rows]
+    widths = [max(len(line[k]) for line in texts) for k in range(len(columns))]
+    padded = (
+        (
+            cell.ljust(width) if name in ("class", "term") else cell.rjust(width)
+            for name, cell, width in zip(columns, line, widths, strict=True)
+        )
+        for line in texts
+    )
+    return "\n".join([*("  ".join(line).rstrip() for line in padded), *more])
+
+
+def _cells(line: dict[str, Any]) -> dict[str, str]:
+    def text(key: str, digits: int) -> str:
+        return "" if line.get(key) is None else f"{line[key]:.{digits}g}"
+
+    ratio = next((key for key in line if key.endswith("_ratio")), "")
+    low, high = (text(f"{ratio or 'ci'}_{end}", 4) for end in ("low", "high"))
+    return {
+        "class": str(line.get("class", "")),
+        "term": line["term"],
+        "estimate": text("estimate", 6) or "aliased",
+        "std error": text("std_error", 4),
+        "p-value": "<1e-300" if line["p_value"] == 0 else text("p_value", 2),
+        ratio.replace("_", " "): text(ratio, 4),
+        "95% interval": f"{low} to {high}" if low else "",
+    }
+
+
+def _fit(found: dict[str, Any]) -> str:
+    parts = [f"{found['rows']:,} rows"]
+    if abs(found.get("observations", found["rows"]) - found["rows"]) > 1e-6:
+        parts[0] += f" for {found['observations']:,.10g} observations"
+    if "events" in found:
+        parts += [f"{found['events']:,.10g} events", f"partial log-likelihood {found['log_likelihood']:.6g}"]
+    if "deviance" in found:
+        left = found["observations"] - found["parameters"]
+        parts.append(f"deviance {found['deviance']:.6g} on {left:,.10g} degrees of freedom")
+    names = {"aic": "AIC", "dispersion": "dispersion", "alpha": "alpha"}
+    return ", ".join(parts + [f"{name} {found[key]:.6g}" for key, name in names.items() if found.get(key) is not None])
+
+
+def _sites(sites: list[dict[str, Any]]) -> str:
+    lines = [f"{site['site']} ({site['rows']:,} training rows): {listed_scores(site)}" for site in sites[:SHOWN_SITES]]
+    return "\n".join(lines + [f"and {len(sites) - SHOWN_SITES:,} more in result.json"] * (len(sites) > SHOWN_SITES))
+
+
+def _cross_validation(found: dict[str, Any]) -> str:
+    by_site = found["folds"] == "sites"
+    how = "leaving out one site at a time" if by_site else f"in {found['folds']} folds"
+    lines = [f"held-out loss {found['loss']:.6g} ± {found['std_error']:.2g}, {how}"]
+    lines += [few([f"{site} {loss:.4g}" for site, loss in found["fold_losses"].items()], SHOWN_SITES)] * by_site
+    chosen = " and ".join(f"problem.{key}={found[key]:g}" for key in ("l1", "l2") if found[key]) or "no penalty"
+    return "\n".join(
+        lines + [f"that is with {chosen}, the best of {found['penalties']} penalties"] * (found["penalties"] > 1)
+    )

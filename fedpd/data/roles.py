@@ -1,0 +1,146 @@
+"""Columns that are neither features nor the target: row weights, an offset, and the event of a survival time."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedpd.data.dataset import Dataset, Observations, name_key
+from fedpd.data.encoding import Encoder
+from fedpd.data.inputs import Input, absent_cells, number_fault, units_clash
+from fedpd.data.numbers import plain
+from fedpd.data.reading import ROLES, ReadOptions, listed
+from fedpd.data.spellings import SYNONYMS, few, match, text_key
+from fedpd.data.tables import Table
+from fedpd.data.targets import Target, learn_target
+from fedpd.errors import FedpdError
+
+DOMAINS = {"weights": "a number of 0 or more", "offset": "a number", "exposure": "a number above 0"}
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Each is the name of a column."""
+
+    weights: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    event: Target | None = None
+    happened: str | float | None = None
+    """What the column `event` holds for an event. Anything else is a censored time."""
+
+    @property
+    def numeric(self) -> list[Input]:
+        return [Input(name) for name in (self.weights, self.offset, self.exposure) if name]
+
+    def rows(self, table: Table, notes: list[str]) -> Table:
+        """Those that count: with a weight above 0, and with a known event."""
+        table = self.event.rows(table, notes) if self.event else table
+        if not self.weights or not (idle := table.numbers(self.weights).values == 0).any():
+            return table
+        if idle.all():
+            raise FedpdError(f"every weight in the column {self.weights!r} of {table.origin} is zero.")
+        notes.append(f"left out {idle.sum():,} row{'s' * bool(idle.sum() > 1)} of {table.origin} with a weight of 0")
+        return table.take(np.flatnonzero(~idle))
+
+    def for_test(self, table: Table, notes: list[str]) -> "Roles":
+        if not self.weights or table.has(self.weights):
+            return self
+        notes.append(f"{table.origin} has no {self.weights!r}, so its rows count alike in the scores")
+        return replace(self, weights=None)
+
+    def attach(self, rows: Dataset, table: Table) -> Dataset:
+        columns = {key: role_values(table, name, key) for key in DOMAINS if (name := getattr(self, key))}
+        events = {"event": self.event.values(table, []) == self.happened} if self.event else {}
+        return observed(rows, **columns | events)
+
+
+def observed(
+    rows: Dataset,
+    weights: np.ndarray | None = None,
+    offset: np.ndarray | None = None,
+    exposure: np.ndarray | None = None,
+    event: np.ndarray | None = None,
+) -> Dataset:
+    """The rows with these beside them. An exposure becomes part of the offset."""
+    if exposure is not None:
+        offset = np.log(exposure) + (0 if offset is None else offset)
+    if weights is None and offset is None and event is None:
+        return rows
+    return Observations(rows.features, rows.target, rows.columns, rows.groups, weights, offset, event)
+
+
+def outside(values: np.ndarray, role: str) -> np.ndarray:
+    """A mask of the values that cannot serve in this role."""
+    return ~np.isfinite(values) | {"weights": values < 0, "exposure": values <= 0}.get(role, False)
+
+
+def role_values(table: Table, name: str, role: str) -> np.ndarray:
+    if fault := number_fault(table, name):
+        raise FedpdError(f"{fault} It is named in data.{role}.")
+    if (absent := absent_cells(table, name)).any():
+        raise FedpdError(
+            f"{table.where(name, absent.argmax())} is missing, and data.{role} is never filled in. "
+            "To leave out such rows, add data.impute=drop"
+        )
+    values, _, units = table.numbers(name)
+    if units_clash(units):
+        raise FedpdError(f"the column {name!r} of {table.origin} mixes units. Write them alike.")
+    if (bad := outside(values, role)).any():
+        raise FedpdError(f"{table.where(name, bad.argmax())} is not {DOMAINS[role]}, as data.{role} needs.")
+    return values
+
+
+def named_roles(reading: ReadOptions, survival: bool) -> Roles:
+    """Without the event, whose labels have to be learnt."""
+    if survival != bool(reading.event):
+        raise FedpdError(
+            "problem=cox needs data.event, the column that tells an event from a censored time."
+            if survival
+            else "data.event is for survival times. Use problem=cox, or leave it out."
+        )
+    for key in ("target", "event"):
+        others = [each for each in (*ROLES, "features", "id") if each != key]
+        if (name := getattr(reading, key)) is not None and (twice := [o for o in others if reading.names(o, name)]):
+            raise FedpdError(f"the column {name!r} is in both data.{key} and data.{twice[0]}.")
+    if both := [name for name in listed(reading.features) if reading.names("drop", name)]:
+        raise FedpdError(f"the column {both[0]!r} is in both data.features and data.drop.")
+    if reading.weight_type != "precision" and not reading.weights:
+        raise FedpdError("data.weight_type needs data.weights, the column of the weights.")
+    return Roles(reading.weights, reading.offset, reading.exposure)
+
+
+def learn_roles(encoder: Encoder, survival: bool) -> Roles:
+    reading = encoder.reading
+    roles = named_roles(reading, survival)
+    if not reading.event:
+        return roles
+    event = learn_target(encoder, reading.event, classes=True)
+    local = {label for table in encoder.tables for label in event.values(event.rows(table, []), []).tolist()}
+    labels = sorted({label for part in encoder.share(sorted(local)[:20]) for label in part})
+    happened = _event_label(dict(zip(listed(labels), labels, strict=True)), reading)
+    encoder.notes.append(f"{reading.event}: {listed(happened)[0]!r} is an event, and any other time is censored")
+    return replace(roles, event=event, happened=happened)
+
+
+def _event_label(labels: dict[str, str | float], reading: ReadOptions) -> str | float:
+    """That of data.positive; or the 1 of 0 and 1, the 2 of 1 and 2 (as in R), or a yes."""
+    if reading.positive is not None:
+        (name,) = listed(reading.positive)
+        if len(found := match([name], list(labels), (), not isinstance(reading.positive, str))[name]) != 1:
+            raise FedpdError(f"data.positive={name} must name the event among {few([*labels])} in {reading.event!r}.")
+        return labels[found[0]]
+    keys = {text_key(plain(text)): label for text, label in labels.items()}
+    for no, yes in (({"0"}, {"1"}), ({"1"}, {"2"}), SYNONYMS[0], ({"alive"}, {"dead"}), ({"censored"}, {"event"})):
+        if keys.keys() <= no | yes:
+            if not (events := keys.keys() & yes):
+                raise FedpdError(f"the column {reading.event!r} holds no event, so there is nothing to fit.")
+            return keys[events.pop()]
+    raise FedpdError(
+        f"the column {reading.event!r} holds {few([*labels])}. Say which is the event, as in data.positive=LABEL"
+    )
+
+
+def set_aside(reading: ReadOptions) -> list[str]:
+    """The columns with a role, but for those that data.features names as well."""
+    listed_too = set(map(name_key, listed(reading.features)))
+    return [name for key in ROLES if (name := getattr(reading, key)) and name_key(name) not in listed_too]

@@ -1,0 +1,137 @@
+"""Figures of one linear model: a forest plot, each site's scores, and the curve of its cross-validation."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
+from fedpd.analysis.table import INTERCEPT
+from fedpd.data.paths import site_names
+from fedpd.reports.comparison import Run
+from fedpd.reports.figures import COLOURS
+from fedpd.reports.tables import Table
+
+MOST_LINES = 60
+Lines = Sequence[dict[str, str]]
+
+
+def parts_of(run: Run) -> Iterator[tuple[str, str, Figure, Table]]:
+    """For each that the run has: a title, a caption, the figure and its numbers."""
+    found = run.result.get("analysis") or {}
+    if lines := run.folder.read_table("coefficients"):
+        shown, keys = _largest([line for line in lines if line["term"] != INTERCEPT]), list(lines[0])
+        caption = (
+            "With 95% intervals." if found.get("std_errors") else f"No intervals: {found.get('note', 'none stored')}."
+        )
+        caption += f" Only {MOST_LINES} terms are shown; coefficients.csv has all." * (len(lines) > MOST_LINES + 1)
+        table = _table([*shown, *(line for line in lines if line["term"] == INTERCEPT)], keys)
+        if shown:
+            yield "Estimates", caption, forest(shown), table
+    tested = run.result.get("test_by_site") or []
+    tested = [site | {"site": name} for site, name in zip(tested, site_names([s["site"] for s in tested]), strict=True)]
+    held = found.get("cross_validation", {})
+    left_out = [{"site": site, "loss": loss} for site, loss in held.get("fold_losses", {}).items()]
+    for title, caption, sites in (
+        ("Test scores at each site", "On its own test rows.", tested),
+        ("Fit at each site", "On its own training rows.", found.get("sites")),
+        (
+            "Loss at each site, left out",
+            "Under the model of the other sites.",
+            held.get("folds") == "sites" and left_out,
+        ),
+    ):
+        if sites:
+            keys = list(dict.fromkeys(key for site in sites for key in site))
+            yield (
+                title,
+                caption,
+                site_scores(sites[:MOST_LINES], keys),
+                [keys, *([s.get(k) for k in keys] for s in sites)],
+            )
+    if len(lines := run.folder.read_table("cross_validation")) > 1:
+        caption = (
+            f"The held-out loss, with its standard error over the folds. The penalty {held['penalty']:g} was chosen."
+        )
+        yield "Cross-validation", caption, held_out_loss(lines, held["penalty"]), [[]]
+
+
+def _numbers(lines: Lines, key: str) -> np.ndarray:
+    return np.array([float(line.get(key) or "nan") for line in lines])
+
+
+def _largest(lines: Lines) -> Lines:
+    """By their distance from zero in standard errors, or else by their size; in the table's order."""
+    sizes = abs(_numbers(lines, "estimate") / np.nan_to_num(_numbers(lines, "std_error"), nan=1))
+    return [lines[k] for k in np.sort(np.argsort(-sizes, kind="stable")[:MOST_LINES])]
+
+
+def _table(lines: Lines, keys: list[str]) -> Table:
+    keys = [key for key in keys if any(line[key] for line in lines)]
+    cells = (
+        [line[k] if k in ("term", "class") else float(line[k]) if line[k] else None for k in keys] for line in lines
+    )
+    return [list(keys), *cells]
+
+
+def _by_line(names: Sequence[str], panels: int) -> tuple[Figure, Any]:
+    names = [name if len(name) <= 40 else name[:39] + "…" for name in names]
+    size = 0.5 + 0.07 * max(map(len, names)) + max(4.5, 1.9 * panels), 0.9 + 0.26 * len(names)
+    figure = Figure(size, layout="constrained")
+    row = figure.subplots(1, panels, sharey=True, squeeze=False)[0]
+    row[0].set_yticks(range(len(names)), names)
+    row[0].set_ylim(len(names) - 0.5, -0.5)
+    for axes in row:
+        axes.grid(axis="y", color="#eee")
+    return figure, row
+
+
+def forest(lines: Lines) -> Figure:
+    """Each term's estimate and interval; as a ratio on a log scale, if the model has ratios."""
+    ratio = next((key for key in lines[0] if key.endswith("_ratio")), None)
+    keys = (ratio, f"{ratio}_low", f"{ratio}_high") if ratio else ("estimate", "ci_low", "ci_high")
+    middle, low, high = (_numbers(lines, key) for key in keys)
+    if ratio:
+        middle, low, high = (each.clip(1e-12, 1e12) for each in (middle, low, high))
+    figure, (axes,) = _by_line([": ".join(line[key] for key in ("class", "term") if key in line) for line in lines], 1)
+    axes.axvline(1 if ratio else 0, color="#777", linewidth=0.8)
+    axes.hlines(range(len(lines)), low, high, color=COLOURS[0])
+    axes.plot(middle, range(len(lines)), "s", color=COLOURS[0], markersize=4)
+    axes.set_xlabel(keys[0].replace("_", " "))
+    if ratio:
+        axes.set_xscale("log")
+        span = np.divide(*axes.get_xlim()[::-1])
+        axes.xaxis.set_major_locator(LogLocator(subs=(1,) if span > 300 else (1, 2, 5) if span > 5 else "all"))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set_minor_locator(NullLocator())
+    return figure
+
+
+def site_scores(sites: Sequence[dict[str, Any]], keys: Sequence[str]) -> Figure:
+    """A panel for each score. What was observed and what was predicted share one."""
+    together = [key for key in keys if key in ("observed", "predicted")]
+    panels = [together] * bool(together) + [[key] for key in keys if key not in ("site", "rows", *together)]
+    figure, row = _by_line([str(site["site"]) for site in sites], max(1, len(panels)))
+    for axes, panel in zip(row, panels, strict=False):
+        for key, colour, marker in zip(panel, COLOURS, "ox", strict=False):
+            values = np.array([site.get(key) for site in sites], dtype=float)
+            axes.plot(values, range(len(sites)), marker, color=colour, markersize=5)
+        axes.set_xlabel("observed (●), predicted (×)" if len(panel) > 1 else panel[0].replace("_", " "))
+        axes.margins(x=0.2)
+        axes.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def held_out_loss(lines: Lines, chosen: float) -> Figure:
+    penalty, loss, error = (_numbers(lines, key) for key in ("penalty", "loss", "std_error"))
+    figure = Figure((5, 2.8), layout="constrained")
+    axes = figure.subplots()
+    axes.errorbar(penalty, loss, error, marker="o", markersize=3, color=COLOURS[0], elinewidth=0.6)
+    axes.axvline(chosen, color="#777", linewidth=0.8)
+    axes.set(xlabel="penalty", ylabel="held-out loss")
+    if penalty.all():
+        axes.set_xscale("log")
+    else:
+        axes.set_xscale("symlog", linthresh=penalty[penalty > 0].min())
+    return figure

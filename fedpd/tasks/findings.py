@@ -1,0 +1,128 @@
+"""What is said of a linear model when its run ends: the table of coefficients, and the measures of fit."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from fedpd.analysis.inference import Errors, Inference, Sample, infer
+from fedpd.analysis.ledger import Ledger, rows_of
+from fedpd.analysis.table import INTERCEPT, Table, with_errors
+from fedpd.data.dataset import Observations
+from fedpd.data.spellings import few
+from fedpd.functions.cox import Cox
+from fedpd.functions.families import PoissonFamily, ProportionFamily, family_of
+from fedpd.functions.linalg import to_numpy
+from fedpd.oracles.linear_total import LinearTotal
+from fedpd.problems.base import Problem
+from fedpd.problems.pool import Pool
+from fedpd.tasks.design import Design
+from fedpd.tasks.task import Findings
+from fedpd.transport.base import Transport
+
+MOST_TERMS = 1_000_000
+"""A model with more weights gets no table."""
+MOST_SITES = 200
+OVERDISPERSED = 1.5
+"""From this ratio of Pearson's χ² to its degrees of freedom on, model-based errors are too small by a fifth."""
+SITE_SCORES = ("observed", "predicted", "accuracy", "auc", "mse", "r2", "concordance")
+
+
+@dataclass(frozen=True)
+class Analyst:
+    problem: Problem
+    design: Design
+    sample: Sample | None
+    errors: Errors | None
+    unpenalized: bool
+    reason: str | None
+    """Why there can be no standard errors, whatever the run."""
+    known: dict[str, Any]
+    """What was found before the run."""
+    tables: dict[str, Table] = field(default_factory=dict)
+    sizes: np.ndarray | None = None
+    """Of the hosted sites, if each is to be scored."""
+    imputed: bool = False
+
+    def __call__(self, model: Tensor, status: str, ledger: Ledger) -> Findings:
+        design, family = self.design, family_of(self.design.loss)
+        reason = self.reason or (None if status == "converged" else "the run has not converged")
+        record = {"family": family.name if family else None, **self.known, "std_errors": None, "note": reason}
+        if status == "diverged" or len(design.order) > MOST_TERMS:
+            return Findings(record, self.tables)
+        table, warnings = design.table(model, contrasts=self.unpenalized), []
+        if not reason:
+            assert self.sample and self.errors
+            inference = infer(ledger.pool(self.problem), to_numpy(model), self.sample, self.errors)
+            errors = inference.std_errors(design.combinations())
+            record |= inference.measures | {"std_errors": self.errors, "note": self._gaps(table, errors, inference)}
+            record["aic"] = record["aic"] + 2 * self.known.get("alpha_estimated", False) if family else None
+            table, warnings = (
+                with_errors(table, errors, inference.degrees, family.ratio if family else None),
+                self._doubts(record),
+            )
+        if self.sizes is not None and self.problem.size <= MOST_SITES:
+            record["sites"] = self._site_scores(ledger.pool(self.problem), to_numpy(model))
+        return Findings(record, self.tables | {"coefficients": table}, warnings)
+
+    def _gaps(self, table: Table, errors: np.ndarray, inference: Inference) -> str | None:
+        """Why some estimates have no standard error."""
+        if inference.degrees < 1e-6:
+            return "there are no more rows than coefficients, so the noise cannot be estimated"
+        lacking = np.array(table["term"])[np.isnan(errors) & np.isfinite(table["estimate"])].tolist()
+        lacking = [term for term in dict.fromkeys(lacking) if term != INTERCEPT or self.design.intercept != "none"]
+        if not lacking:
+            return None
+        return (
+            f"the data do not determine {few(lacking)}, as when a column's indicators add up to the intercept. "
+            "problem=glm gives each category a reference level, and leaves out aliased columns"
+        )
+
+    def _doubts(self, record: dict[str, Any]) -> list[str]:
+        doubts = [
+            "missing numbers were filled in, which the standard errors do not allow for. data.impute=drop uses only "
+            "the complete rows"
+        ] * self.imputed
+        family, left = family_of(self.design.loss), record["observations"] - record["parameters"]
+        if not (isinstance(family, PoissonFamily | ProportionFamily) and self.errors == "model" and left > 0):
+            return doubts
+        if (ratio := record["pearson_chi2"] / left) > max(OVERDISPERSED, 1 + 3 * (2 / left) ** 0.5):
+            other = ", or problem=glm problem.family=negative_binomial" * isinstance(family, PoissonFamily)
+            doubts.append(
+                f"the target varies {ratio:.3g} times as much as the model assumes, so the standard errors are too "
+                f"small. Use problem.std_errors=sandwich{other}"
+            )
+        return doubts
+
+    def _site_scores(self, pool: Pool, x: np.ndarray) -> list[dict[str, Any]]:
+        """Of each site's training rows. A site fills in its own line of one sum."""
+        assert self.sizes is not None
+        total, lines = rows_of(pool), np.zeros((self.problem.size, 2, 1 + len(SITE_SCORES)))
+        pool.count("value")
+        for client, ends in zip(self.problem.hosted, pairwise(np.cumsum([0, *self.sizes])), strict=True):
+            scores = self._scores(total.take(np.arange(*ends)), x)
+            lines[client, 0] = ends[1] - ends[0], *(scores.get(name, 0.0) for name in SITE_SCORES)
+            lines[client, 1] = 1, *(name in scores for name in SITE_SCORES)
+        return [
+            {"site": site, "rows": int(values[0])}
+            | {name: float(value) for name, value, has in zip(SITE_SCORES, values[1:], given[1:], strict=True) if has}
+            for site, (values, given) in zip(self.design.sites, pool.sums(lines)[0], strict=True)
+        ]
+
+    def _scores(self, total: LinearTotal, x: np.ndarray) -> dict[str, float]:
+        design, weights = self.design, total.weights / total.weights.sum()
+        predictions = design.mean(total.predictions(x).reshape(len(weights), -1))
+        if isinstance(total.loss, Cox):
+            rows = Observations(total.rows, total.loss.given[0], weights=weights, event=total.target > 0)
+            return {"observed": weights @ total.target} | design.score(predictions, rows, Transport())
+        scores = design.score(predictions, Observations(total.rows, total.target, weights=weights), Transport())
+        if not design.classes:
+            return scores | {"observed": weights @ total.target, "predicted": weights @ predictions[:, 0]}
+        if len(design.classes) > 2:
+            return scores
+        return scores | {
+            "observed": weights @ (total.target > 0),
+            "predicted": weights @ (1 / (1 + np.exp(-predictions[:, 0]))),
+        }
