@@ -21,6 +21,7 @@ nav:
       - methods.md
       - convergence.md
       - data.md
+      - analysis.md
       - python.md
       - neural.md
       - experiments.md

@@ -166,6 +166,7 @@ class FederatedClassifier(ClassifierMixin, _Federated):
             problem, l1, l2, fit_intercept, scale, n_clients, topology, algorithm, max_iter, tol, random_state
         )
         self.class_weight = class_weight
+        """`balanced`, a mapping from classes to weights, or None."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, sites: Any = None) -> Self:
         """Fit the model.

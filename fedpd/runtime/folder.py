@@ -123,12 +123,10 @@ class RunFolder:
                 with atomic_write(self.path / f"{name}.pt") as file:
                     file.write(buffer.getbuffer())
         write_text(self.about_file, strict_json({"format": FORMAT} | result.about))
-        for name in TABLES:
-            if name in result._tables:
-                write_csv(text := io.StringIO(), lines_of(result._tables[name]))
-                write_text(self.path / f"{name}.csv", text.getvalue())
-            else:  # an earlier part of the run may have left one
-                (self.path / f"{name}.csv").unlink(missing_ok=True)
+        (self.path / "coefficients.csv").unlink(missing_ok=True)  # of an earlier part of a run that has now diverged
+        for name, table in result._tables.items():
+            write_csv(text := io.StringIO(), lines_of(table))
+            write_text(self.path / f"{name}.csv", text.getvalue())
         write_text(self.result_file, strict_json(result.record()))
 
     # Reading

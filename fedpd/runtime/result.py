@@ -15,7 +15,7 @@ FORMAT = 1
 
 MORE_MODELS = ("personal", "best_model", "best_personal")
 """The fields of a result that are stored like its model, as NAME.pt, where it has them."""
-TABLES = ("coefficients", "cross_validation", "path")
+TABLES = ("coefficients", "cross_validation", "penalty_path")
 """Those that are stored as NAME.csv."""
 
 Row = dict[str, float | int | None]
@@ -120,9 +120,9 @@ class Result:
         return self._frame("cross_validation")
 
     @property
-    def path(self) -> Any:
-        """With `problem.cv`, path.csv as a DataFrame: the estimates at each penalty."""
-        return self._frame("path")
+    def penalty_path(self) -> Any:
+        """With `problem.cv`, penalty_path.csv as a DataFrame: the estimates at each penalty."""
+        return self._frame("penalty_path")
 
     def _frame(self, name: str) -> Any:
         import pandas as pd

@@ -112,5 +112,5 @@ def _tables(fit: Fit, path: Path) -> dict[str, Table]:
             "std_error": path.std_error,
             "nonzero": nonzero,
         },
-        "path": along | {"estimate": np.concatenate([each["estimate"] for each in fits])},
+        "penalty_path": along | {"estimate": np.concatenate([each["estimate"] for each in fits])},
     }

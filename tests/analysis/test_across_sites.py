@@ -94,7 +94,7 @@ def test_a_run_with_cross_validation_resumes_to_the_same_model(cli):
     whole, _ = cli(f"{line} out=whole"), cli(f"{line} rounds=1 out=cut")
     assert cli("resume cut rounds=50").code == 0
     assert json.loads(Path("cut/result.json").read_text())["analysis"] == whole.result["analysis"]
-    for name in ("coefficients", "cross_validation", "path"):
+    for name in ("coefficients", "cross_validation", "penalty_path"):
         assert Path(f"cut/{name}.csv").read_text() == Path(f"whole/{name}.csv").read_text()
 
 

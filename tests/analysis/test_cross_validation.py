@@ -26,7 +26,7 @@ def tuned(y, problem, **options):
 
 
 def weights_along(result):
-    path = result.path
+    path = result.penalty_path
     return path.estimate.to_numpy().reshape(path.penalty.nunique(), -1)
 
 
