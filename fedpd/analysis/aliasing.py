@@ -31,7 +31,8 @@ def aliased_columns(pool: Pool, intercept: bool) -> dict[int, list[int]]:
             kept.append(column)
         else:
             aliased[column] = len(kept)
-    if not aliased:
+    agreed = np.flatnonzero(pool.down(np.isin(np.arange(len(sizes)), [*aliased]) * 1.0)).tolist()
+    if not (aliased := {column: aliased.get(column, 0) for column in agreed}):
         return {}
     parts = np.linalg.lstsq(root[:, kept] / sizes[kept], root[:, [*aliased]], rcond=None)[0]
     return {

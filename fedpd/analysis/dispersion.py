@@ -38,9 +38,9 @@ def estimate_alpha(pool: Pool) -> float:
         x = find_optimum(pool.over(total.with_loss(NegativeBinomial(1 / size))), x).x
         mean = np.exp(total.predictions(x))
         in_size = digamma(y + size) - digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
-        return -size * float(pool.sums(total.mean(in_size))[0])
+        return float(pool.down(-size * pool.up(total.mean(in_size))[0]))
 
-    start = float(np.log(excess / squares))
+    start = float(pool.down(np.log(excess / squares)))
     stride = 0.5 if slope(start) > 0 else -0.5
     while slope(start + stride) * stride > 0:
         start, stride = start + stride, 1.5 * stride

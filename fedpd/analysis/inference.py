@@ -28,6 +28,10 @@ ESTIMABLE_WITHIN = 1e-9
 class Sample:
     """How the hosted rows of an objective Σ_j c_j ℓ_j stand for observations."""
 
+    sizes: np.ndarray
+    """The rows of each hosted client."""
+    weights: np.ndarray
+    """As the user gave them, without those of the classes."""
     counts: np.ndarray
     """How many each row is: 1, or its frequency weight; and a share of that if several clients hold it."""
     unit: float

@@ -42,8 +42,8 @@ class Analyst:
     known: dict[str, Any]
     """What was found before the run."""
     tables: dict[str, Table] = field(default_factory=dict)
-    sizes: np.ndarray | None = None
-    """Of the hosted sites, if each is to be scored."""
+    by_site: bool = False
+    """Whether to score each site on its training rows."""
     imputed: bool = False
 
     def __call__(self, model: Tensor, status: str, ledger: Ledger) -> Findings:
@@ -63,7 +63,7 @@ class Analyst:
                 with_errors(table, errors, inference.degrees, family.ratio if family else None),
                 self._doubts(record),
             )
-        if self.sizes is not None and self.problem.size <= MOST_SITES:
+        if self.by_site and self.problem.size <= MOST_SITES:
             record["sites"] = self._site_scores(ledger.pool(self.problem), to_numpy(model))
         return Findings(record, self.tables | {"coefficients": table}, warnings)
 
@@ -98,11 +98,11 @@ class Analyst:
 
     def _site_scores(self, pool: Pool, x: np.ndarray) -> list[dict[str, Any]]:
         """Of each site's training rows. A site fills in its own line of one sum."""
-        assert self.sizes is not None
+        assert self.sample
         total, lines = rows_of(pool), np.zeros((self.problem.size, 2, 1 + len(SITE_SCORES)))
         pool.count("value")
-        for client, ends in zip(self.problem.hosted, pairwise(np.cumsum([0, *self.sizes])), strict=True):
-            scores = self._scores(total.take(np.arange(*ends)), x)
+        for client, ends in zip(self.problem.hosted, pairwise(np.cumsum([0, *self.sample.sizes])), strict=True):
+            scores = self._scores(total.take(np.arange(*ends)), self.sample.weights[slice(*ends)], x)
             lines[client, 0] = ends[1] - ends[0], *(scores.get(name, 0.0) for name in SITE_SCORES)
             lines[client, 1] = 1, *(name in scores for name in SITE_SCORES)
         return [
@@ -111,8 +111,8 @@ class Analyst:
             for site, (values, given) in zip(self.design.sites, pool.sums(lines)[0], strict=True)
         ]
 
-    def _scores(self, total: LinearTotal, x: np.ndarray) -> dict[str, float]:
-        design, weights = self.design, total.weights / total.weights.sum()
+    def _scores(self, total: LinearTotal, weights: np.ndarray, x: np.ndarray) -> dict[str, float]:
+        design, weights = self.design, weights / weights.sum()
         predictions = design.mean(total.predictions(x).reshape(len(weights), -1))
         if isinstance(total.loss, Cox):
             rows = Observations(total.rows, total.loss.given[0], weights=weights, event=total.target > 0)

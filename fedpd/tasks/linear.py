@@ -172,7 +172,7 @@ class LinearModel(LinearObjective):
             reason,
             {"rows": len(fit.train) if fit.vertical or data.pooled else sum(task.split["sizes"])} | found.record,
             found.tables,
-            form.sizes if self.for_analysts and design.sites else None,
+            self.for_analysts and bool(design.sites),
             isinstance(data, UserData) and data.imputed,
         )
         words = objective_in_words(

@@ -98,8 +98,7 @@ class Form:
     pooled: Pooled
     """Of the rows at hand."""
     sample: Sample | None = None
-    sizes: np.ndarray | None = None
-    """Of the hosted clients, in a split by rows."""
+    """Of the hosted rows, in a split by rows."""
 
     @property
     def g(self) -> Regularizer:
@@ -169,8 +168,9 @@ class LinearObjective:
         pooled = self._restricted(problem, replace(pooled, offset=train.offset), fit, dealing)
 
         given = Observations.of(fit.data.train).weights
-        counts = given[rows] if given is not None and isinstance(fit.data, UserData) and fit.data.frequencies else 1.0
-        return Form(problem, pooled, Sample(counts / dealing.copies[dealing.local], unit), sizes)
+        given = np.ones(len(rows)) if given is None else given[rows]
+        counts = given if isinstance(fit.data, UserData) and fit.data.frequencies else 1.0
+        return Form(problem, pooled, Sample(sizes, given, counts / dealing.copies[dealing.local], unit))
 
     def _restricted(self, problem: Consensus, pooled: Pooled, fit: Fit, dealing: Dealing) -> Pooled:
         """Give the problem its constraints, and return the pooled one with them."""

@@ -59,16 +59,16 @@ def tune(
 ) -> Tuning:
     problem, pool, given = form.problem, ledger.pool(form.problem), objective.l1 + objective.l2
     share = objective.l1 / given if given else 0.0
-    assert form.sizes is not None and folds is not None
+    assert form.sample is not None and folds is not None
     if isinstance(penalties, Sequence) or not given:
         grid = np.unique(penalties or [0.0])[::-1]
     else:
         grid = usual_penalties(pool, share, penalties or USUAL_PENALTIES)
     if folds == "sites":
-        count, dealt = problem.size, np.repeat(problem.hosted, form.sizes)
+        count, dealt = problem.size, np.repeat(problem.hosted, form.sample.sizes)
     else:
         classes = rows_of(pool).target if fit.design.classes or fit.train.event is not None else None
-        count, dealt = folds, random_folds(folds, form.sizes, problem.hosted.start, classes, fit.setting.seed)
+        count, dealt = folds, random_folds(folds, form.sample.sizes, problem.hosted.start, classes, fit.setting.seed)
     path = cross_validate(pool, dealt, count, grid, share, objective.reduction != "sum")
 
     names = list((folds == "sites" and fit.design.sites) or range(count))
@@ -79,7 +79,7 @@ def tune(
             f"problem.cv={folds} finds no optimum {lacking}. The other rows may lack a class, or be separated by a "
             "column. Use more folds, or a penalty."
         )
-    best = float(grid[path.best])
+    best = float(pool.down(grid[path.best]))
     warnings = [f"some penalties were passed over, since no optimum was found {lacking}"] * bool(failed)
     if len(grid) > 2 and path.best in (0, len(grid) - 1) and best:
         end, other = ("largest", "larger") if path.best == 0 else ("smallest", "smaller")
