@@ -116,7 +116,7 @@ class FederatedClassifier(ClassifierMixin, _Federated):
     """A scikit-learn classifier: a linear model whose rows stay with simulated clients. It equals the pooled fit.
 
     It minimizes the weighted mean of the loss, plus l1·‖w‖₁ + (l2/2)·‖w‖². For N rows, `LogisticRegression(C=c)` is
-    `l2 = 1 / (c * N)`.
+    `l2 = 1 / (c * N)`. With weights, N is their sum, class weights included.
 
     Args:
         problem: `logistic`, `svm` or any other linear problem for classes: a name, or a mapping of `name` and options.

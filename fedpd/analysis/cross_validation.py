@@ -7,16 +7,18 @@ Friedman, Hastie and Tibshirani, Journal of Statistical Software 33 (2010).
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
+from fedpd.analysis.aliasing import aliased_columns
 from fedpd.analysis.ledger import rows_of
 from fedpd.certificates.duality import find_optimum
 from fedpd.draws import uniform
 from fedpd.errors import FedpdError
 from fedpd.functions.quadratic import penalized, project
 from fedpd.oracles.linear_total import LinearTotal
-from fedpd.problems.pool import Pool
+from fedpd.problems.pool import Pool, matrix_fits
 
 KINKED_ACCURACY = 1e-6
 """The duality gap of a fit whose loss has kinks. A smooth one is solved to rounding."""
@@ -78,7 +80,9 @@ def usual_penalties(pool: Pool, share: float, count: int) -> np.ndarray:
     return np.array([float(f"{each:.2e}") for each in np.geomspace(top, top * span, count)])
 
 
-def cross_validate(pool: Pool, folds: np.ndarray, count: int, penalties: np.ndarray, share: float, mean: bool) -> Path:
+def cross_validate(
+    pool: Pool, folds: np.ndarray, count: int, penalties: np.ndarray, share: float, mean: bool, intercept: bool
+) -> Path:
     """`folds` has each hosted row's. If the objective is a `mean`, so is that of each fit."""
     total = rows_of(pool)
     (masses,) = pool.sums(np.bincount(folds, total.weights, count))
@@ -88,11 +92,13 @@ def cross_validate(pool: Pool, folds: np.ndarray, count: int, penalties: np.ndar
     for fold, mass in enumerate(masses):
         train = _part(total, folds != fold, masses.sum() / (masses.sum() - mass) if mean else 1.0)
         held = _part(total, folds == fold, 1 / mass)
-        models = list(_fits(pool, train, penalties, share))
+        models = list(_fits(pool, train, penalties, share, intercept))
         pool.count("value", len(models))
         losses += pool.sums([held.mean(held.at(held.loss.value, held.predictions(np.nan_to_num(x)))) for x in models])
         losses[-1] = np.where([np.isnan(x).any() for x in models], np.nan, losses[-1])
-    return Path(penalties, list(_fits(pool, total, penalties, share)), np.array(losses), masses / masses.sum())
+    return Path(
+        penalties, list(_fits(pool, total, penalties, share, intercept)), np.array(losses), masses / masses.sum()
+    )
 
 
 def _part(total: LinearTotal, rows: np.ndarray, factor: float) -> LinearTotal:
@@ -106,10 +112,25 @@ def _with_penalty(pool: Pool, total: LinearTotal, penalty: float, share: float) 
     return pool.over(total, replace(pool.g, l1=float(share * penalty)))
 
 
-def _fits(pool: Pool, total: LinearTotal, penalties: np.ndarray, share: float) -> Iterator[np.ndarray]:
-    x = project(pool.g, np.zeros(total.width))
-    for penalty in penalties:
-        found = find_optimum(_with_penalty(pool, total, penalty, share), x, accuracy=KINKED_ACCURACY)
-        proved = np.isfinite(found.gap) and (total.loss.smooth or found.gap <= 1e-3 * abs(found.objective))
-        x = found.x if proved else x
-        yield found.x if proved else np.full(len(x), np.nan)
+def _fits(pool: Pool, total: LinearTotal, penalties: np.ndarray, share: float, intercept: bool) -> Iterator[np.ndarray]:
+    x, outputs = project(pool.g, np.zeros(total.width)), total.loss.outputs
+    for has_penalty, stretch in groupby(penalties, bool):
+        held = penalized(pool.g, total.width)[::outputs] & has_penalty
+        idle = _undetermined(pool, total, held, intercept)
+        x, rows = np.where(idle.repeat(outputs), 0, x), total.without(idle) if idle.any() else total
+        for penalty in stretch:
+            found = find_optimum(_with_penalty(pool, rows, penalty, share), x, accuracy=KINKED_ACCURACY)
+            proved = np.isfinite(found.gap) and (total.loss.smooth or found.gap <= 1e-3 * abs(found.objective))
+            x = found.x if proved else x
+            yield found.x if proved else np.full(len(x), np.nan)
+
+
+def _undetermined(pool: Pool, total: LinearTotal, held: np.ndarray, intercept: bool) -> np.ndarray:
+    """The columns that no penalty has `held`, and that are aliased in these rows, as is a level that they lack.
+
+    Any weight would fit these rows, and make any prediction for the others. So it stays at zero.
+    """
+    if (~held).sum() <= intercept or pool.bounded or not matrix_fits(total.width):
+        return np.full(len(held), False)
+    aliased = aliased_columns(_with_penalty(pool, total.without(held), 0.0, 0.0), intercept)
+    return np.isin(np.arange(len(held)), [*aliased]) & ~held

@@ -1,6 +1,7 @@
 """The α of a negative binomial model, by maximum likelihood."""
 
-from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,46 +9,81 @@ from fedpd.analysis.ledger import rows_of
 from fedpd.certificates.duality import find_optimum
 from fedpd.errors import FedpdError
 from fedpd.functions.families import NegativeBinomial
-from fedpd.functions.losses import Poisson
 from fedpd.problems.pool import Pool
 
-LEAST_EXCESS = 1e-6
-"""If α adds less than this share to the variance of the mean count, it is taken as 0."""
+LEAST_EXCESS = 1e-3
+"""An α that adds less than this share to the variance of the counts is sought only if the likelihood rises from 0."""
+STRIDE = np.log(5)
 LARGEST = 1e8
 
 
-def estimate_alpha(pool: Pool) -> float:
-    """The root of the profile likelihood's slope; or 0 if the counts vary no more than Poisson's would.
+class Point(NamedTuple):
+    """Of the profile likelihood: the likelihood at one α, with the best weights for it. Constants are left out."""
 
-    Each trial fits the weights, from those of the last, and costs one more sum for the slope.
+    height: float
+    slope: float
+    """In log α."""
+    ceiling: float
+    """The height of a perfect fit. It falls as α grows, so no larger α gets above it."""
+
+
+class Profile:
+    """A point costs a fit, from the weights of the last one, and one more sum."""
+
+    def __init__(self, pool: Pool, x: np.ndarray) -> None:
+        self._pool, self._x, self._known = pool, x, dict[float, Point]()
+
+    def __call__(self, log_alpha: float) -> Point:
+        from scipy.special import digamma, gammaln, xlogy
+
+        if log_alpha not in self._known:
+            pool, size = self._pool, np.exp(-log_alpha)
+            total = rows_of(pool).with_loss(NegativeBinomial(1 / size))
+            self._x, objective = _fitted(pool.over(total), self._x)
+            y, mean = total.target, np.exp(total.predictions(self._x))
+            in_size = digamma(y + size) - digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
+            normalizer = gammaln(y + size) - gammaln(size) - y * np.log(size)
+            least = (y + size) * np.log1p(y / size) - xlogy(y, y)
+            rest, slope, floor = pool.up(*map(total.mean, (normalizer, in_size, least)))
+            self._known[log_alpha] = Point(*pool.down(np.array([rest - objective, -size * slope, rest - floor])))
+        return self._known[log_alpha]
+
+
+def _fitted(pool: Pool, x: np.ndarray) -> tuple[np.ndarray, float]:
+    found = find_optimum(pool, x)
+    if found.doubt:
+        raise FedpdError(f"the negative binomial's alpha cannot be estimated: {found.doubt}. Give problem.alpha.")
+    return found.x, found.objective
+
+
+def estimate_alpha(pool: Pool) -> float:
+    """For a pool with the Poisson loss, which is α = 0.
+
+    The profile likelihood can have several peaks: one large count that the Poisson model fits exactly makes one at 0.
+    So it is scanned upwards, and each peak is refined by Brent's method on the slope.
     """
     from scipy.optimize import brentq
-    from scipy.special import digamma
 
     total = rows_of(pool)
-    y, x = total.target, find_optimum(pool.over(total.with_loss(Poisson())), np.zeros(total.width)).x
-    mean = np.exp(total.predictions(x))
+    x, objective = _fitted(pool, np.zeros(total.width))
+    y, mean, profile = total.target, np.exp(total.predictions(x)), Profile(pool, x)
     excess, squares, counts = pool.sums(*map(total.mean, ((y - mean) ** 2 - y, mean**2, mean)))
-    if not excess > LEAST_EXCESS * counts:
+    if not squares > 1e-12 * counts:  # there are only zeros, which the run will report
         return 0.0
-
-    @cache
-    def slope(log_alpha: float) -> float:
-        nonlocal x
-        size = np.exp(-log_alpha)
-        x = find_optimum(pool.over(total.with_loss(NegativeBinomial(1 / size))), x).x
-        mean = np.exp(total.predictions(x))
-        in_size = digamma(y + size) - digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
-        return float(pool.down(-size * pool.up(total.mean(in_size))[0]))
-
-    start = float(pool.down(np.log(excess / squares)))
-    stride = 0.5 if slope(start) > 0 else -0.5
-    while slope(start + stride) * stride > 0:
-        start, stride = start + stride, 1.5 * stride
-        if np.exp(start) * squares < LEAST_EXCESS * counts:
-            return 0.0
-        if np.exp(start) > LARGEST:
-            break
-    if not slope(start) * slope(start + stride) <= 0:
-        raise FedpdError("the likelihood has no maximum in the negative binomial's alpha. Give one as problem.alpha.")
-    return float(np.exp(brentq(slope, start, start + stride, xtol=1e-11)))
+    first = max(LEAST_EXCESS * counts, excess / 25 if excess > counts else 0) / squares
+    scan = [float(pool.down(np.log(min(first, 0.01))))]
+    while excess > 1e-6 * counts and profile(scan[0]).slope < 0 and np.exp(scan[0]) * squares > 1e-7 * counts:
+        scan.insert(0, scan[0] - STRIDE)
+    while (
+        profile(scan[-1]).ceiling > max(-objective, *(profile(each).height for each in scan))
+        or profile(scan[-1]).slope > 0
+    ):
+        if scan[-1] > np.log(LARGEST):
+            raise FedpdError("the likelihood has no maximum in the negative binomial's alpha. Give problem.alpha.")
+        scan.append(scan[-1] + STRIDE)
+    peaks = [
+        brentq(lambda at: profile(at).slope, low, high, xtol=1e-11)
+        for low, high in pairwise(scan)
+        if profile(low).slope > 0 >= profile(high).slope
+    ]
+    return max([(-objective, 0.0), *((profile(peak).height, float(np.exp(peak))) for peak in peaks)])[1]

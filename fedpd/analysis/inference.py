@@ -101,6 +101,7 @@ def _fit_measures(
     total, left = rows_of(pool), rows - parameters
     names = ("events",) if isinstance(family, CoxFamily) else ("deviance", "pearson_chi2")
     measures = dict(zip(names, sums, strict=False))
+    measures |= {"events": float(f"{sums[0]:.12g}")} if "events" in measures else {}
     if family.has_dispersion:
         measures["dispersion"] = measures["pearson_chi2"] / left if left > 1e-6 else np.nan
     likeliest = measures["deviance"] / rows if isinstance(family, GaussianFamily) else measures.get("dispersion", 1.0)

@@ -56,7 +56,15 @@ def describe_escape(pool: Pool, escape: np.ndarray, columns: Sequence[str]) -> s
         return "no finite optimum exists: the loss falls for ever as the intercept grows in size. Check the target"
     names = ", ".join(chief[:NAMED]) + f" and {len(chief) - NAMED} more" * (len(chief) > NAMED)
     which = f"the columns {names} predict" if len(chief) > 1 else f"the column {names} predicts"
+    by_site = (
+        pool.g.free > total.loss.outputs and not penalized(pool.g, len(escape))[:: total.loss.outputs][effects.argmax()]
+    )
+    way_out = (
+        "No penalty holds a site's effect: leave out data.site_effects, or merge that site with another"
+        if by_site
+        else "Give an l2 term (problem.l2 above 0), or leave such columns out"
+    )
     return (
         f"no finite optimum exists: {which} some rows perfectly, alone or with others (separation), so the weights "
-        "grow without end. Give an l2 term (problem.l2 above 0), or leave such columns out"
+        f"grow without end. {way_out}"
     )

@@ -137,9 +137,9 @@ def _text_values(key: str, text: str, sweep: bool) -> list[Any]:
         pairs = re.findall(r"""\s*('[^']*'|"[^"]*"|[^:,]+)\s*:\s*(\[[^\]]*\]|[^,]*)""", text[1:-1])
         return [{entries(name)[0]: entries(codes) for name, codes in pairs}] if pairs else [text]
     if key in LISTS or _is_codes(key):
-        return [entries(text)]
+        return _lists(text, sweep and key in LISTS)
     if key in ("data.path", "data.test_path") and text[:1] + text[-1:] == "[]" and not os.path.lexists(text):
-        return [entries(each) for each in (re.split(r"(?<=\]),(?=\[)", text) if sweep else [text])]
+        return _lists(text, sweep)
     is_text = key in NAMES or key.rpartition(".")[2] in TEXT
     if not is_text or (key.endswith("model") and text.startswith("{") and "_target_" in text):
         return []
@@ -149,6 +149,11 @@ def _text_values(key: str, text: str, sweep: bool) -> list[Any]:
     if listed and not os.path.lexists(text.replace("{client}", "0")):
         return [None if part == "null" else part for part in re.findall(r"(?:\$\{[^}]*\}|[^,])+", text) or [text]]
     return [None if text == "null" else text]
+
+
+def _lists(text: str, sweep: bool) -> list[list[str]]:
+    """A sweep may have several, each in its brackets."""
+    return [entries(each) for each in (re.split(r"(?<=\]),(?=\[)", text) if sweep else [text])]
 
 
 def entries(text: str) -> list[str]:

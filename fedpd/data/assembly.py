@@ -15,7 +15,7 @@ from fedpd.data.numbers import Mark, has_leading_zero
 from fedpd.data.reading import BY_COLUMN, COLUMN_LISTS, EVERY_COLUMN, ROLES, Dialect, ReadOptions, by_column, listed
 from fedpd.data.roles import Roles, learn_roles, set_aside
 from fedpd.data.schema import RULES, Schema
-from fedpd.data.site_effects import site_input, with_sites
+from fedpd.data.site_effects import SITE_COLUMNS, site_input, with_sites
 from fedpd.data.sites import Sites
 from fedpd.data.spellings import few
 from fedpd.data.tables import Table, find_column
@@ -38,6 +38,12 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     roles = learn_roles(encoder, request.survival)
     target = survival_time(encoder, name) if request.survival else learn_target(encoder, name, request.classes)
     group = request.group and find_column(request.group, columns, origin)
+    for name_of_role in filter(None, (group, reading.id)):
+        if reading.names("features", name_of_role):
+            way_out = "For an effect of each client, use data.site_effects=true" * (name_of_role == group)
+            raise FedpdError(
+                f"data.features lists {name_of_role!r}, which names the rows or their clients. {way_out}".strip()
+            )
     aside, tables = (
         [name, group, reading.id, *set_aside(reading)],
         [roles.rows(target.rows(t, notes), notes) for t in tables],
@@ -92,6 +98,8 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         test_sizes=tuple(map(len, scored)),
         frequencies=reading.weight_type == "frequency",
         imputed=any(share(any(absent_cells(t, e.name).any() for t in tables for e in inputs if not e.categories))),
+        baseline=next(iter(by_column(reading.reference).get(name, ())), None),
+        spellings={name_key(text): text for text in sorted(set(tables[0].texts(group)))[::-1]} if group else {},
         site_columns=len(site.outputs) if site else 0,
     )
 
@@ -100,10 +108,13 @@ def by_name(reading: ReadOptions, sites: Sequence[list[str]], origin: str) -> Re
     """The options with each column under its name, which any site may have. A position counts at the first site."""
     spelt = {name_key(name): name for names in reversed(sites) for name in names}
 
+    spelt = {name: name for name in SITE_COLUMNS if reading.site_effects} | spelt
+
     def find(name: str) -> str:
         return spelt.get(name_key(name)) or find_column(name, sites[0], origin)
 
     names: dict[str, Any] = {key: list(map(find, listed(getattr(reading, key)))) for key in COLUMN_LISTS}
+    names["features"] = names["features"] or None
     if both := sorted(set(names["categorical"]) & set(names["numeric"])):
         raise FedpdError(f"the column {both[0]!r} is in both data.categorical and data.numeric.")
     names |= {key: find(name) for key in ROLES if (name := getattr(reading, key))}

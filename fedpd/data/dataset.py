@@ -1,7 +1,7 @@
 """Rows of features with a target."""
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -147,6 +147,10 @@ class UserData(Data):
 
     positive: str | float | None = None
     """The class to model."""
+    baseline: str | None = None
+    """The class that the others are compared with."""
+    spellings: Mapping[str, str] = field(default_factory=dict)
+    """How the file writes the names in the rows' `groups`."""
     sites: tuple[str, ...] = ()
     """The files of all clients, if each has one."""
     test_sizes: tuple[int, ...] = ()

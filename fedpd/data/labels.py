@@ -34,10 +34,11 @@ def find_classes(target: np.ndarray, share: Share = alone) -> list[Any]:
 
 def classes_of(data: Data, share: Share, wanted: bool = True) -> list[Any] | None:
     """The classes, if they are `wanted`. Of two, the model gives the chance of the last."""
-    positive = data.positive if isinstance(data, UserData) else None
+    positive, baseline = (data.positive, data.baseline) if isinstance(data, UserData) else (None, None)
     if not wanted:
-        if positive is not None:
-            raise FedpdError("data.positive names a class, and this problem predicts a number. Leave it out.")
+        if positive is not None or baseline is not None:
+            key = "reference" if positive is None else "positive"
+            raise FedpdError(f"data.{key} names a class, and this problem predicts a number. Leave it out.")
         return None
     try:
         classes = find_classes(data.train.target, share)
@@ -47,6 +48,10 @@ def classes_of(data: Data, share: Share, wanted: bool = True) -> list[Any] | Non
     if len(classes) == 2 and isinstance(classes[0], str) and (data.encoding or {}).get("rules", 1) > 1:
         side, numeric = sides(classes), all(map(BARE_NUMBER.fullmatch, classes))
         classes.sort(key=lambda label: side.get(label, float(label) if numeric else text_key(label)))
+    if baseline is not None:
+        if positive is not None or len(found := match([baseline], list(texts), (), from_numbers=True)[baseline]) != 1:
+            raise FedpdError(f"data.reference must name one of the classes {few(classes)}, without data.positive.")
+        return sorted(classes, key=lambda label: label != texts[found[0]])
     if positive is None:
         return classes
     (name,) = listed(positive)

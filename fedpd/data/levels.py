@@ -36,7 +36,7 @@ def chosen_reference(name: str, labels: Sequence[str], reading: ReadOptions) -> 
 def require_references_used(inputs: Sequence[Input], reading: ReadOptions) -> None:
     references = {name_key(each.name): each.reference for each in inputs if each.reference is not None}
     for name, levels in by_column(reading.reference).items():
-        if name != EVERY_COLUMN and name_key(name) not in references:
+        if name not in (EVERY_COLUMN, reading.target) and name_key(name) not in references:
             raise FedpdError(
                 f"data.reference names {name!r}, which is no categorical feature. Numbers become one by "
                 "data.categorical."

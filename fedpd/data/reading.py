@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from fedpd.data.dataset import IndexBase, name_key
 from fedpd.data.numbers import Mark, spell
+from fedpd.errors import FedpdError
 from fedpd.options import Bound, Count
 
 Names = Sequence[str | int] | str | int
@@ -31,7 +32,7 @@ class ReadOptions:
     target: str | int | None = None
     positive: str | bool | float | None = None
     test_path: Paths | None = None
-    features: Names = ()
+    features: Names | None = None
     drop: Names = ()
     keep: Names = ()
     categorical: Names = ()
@@ -54,9 +55,13 @@ class ReadOptions:
     sheet: str | None = None
     index_base: IndexBase | None = None
 
+    def __post_init__(self) -> None:
+        if self.features is not None and not listed(self.features):
+            raise FedpdError("data.features is empty, and a model needs a column. Leave it out to use all columns.")
+
     def names(self, option: str, column: str) -> bool:
         """Whether an option such as `drop` lists the column."""
-        return name_key(column) in map(name_key, listed(getattr(self, option) or ()))
+        return name_key(column) in map(name_key, listed(getattr(self, option)))
 
     def allows_numbers(self, column: str) -> bool:
         used = not self.features or any(self.names(option, column) for option in ("features", "target", *ROLES))
@@ -92,6 +97,8 @@ class Expected:
 
 
 def listed(names: Any) -> list[str]:
+    if names is None:
+        return []
     entries = names if isinstance(names, list | tuple) else [names]
     return [spell(name) if isinstance(name, float) else str(name) for name in entries]
 

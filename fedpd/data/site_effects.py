@@ -10,6 +10,9 @@ from fedpd.data.sites import Sites
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 
+SITE_COLUMNS = ("site", "(site)")
+"""What the feature is called; and what, if the files have a column of that name."""
+
 
 def site_input(
     encoder: Encoder, others: Sequence[Input], at: Sites | None, group: str | None, columns: Sequence[Sequence[str]]
@@ -18,7 +21,7 @@ def site_input(
     contrast = encoder.contrasts != "but_first" or any(each.categories for each in others)
     if at:
         taken, names = {name_key(name) for names in columns for name in names}, site_names(at.names)
-        return encoder.levels("(site)" if "site" in taken else "site", names, contrast, order=names)
+        return encoder.levels(SITE_COLUMNS[SITE_COLUMNS[0] in taken], names, contrast, order=names)
     if not group:
         raise FedpdError("data.site_effects needs sites: data=sites, or partition=by_column partition.column=NAME.")
     labels = sorted({label for _, labels in encoder.categories(group) for label in labels})

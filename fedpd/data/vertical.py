@@ -73,6 +73,7 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         notes=tuple(dict.fromkeys(gather(share, notes))),
         positive=reading.positive,
         test_by_party=apart or held is not None,
+        baseline=next(iter(by_column(reading.reference).get(name, ())), None),
         frequencies=reading.weight_type == "frequency",
     )
 

@@ -75,6 +75,11 @@ class LinearTotal(Total):
         offset, weights = None if self.offset is None else self.offset[rows], factor * self.weights[rows]
         return type(self)(self.rows[rows], self.target[rows], weights, self.loss, self.ridges, offset)
 
+    def without(self, columns: np.ndarray) -> Self:
+        """With zeros in the columns of a mask, so that no step moves their weights."""
+        rows = self.rows @ sp.diags_array(1.0 - columns)
+        return type(self)(rows, self.target, self.weights, self.loss, self.ridges, self.offset)
+
     def shifted(self, z: np.ndarray) -> np.ndarray:
         return z if self.offset is None else z + self.offset
 

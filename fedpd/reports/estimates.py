@@ -87,6 +87,12 @@ def _by_line(names: Sequence[str], panels: int) -> tuple[Figure, Any]:
     return figure, row
 
 
+def _plain_ticks(axes: Any) -> None:
+    """Those of a log scale would be formulas, which are switched off."""
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.xaxis.set_minor_locator(NullLocator())
+
+
 def forest(lines: Lines) -> Figure:
     """Each term's estimate and interval; as a ratio on a log scale, if the model has ratios."""
     ratio = next((key for key in lines[0] if key.endswith("_ratio")), None)
@@ -103,8 +109,7 @@ def forest(lines: Lines) -> Figure:
         axes.set_xscale("log")
         span = np.divide(*axes.get_xlim()[::-1])
         axes.xaxis.set_major_locator(LogLocator(subs=(1,) if span > 300 else (1, 2, 5) if span > 5 else "all"))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.xaxis.set_minor_locator(NullLocator())
+        _plain_ticks(axes)
     return figure
 
 
@@ -131,7 +136,8 @@ def held_out_loss(lines: Lines, chosen: float) -> Figure:
     axes.axvline(chosen, color="#777", linewidth=0.8)
     axes.set(xlabel="penalty", ylabel="held-out loss")
     if penalty.all():
-        axes.set_xscale("log")
+        axes.set_xscale("log" if penalty.max() > 20 * penalty.min() else "linear")
     else:
         axes.set_xscale("symlog", linthresh=penalty[penalty > 0].min())
+    _plain_ticks(axes)
     return figure

@@ -126,7 +126,7 @@ class _Report:
                     firsts.setdefault(repr(stated), run)
         for k, run in enumerate(list(firsts.values())[:MOST_MODELS]):
             for title, caption, figure, table in estimates.parts_of(run):
-                image = self._image(figure, title.lower() + f" {k}" * (len(firsts) > 1))
+                image = self._image(figure, title.lower().replace(",", "") + f" {k}" * (len(firsts) > 1))
                 whose = f": {run.folder.path.name}" * (len(runs) > 1)
                 yield from _section(title + whose, _paragraph(caption) + image + self.html(table))
 

@@ -12,7 +12,7 @@ import torch
 
 from fedpd.data.dataset import Dataset, Observations, as_dataset
 from fedpd.data.first_release import as_first_read, stored_schema
-from fedpd.data.inputs import Input, complete_rows, features_of
+from fedpd.data.inputs import Input, complete_rows, features_of, places_among
 from fedpd.data.readers.dataframe import from_frame
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.image import files_under, is_image, read_image
@@ -82,9 +82,8 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
         schema = schema if schema.inputs else Schema([Input(str(place)) for place in range(about["width"])])
         table = _at_site(schema.conform(_with_names(rows, schema, about), notes), schema, site)
         ids, roles = _ids(table, options.id) if options.id else {}, _offsets(table, schema)
-        if schema.complete:
-            known = np.isin(np.arange(len(table)), complete_rows(table, [*schema.inputs, *roles.numeric], notes))
-            table = table.take(np.flatnonzero(known))
+        known = _predictable(table, schema, roles, notes)
+        table = table.take(np.flatnonzero(known))
         features: Matrix = features_of(table, schema.inputs, notes)
         offset = Observations.of(roles.attach(Dataset(features, np.zeros(len(table))), table)).offset
     elif options.id or site is not None:
@@ -95,7 +94,7 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
         notes.append("the model was fitted with an offset, and these predictions are for an offset of 0")
     outputs = _applier(about, folder.read_model())(features)
     frame = pd.DataFrame(_answers(about, outputs if offset is None else outputs + offset[:, None]))
-    if known is not None and not known.all():  # an incomplete row keeps its line, without a prediction
+    if known is not None and not known.all():  # the other rows keep their lines, without a prediction
         frame = frame.astype({"prediction": object} if about["classes"] else {})
         frame = frame.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
     for name, each in ids.items():
@@ -121,6 +120,23 @@ def _at_site(table: Table, schema: Schema, site: object) -> Table:
     if not match([name], sites, (), from_numbers=False)[name]:
         raise unknown("site", name, sites)
     return table.with_label(schema.site, name)
+
+
+def _predictable(table: Table, schema: Schema, roles: Roles, notes: list[str]) -> np.ndarray:
+    """A mask of the rows that training would have kept, and whose levels have an estimate."""
+    kept = complete_rows(table, [*schema.inputs, *roles.numeric], notes) if schema.complete else slice(None)
+    known = np.full(len(table), False)
+    known[kept] = True
+    for each in (each for each in schema.inputs if each.reference is not None and table.has(each.name)):
+        if (unseen := known & (places_among(each.categories or (), table, each.name, []) < 0)).any():
+            first = table.where(each.name, unseen.argmax())
+            notes.append(
+                f"{each.name}: {unseen.sum():,} with a level unseen in training, so with no prediction ({first})"
+            )
+            known &= ~unseen
+    if not known.any():
+        raise FedpdError(f"no row of {table.origin} can be predicted. {notes[-1]}")
+    return known
 
 
 def _offsets(table: Table, schema: Schema) -> Roles:

@@ -156,7 +156,8 @@ def sites_of(data: Data, parts: Parts | None) -> list[str]:
         return site_names(data.sites)
     if data.train.groups is None or not parts or is_vertical(data, parts):
         return []
-    return listed([data.train.groups[part[:1]].tolist()[0] for part in parts])
+    names = listed([data.train.groups[part[:1]].tolist()[0] for part in parts])
+    return [data.spellings.get(name, name) for name in names] if isinstance(data, UserData) else names
 
 
 def is_vertical(data: Data, parts: Parts | None) -> bool:

@@ -89,7 +89,9 @@ class Analyst:
         if not (isinstance(family, PoissonFamily | ProportionFamily) and self.errors == "model" and left > 0):
             return doubts
         if (ratio := record["pearson_chi2"] / left) > max(OVERDISPERSED, 1 + 3 * (2 / left) ** 0.5):
-            other = ", or problem=glm problem.family=negative_binomial" * isinstance(family, PoissonFamily)
+            other = ", or problem=glm problem.family=negative_binomial" * (
+                isinstance(family, PoissonFamily) and "alpha" not in record
+            )
             doubts.append(
                 f"the target varies {ratio:.3g} times as much as the model assumes, so the standard errors are too "
                 f"small. Use problem.std_errors=sandwich{other}"

@@ -116,7 +116,7 @@ class GeneralizedLinearModel(StatisticalModel):
             if len(classes) > 2 and self.family == "binomial":
                 raise FedpdError(
                     f"problem.family=binomial needs two classes, and there are {len(classes)}: {few(classes)}. "
-                    "Use problem.family=multinomial."
+                    "Use problem.family=multinomial. For successes out of trials, give their share, and data.weights."
                 )
             return Softmax(len(classes)) if len(classes) > 2 else Logistic(), classes
         if data.train.target.dtype.kind in "OU":
@@ -143,7 +143,7 @@ class GeneralizedLinearModel(StatisticalModel):
             return settled, replace(found, record=found.record | ({"alpha": self.alpha} if self.alpha else {}))
         alpha = estimate_alpha(ledger.pool((form if settled is fit else self.form(settled)).problem))
         loss = _for_counts(alpha, vars(fit.design.loss)["largest_count"])
-        note = "the counts vary no more than Poisson counts would, so alpha is 0, and this is the Poisson model"
+        note = "the likelihood is greatest at alpha = 0, so this is the Poisson model"
         found = Findings(
             found.record | {"alpha": alpha, "alpha_estimated": True}, {}, [*found.warnings, *[note] * (not alpha)]
         )

@@ -69,7 +69,7 @@ def tune(
     else:
         classes = rows_of(pool).target if fit.design.classes or fit.train.event is not None else None
         count, dealt = folds, random_folds(folds, form.sample.sizes, problem.hosted.start, classes, fit.setting.seed)
-    path = cross_validate(pool, dealt, count, grid, share, objective.reduction != "sum")
+    path = cross_validate(pool, dealt, count, grid, share, objective.reduction != "sum", fit.design.intercept != "none")
 
     names = list((folds == "sites" and fit.design.sites) or range(count))
     failed = [names[fold] for fold in np.flatnonzero(~np.isfinite(path.losses).all(axis=1))]

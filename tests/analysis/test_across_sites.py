@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from study import FEATURES, as_files, at_sites, glm, study
 
-from fedpd.reports.estimates import forest
+from fedpd.reports.estimates import forest, held_out_loss
 from fedpd.runtime.job import run_rank
 from fedpd.runtime.launcher import launch
 from fedpd.transport.base import Transport
@@ -112,13 +112,15 @@ def test_the_summary_and_the_report_show_the_table_and_the_sites(cli):
     assert cli("report run").code == 0
     page = Path("run/report.html").read_text()
     assert "<b>" not in page and f"{row.rate_ratio:.4g}" in page
-    for name in ("estimates", "test_scores_at_each_site", "fit_at_each_site", "loss_at_each_site__left_out"):
+    for name in ("estimates", "test_scores_at_each_site", "fit_at_each_site", "loss_at_each_site_left_out"):
         assert Path(f"run/report/{name}.pdf").exists() and f'alt="{name}"' in page
 
 
 def test_the_forest_plot_draws_each_ratio_and_its_interval():
     table = at_sites(FRAME, "binomial", glm("binomial")).coefficients[:-1]
     (axes,) = forest(table.astype(str).to_dict("records")).axes
+    lines = [{"penalty": each, "loss": "1", "std_error": "0.1"} for each in ("1", "0.001")]
+    assert "0.01" in [label.get_text() for label in held_out_loss(lines, 1).axes[0].get_xticklabels()]
     assert [label.get_text() for label in axes.get_yticklabels()] == table.term.tolist() and axes.get_xscale() == "log"
     np.testing.assert_allclose(axes.lines[-1].get_xdata(), table.odds_ratio)
     np.testing.assert_allclose(

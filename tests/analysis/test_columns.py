@@ -1,5 +1,7 @@
 """Features, weights, offsets, complete cases, reference levels and site effects, for every linear problem."""
 
+from pathlib import Path
+
 import cvxpy
 import numpy as np
 import pandas as pd
@@ -217,6 +219,9 @@ def test_a_run_does_not_resume_with_other_weights_or_offsets(change, cli):
         ("data.reference.age=60", "no categorical feature"),
         ("data.reference=mid", "no column has the level"),
         ("data.site_effects=true", "needs sites"),
+        ("data.features=[]", "is empty"),
+        ("data.features=age,site partition=by_column partition.column=site", "use data.site_effects=true"),
+        ("data.reference.gaussian=1", "this problem predicts a number"),
         ("data.features=age,gappy data.impute=drop data.missing.gappy=1", "leaves no row"),
         ("data.weights=w problem=neural", "only a linear model takes data.weights"),
         ("data.weights=w data.path=rows.svm", "a LIBSVM file has none"),
@@ -228,3 +233,29 @@ def test_a_column_that_cannot_serve_is_refused(keys, words, cli):
     write("rows.svm", "1 1:2\n0 1:3\n")
     done = cli(f"data=file data.path=all.csv data.target=gaussian problem=glm {keys}")
     assert (done.code, words in done.err) == (2, True), done.err
+
+
+def test_the_reference_site_the_sites_spelling_and_an_unseen_site():
+    frame = FRAME.assign(site=FRAME.site.str.upper())
+    peer = sm.OLS(frame.gaussian, design(frame.assign(site=frame.site.replace("B", "0")), ["age", "site"])).fit()
+    data = {"site_effects": True, "features": "age", "reference": {"site": "b"}}
+    assert_table(at_sites(frame, "gaussian", "glm", data, out="run"), peer.params, peer.bse)
+    answers = fedpd.predict("run", frame.assign(site=frame.site.replace("C", "Paris")))
+    assert answers.prediction.isna().tolist() == (frame.site == "C").tolist()
+    result = fedpd.solve(fedpd.linear_model(frame, "gaussian", "glm", columns=["age"], sites="site"))
+    assert [site["site"] for site in result.analysis["sites"]] == ["A", "B", "C"]
+
+
+def test_a_site_without_a_case_is_not_sent_to_a_penalty():
+    assert "leave out data.site_effects" in at_sites(FRAME, "binomial", "logistic", {"site_effects": True}).message
+
+
+def test_weights_in_another_order_than_the_rows_are_refused():
+    with pytest.raises(FedpdError, match="index in another order"):
+        fedpd.linear_model(FRAME[::-1], "gaussian", "glm", columns=["age"], weights=FRAME.w)
+
+
+def test_a_sweep_over_sets_of_features(cli):
+    line = f"-m data=sites data.path={as_files(FRAME)} data.target=gaussian problem=glm out=sweep"
+    cli(f"{line} data.features=[age],[age,arm]")
+    assert sorted(len(pd.read_csv(file)) for file in Path("sweep").rglob("coefficients.csv")) == [2, 4]

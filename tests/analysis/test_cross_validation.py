@@ -144,3 +144,14 @@ def test_folds_are_even_by_class_and_the_same_on_any_ranks(seed):
 def test_what_cannot_be_cross_validated_is_refused(y, problem, options, words):
     with pytest.raises(FedpdError, match=words):
         tuned(y, problem, **options)
+
+
+@pytest.mark.parametrize("problem", [{"name": "lasso", "l1": 1, "penalties": [0.1, 1e-9, 0]}, {"name": "glm"}])
+def test_a_site_or_level_that_a_fold_lacks_gets_the_weight_zero(problem):
+    sites, y = np.append(np.zeros(119, dtype=int), 1), Y + 1000
+    task = fedpd.linear_model(X, y, problem, sites=sites, site_effects=True, cv=4, scale="standard")
+    folds, rows, errors = random_folds(4, np.array([119, 1]), 0, None, 0), np.column_stack([X, sites]), []
+    for train, held in PredefinedSplit(folds).split():
+        errors += [*linear_model.LinearRegression().fit(rows[train], y[train]).predict(rows[held]) - y[held]]
+    losses = fedpd.solve(task).cross_validation.loss
+    assert losses[-2:].tolist() == pytest.approx([np.mean(np.square(errors)) / 2] * len(losses[-2:])) and losses[0] < 1

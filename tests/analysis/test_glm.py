@@ -234,3 +234,23 @@ def test_other_methods_reach_the_same_fit(algorithm):
 def test_what_cannot_be_honoured_is_refused(target, problem, data, words):
     with pytest.raises(FedpdError, match=words):
         at_sites(FRAME, target, problem, data)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_alpha_is_at_the_highest_peak_when_one_large_district_makes_another_at_zero(seed):
+    rng = np.random.default_rng(seed)
+    x, people = rng.normal(size=30), np.append(rng.uniform(2, 8, 29), 5000)
+    y = rng.negative_binomial(4, 4 / (4 + people * np.exp(0.3 * x)))
+    result = fedpd.solve(
+        fedpd.linear_model(x[:, None], y, glm("negative_binomial"), exposure=people * 10.0 ** (seed + 4))
+    )
+    families = [sm.families.Poisson(), *(sm_family("negative_binomial", alpha) for alpha in np.geomspace(0.01, 2, 12))]
+    best = max(sm.GLM(y, sm.add_constant(x), family, exposure=people).fit().llf for family in families)
+    assert best - 1e-7 <= result.analysis["log_likelihood"] < best + 0.3
+
+
+def test_the_baseline_class_can_be_chosen():
+    table = at_sites(FRAME, "grade", glm("multinomial"), {"reference": {"GRADE": "iii"}}).coefficients
+    peer = sm.MNLogit(FRAME.grade.replace("iii", "a"), design(FRAME)).fit(disp=0, tol=1e-12)
+    found = table.pivot(index="term", columns="class", values="estimate")
+    np.testing.assert_allclose(found.loc[peer.params.index, ["i", "ii"]], peer.params, rtol=1e-7)

@@ -37,6 +37,11 @@ def from_memory(features: Any, target: Any, test: Any, options: dict[str, Any], 
         for key in arrays:
             raise FedpdError(f"with a file, name the column that holds the {key}.")
         return load_data({"name": "file", "path": features, "target": target, "test_path": test} | options, request)
+    for key, values in arrays.items():
+        if _is_reordered(values, features):
+            raise FedpdError(
+                f"the {key} Series has the DataFrame's index in another order. Reindex it, or name a column."
+            )
     for key in options.keys() & FOR_FILES:
         raise FedpdError(f"{key}= is for a file. Pass its path in place of the rows.")
     _, values = datasets.resolve({"name": "file"} | options)
@@ -65,6 +70,13 @@ def from_memory(features: Any, target: Any, test: Any, options: dict[str, Any], 
     named_roles(replace(reading, weights="weights" if "weights" in arrays else None), request.survival)
     frequencies = reading.weight_type == "frequency"
     return request.divided(UserData(train, held_out, positive=reading.positive, frequencies=frequencies))
+
+
+def _is_reordered(series: Any, frame: Any) -> bool:
+    """Rows are matched by their position, where pandas would go by the index."""
+    if not (hasattr(series, "iloc") and hasattr(frame, "iloc")):
+        return False
+    return not series.index.equals(frame.index) and set(series.index) == set(frame.index)
 
 
 def _observed(rows: Dataset, arrays: dict[str, Any]) -> Dataset:
