@@ -120,7 +120,8 @@ def _fits(pool: Pool, total: LinearTotal, penalties: np.ndarray, share: float, i
         x, rows = np.where(idle.repeat(outputs), 0, x), total.without(idle) if idle.any() else total
         for penalty in stretch:
             found = find_optimum(_with_penalty(pool, rows, penalty, share), x, accuracy=KINKED_ACCURACY)
-            proved = np.isfinite(found.gap) and (total.loss.smooth or found.gap <= 1e-3 * abs(found.objective))
+            to_rounding = total.loss.smooth and matrix_fits(total.width)
+            proved = found.gap < (np.inf if to_rounding else 1e-3 * abs(found.objective))
             x = found.x if proved else x
             yield found.x if proved else np.full(len(x), np.nan)
 

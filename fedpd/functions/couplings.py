@@ -89,7 +89,7 @@ class LossCoupling(Coupling):
 
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
         prox = type(self.loss).prox
-        if prox.__module__ != Loss.__module__:  # a plugin's may want one number as its step
+        if not prox.__module__.startswith("fedpd."):  # a plugin's may want one number as its step
             if isinstance(self.weight, Tensor):
                 prox = Loss.prox
             elif isinstance(step, Tensor):

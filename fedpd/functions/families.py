@@ -50,6 +50,10 @@ class Gamma(Loss):
     def curvature_bound(self) -> float:
         return max(5.0, self.largest_ratio)
 
+    def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
+        """In −z, it is y times the Poisson loss for the count 1/y."""
+        return -Poisson().prox(-v, 1 / y, step * y)
+
 
 class NegativeBinomial(Loss):
     """(y + 1/α)·log(1 + α·exp(z)) − yz, for counts with the mean μ = exp(z) and the variance μ + αμ²."""

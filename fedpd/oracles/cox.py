@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fedpd.functions.cox import Cox
 from fedpd.functions.linalg import Matrix, dense, to_numpy
+from fedpd.functions.substitution import Substitution
 from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.blocks import block_diagonal
 from fedpd.oracles.linear_total import CHUNK, LinearTotal, RowHessian
@@ -98,9 +99,17 @@ class CoxLosses(LocalLosses):
 
     @cached_property
     def smoothness(self) -> Tensor:
+        return self._bounds([part.rows for part in self._parts]) + self.ridge
+
+    def smoothness_after(self, change: Substitution) -> Tensor:
+        rows = [to_numpy(change.adjoint(self.like.new_tensor(dense(part.rows)))) for part in self._parts]
+        stretch = torch.linalg.norm(change.matrix, 2 if change.matrix.ndim == 2 else torch.inf)
+        return self._bounds(rows) + self.ridge * stretch**2
+
+    def _bounds(self, rows: list[Matrix]) -> Tensor:
         """No variance over a risk set exceeds the largest squared distance of a row from the rows' mean."""
-        bounds = [part.mean(part.target) * _squared_radius(part.rows) for part in self._parts]
-        return torch.as_tensor(bounds).to(self.like)[:, None] + self.ridge
+        bounds = [part.mean(part.target) * _squared_radius(own) for part, own in zip(self._parts, rows, strict=True)]
+        return self.like.new_tensor(bounds)[:, None]
 
 
 def _squared_radius(rows: Matrix) -> float:

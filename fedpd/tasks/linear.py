@@ -148,14 +148,17 @@ class LinearModel(LinearObjective):
         return fit, Findings({}, {})
 
     def _prepared(self, task: Task, given: Fit, form: Form, ledger: Ledger) -> Task:
-        model, (fit, found) = self, self._settled(given, form, ledger)
-        if self.cv:
-            tuning = tune(self, fit, form if fit is given else self.form(fit), self.cv, self.penalties, ledger)
-            model = replace(self, l1=tuning.l1, l2=tuning.l2)
-            fit, found = model._settled(given, model.form(given), ledger) if self.penalized else (fit, found)
-            record = found.record | {"cross_validation": tuning.record}
-            found = Findings(record, tuning.tables, [*found.warnings, *tuning.warnings])
-        return model._completed(task, fit, form if fit is given and model is self else model.form(fit), found)
+        fit, found = self._settled(given, form, ledger)
+        form = form if fit is given else self.form(fit)
+        if not self.cv:
+            return self._completed(task, fit, form, found)
+        tuning = tune(self, fit, form, self.cv, self.penalties, ledger)
+        model = replace(self, l1=tuning.l1, l2=tuning.l2)
+        fit, found = model._settled(given, model.form(given), ledger) if self.penalized else (fit, found)
+        form, record = model.form(fit), found.record | {"cross_validation": tuning.record}
+        if isinstance(form.problem, Consensus) and not matrix_fits(len(tuning.model)):  # or it could take very long
+            form.problem.starts = fit.setting.like.new_tensor(np.nan_to_num(tuning.model))
+        return model._completed(task, fit, form, Findings(record, tuning.tables, [*found.warnings, *tuning.warnings]))
 
     # The task
 

@@ -27,6 +27,8 @@ USUAL_PENALTIES = 30
 class Tuning:
     l1: float
     l2: float
+    model: np.ndarray
+    """The path's, at these penalties."""
     record: dict[str, Any]
     """For result.json."""
     tables: dict[str, Table]
@@ -95,7 +97,14 @@ def tune(
     }
     record |= {"loss": float(path.loss[path.best]), "std_error": float(path.std_error[path.best])}
     record |= {"fold_losses": dict(zip(map(str, names), path.losses[:, path.best].tolist(), strict=True))}
-    return Tuning(share * best, (1 - share) * best, record, _tables(fit, path), warnings)
+    return Tuning(
+        share * best,
+        (1 - share) * best,
+        path.models[int(np.argmin(abs(grid - best)))],
+        record,
+        _tables(fit, path),
+        warnings,
+    )
 
 
 def _tables(fit: Fit, path: Path) -> dict[str, Table]:

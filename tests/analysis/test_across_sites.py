@@ -1,13 +1,16 @@
 """The analysis on several ranks, what leaves a site for it, and how it is shown."""
 
 import json
+import re
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from study import FEATURES, as_files, at_sites, glm, study
+import statsmodels.api as sm
+from helpers import ROOT
+from study import FEATURES, as_files, at_sites, design, glm, study
 
 from fedpd.reports.estimates import forest, held_out_loss
 from fedpd.runtime.job import run_rank
@@ -125,4 +128,18 @@ def test_the_forest_plot_draws_each_ratio_and_its_interval():
     np.testing.assert_allclose(axes.lines[-1].get_xdata(), table.odds_ratio)
     np.testing.assert_allclose(
         np.array(axes.collections[0].get_segments())[:, :, 0], table[["odds_ratio_low", "odds_ratio_high"]]
+    )
+
+
+def test_the_table_in_the_manual_is_what_its_command_prints_and_what_statsmodels_finds(cli):
+    command, shown = re.findall(r"```(?:sh|text)\n(.*?)```", (ROOT / "docs/analysis.md").read_text("utf-8"), re.DOTALL)[
+        :2
+    ]
+    Path("datasets").symlink_to(ROOT / "datasets")
+    assert shown in cli(command.replace("\\\n", " ").removeprefix("fedpd")).out
+    rows = pd.concat(map(pd.read_csv, Path("datasets/surgery").iterdir())).dropna()
+    peer = sm.Logit(rows.infection == "yes", design(rows, ["age", "sex", "bmi", "smoker", "operation"])).fit(disp=0)
+    table = pd.read_csv("runs/infection/coefficients.csv", index_col="term").loc[peer.params.index]
+    np.testing.assert_allclose(
+        table[["estimate", "std_error", "p_value"]].T, [peer.params, peer.bse, peer.pvalues], 1e-7
     )

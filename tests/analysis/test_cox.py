@@ -135,10 +135,15 @@ def test_one_table_is_one_stratum_unless_it_is_split():
     )
 
 
-@pytest.mark.parametrize("algorithm", ["lbfgs", "hippo", "nids", "admm"])
-def test_methods_with_a_model_at_each_client_reach_the_penalized_fit(algorithm):
+@pytest.mark.parametrize(
+    ("algorithm", "precondition"),
+    [("lbfgs", "none"), ("hippo", "none"), ("admm", "none"), ("nids", "full"), ("extra", "diagonal")],
+)
+def test_methods_with_a_model_at_each_client_reach_the_penalized_fit(algorithm, precondition):
     problem = {"name": "cox", "l2": 0.1}
-    result = at_sites(FRAME, "days", problem, EVENT | {"offset": "shift"}, algorithm=algorithm)
+    result = at_sites(
+        FRAME, "days", problem, EVENT | {"offset": "shift"}, algorithm=algorithm, precondition=precondition
+    )
     rows = design(FRAME, intercept=False)
     weight = result.model["weight"][0].clone().requires_grad_()
     z = torch.tensor((rows - rows.mean()).to_numpy()) @ weight + torch.tensor(FRAME["shift"].to_numpy())

@@ -155,3 +155,11 @@ def test_a_site_or_level_that_a_fold_lacks_gets_the_weight_zero(problem):
         errors += [*linear_model.LinearRegression().fit(rows[train], y[train]).predict(rows[held]) - y[held]]
     losses = fedpd.solve(task).cross_validation.loss
     assert losses[-2:].tolist() == pytest.approx([np.mean(np.square(errors)) / 2] * len(losses[-2:])) and losses[0] < 1
+
+
+def test_a_model_too_wide_for_a_hessian(monkeypatch):
+    monkeypatch.setattr("fedpd.problems.pool.MATRIX_UP_TO", 5)
+    result = tuned(Y, "lasso", cv="sites", penalties=[1, 0.05])
+    peer = linear_model.Lasso(alpha=0.05, tol=1e-14).fit(X, Y)
+    assert (result.status, result.rounds) == ("converged", 0)
+    np.testing.assert_allclose(result.model["weight"][0], peer.coef_, atol=1e-6)

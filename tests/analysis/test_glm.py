@@ -254,3 +254,14 @@ def test_the_baseline_class_can_be_chosen():
     peer = sm.MNLogit(FRAME.grade.replace("iii", "a"), design(FRAME)).fit(disp=0, tol=1e-12)
     found = table.pivot(index="term", columns="class", values="estimate")
     np.testing.assert_allclose(found.loc[peer.params.index, ["i", "ii"]], peer.params, rtol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["gamma", "negative_binomial"])
+def test_a_split_by_columns_gives_the_penalized_fit_of_a_split_by_rows(family):
+    problem = glm(family, l2=0.5, intercept="penalized", alpha=None if family == "gamma" else 0.4)
+    frame, options = FRAME.assign(gamma=FRAME.gamma / 1000), {"columns": FEATURES, "scale": "standard", "clients": 2}
+    rows, columns = (
+        fedpd.solve(fedpd.linear_model(frame, family, problem, partition=partition, **options), "complete")
+        for partition in ("iid", "vertical")
+    )
+    assert (columns.status, columns.objective) == ("converged", pytest.approx(rows.objective, 1e-5))
