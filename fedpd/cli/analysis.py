@@ -14,25 +14,26 @@ SHOWN_SITES = 20
 
 
 def analysis_lines(result: Result) -> dict[str, str | None]:
-    found, table = result.analysis or {}, result._tables.get("coefficients")
-    shown = table is not None and any((found["std_errors"], *map(result.about.get, ("encoding", "family"))))
-    cost, kind = (
-        found.get("cost", {}),
-        {"model": "model-based", "sandwich": "sandwich (HC0)"}.get(found.get("std_errors", "")),
-    )
-    errors = (
-        [f"{kind}, with Wald tests and 95% intervals", found.get("note")] if kind else [f"none: {found.get('note')}"]
-    )
-    return {
-        "cv": _cross_validation(found["cross_validation"]) if "cross_validation" in found else None,
-        "estimates": _estimates(result, table) if shown and table else None,
-        "std errors": "\n".join(filter(None, errors)) if shown else None,
-        "fit": _fit(found) if shown else None,
-        "by site": _sites(found.get("sites", [])),
-        "analysis": f"{cost['exchanges']:,} more exchanges, {cost['bytes'] / 1e6:,.2f} MB"
-        if cost.get("bytes")
-        else None,
-    }
+    """The table is shown for a user's own table, for `glm` and `cox`, and wherever it has standard errors."""
+    if not (found := result.analysis):
+        return {}
+    table, cost = result._tables.get("coefficients"), found["cost"]
+    lines: dict[str, str | None] = {}
+    if "cross_validation" in found:
+        lines["cv"] = _cross_validation(found["cross_validation"])
+    if table and (found["std_errors"] or result.about.get("encoding") or "family" in result.about):
+        lines |= {"estimates": _estimates(result, table), "std errors": _errors(found), "fit": _fit(found)}
+    lines["by site"] = _sites(found.get("sites", []))
+    if cost["bytes"]:
+        lines["analysis"] = f"{cost['exchanges']:,} more exchanges, {cost['bytes'] / 1e6:,.2f} MB"
+    return lines
+
+
+def _errors(found: dict[str, Any]) -> str:
+    if not found["std_errors"]:
+        return f"none: {found['note']}"
+    kind = "model-based" if found["std_errors"] == "model" else "sandwich (HC0)"
+    return "\n".join(filter(None, [f"{kind}, with Wald tests and 95% intervals", found["note"]]))
 
 
 def listed_scores(scores: dict[str, Any]) -> str:
@@ -50,10 +51,8 @@ def _estimates(result: Result, table: Table) -> str:
         effects = np.array([abs(line[1] or 0) * deviations.get(line[0], 0) for line in lines])
         order = np.argsort(-effects[:-1], kind="stable")[:most].tolist()
         which = "of smaller effect (estimate × deviation)" if deviations else "more"
-        lines, more = (
-            [*(lines[k] for k in order), lines[-1]],
-            [f"and {len(lines) - most - 1:,} {which} in coefficients.csv"],
-        )
+        more = [f"and {len(lines) - most - 1:,} {which} in coefficients.csv"]
+        lines = [*(lines[k] for k in order), lines[-1]]
     rows = [_cells(dict(zip(head, line, strict=True))) for line in lines]
     columns = [name for name in rows[0] if any(row[name] for row in rows)]
     texts = [columns] * (len(columns) > 2) + [[row[name] for name in columns] for row in rows]

@@ -38,20 +38,8 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     roles = learn_roles(encoder, request.survival)
     target = survival_time(encoder, name) if request.survival else learn_target(encoder, name, request.classes)
     group = request.group and find_column(request.group, columns, origin)
-    for name_of_role in filter(None, (group, reading.id)):
-        if reading.names("features", name_of_role):
-            way_out = "For an effect of each client, use data.site_effects=true" * (name_of_role == group)
-            raise FedpdError(
-                f"data.features lists {name_of_role!r}, which names the rows or their clients. {way_out}".strip()
-            )
-    aside, tables = (
-        [name, group, reading.id, *set_aside(reading)],
-        [roles.rows(target.rows(t, notes), notes) for t in tables],
-    )
-    if reading.impute == "drop":
-        trial = Encoder(tables, share)
-        needed = [*trial.inputs(trial.features(aside)), *roles.numeric]
-        tables = [table.take(complete_rows(table, needed, notes)) for table in tables]
+    aside = set_aside(reading, group)
+    tables = _to_use(encoder, target, roles, aside)
     tables, held_out = map(list, zip(*_divided(tables, target, request, at), strict=True))
 
     encoder = Encoder(tables, share, notes, contrasts=request.contrasts)
@@ -62,9 +50,8 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     numeric = [each.name for each in (*inputs, *roles.numeric) if each.categories is None]
     later = replace(reading, missing=by_column(reading.missing, *(each[3] for each in sites)))
     mark = encoder.decimal(numeric + [name] * (target.labels is None))
-    schema = replace(
-        schema_of(inputs, later, columns, Dialect(**dialect), mark, request), site=site.name if site else None
-    )
+    schema = schema_of(inputs, later, columns, Dialect(**dialect), mark, request)
+    schema = replace(schema, site=site.name) if site else schema
     held_out = [
         usable_rows(_without_totals(schema.conform(test, notes, with_target=True), notes), schema, target, roles, notes)
         if test
@@ -79,20 +66,12 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         dataset_of(table, schema, target, roles.for_test(table, notes), notes) if table else parts[0].take(slice(0))
         for table in held_out
     ]
-    digests = (
-        digest(
-            part.target,
-            *(t.texts(each.name) if each.categories else t.numbers(each.name).values for each in inputs),
-            *Observations.of(part).extras.values(),
-        )
-        for t, part in zip(tables, parts, strict=True)
-    )
     return UserData(
         replace(stacked(parts), groups=_groups(tables[0], group) if group else None),
         stacked(scored),
         sizes=tuple(map(len, tables)),
         encoding=schema.record(),
-        digests=tuple(digests) if at else (),
+        digests=tuple(_digest(*pair, inputs) for pair in zip(tables, parts, strict=True)) if at else (),
         notes=tuple(dict.fromkeys(gather(share, notes))),
         positive=None if request.survival else reading.positive,
         test_sizes=tuple(map(len, scored)),
@@ -102,6 +81,21 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         spellings={name_key(text): text for text in sorted(set(tables[0].texts(group)))[::-1]} if group else {},
         site_columns=len(site.outputs) if site else 0,
     )
+
+
+def _to_use(encoder: Encoder, target: Target, roles: Roles, aside: Sequence[str]) -> list[Table]:
+    """The rows that have a target and count; with data.impute=drop, only those that are complete."""
+    tables = [roles.rows(target.rows(table, encoder.notes), encoder.notes) for table in encoder.tables]
+    if encoder.reading.impute != "drop":
+        return tables
+    trial = Encoder(tables, encoder.share)  # what is missing depends on whether a column holds numbers or categories
+    needed = [*trial.inputs(trial.features(aside)), *roles.numeric]
+    return [table.take(complete_rows(table, needed, encoder.notes)) for table in tables]
+
+
+def _digest(table: Table, rows: Dataset, inputs: Sequence[Input]) -> str:
+    cells = (table.texts(each.name) if each.categories else table.numbers(each.name).values for each in inputs)
+    return digest(rows.target, *cells, *Observations.of(rows).extras.values())
 
 
 def by_name(reading: ReadOptions, sites: Sequence[list[str]], origin: str) -> ReadOptions:

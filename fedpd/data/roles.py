@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedpd.data.dataset import Dataset, Observations, name_key
+from fedpd.data.dataset import Dataset, Observations
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, absent_cells, number_fault, units_clash
 from fedpd.data.numbers import plain
@@ -140,7 +140,11 @@ def _event_label(labels: dict[str, str | float], reading: ReadOptions) -> str | 
     )
 
 
-def set_aside(reading: ReadOptions) -> list[str]:
-    """The columns with a role, but for those that data.features names as well."""
-    listed_too = set(map(name_key, listed(reading.features)))
-    return [name for key in ROLES if (name := getattr(reading, key)) and name_key(name) not in listed_too]
+def set_aside(reading: ReadOptions, group: str | None = None) -> list[str]:
+    """The columns that are no features. `group` names each row's client. data.features may list a role's column too."""
+    if group and reading.names("features", group):
+        raise FedpdError(f"the column {group!r} names the clients. For an effect of each, use data.site_effects=true.")
+    if reading.id and reading.names("features", reading.id):
+        raise FedpdError(f"the column {reading.id!r} is in both data.id and data.features.")
+    roles = [name for key in ROLES if (name := getattr(reading, key)) and not reading.names("features", name)]
+    return [str(reading.target), *roles, *filter(None, (group, reading.id))]

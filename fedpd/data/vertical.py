@@ -36,7 +36,7 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
     _warn_of_unknown_columns(tables, request, notes)
     if request.survival or reading.site_effects:
         raise FedpdError(f"{'problem=cox' if request.survival else 'data.site_effects'} needs a split by rows.")
-    roles, aside = named_roles(reading, False), [key, name, *set_aside(reading)]
+    roles, aside = named_roles(reading, False), [key, *set_aside(reading)]
     tables = [_usable(table, roles, aside, notes) for table in tables]
     tables, values = _joined(tables, key, name, request, notes)
     train, held = request.divide(values)
@@ -109,10 +109,10 @@ def _warn_of_unknown_columns(tables: list[Table], request: Request, notes: list[
 
 
 def _inputs(table: Table, aside: list[str], notes: list[str], contrasts: Contrasts) -> tuple[list[Input], str | None]:
-    """A party's inputs and decimal mark. It may hold only the target, weights or offset."""
+    """A party's inputs and decimal mark. It may hold only the id, which is first in `aside`, and others of those."""
     encoder = Encoder([table], notes=notes, contrasts=contrasts)
     names = encoder.features(aside)
-    inputs = encoder.inputs(names) if names or not any(map(table.has, aside[1:])) else []
+    inputs = encoder.inputs(names) if names or not any(table.has(name) for name in aside if name != aside[0]) else []
     return inputs, encoder.decimal([each.name for each in inputs if each.categories is None])
 
 

@@ -179,11 +179,9 @@ class Runner:
     def _prepare(self) -> None:
         """A resumed run does it again, and finds the same."""
         if self.task.prepare:
-            self.task = self.task.prepare(self.ledger)
-            self.problem, self.keeper = (
-                self.adversary.corrupt(self.task.problem),
-                Keeper(self.task, self.options.keep_best),
-            )
+            self.task = self.task.prepare(self.task, self.ledger)
+            self.problem = self.adversary.corrupt(self.task.problem)
+            self.keeper = Keeper(self.task, self.options.keep_best)
 
     def _monitor(self) -> Monitor:
         options = self.options

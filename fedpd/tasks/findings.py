@@ -36,9 +36,9 @@ class Analyst:
     design: Design
     sample: Sample | None
     errors: Errors | None
-    unpenalized: bool
     reason: str | None
     """Why there can be no standard errors, whatever the run."""
+    unpenalized: bool
     known: dict[str, Any]
     """What was found before the run."""
     tables: dict[str, Table] = field(default_factory=dict)
@@ -58,11 +58,10 @@ class Analyst:
             inference = infer(ledger.pool(self.problem), to_numpy(model), self.sample, self.errors)
             errors = inference.std_errors(design.combinations())
             record |= inference.measures | {"std_errors": self.errors, "note": self._gaps(table, errors, inference)}
-            record["aic"] = record["aic"] + 2 * self.known.get("alpha_estimated", False) if family else None
-            table, warnings = (
-                with_errors(table, errors, inference.degrees, family.ratio if family else None),
-                self._doubts(record),
-            )
+            if self.known.get("alpha_estimated"):
+                record["aic"] += 2
+            table = with_errors(table, errors, inference.degrees, family.ratio if family else None)
+            warnings = self._doubts(record)
         if self.by_site and self.problem.size <= MOST_SITES:
             record["sites"] = self._site_scores(ledger.pool(self.problem), to_numpy(model))
         return Findings(record, self.tables | {"coefficients": table}, warnings)

@@ -83,7 +83,7 @@ class LinearModel(LinearObjective):
             **vetted,
         )
         ready = self._completed(task, fit, form, Findings({}, {}))
-        return replace(ready, prepare=partial(self._prepared, task, fit, form)) if self._needs_sums(fit) else ready
+        return replace(ready, prepare=partial(self._prepared, fit, form)) if self._needs_sums(fit) else ready
 
     # From the data to the design
 
@@ -147,7 +147,7 @@ class LinearModel(LinearObjective):
         """The fit with what this kind of model must learn from the rows, at these penalties."""
         return fit, Findings({}, {})
 
-    def _prepared(self, task: Task, given: Fit, form: Form, ledger: Ledger) -> Task:
+    def _prepared(self, given: Fit, form: Form, task: Task, ledger: Ledger) -> Task:
         fit, found = self._settled(given, form, ledger)
         form = form if fit is given else self.form(fit)
         if not self.cv:
@@ -155,7 +155,8 @@ class LinearModel(LinearObjective):
         tuning = tune(self, fit, form, self.cv, self.penalties, ledger)
         model = replace(self, l1=tuning.l1, l2=tuning.l2)
         fit, found = model._settled(given, model.form(given), ledger) if self.penalized else (fit, found)
-        form, record = model.form(fit), found.record | {"cross_validation": tuning.record}
+        form = model.form(fit)
+        record = found.record | {"cross_validation": tuning.record}
         if isinstance(form.problem, Consensus) and not matrix_fits(len(tuning.model)):  # or it could take very long
             form.problem.starts = fit.setting.like.new_tensor(np.nan_to_num(tuning.model))
         return model._completed(task, fit, form, Findings(record, tuning.tables, [*found.warnings, *tuning.warnings]))
@@ -166,17 +167,18 @@ class LinearModel(LinearObjective):
         """The task with all that depends on the penalties, the loss or the columns."""
         design, data = fit.design, fit.data
         errors, reason = self._errors(fit, form)
+        rows = len(fit.train) if fit.vertical else sum(fit.share(len(fit.train)))
         analyst = Analyst(
             form.problem,
             design,
             form.sample,
             errors,
-            not (self.penalized or form.g),
             reason,
-            {"rows": len(fit.train) if fit.vertical or data.pooled else sum(task.split["sizes"])} | found.record,
-            found.tables,
-            self.for_analysts and bool(design.sites),
-            isinstance(data, UserData) and data.imputed,
+            unpenalized=not (self.penalized or form.g),
+            known={"rows": rows} | found.record,
+            tables=found.tables,
+            by_site=self.for_analysts and bool(design.sites),
+            imputed=isinstance(data, UserData) and data.imputed,
         )
         words = objective_in_words(
             design.loss, self.loss_label(design.loss), self.reduction, self.l2, form.g, data.scale
@@ -189,7 +191,8 @@ class LinearModel(LinearObjective):
             about=task.about | {"objective": ("weighted " if fit.train.weights is not None else "") + words},
             warnings=(*task.warnings, *found.warnings),
             analyse=analyst,
-            exacting=reason is None,
+            exacting=task.exacting or reason is None,
+            prepare=None,
         )
         defaults = {} if self.cv else self._default_penalties()
         task = with_review(

@@ -73,8 +73,8 @@ class Task:
     """What else must stay the same in a run, by name: a digest, or numbers that may differ by rounding."""
     test_fingerprint: str = ""
     """Changes if the test rows do. That matters only to a run that keeps its best model."""
-    prepare: "Callable[[Ledger], Task] | None" = None
-    """The task to run, if that depends on sums over the clients, as a cross-validated penalty does."""
+    prepare: "Callable[[Task, Ledger], Task] | None" = None
+    """From this task, the one to run, if that depends on sums over the clients, as a tuned penalty does."""
     analyse: Callable[[Tensor, str, Ledger], Findings] | None = None
     """Of the last model, and the run's status."""
     exacting: bool = False

@@ -12,6 +12,8 @@ import statsmodels.api as sm
 from helpers import ROOT
 from study import FEATURES, as_files, at_sites, design, glm, study
 
+import fedpd
+from fedpd.plugin import problems
 from fedpd.reports.estimates import forest, held_out_loss
 from fedpd.runtime.job import run_rank
 from fedpd.runtime.launcher import launch
@@ -143,3 +145,12 @@ def test_the_table_in_the_manual_is_what_its_command_prints_and_what_statsmodels
     np.testing.assert_allclose(
         table[["estimate", "std_error", "p_value"]].T, [peer.params, peer.bse, peer.pvalues], 1e-7
     )
+
+
+def test_a_registered_problem_that_returns_a_glm_resumes():
+    @problems.register("own_glm")
+    def own_glm(job):
+        return fedpd.linear_model(FRAME, "gaussian", "glm", columns=FEATURES, **job.placement)
+
+    fedpd.run(problem="own_glm", rounds=0, out="run")
+    assert fedpd.run(problem="own_glm", out="run", resume=True).analysis["std_errors"] == "model"
