@@ -36,11 +36,11 @@ def test_every_check_of_scikit_learn_passes(estimator, monkeypatch):
 @pytest.mark.parametrize("labels", [LABELS, np.where(LABELS == "a", "a", "b")], ids=["three", "two"])
 def test_the_classifier_is_logistic_regression(labels, class_weight):
     ours = FederatedClassifier(l2=0.05, class_weight=class_weight).fit(sp.csr_array(X), labels, WEIGHTS, SITES)
-    mass = WEIGHTS @ np.where((labels == "a") & isinstance(class_weight, dict), 4, 1)
-    peer = linear_model.LogisticRegression(
-        C=1 / (0.05 * mass), class_weight=class_weight, solver="newton-cg", tol=1e-12
-    )
-    peer.fit(X, labels, WEIGHTS)
+    weights = WEIGHTS * np.where((labels == "a") & isinstance(class_weight, dict), 4, 1)
+    if class_weight == "balanced":
+        weights *= WEIGHTS.sum() / len({*labels}) / pd.Series(WEIGHTS).groupby(labels).transform("sum").to_numpy()
+    peer = linear_model.LogisticRegression(C=1 / (0.05 * weights.sum()), solver="newton-cg", tol=1e-12)
+    peer.fit(X, labels, weights)
     np.testing.assert_allclose(ours.coef_, peer.coef_, atol=1e-8)
     np.testing.assert_allclose(ours.predict_proba(X), peer.predict_proba(X), atol=1e-8)
     assert (ours.predict(X) == peer.predict(X)).all() and ours.result_.clients == 3

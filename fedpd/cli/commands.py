@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fedpd.analysis.table import lines_of
 from fedpd.cli import jobs, overrides, sweeps
 from fedpd.cli.listing import listing
 from fedpd.cli.summary import printable
@@ -156,7 +157,7 @@ def _predict(words: list[str], folders: list[str]) -> int:
     answers = predict(folder, file, **{key.removeprefix("data."): value for key, value in given.items()})
     for note in answers.attrs["notes"]:
         print(f"note: {printable(note)}", file=sys.stderr)
-    write_csv(sys.stdout, [list(answers.columns), *answers.astype(object).fillna("").itertuples(index=False)])
+    write_csv(sys.stdout, lines_of({name: column.tolist() for name, column in answers.items()}))
     return 0
 
 

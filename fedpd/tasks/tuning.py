@@ -83,7 +83,10 @@ def tune(
         )
     best = float(pool.down(grid[path.best]))
     warnings = [f"some penalties were passed over, since no optimum was found {lacking}"] * bool(failed)
-    if len(grid) > 2 and path.best in (0, len(grid) - 1) and best:
+    tables = _tables(fit, path)
+    if not tables["cross_validation"]["nonzero"][path.best]:
+        warnings.append("cross-validation chose a penalty that holds every weight at zero: no feature helped")
+    elif len(grid) > 2 and path.best in (0, len(grid) - 1) and best:
         end, other = ("largest", "larger") if path.best == 0 else ("smallest", "smaller")
         warnings.append(
             f"cross-validation chose the {end} penalty tried. A {other} one in problem.penalties may be better"
@@ -97,14 +100,8 @@ def tune(
     }
     record |= {"loss": float(path.loss[path.best]), "std_error": float(path.std_error[path.best])}
     record |= {"fold_losses": dict(zip(map(str, names), path.losses[:, path.best].tolist(), strict=True))}
-    return Tuning(
-        share * best,
-        (1 - share) * best,
-        path.models[int(np.argmin(abs(grid - best)))],
-        record,
-        _tables(fit, path),
-        warnings,
-    )
+    model = path.models[int(np.argmin(abs(grid - best)))]
+    return Tuning(share * best, (1 - share) * best, model, record, tables, warnings)
 
 
 def _tables(fit: Fit, path: Path) -> dict[str, Table]:

@@ -91,7 +91,7 @@ def test_features_are_taken_in_their_order_and_the_other_columns_may_be_anything
     )
 
 
-def test_complete_cases():
+def test_complete_cases(cli):
     rng, frame = np.random.default_rng(0), FRAME.assign(unused=np.nan).astype({"arm": object})
     for column, gap in (
         ("age", np.nan),
@@ -107,15 +107,17 @@ def test_complete_cases():
     )
     known = frame.replace("N/A", np.nan)
     whole = known.dropna(subset=[*FEATURES, "w", "years", "poisson"])
-    peer = sm.GLM(whole.poisson, design(whole), sm.families.Poisson(), exposure=whole.years, var_weights=whole.w).fit(
-        tol=1e-13
-    )
+    peer = sm.GLM(
+        whole.poisson, design(whole), sm.families.Poisson(), exposure=whole.years.values, var_weights=whole.w
+    ).fit(tol=1e-13)
     assert_table(result, peer.params, peer.bse)
     assert result.analysis["rows"] == len(whole) < 200
 
     answers = fedpd.predict("run", frame).prediction
     assert answers.isna().tolist() == known[[*FEATURES, "years"]].isna().any(axis=1).tolist()
     np.testing.assert_allclose(answers[whole.index], peer.predict())
+    frame.to_csv("new.csv", index=False)
+    assert [line == '""' for line in cli("predict run new.csv").out.splitlines()[1:]] == answers.isna().tolist()
     assert "were filled in" in at_sites(frame, "poisson", glm("poisson")).message
 
 

@@ -114,7 +114,8 @@ def test_the_cost_is_counted_apart_from_the_method_s():
 
 
 def test_a_choice_at_the_edge_gets_a_warning():
-    assert "chose the smallest penalty" in tuned(Y, "lasso", cv=3, penalties=[1, 2, 3]).message
+    assert "chose the smallest penalty" in tuned(Y, "lasso", cv=3, penalties=[0.4, 0.5, 0.6]).message
+    assert "no feature helped" in tuned(Y, "lasso", cv=3, penalties=[100, 200, 300]).message
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -48,10 +48,10 @@ def test_each_family_with_weights_an_offset_and_categories(family, weights, erro
 def test_alpha_is_that_of_the_greatest_likelihood():
     result = at_sites(FRAME, "negative_binomial", glm("negative_binomial"), {"exposure": "years"})
     rows = design(FRAME).assign(stamp=lambda f: (f.stamp - 2e4) / 300)
-    joint = sm.NegativeBinomial(FRAME.negative_binomial, rows, exposure=FRAME.years)
+    joint = sm.NegativeBinomial(FRAME.negative_binomial, rows, exposure=FRAME.years.values)
     joint = joint.fit(joint.fit(disp=0, maxiter=500).params, method="newton", tol=1e-13, disp=0)
     assert [result.analysis[key] for key in ("alpha", "aic")] == pytest.approx([joint.params["alpha"], joint.aic], 1e-8)
-    peer = pooled("negative_binomial", alpha=joint.params["alpha"], exposure=FRAME.years)
+    peer = pooled("negative_binomial", alpha=joint.params["alpha"], exposure=FRAME.years.values)
     assert_table(result, peer.params, peer.bse)
 
 
@@ -200,7 +200,7 @@ def test_other_methods_reach_the_same_fit(algorithm):
     data = {"weights": "w", "exposure": "years"}
     problem, peer = (
         glm("negative_binomial", alpha=0.4),
-        pooled("negative_binomial", var_weights=FRAME.w, exposure=FRAME.years),
+        pooled("negative_binomial", var_weights=FRAME.w, exposure=FRAME.years.values),
     )
     result = at_sites(
         FRAME,
