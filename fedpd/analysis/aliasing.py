@@ -18,8 +18,10 @@ def aliased_columns(pool: Pool, intercept: bool) -> dict[int, list[int]]:
     """
     total = rows_of(pool)
     zero, outputs = np.zeros(total.width), total.loss.outputs
-    root = pool.derivatives(zero, total.typical_hessian(zero))[1].root[:, ::outputs]
-    sizes = np.linalg.norm(root, axis=0)
+    local = total.typical_hessian(zero)
+    _, hessian, squares = pool.derivatives(zero, local, *np.asarray(local.diagonal())[::outputs])
+    # The root of a column without curvature is all rounding, so its size must come from the rows.
+    root, sizes = hessian.root[:, ::outputs], np.where(np.array(squares) > 0, np.sqrt(squares), np.inf)
     span, kept, aliased = np.zeros(root.shape[::-1]), list[int](), {}
     for column in np.roll(np.arange(len(sizes)), intercept).tolist():
         varying = rest = root[:, column] - span[:intercept].T @ (span[:intercept] @ root[:, column])
@@ -34,8 +36,11 @@ def aliased_columns(pool: Pool, intercept: bool) -> dict[int, list[int]]:
     agreed = np.flatnonzero(pool.down(np.isin(np.arange(len(sizes)), [*aliased]) * 1.0)).tolist()
     if not (aliased := {column: aliased.get(column, 0) for column in agreed}):
         return {}
-    parts = np.linalg.lstsq(root[:, kept] / sizes[kept], root[:, [*aliased]], rcond=None)[0]
+    lengths = np.linalg.norm(root, axis=0)
+    parts = np.linalg.lstsq(root[:, kept] / lengths[kept], root[:, [*aliased]], rcond=None)[0]
     return {
-        column: [kept[k] for k in range(before) if abs(part[k]) > 1e-5 * sizes[column]]
+        column: [
+            kept[k] for k in range(before) if abs(part[k]) > 1e-5 * lengths[column] + CONSTANT_BELOW * sizes[column]
+        ]
         for (column, before), part in zip(aliased.items(), parts.T, strict=True)
     }

@@ -91,11 +91,10 @@ def cross_validate(
     losses = []
     for fold, mass in enumerate(masses):
         train = _part(total, folds != fold, masses.sum() / (masses.sum() - mass) if mean else 1.0)
-        held = _part(total, folds == fold, 1 / mass)
         models = list(_fits(pool, train, penalties, share, intercept))
         pool.count("value", len(models))
-        losses += pool.sums([held.mean(held.at(held.loss.value, held.predictions(np.nan_to_num(x)))) for x in models])
-        losses[-1] = np.where([np.isnan(x).any() for x in models], np.nan, losses[-1])
+        added = [np.nan if np.isnan(x).any() else total.added_by(folds == fold, x) for x in models]
+        losses.append(pool.sums(added)[0] / mass)
     return Path(
         penalties, list(_fits(pool, total, penalties, share, intercept)), np.array(losses), masses / masses.sum()
     )

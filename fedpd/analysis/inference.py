@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 
 from fedpd.analysis.ledger import rows_of
-from fedpd.functions.families import CoxFamily, Family, GaussianFamily, MultinomialFamily, family_of
+from fedpd.functions.families import CoxFamily, Family, GaussianFamily, MultinomialFamily
 from fedpd.functions.whitening import Whitening
 from fedpd.oracles.linear_total import LinearTotal, RowHessian
 from fedpd.problems.pool import Pool
@@ -60,9 +60,10 @@ def _present(matrix: np.ndarray | None) -> list[np.ndarray]:
     return [] if matrix is None else [matrix]
 
 
-def infer(pool: Pool, x: np.ndarray, sample: Sample, errors: Errors) -> Inference:
+def infer(pool: Pool, x: np.ndarray, sample: Sample, errors: Errors, family: Family | None) -> Inference:
+    """`family` is None if the objective is no likelihood."""
     total = rows_of(pool)
-    family, z = family_of(total.loss), total.predictions(x)
+    z = total.predictions(x)
     expected = errors == "model" and family and not isinstance(family, CoxFamily)
     local = RowHessian(total, family.information(z, total.target)) if family and expected else total.hessian(x)
     _, hessian, (rows, *sums) = pool.derivatives(x, local, sample.counts.sum(), *_fit_sums(total, family, z))
@@ -73,6 +74,8 @@ def infer(pool: Pool, x: np.ndarray, sample: Sample, errors: Errors) -> Inferenc
 
     if errors == "model":
         middle = sample.unit * measures.get("dispersion", 1.0) * np.eye(rank)
+    elif rows - parameters < 1e-6:  # every residual is 0
+        middle = np.full((rank, rank), np.nan)
     else:
         pool.count("hessian")
         lower, middle = np.tri(rank, dtype=bool), np.zeros((rank, rank))

@@ -66,6 +66,8 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         dataset_of(table, schema, target, roles.for_test(table, notes), notes) if table else parts[0].take(slice(0))
         for table in held_out
     ]
+    if request.survival and group and held_out[0]:  # its rows are compared within their strata
+        scored = [replace(scored[0], groups=_groups(held_out[0], group))]
     return UserData(
         replace(stacked(parts), groups=_groups(tables[0], group) if group else None),
         stacked(scored),

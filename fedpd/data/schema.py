@@ -69,12 +69,15 @@ class Schema:
         """A table without a header has all of the training's columns, or all but the target, or just the model's."""
         whole = list(self.columns)
         used = [each.name for each in self.inputs if each.name != self.site or each.name in whole]
-        layouts = [whole] if with_target else [used, [name for name in whole if name != self.target], whole]
+        layouts = [whole] if with_target else [[name for name in whole if name != self.target], whole]
+        layouts = layouts if with_target or self.offset or self.exposure else [used, *layouts]
         width, spare = len(table.names), table.margins[1]  # an empty last column may be a column, or a stray separator
         fitting = [names for names in layouts if width <= len(names) <= width + spare]
         if not fitting and self.dialect.headed is False and width > len(whole) > 0:
             notes.append(f"passed over the columns of {table.origin} beyond the training table's {len(whole)}")
             return table
+        if len({tuple(map(names.index, used)) for names in fitting}) > 1 and not spare:
+            raise FedpdError(f"{table.origin} needs a header, since its {width} columns could be in two orders.")
         if not fitting or len({tuple(map(names.index, used)) for names in fitting}) > 1:
             counts = " or ".join(map(str, sorted({len(names) for names in layouts if names})))
             found = f"{width}, and {spare} more that are empty" if spare else str(width)

@@ -88,13 +88,15 @@ def _usable(table: Table, roles: Roles, aside: list[str], notes: list[str], sche
 
 
 def _role_columns(tables: list[Table], roles: Roles, request: Request) -> dict[str, np.ndarray]:
-    """Each from the first party that has it. The rows are in one order already."""
+    """From the parties that have them. The rows are in one order already."""
     found = {}
     for role in (role for role in DOMAINS if getattr(roles, role)):
         name = getattr(roles, role)
         given = gather(request.share, [role_values(table, name, role).tolist() for table in tables if table.has(name)])
         if not given:
             raise FedpdError(f"data.{role} names the column {name!r}, which no party has.")
+        if any(other != given[0] for other in given):
+            raise FedpdError(f"several parties have the column {name!r} of data.{role}, with different values.")
         found[role] = np.array(given[0])
     return found
 

@@ -25,6 +25,12 @@ class CoxTotal(LinearTotal):
         other.loss = self.loss.take(rows)
         return other
 
+    def added_by(self, rows: np.ndarray, x: np.ndarray) -> float:
+        """They are also in the others' risk sets. Verweij and van Houwelingen, Statistics in Medicine 12 (1993)."""
+        parts = [self, self.take(np.flatnonzero(~rows))] if not rows.all() else [self]
+        whole, *others = (part.mean(part.at(part.loss.value, part.predictions(x))) for part in parts)
+        return whole - sum(others)
+
     def hessian(self, x: np.ndarray, moved: np.ndarray | None = None) -> "CoxHessian":
         return CoxHessian(self, x)
 

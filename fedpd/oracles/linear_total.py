@@ -75,6 +75,10 @@ class LinearTotal(Total):
         offset, weights = None if self.offset is None else self.offset[rows], factor * self.weights[rows]
         return type(self)(self.rows[rows], self.target[rows], weights, self.loss, self.ridges, offset)
 
+    def added_by(self, rows: np.ndarray, x: np.ndarray) -> float:
+        """What the rows of a mask add to the loss of the others."""
+        return float(self.weights[rows] @ self.at(self.loss.value, self.predictions(x))[rows])
+
     def without(self, columns: np.ndarray) -> Self:
         """With zeros in the columns of a mask, so that no step moves their weights."""
         rows = self.rows @ sp.diags_array(1.0 - columns)

@@ -21,7 +21,8 @@ from fedpd.data.reading import ReadOptions, listed
 from fedpd.data.roles import Roles
 from fedpd.data.scaling import Scaler
 from fedpd.data.schema import Schema
-from fedpd.data.spellings import match
+from fedpd.data.sources.memory import TARGET
+from fedpd.data.spellings import few, match
 from fedpd.data.tables import Table, find_column
 from fedpd.errors import FedpdError, unknown
 from fedpd.functions.linalg import Matrix, dense
@@ -38,8 +39,8 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
 
     Args:
         run: The run's folder.
-        rows: A path, a DataFrame, or a matrix (rows, d) of the encoded columns. For a run on `data=images`, the path
-            of an image or of a folder of them.
+        rows: A path, a DataFrame, or a matrix: like the one that training was given, or else of the encoded columns.
+            For a run on `data=images`, the path of an image or of a folder of them.
         **reading: How to read a table, if not as in training, such as decimal=",". With id=COLUMN, that column comes
             first in the result. `site=NAME` says whose rows they are, for a model with an effect for each site.
 
@@ -77,6 +78,8 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
         rows = read_file(Path(rows).expanduser(), options, schema.expected)
     elif hasattr(rows, "iloc") and np.ndim(rows) == 2:
         rows = from_frame(rows, "the DataFrame", options)
+    elif _is_as_trained(rows, schema):
+        rows = from_frame(pd.DataFrame(np.asarray(rows)), "the matrix", options)
     if isinstance(rows, Table):
         notes += [*rows.notes, *_gaps_between(rows)]
         schema = schema if schema.inputs else Schema([Input(str(place)) for place in range(about["width"])])
@@ -90,6 +93,8 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
         raise FedpdError(f"data.{'id' if options.id else 'site'} needs a table, and these rows have no named columns.")
     else:
         features = _matrix(about, rows, options, notes)
+        if schema.columns and about["columns"] != [name for name in schema.columns if name in about["columns"]]:
+            notes.append(f"took the matrix's columns as {few(about['columns'], 20)}")
     if about.get("offset") and offset is None:
         notes.append("the model was fitted with an offset, and these predictions are for an offset of 0")
     outputs = _applier(about, folder.read_model())(features)
@@ -101,6 +106,13 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
         frame.insert(0, f"{name} (id)" if name in frame else name, each)
     frame.attrs["notes"] = list(dict.fromkeys(notes))
     return frame
+
+
+def _is_as_trained(rows: Any, schema: Schema) -> bool:
+    """Whether it is like the matrix that training was given, before any columns were chosen or encoded."""
+    given = [name for name in schema.columns if not name.startswith("(")]
+    by_position = TARGET in schema.columns and given == list(map(str, range(len(given))))
+    return by_position and not sp.issparse(rows) and np.shape(rows)[1:] == (len(given),)
 
 
 def _at_site(table: Table, schema: Schema, site: object) -> Table:

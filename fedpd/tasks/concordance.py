@@ -12,7 +12,8 @@ def concordance(risks: np.ndarray, rows: Observations, transport: Transport) -> 
     assert rows.event is not None
     weights, totals = np.ones(len(rows)) if rows.weights is None else rows.weights, np.zeros(3)
     groups = np.zeros(len(rows)) if rows.groups is None else rows.groups
-    for site in (groups == each for each in np.unique(groups)):
+    ends = np.cumsum(np.unique(groups, return_counts=True)[1])
+    for site in np.split(np.argsort(groups, kind="stable"), ends)[:-1]:
         ranks = np.unique(risks[site], return_inverse=True)[1]
         outcome = rows.target[site], rows.event[site], weights[site]
         later = np.unique(2 * np.unique(-outcome[0], return_inverse=True)[1] + outcome[1], return_inverse=True)[1]

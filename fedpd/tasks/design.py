@@ -56,7 +56,7 @@ class Design:
     aliased: tuple[int, ...] = ()
     """The features that are held at zero, since others determine them."""
     has_bias: bool = True
-    """Whether the table of coefficients lists one."""
+    """False for Cox, whose predictions mean the same with any, and for a GLM without an intercept."""
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -84,7 +84,7 @@ class Design:
         moved = np.linalg.norm(kept_weight - weight.T) + np.linalg.norm(kept_bias - bias.sum(axis=0))
         keeps = self.scaler.shift is None or not moved > ROUNDING_UP_TO * self.spread
         weight_saved, bias_saved = rounded if keeps else exact
-        return weight_saved, bias_saved
+        return weight_saved, bias_saved if self.has_bias else torch.zeros_like(bias_saved)
 
     def _unfolded(self, weight: Tensor, bias: Tensor) -> tuple[np.ndarray, np.ndarray]:
         return self.scaler.unfold(weight.double().numpy(), bias.double().numpy())
@@ -147,7 +147,7 @@ def design_rows(rows: Dataset, scaler: Scaler, intercept: Intercept, classes: li
     """The rows scaled, with a last column of ones for an intercept, and with their target encoded."""
     features = scaler.levelled(rows.features)
     features = features if intercept == "none" else with_ones(features)
-    return replace(Observations.of(rows), features=features, target=encode(rows.target, classes), groups=None)
+    return replace(Observations.of(rows), features=features, target=encode(rows.target, classes))
 
 
 def sites_of(data: Data, parts: Parts | None) -> list[str]:

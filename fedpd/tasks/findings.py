@@ -13,7 +13,7 @@ from fedpd.analysis.table import INTERCEPT, Table, with_errors
 from fedpd.data.dataset import Observations
 from fedpd.data.spellings import few
 from fedpd.functions.cox import Cox
-from fedpd.functions.families import PoissonFamily, ProportionFamily, family_of
+from fedpd.functions.families import Family, PoissonFamily, ProportionFamily, family_of
 from fedpd.functions.linalg import to_numpy
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.base import Problem
@@ -38,6 +38,7 @@ class Analyst:
     errors: Errors | None
     reason: str | None
     """Why there can be no standard errors, whatever the run."""
+    likelihood: Family | None
     unpenalized: bool
     known: dict[str, Any]
     """What was found before the run."""
@@ -55,10 +56,10 @@ class Analyst:
         table, warnings = design.table(model, contrasts=self.unpenalized), []
         if not reason:
             assert self.sample and self.errors
-            inference = infer(ledger.pool(self.problem), to_numpy(model), self.sample, self.errors)
+            inference = infer(ledger.pool(self.problem), to_numpy(model), self.sample, self.errors, self.likelihood)
             errors = inference.std_errors(design.combinations())
             record |= inference.measures | {"std_errors": self.errors, "note": self._gaps(table, errors, inference)}
-            if self.known.get("alpha_estimated"):
+            if self.likelihood and self.known.get("alpha_estimated"):
                 record["aic"] += 2
             table = with_errors(table, errors, inference.degrees, family.ratio if family else None)
             warnings = self._doubts(record)
@@ -68,7 +69,7 @@ class Analyst:
 
     def _gaps(self, table: Table, errors: np.ndarray, inference: Inference) -> str | None:
         """Why some estimates have no standard error."""
-        if inference.degrees < 1e-6:
+        if np.isnan(inference.middle).any():
             return "there are no more rows than coefficients, so the noise cannot be estimated"
         lacking = np.array(table["term"])[np.isnan(errors) & np.isfinite(table["estimate"])].tolist()
         lacking = [term for term in dict.fromkeys(lacking) if term != INTERCEPT or self.design.intercept != "none"]

@@ -149,6 +149,9 @@ class GeneralizedLinearModel(StatisticalModel):
         )
         return replace(settled, design=replace(settled.design, loss=loss)), found
 
+    def _passes(self) -> int:
+        return 2 if self.family == "negative_binomial" and not self.alpha and self.l1 + self.l2 else 1
+
     def _about(self, fit: Fit) -> dict[str, Any]:
         shares = {"loss": "proportion"} if isinstance(fit.design.loss, Proportion) else {}
         return super()._about(fit) | {"family": self.family} | shares

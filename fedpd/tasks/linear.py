@@ -14,7 +14,7 @@ from fedpd.data.partition import Parts, describe_split
 from fedpd.data.scaling import Scaler, fit_scaler
 from fedpd.errors import FedpdError
 from fedpd.functions.cox import Cox
-from fedpd.functions.families import family_of
+from fedpd.functions.families import Family, family_of
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, build_loss, losses
 from fedpd.functions.terms import term_names
@@ -33,6 +33,8 @@ from fedpd.tasks.task import Findings, Task, fingerprint
 from fedpd.tasks.tuning import Folds, Penalties, require_tunable, tune
 from fedpd.tasks.weighting import ClassWeight, class_weighted
 
+HUGE_PENALTY = 1e12
+"""It holds the weights at zero."""
 LARGEST_LOG = 50
 """An offset on a log scale that is larger than this was meant as an exposure."""
 
@@ -147,14 +149,22 @@ class LinearModel(LinearObjective):
         """The fit with what this kind of model must learn from the rows, at these penalties."""
         return fit, Findings({}, {})
 
+    def _passes(self) -> int:
+        """Of cross-validation. What `_settled` learns may depend on the penalty that the pass before has chosen."""
+        return 1
+
     def _prepared(self, given: Fit, form: Form, task: Task, ledger: Ledger) -> Task:
-        fit, found = self._settled(given, form, ledger)
-        form = form if fit is given else self.form(fit)
         if not self.cv:
-            return self._completed(task, fit, form, found)
-        tuning = tune(self, fit, form, self.cv, self.penalties, ledger)
-        model = replace(self, l1=tuning.l1, l2=tuning.l2)
-        fit, found = model._settled(given, model.form(given), ledger) if self.penalized else (fit, found)
+            fit, found = self._settled(given, form, ledger)
+            return self._completed(task, fit, form if fit is given else self.form(fit), found)
+        huge = HUGE_PENALTY / (self.l1 + self.l2 or 1)  # only their ratio counts
+        model = replace(self, l1=huge * self.l1, l2=huge * self.l2)
+        for _ in range(self._passes()):
+            fit, found = model._settled(given, model.form(given), ledger)
+            tuning = tune(self, fit, self.form(fit), self.cv, self.penalties, ledger)
+            model = replace(self, l1=tuning.l1, l2=tuning.l2)
+        if self.penalized and not model.penalized:
+            fit, found = model._settled(given, model.form(given), ledger)
         form = model.form(fit)
         record = found.record | {"cross_validation": tuning.record}
         if isinstance(form.problem, Consensus) and not matrix_fits(len(tuning.model)):  # or it could take very long
@@ -174,6 +184,7 @@ class LinearModel(LinearObjective):
             form.sample,
             errors,
             reason,
+            likelihood=self._likelihood(fit),
             unpenalized=not (self.penalized or form.g),
             known={"rows": rows} | found.record,
             tables=found.tables,
@@ -217,8 +228,11 @@ class LinearModel(LinearObjective):
         ):
             if holds:
                 return None, reason
-        likelihood = family_of(fit.design.loss) and self.class_weight is None and self.reduction != "client_mean"
-        return "model" if likelihood and self.std_errors != "sandwich" else "sandwich", None
+        return "model" if self._likelihood(fit) and self.std_errors != "sandwich" else "sandwich", None
+
+    def _likelihood(self, fit: Fit) -> Family | None:
+        """The loss's family, unless the rows are weighted in a way that no model of the data would."""
+        return family_of(fit.design.loss) if self.class_weight is None and self.reduction != "client_mean" else None
 
     def _require_errors(self, fit: Fit, form: Form) -> None:
         errors, reason = self._errors(fit, form)

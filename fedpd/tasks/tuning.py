@@ -78,8 +78,8 @@ def tune(
     lacking = f"without the {'site' if folds == 'sites' else 'fold'} {failed[0]!r}" if failed else ""
     if not np.isfinite(path.loss).any():
         raise FedpdError(
-            f"problem.cv={folds} finds no optimum {lacking}. The other rows may lack a class, or be separated by a "
-            "column. Use more folds, or a penalty."
+            f"problem.cv={folds} finds no optimum {lacking}. The other rows may lack a class, or a case for some "
+            "site's effect; or, without a penalty, a column may separate them."
         )
     best = float(pool.down(grid[path.best]))
     warnings = [f"some penalties were passed over, since no optimum was found {lacking}"] * bool(failed)

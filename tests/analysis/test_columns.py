@@ -74,7 +74,7 @@ def test_balanced_classes_are_balanced_over_all_sites():
     peer = LogisticRegression(C=np.inf, class_weight="balanced", solver="newton-cg", tol=1e-13)
     peer.fit((rows - rows.mean()) / rows.std(), FRAME.binomial)
     np.testing.assert_allclose(result.coefficients.estimate[:-1], peer.coef_[0] / rows.std(), rtol=1e-7)
-    assert result.analysis["std_errors"] == "sandwich"
+    assert result.analysis["std_errors"] == "sandwich" and "aic" not in result.analysis
 
 
 def test_features_are_taken_in_their_order_and_the_other_columns_may_be_anything(cli):
@@ -193,6 +193,9 @@ def test_parties_with_columns_of_their_own_share_the_weights_and_the_offset():
         fedpd.linear_model(frame, "gaussian", problem, columns=["age", "arm"], scale="standard", **options)
     )
     pd.testing.assert_frame_equal(result.coefficients, pooled.coefficients)
+    frame.assign(n=2 * frame.n)[["id", "arm", "shift", "gaussian", "n"]].to_csv("right.csv", index=False)
+    with pytest.raises(FedpdError, match="with different values"):
+        fedpd.run(data=data | options, problem=problem, partition="vertical")
 
 
 @pytest.mark.parametrize("change", [{"w": FRAME.w**2}, {"shift": -FRAME["shift"]}])
@@ -261,3 +264,10 @@ def test_a_sweep_over_sets_of_features(cli):
     line = f"-m data=sites data.path={as_files(FRAME)} data.target=gaussian problem=glm out=sweep"
     cli(f"{line} data.features=[age],[age,arm]")
     assert sorted(len(pd.read_csv(file)) for file in Path("sweep").rglob("coefficients.csv")) == [2, 4]
+
+
+@pytest.mark.parametrize("options", [{"columns": [2, 1, 0, 3]}, {"categorical": [3]}])
+def test_a_model_of_a_matrix_predicts_that_matrix(options):
+    rows = np.column_stack([X[:, :3], 1 + (X[:, 3] > 0)])
+    fedpd.solve(fedpd.linear_model(rows, Y, "glm", **options), out="run")
+    np.testing.assert_allclose(fedpd.predict("run", rows).prediction, sm.OLS(Y, sm.add_constant(rows)).fit().predict())

@@ -1,5 +1,7 @@
 """Cox models against lifelines, stratified by site, and against the partial likelihood written out in a loop."""
 
+from itertools import permutations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from study import FEATURES, assert_table, at_sites, design, study
 
 import fedpd
 from fedpd import FedpdError
+from fedpd.analysis.cross_validation import random_folds
 from fedpd.data.dataset import Observations
 from fedpd.functions.cox import Cox
 from fedpd.oracles.cox import CoxTotal
@@ -186,3 +189,38 @@ def test_the_usual_codings_of_an_event(labels, positive):
 def test_what_is_no_survival_problem_is_refused(changes, problem, data, words):
     with pytest.raises(FedpdError, match=words):
         at_sites(FRAME.assign(**changes), "days", problem, data)
+
+
+@pytest.mark.parametrize("order", list(permutations(["age", "beds", "smoker", "stamp"]))[::2])
+def test_a_column_that_is_constant_at_each_site_takes_no_other_s_place(order):
+    frame = FRAME.assign(
+        beds=FRAME.site.map({"a": 200, "b": 650, "c": 400}) * (1 + 2e-16 * (FRAME.n > 2) * (order[0] == "age"))
+    )
+    result = fedpd.solve(fedpd.linear_model(frame, "days", "cox", columns=order, event="died", sites="site"))
+    assert result.analysis["aliased"] == ["beds"] and "constant within each site" in result.message
+
+
+def test_test_rows_are_compared_within_their_strata():
+    frame = FRAME.assign(time=FRAME.time * FRAME.site.map({"a": 1, "b": 1e6, "c": 1e12}))
+    options = {"columns": FEATURES, "event": "died", "sites": "site", "test": (frame[frame.site != "a"], "time")}
+    result = fedpd.solve(fedpd.linear_model(frame, "time", "cox", **options), out="run")
+    risks, right, pairs = fedpd.predict("run", frame).prediction.to_numpy(), 0, 0
+    for rows in (frame.site == "b", frame.site == "c"):
+        times, died = frame.time[rows].to_numpy(), frame.died[rows].to_numpy()
+        count = (died * (times[:, None] > times)).sum()
+        right, pairs = right + count * concordance_index(times, -risks[rows], died), pairs + count
+    assert result.test["concordance"] == pytest.approx(right / pairs)
+    np.testing.assert_allclose(
+        risks, design(frame, intercept=False)[result.coefficients.term] @ result.coefficients.estimate.values
+    )
+
+
+def test_cross_validation_scores_rows_by_what_they_add_even_in_sets_of_four():
+    frame = FRAME[:80].assign(site=np.arange(80) // 4)
+    task = fedpd.linear_model(frame, "time", "cox", columns=["shift"], event="died", sites="site", cv=5)
+    folds, total = random_folds(5, np.full(20, 4), 0, frame.died.to_numpy(), 0), 0
+    for fold in range(5):
+        z = torch.tensor(pooled(frame[folds != fold], "time", ["shift"]).params_["shift"] * frame["shift"].to_numpy())
+        parts = z, frame.time.to_numpy(), frame.died.to_numpy() == 1, torch.ones(80), frame.site.to_numpy()
+        total += efron(*parts) - efron(*(each[folds != fold] for each in parts))
+    assert fedpd.solve(task).cross_validation.loss[0] == pytest.approx(total.item() / 80, 1e-6)

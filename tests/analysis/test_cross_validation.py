@@ -164,3 +164,12 @@ def test_a_model_too_wide_for_a_hessian(monkeypatch):
     peer = linear_model.Lasso(alpha=0.05, tol=1e-14).fit(X, Y)
     assert (result.status, result.rounds) == ("converged", 0)
     np.testing.assert_allclose(result.model["weight"][0], peer.coef_, atol=1e-6)
+
+
+def test_the_size_of_the_given_penalty_does_not_count_even_where_alpha_is_estimated():
+    counts = np.random.default_rng(0).negative_binomial(3, 3 / (3 + np.exp(1 + Y / 4)))
+    small, large = (tuned(counts, glm("negative_binomial"), l1=l1, cv=2, penalties=5) for l1 in (1e-3, 100))
+    pd.testing.assert_frame_equal(small.cross_validation, large.cross_validation)
+    given = tuned(counts, glm("negative_binomial", alpha=small.analysis["alpha"]), l1=1, cv=2, penalties=5)
+    pd.testing.assert_frame_equal(small.cross_validation, given.cross_validation)
+    assert small.analysis["alpha"] == pytest.approx(tuned(counts, glm("negative_binomial")).analysis["alpha"], 0.5)

@@ -189,8 +189,9 @@ def test_a_level_without_a_case_gives_no_table(family):
     assert "'arm=none' predicts some rows perfectly" in result.message
 
 
-def test_a_saturated_fit_has_no_noise_to_estimate():
-    result = fedpd.solve(fedpd.linear_model([[0.0], [1]], [1, 3], "glm"))
+@pytest.mark.parametrize("errors", ["model", "sandwich"])
+def test_a_saturated_fit_has_no_noise_to_estimate(errors):
+    result = fedpd.solve(fedpd.linear_model([[0.0], [1]], [1, 3], "glm", std_errors=errors))
     assert result.coefficients.estimate.tolist() == pytest.approx([2, 1])
     assert result.coefficients.std_error.isna().all() and "no more rows than" in result.analysis["note"]
 
@@ -265,3 +266,18 @@ def test_a_split_by_columns_gives_the_penalized_fit_of_a_split_by_rows(family):
         for partition in ("iid", "vertical")
     )
     assert (columns.status, columns.objective) == ("converged", pytest.approx(rows.objective, 1e-5))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_exactly_the_columns_that_earlier_ones_determine_are_aliased(seed):
+    rng = np.random.default_rng(seed)
+    base = rng.normal(size=(90, 3)) * 10.0 ** rng.integers(-3, 4, 3)
+    rows = np.column_stack([base, np.full(90, 7.1), np.zeros(90), base[:, 0], base @ (1 / base.std(0))])[
+        :, rng.permutation(7)
+    ]
+    scaled = np.column_stack([np.ones(90), rows / np.maximum(abs(rows).max(0), 1e-9)])
+    ranks = [np.linalg.matrix_rank(scaled[:, :k], 1e-9) for k in range(1, 9)]
+    task = fedpd.linear_model(rows, rng.integers(2 + seed % 2, size=90), glm("multinomial"))
+    result = fedpd.solve(task)
+    assert result.analysis["aliased"] == list(map(str, np.flatnonzero(np.diff(ranks) == 0)))
+    assert result.coefficients.std_error.isna().tolist() == result.coefficients.estimate.isna().tolist()
