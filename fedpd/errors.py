@@ -39,6 +39,11 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> FedpdError:
     )
 
 
+def printable(text: object) -> str:
+    """Text from a user's file, without characters that a terminal would act on."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
 def optional_module(name: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(name)

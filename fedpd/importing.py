@@ -55,6 +55,15 @@ def with_located_targets(node: Any) -> Any:
     return [with_located_targets(each) for each in node] if isinstance(node, list | tuple) else node
 
 
+def without_folders(node: Any) -> Any:
+    """A model's name or `_target_` as it reads on any machine."""
+    if isinstance(node, Mapping):
+        return {k: without_folders(v) if k == "_target_" or not isinstance(v, str) else v for k, v in node.items()}
+    if isinstance(node, list | tuple):
+        return [each if isinstance(each, str) else without_folders(each) for each in node]
+    return Path(node).name if isinstance(node, str) else node
+
+
 def instantiate(node: Any) -> Any:
     """As Hydra's function of this name, with `_target_`, `_args_` and `_partial_`. The library runs without Hydra."""
     if isinstance(node, list | tuple):

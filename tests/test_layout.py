@@ -29,7 +29,7 @@ LAYERS = [
     {"functions"},
     {"transport"},
     {"kernels"},
-    {"draws", "hashing", "importing", "limits", "registry", "storage"},
+    {"draws", "hashing", "importing", "limits", "ordering", "registry", "storage"},
     {"options"},
     {"errors", "reserved"},
 ]

@@ -129,6 +129,15 @@ class Algorithm(ABC, Generic[P, State]):
     rounds: ClassVar[int] = 100_000
     """The default limit on the calls of `step`."""
 
+    @property
+    def only_sums(self) -> bool:
+        """Set it to True if the method sends nothing but sums and maxima over all awake clients.
+
+        Between organisations those are masked, so the sites need not be warned of it. Anything else that it then tries
+        to send, as by `mix` or `gather`, is refused.
+        """
+        return False
+
     def __post_init__(self) -> None:
         check_fields(self, "algorithm.")
 

@@ -65,7 +65,8 @@ def forecasts(problem: Consensus, network: Network) -> dict[str, Forecast]:
     }
     if matrix_fits(width):
         found["newton"] = by_newton(2 if problem.quadratic else 8)
-        most = max(problem.transport.share(0 if problem.losses.sizes is None else int(problem.losses.sizes.max())))
+        own = 0 if problem.losses.sizes is None else int(problem.losses.sizes.max())
+        most = max(problem.transport.tell("sizes", own, int)) if not problem.smooth else 0
         if most <= max(100 * problem.rows_each, 1e7 / each):  # its multipliers are padded to the largest client
             found["ssnal"] = by_newton(40)
     return found

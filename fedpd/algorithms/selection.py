@@ -55,6 +55,14 @@ def choose(
             near = [name for name in preferred if isinstance(problem, needs[name].form)]
             reasons = (f"{name}: {needs[name].objection(problem, network)}" for name in near)
             raise Misfit(f"no algorithm fits this problem ({'; '.join(reasons)}).")
+        if network.transport.masked_only:
+            unmasked, fitting = fitting, [name for name in fitting if algorithms.build(name).only_sums]
+            fitting = [name for name in fitting if needs[name].exact or not problem.convex]
+            if not fitting:
+                raise Misfit(
+                    "only methods that show a site's own vectors fit this problem, and between organisations those "
+                    f"must be asked for. Name one as algorithm=: {', '.join(unmasked)}."
+                )
         exact = [name for name in preferred if name in fitting and (needs[name].exact or not problem.convex)]
         ours = [name for name in fitting if name not in plugin_names(algorithms)]
         choice, reason = _cheapest(fitting, problem, network, prices) or (

@@ -1,11 +1,11 @@
 """The cost of an analysis, counted apart from the method's and the monitor's."""
 
 import copy
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 from fedpd.network.network import Network
 from fedpd.oracles.linear_total import LinearTotal
-from fedpd.problems.base import Problem
+from fedpd.problems.base import Problem, all_calls
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.pool import Pool
 
@@ -23,10 +23,8 @@ class Ledger:
         return Pool(problem.losses.total, problem.regularizer, self._network, counted)
 
     def cost(self, problem: Problem) -> dict[str, float]:
-        calls: Counter[str] = Counter()
-        for part in problem.transport.share(self._oracles):
-            calls.update(part)
-        return self._network.traffic.counts() | {"computation": problem.computation(dict(sorted(calls.items())))}
+        calls = all_calls(self._oracles, problem.transport)()
+        return self._network.traffic.counts() | {"computation": problem.computation(calls)}
 
 
 def rows_of(pool: Pool) -> LinearTotal:

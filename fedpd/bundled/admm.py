@@ -33,6 +33,7 @@ class Admm(Algorithm[Consensus, AdmmState]):
     """
 
     requires = Requires(Consensus, prox=True)
+    only_sums = True
     rounds = 10_000
     rho: Positive | None = None
 

@@ -43,6 +43,7 @@ class FedAdam(LocalTraining, Algorithm[Consensus, FedAdamState]):
     """
 
     requires = Requires(Consensus, convex=False, participation=True, exact=False)
+    only_sums = True
     rounds = 5000
     server_step_size: Positive | None = None
     beta1: BelowOne = 0.9

@@ -47,6 +47,10 @@ class FedAvg(LocalTraining, Algorithm[Consensus, FedAvgState]):
     aggregate: Literal["mean", "median", "trimmed_mean"] = "mean"
     trim: BelowOne = 0.3
 
+    @property
+    def only_sums(self) -> bool:
+        return self.aggregate == "mean"
+
     def init(self, problem: Consensus, network: Network) -> FedAvgState:
         if self.trim != FedAvg.trim and self.aggregate != "trimmed_mean":
             raise FedpdError("algorithm.trim needs algorithm.aggregate=trimmed_mean.")

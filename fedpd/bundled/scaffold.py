@@ -49,6 +49,7 @@ class Scaffold(LocalTraining, Algorithm[Consensus, ServerState]):
     """
 
     requires = Requires(Consensus, convex=False, participation=True)
+    only_sums = True
 
     def init(self, problem: Consensus, network: Network) -> ServerState:
         if self.momentum or self.optimizer != "sgd":

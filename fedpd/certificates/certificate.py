@@ -130,7 +130,7 @@ class Kinked(ByRows):
         sizes = self.problem.losses.sizes
         assert sizes is not None
         fits = multiplier is not None and multiplier.shape[:1] == sizes.shape and multiplier.shape[-1] >= sizes.max()
-        if multiplier is None or not all(self.problem.transport.share(bool(fits and multiplier.ndim == 2))):
+        if multiplier is None or not self.problem.transport.all(bool(fits and multiplier.ndim == 2)):
             return None
         return to_numpy(multiplier)[self.problem.losses.row_mask(multiplier.shape[1])]
 

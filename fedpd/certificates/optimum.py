@@ -124,7 +124,5 @@ def _has_faint_column(pool: Pool, below: float) -> bool:
     """Whether a column that is not constant varies by less than this share of its size."""
     if not isinstance(pool.total, LinearTotal):
         return False
-    least, most = pool.total.extremes()
-    high, minus_low = pool.sums(most, -least, largest=True)
-    spread, size = high + minus_low, np.maximum(abs(high), abs(minus_low))
+    spread, size = pool.ranges(pool.total.rows)
     return bool(((spread > CONSTANT_WITHIN * size) & (spread < below * size)).any())

@@ -8,6 +8,7 @@ from fedpd.functions.quadratic import penalized
 from fedpd.functions.whitening import EPS
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.pool import Pool
+from fedpd.transport.base import rounded_up
 
 NEGLIGIBLE = 1e-7
 NAMED = 3
@@ -34,7 +35,7 @@ def find_escape(pool: Pool, x: np.ndarray, step: np.ndarray) -> np.ndarray | Non
 def _falls_for_ever(pool: Pool, total: LinearTotal, x: np.ndarray, way: np.ndarray) -> bool:
     z, t = (each.reshape(len(total.target), -1) for each in (total.predictions(x), total.forward(way)))
     t = total.contrasts(t)
-    (largest,) = pool.sums(abs(t).max(), largest=True)
+    (largest,) = pool.sums(rounded_up(abs(t).max()), largest=True)
     terms = (abs(total.rows) @ abs(way).reshape(-1, total.loss.outputs)).max(axis=1, keepdims=True)
     t = np.where(abs(t) > NEGLIGIBLE * np.minimum(largest, terms) + 100 * EPS * terms, t, 0)
     rising, falling = pool.sums(*total.trends(z, t, NEGLIGIBLE))
@@ -45,11 +46,10 @@ def describe_escape(pool: Pool, escape: np.ndarray, columns: Sequence[str]) -> s
     """`columns` names all but a last one of ones, if there is that."""
     total = pool.total
     assert isinstance(total, LinearTotal)
-    least, most = total.extremes()
-    high, minus_low = pool.sums(most, -least, largest=True)
-    by_column = escape.reshape(len(high), -1)
+    spreads, largest = pool.ranges(total.rows)
+    by_column = escape.reshape(len(spreads), -1)
     sizes = np.ptp(by_column, axis=1) if by_column.shape[1] > 1 else abs(by_column[:, 0])
-    ranges = high + minus_low if len(high) > len(columns) else np.maximum(abs(high), abs(minus_low))
+    ranges = spreads if len(spreads) > len(columns) else largest
     effects = (ranges * sizes)[: len(columns)]
     chief = [repr(columns[k]) for k in np.argsort(-effects, kind="stable") if effects[k] > effects.max() * 0.6]
     if not chief:

@@ -71,8 +71,9 @@ def measure_yardstick(pool: Pool, x: np.ndarray, origin: float) -> Yardstick:
     offsets = 0.0 if total.offset is None else total.mean(curvatures * total.offset**2)
     terms = total.hessian(x).diagonal() @ x**2 + offsets, total.ridges @ x**2 / 2
     squares, curvature, mass, rows, size, ridge = map(float, pool.sums(*local, *terms))
-    high, minus_low = pool.sums(total.target.max(), -total.target.min(), largest=True)
     noise = mass * dispersion(squares / mass, curvature / mass, rows, total.loss.target) / 2
-    spread = curvature * float(high + minus_low) ** 2 / 100 if total.loss.target == "number" else curvature
+    spread = curvature * (
+        pool.ranges(total.target[:, None])[0].item() ** 2 / 100 if total.loss.target == "number" else 1
+    )
     size += curvature * (total.loss.target != "number")  # a link function rounds even at x = 0
     return Yardstick(noise, penalty + ridge, rows, size, spread or math.inf, slack)

@@ -9,8 +9,7 @@ from typing import Any
 from fedpd.analysis.table import lines_of
 from fedpd.cli import jobs, overrides, sweeps
 from fedpd.cli.listing import listing
-from fedpd.cli.summary import printable
-from fedpd.errors import FedpdError, unknown
+from fedpd.errors import FedpdError, printable, unknown
 from fedpd.options import options_of
 from fedpd.registry import NESTED
 from fedpd.runtime.discovery import load_plugins

@@ -10,12 +10,11 @@ from contextlib import suppress
 from importlib.metadata import version
 from typing import NoReturn
 
-from fedpd.cli import jobs, showing
+from fedpd.cli import federation, jobs, showing
 from fedpd.cli.app import App, Command
 from fedpd.cli.commands import COMMANDS
-from fedpd.cli.summary import printable
 from fedpd.cli.sweeps import Sweep
-from fedpd.errors import FedpdError, unknown
+from fedpd.errors import FedpdError, printable, unknown
 
 USAGE = """\
 fedpd [key=value ...]              run a job
@@ -25,6 +24,9 @@ fedpd [key=value ...]              run a job
        fedpd report DIR ...               compare runs, and draw figures
        fedpd predict RUN FILE             apply a run's model
        fedpd check NAME                   test an algorithm, loss, compressor or term
+       fedpd keys NAME out=DIR            make a site's key, for a run between organisations
+       fedpd host ADDRESS:PORT ...        take part in such a run, as the site that listens
+       fedpd join ADDRESS:PORT ...        take part in it, by dialling the host
        fedpd COMMAND --help               show that command's keys"""
 
 KEYS = """\
@@ -41,6 +43,8 @@ examples:
   fedpd -m algorithm=optra,extra,hippo seed=0,1,2 hydra/launcher=joblib out=runs/sweep
   fedpd --config-dir conf experiment=mine 'out=runs/seed_${seed}'"""
 
+AS_A_SITE = {"keys": federation.keys, "host": federation.host, "join": federation.join}
+NAMED = {**COMMANDS, **AS_A_SITE}
 PARTS = ("job", "hydra", "all")
 TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 
@@ -95,7 +99,7 @@ def _complete(words: list[str]) -> None:
     line = os.environ.get("COMP_LINE", "fedpd ")
     *typed, last = [*line.split(), *[""] * line.endswith(" ")][1:] or [""]
     if not typed:
-        print(*(name for name in COMMANDS if name.startswith(last)), end=" ")
+        print(*(name for name in NAMED if name.startswith(last)), end=" ")
     with suppress(FedpdError):
         given = _parse(typed)
         if not last.startswith("-") and all("=" in word or word.startswith("~") for word in given.words):
@@ -109,11 +113,15 @@ def _dispatch(arguments: list[str]) -> int:
     given = _parse(arguments)
     name = given.words[0] if given.words and "=" not in given.words[0] and given.words[0][:1] != "~" else None
     if given.help:
-        print(f"usage: {inspect.getdoc(COMMANDS[name])}" if name in COMMANDS else _parser().format_help().rstrip())
+        print(f"usage: {inspect.getdoc(NAMED[name])}" if name in NAMED else _parser().format_help().rstrip())
         raise SystemExit(0)
     if name is not None:
+        if name in AS_A_SITE:
+            if given.cfg or given.info:
+                raise FedpdError(f"`fedpd {name}` runs at once. To see a job, give --cfg its keys alone.")
+            return AS_A_SITE[name](_command(given, given.words[1:]))
         if name not in COMMANDS:
-            raise unknown("command", name, COMMANDS)
+            raise unknown("command", name, NAMED)
         return COMMANDS[name](given.words[1:], [*filter(None, [given.config_dir, given.config_path])])
     if (given.resolve or given.package) and not given.cfg:
         raise FedpdError("--resolve and --package go with --cfg.")

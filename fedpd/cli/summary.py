@@ -2,21 +2,16 @@
 
 import shlex
 from types import SimpleNamespace
-from typing import Any
 
 from fedpd.cli.analysis import analysis_lines, listed_scores
 from fedpd.data.paths import short_paths
 from fedpd.data.spellings import few
+from fedpd.errors import printable
 from fedpd.runtime.diagnosis import HOPELESS
 from fedpd.runtime.result import Result
 
 SHOWN_CLASSES = 20
 SHOWN_SITES = 20
-
-
-def printable(text: Any) -> str:
-    """Text from a user's file, without characters that a terminal would act on."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
 
 
 def headline(result: Result | SimpleNamespace) -> str:
@@ -31,7 +26,8 @@ def headline(result: Result | SimpleNamespace) -> str:
     return f"{result.algorithm}: {result.status} after {rounds}{reached}"
 
 
-def summary(result: Result) -> str:
+def summary(result: Result, site: bool = False) -> str:
+    """A `site` is one organisation in a run between several."""
     traffic = result.communication
     reference = "" if result.reference_objective is None else f"  (reference {result.reference_objective:.12g})"
     proof = "" if result.excess is None else f", at most {result.excess:.1e} above the optimum"
@@ -57,7 +53,8 @@ def summary(result: Result) -> str:
         **analysis_lines(result),
         "note": "\n".join(messages),
         "folder": result.out,
-        "next": _advice(result),
+        "sent": site and f"{result.out}/sent.csv lists all that left this site",
+        "next": _advice(result, site),
     }
     entries = (f"  {key:<10} {text}".replace("\n", "\n" + 13 * " ") for key, text in lines.items() if text)
     return printable("\n".join([headline(result), *entries]))
@@ -78,8 +75,8 @@ def _classes(result: Result) -> str | None:
     return f"{few(classes)}; the modelled class is {classes[1]!r}, which a positive weight makes likelier{way}"
 
 
-def _advice(result: Result) -> str | None:
-    resume = f"fedpd resume {shlex.quote(str(result.out))}"
+def _advice(result: Result, site: bool) -> str | None:
+    resume = "the same command at every site, with" if site else f"fedpd resume {shlex.quote(str(result.out))}"
     if result.status == "diverged":
         other = (
             "lower algorithm.step_size" if result.about.get("image_shape") else "scale the data (data.scale=standard)"

@@ -15,8 +15,8 @@ from omegaconf import DictConfig, read_write
 
 from fedpd.cli.config import job_of
 from fedpd.cli.sharing import Share
-from fedpd.cli.summary import headline, printable
-from fedpd.errors import FedpdError, Misfit
+from fedpd.cli.summary import headline
+from fedpd.errors import FedpdError, Misfit, printable
 from fedpd.reports.tuning import default_measure, measured
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.job import Config, run_job

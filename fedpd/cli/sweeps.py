@@ -21,10 +21,9 @@ from fedpd.cli.jobs import EXIT_CODES, leaving_no_empty
 from fedpd.cli.overrides import in_grammar, literal, parse, split, top
 from fedpd.cli.sharing import sharing
 from fedpd.cli.space import Space
-from fedpd.cli.summary import printable
 from fedpd.cli.sweep_jobs import Place, SweepTask, refusal, worst_values
 from fedpd.cli.sweep_plan import Plan
-from fedpd.errors import FedpdError
+from fedpd.errors import FedpdError, printable
 from fedpd.reports.tuning import default_measure, described
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.job import FREE_ON_RESUME

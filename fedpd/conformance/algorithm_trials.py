@@ -15,7 +15,7 @@ from fedpd.conformance.watching import recorded, sources_of_chance
 from fedpd.network.topologies import build_graph
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.checkpoint import pack, unpack
-from fedpd.runtime.launcher import in_threads
+from fedpd.runtime.launcher import as_sites, in_threads
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Runner, RunOptions
 from fedpd.tasks.catalog import DType, Setting
@@ -174,6 +174,13 @@ class Trial:
             if fault := _difference(alone, found, 1e-9, f"on {workers} workers"):
                 return fault
         return None
+
+    def sites(self) -> str | None:
+        """Between three organisations. A method that declares `only_sums` may send nothing else there."""
+        masked_only = self.algorithm.only_sums and "participation" not in self.case.run
+        with warnings.catch_warnings():
+            found = as_sites(self.short, 3, 20.0, masked_only=masked_only)
+        return _difference(self.short(), found, 1e-9, "between 3 sites")
 
     def locality(self) -> str | None:
         """Change one client's data in mid-run. The change may spread by one link for each metered exchange."""

@@ -99,7 +99,7 @@ def _of_algorithm(algorithm: Algorithm[Any, Any]) -> Iterator[Finding]:
             continue
         checks = [trial.optimum if problem.convex else trial.training, trial.resume, trial.transports, trial.calls]
         if problem.form not in forms:
-            checks += [trial.few_clients, trial.float32, trial.locality, trial.seed]
+            checks += [trial.sites, trial.few_clients, trial.float32, trial.locality, trial.seed]
         elif not isinstance(case.topology, str):
             checks.append(trial.locality)
         checks += [trial.sleeping] * ("participation" in case.run) + [trial.compression] * (case.compression != "none")

@@ -8,6 +8,7 @@ from torch import Tensor
 from fedpd.errors import FedpdError
 from fedpd.network.arguments import described
 from fedpd.transport.base import Transport
+from fedpd.transport.statements import Kind, Report
 
 RULE = "Every process must make the same calls of the network, with rows of one length and type."
 
@@ -19,7 +20,7 @@ class Lockstep(Transport):
     def _agree(self, call: str, detail: Any = None) -> list[Any]:
         """Every rank's `detail`, if all make this call."""
         calls, details = zip(
-            *(each or ("has finished", None) for each in self._inner.share([call, detail])), strict=True
+            *(each or ("has finished", None) for each in self._inner.tell("job", [call, detail], Any)), strict=True
         )
         for rank, other in enumerate(calls):
             if other != calls[0]:
@@ -34,8 +35,13 @@ class Lockstep(Transport):
         self._agree(f"takes the maximum of {described(part)}")
         return self._inner.max(part)
 
-    def share(self, value: Any) -> list[Any]:
-        return self._agree("has gone on", value)
+    def broadcast(self, whole: Tensor) -> Tensor:
+        self._agree(f"broadcasts {described(whole)}")
+        return self._inner.broadcast(whole)
+
+    def post(self, kind: Kind | Report, value: Any, form: Any) -> Callable[[], list[Any]]:
+        values = self._agree("has gone on", value)
+        return lambda: values
 
     def swap(self, sends: dict[int, Tensor], receives: dict[int, Tensor]) -> None:
         plan = [

@@ -1,13 +1,15 @@
 """Tables as the data of a run, when each site has some of the rows."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fedpd.data.catalog import Request
-from fedpd.data.dataset import Dataset, Observations, Share, UserData, alone, gather, name_key, stacked
+from fedpd.data.dataset import Dataset, Observations, UserData, name_key, stacked
+from fedpd.data.disclosure import all_notes
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, absent_cells, complete_rows, features_of
 from fedpd.data.levels import require_references_used
@@ -15,26 +17,32 @@ from fedpd.data.numbers import Mark, has_leading_zero
 from fedpd.data.reading import BY_COLUMN, COLUMN_LISTS, EVERY_COLUMN, ROLES, Dialect, ReadOptions, by_column, listed
 from fedpd.data.roles import Roles, learn_roles, set_aside
 from fedpd.data.schema import RULES, Schema
+from fedpd.data.screening import names_positions, screen
 from fedpd.data.site_effects import SITE_COLUMNS, site_input, with_sites
 from fedpd.data.sites import Sites
 from fedpd.data.spellings import few
-from fedpd.data.tables import Table, find_column
+from fedpd.data.tables import Table, find_column, without_totals
 from fedpd.data.targets import Target, learn_target, survival_time
 from fedpd.errors import FedpdError
 from fedpd.hashing import digest
+from fedpd.transport.base import ALONE, Transport
+
+HEADING = tuple[list[str], dict[str, list[str]]]
 
 
 def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request, at: Sites | None = None) -> UserData:
     """One table; or one for each hosted site. Each may have a table of test rows."""
-    share, notes = request.share if at else alone, [n for table in (*tables, *tests) if table for n in table.notes]
-    sites = gather(share, [[t.origin, t.names, asdict(t.dialect), t.declared_missing] for t in tables])
-    origin, columns, dialect, _ = sites[0]
+    request = request if at else replace(request, transport=ALONE)
+    transport, notes = request.transport, [n for table in (*tables, *tests) if table for n in table.notes]
+    origin, columns, dialect = tables[0].origin, tables[0].names, tables[0].dialect
     if tables[0].reading.target is None:
         raise FedpdError(f"name the column of {origin} to predict, as in data.target={columns[-1]}")
-    reading = by_name(tables[0].reading, [site[1] for site in sites], origin)
-    tables = [_without_totals(replace(table, reading=reading), notes) for table in tables]
-    _note_idle_codes(tables, share, notes)
-    encoder, name = Encoder(tables, share, notes), str(reading.target)
+    sites = [facts for _, facts in Encoder(tables, transport).describe(_heading, HEADING)]
+    reading = by_name(tables[0].reading, [names for names, _ in sites], tables[0])
+    screen([replace(table, reading=reading) for table in tables if names_positions(table)], request)
+    tables = [without_totals(replace(table, reading=reading), notes) for table in tables]
+    _note_idle_codes(tables, transport, notes)
+    encoder, name = Encoder(tables, transport, notes), str(reading.target)
     roles = learn_roles(encoder, request.survival)
     target = survival_time(encoder, name) if request.survival else learn_target(encoder, name, request.classes)
     group = request.group and find_column(request.group, columns, origin)
@@ -42,18 +50,19 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     tables = _to_use(encoder, target, roles, aside)
     tables, held_out = map(list, zip(*_divided(tables, target, request, at), strict=True))
 
-    encoder = Encoder(tables, share, notes, contrasts=request.contrasts)
+    screen([table for table in tables if table.part_of], request)  # fewer rows may go against the policy
+    encoder = Encoder(tables, transport, notes, contrasts=request.contrasts)
     inputs = encoder.inputs(encoder.features(aside))
-    site = site_input(encoder, inputs, at, group, [site[1] for site in sites]) if reading.site_effects else None
+    site = site_input(encoder, inputs, at, group, [names for names, _ in sites]) if reading.site_effects else None
     inputs += [site] if site else []
     require_references_used(inputs, reading)
     numeric = [each.name for each in (*inputs, *roles.numeric) if each.categories is None]
-    later = replace(reading, missing=by_column(reading.missing, *(each[3] for each in sites)))
+    later = replace(reading, missing=by_column(reading.missing, *(codes for _, codes in sites)))
     mark = encoder.decimal(numeric + [name] * (target.labels is None))
-    schema = schema_of(inputs, later, columns, Dialect(**dialect), mark, request)
+    schema = schema_of(inputs, later, columns, dialect, mark, request)
     schema = replace(schema, site=site.name) if site else schema
     held_out = [
-        usable_rows(_without_totals(schema.conform(test, notes, with_target=True), notes), schema, target, roles, notes)
+        usable_rows(without_totals(schema.conform(test, notes, with_target=True), notes), schema, target, roles, notes)
         if test
         else held
         for test, held in zip(tests, held_out, strict=True)
@@ -74,11 +83,11 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         sizes=tuple(map(len, tables)),
         encoding=schema.record(),
         digests=tuple(_digest(*pair, inputs) for pair in zip(tables, parts, strict=True)) if at else (),
-        notes=tuple(dict.fromkeys(gather(share, notes))),
+        notes=all_notes(notes, transport),
         positive=None if request.survival else reading.positive,
         test_sizes=tuple(map(len, scored)),
         frequencies=reading.weight_type == "frequency",
-        imputed=any(share(any(absent_cells(t, e.name).any() for t in tables for e in inputs if not e.categories))),
+        imputed=transport.any(any(absent_cells(t, e.name).any() for t in tables for e in inputs if not e.categories)),
         baseline=next(iter(by_column(reading.reference).get(name, ())), None),
         spellings={name_key(text): text for text in sorted(set(tables[0].texts(group)))[::-1]} if group else {},
         site_columns=len(site.outputs) if site else 0,
@@ -90,8 +99,8 @@ def _to_use(encoder: Encoder, target: Target, roles: Roles, aside: Sequence[str]
     tables = [roles.rows(target.rows(table, encoder.notes), encoder.notes) for table in encoder.tables]
     if encoder.reading.impute != "drop":
         return tables
-    trial = Encoder(tables, encoder.share)  # what is missing depends on whether a column holds numbers or categories
-    needed = [*trial.inputs(trial.features(aside)), *roles.numeric]
+    trial = Encoder(tables, encoder.transport)  # what is missing depends on whether a column holds numbers or labels
+    needed = [*trial.inputs(trial.features(aside), trial=True), *roles.numeric]
     return [table.take(complete_rows(table, needed, encoder.notes)) for table in tables]
 
 
@@ -100,14 +109,26 @@ def _digest(table: Table, rows: Dataset, inputs: Sequence[Input]) -> str:
     return digest(rows.target, *cells, *Observations.of(rows).extras.values())
 
 
-def by_name(reading: ReadOptions, sites: Sequence[list[str]], origin: str) -> ReadOptions:
+def _heading(table: Table) -> tuple[list[str], dict[str, list[str]]]:
+    """Its columns' names, with "" for those that the job neither uses nor names; and the file's codes for no value."""
+    reading, needed = table.reading, set(SITE_COLUMNS if table.reading.site_effects else ())
+    for name in reading.named:
+        with suppress(FedpdError):
+            needed.add(name_key(find_column(name, table.names, table.origin)))
+    names = [name if name_key(name) in needed or not reading.features else "" for name in table.names]
+    return names, {name: codes for name, codes in table.declared_missing.items() if name in names}
+
+
+def by_name(reading: ReadOptions, sites: Sequence[list[str]], own: Table) -> ReadOptions:
     """The options with each column under its name, which any site may have. A position counts at the first site."""
     spelt = {name_key(name): name for names in reversed(sites) for name in names}
 
     spelt = {name: name for name in SITE_COLUMNS if reading.site_effects} | spelt
 
     def find(name: str) -> str:
-        return spelt.get(name_key(name)) or find_column(name, sites[0], origin)
+        with suppress(FedpdError):
+            return spelt.get(name_key(name)) or find_column(name, sites[0], "")
+        return find_column(name, own.names, own.origin)  # its error lists this site's columns
 
     names: dict[str, Any] = {key: list(map(find, listed(getattr(reading, key)))) for key in COLUMN_LISTS}
     names["features"] = names["features"] or None
@@ -141,26 +162,12 @@ def dataset_of(table: Table, schema: Schema, target: Target, roles: Roles, notes
     return roles.attach(Dataset(features_of(table, schema.inputs, notes), target.values(table, notes), columns), table)
 
 
-def _without_totals(table: Table, notes: list[str]) -> Table:
-    """Pass over a last row in which every number is the sum of those above it."""
-    sums = 0
-    for name in table.names if len(table) > 4 and not table.expected.first_rules else ():
-        if table.reading.allows_numbers(name):
-            values = table.numbers(name).values
-            if abs(np.nansum(values[:-1]) - values[-1]) > 1e-3 * abs(values[-1]):
-                return table
-            sums += bool(abs(values[-1]) > 0 and np.count_nonzero(np.nan_to_num(values)) > 4)
-    if sums < 2:
-        return table
-    notes.append(f"{table.origin}: passed over line {table.lines[-1]}, which holds the columns' totals")
-    return table.take(np.arange(len(table) - 1))
-
-
-def _note_idle_codes(tables: list[Table], share: Share, notes: list[str]) -> None:
+def _note_idle_codes(tables: list[Table], transport: Transport, notes: list[str]) -> None:
     """A code for one column that no site uses is likely a slip."""
-    for name, codes in by_column(tables[0].reading.missing).items():
-        if name != EVERY_COLUMN and not any(share(any(_uses_codes(table, name) for table in tables))):
-            notes.append(f"{name}: no cell holds the missing-value code {few(codes)}")
+    given = {name: codes for name, codes in by_column(tables[0].reading.missing).items() if name != EVERY_COLUMN}
+    used = transport.any([any(_uses_codes(table, name) for table in tables) for name in given]) if given else []
+    for name in (name for name, somewhere in zip(given, used, strict=True) if not somewhere):
+        notes.append(f"{name}: no cell holds the missing-value code {few(given[name])}")
 
 
 def _uses_codes(table: Table, name: str) -> bool:

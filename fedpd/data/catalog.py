@@ -1,14 +1,16 @@
 """The registry of data sources, and the options that all of them have."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Contrasts, Data, Scale, Share, UserData, alone
+from fedpd.data.dataset import Contrasts, Data, Scale, UserData
 from fedpd.draws import generator, uniform
 from fedpd.errors import FedpdError
 from fedpd.options import BelowOne, Count
 from fedpd.registry import Choice, Registry
+from fedpd.transport.base import ALONE, Transport
 
 DEFAULT_CLIENTS = 10
 
@@ -19,9 +21,7 @@ class Request:
 
     seed: int = 0
     clients: int | None = None
-    rank: int = 0
-    ranks: int = 1
-    share: Share = alone
+    transport: Transport = ALONE
     vertical: bool = False
     group: str | None = None
     """The column that names each row's client."""
@@ -29,6 +29,10 @@ class Request:
     test_share: float = 0.0
     classes: bool = False
     """Whether the problem predicts a class."""
+    most_classes: int | None = None
+    """If the problem takes only so many."""
+    shares: bool = False
+    """Whether a share of successes may stand for the class."""
     first_rules: bool = False
     """Whether this is the rest of a run that the first release began."""
     as_needed: bool = False
@@ -36,6 +40,18 @@ class Request:
     contrasts: Contrasts = "none"
     survival: bool = False
     """Whether the target is a time, which ends in an event or is censored."""
+
+    @property
+    def rank(self) -> int:
+        return self.transport.rank
+
+    @property
+    def ranks(self) -> int:
+        return self.transport.size
+
+    def share(self, value: Any) -> list[Any]:
+        """Every rank's value, for a plugin."""
+        return self.transport.share(value)
 
     @property
     def rng(self) -> np.random.Generator:

@@ -1,7 +1,7 @@
 """Rows of features with a target."""
 
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -20,22 +20,10 @@ Contrasts = Literal["none", "all", "but_first"]
 WARNING = "warning: "
 """A note that begins so is also part of the result's message."""
 
-Share = Callable[[Any], list[Any]]
-"""Gives every process's value, for data that no one process holds whole."""
-
 
 def name_key(name: object) -> str:
     """Column names are equal if they differ only in letter case or spacing."""
     return unicodedata.normalize("NFC", " ".join(str(name).split())).casefold()
-
-
-def alone(value: Any) -> list[Any]:
-    return [value]
-
-
-def gather(share: Share, own: Sequence[Any]) -> list[Any]:
-    """Every process's items, one after the other."""
-    return [item for part in share(list(own)) for item in part]
 
 
 @dataclass(frozen=True)

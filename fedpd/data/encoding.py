@@ -1,15 +1,17 @@
-"""What each column is, learnt from the training rows of all sites by sharing counts, sums and categories."""
+"""What each column is, learnt from the training rows of all sites by sums, and by the names of types and categories."""
 
 import re
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import WARNING, Contrasts, Share, alone, gather, name_key
+from fedpd.data.dataset import WARNING, Contrasts, name_key
+from fedpd.data.disclosure import check_members, named, outnumber
 from fedpd.data.inputs import Input, cell_fault, number_fault, refusal, units_clash
 from fedpd.data.levels import chosen_reference, in_order
 from fedpd.data.numbers import BARE_NUMBER, ERROR, NUMBER_LIKE, Mark, has_leading_zero
@@ -17,10 +19,13 @@ from fedpd.data.reading import COLUMN_LISTS, ReadOptions, listed
 from fedpd.data.spellings import NO_VALUE, Seen, few, in_words, look_alikes, reconcile, rivals, unlinked
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
+from fedpd.transport.base import ALONE, Transport
 
 MAX_CATEGORIES = 1000
 ROW_NAMES = ("id", "unnamed: 0")
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|no|nr|number|index|mrn)($|[\W_])|^(row ?names?|seqn))|[a-z]I[Dd]$")
+CONSTANT_BELOW = 1e-14
+"""A column's deviation over its mean, if only the mean's rounding makes it up."""
 
 
 @dataclass
@@ -28,15 +33,30 @@ class Encoder:
     """Every rank has one, with its own tables, and calls the same methods. All ranks reach the same answers."""
 
     tables: list[Table]
-    share: Share = alone
+    transport: Transport = ALONE
     notes: list[str] = field(default_factory=list)
     faults: dict[str, str] = field(default_factory=dict)
     """Why a column cannot be used, by its name."""
     contrasts: Contrasts = "none"
+    _seen: dict[str, list[Seen]] = field(default_factory=dict)
+    """Every site's labels, by column; none if there are too many."""
+    _typed: set[str] = field(default_factory=set)
+    """The columns that some site's file declares to hold categories."""
+    _limits: dict[str, float] = field(default_factory=dict)
+    """The most labels that each column may have."""
 
     @property
     def reading(self) -> ReadOptions:
         return self.tables[0].reading
+
+    def describe(self, facts: Callable[[Table], Any], form: Any) -> list[tuple[str, Any]]:
+        """Each site's name, with what it says of its columns."""
+        return self._describing(facts, form)()
+
+    def _describing(self, facts: Callable[[Table], Any], form: Any) -> Callable[[], list[tuple[str, Any]]]:
+        own = [(named(table.origin, self.transport), facts(table)) for table in self.tables]
+        told = self.transport.post("columns", own, list[tuple[str, form]])
+        return lambda: [site for part in told() for site in part]
 
     def features(self, set_aside: Sequence[str | None]) -> list[str]:
         """The columns to learn from, as data.features or the first site orders them. `set_aside` have other uses."""
@@ -51,9 +71,7 @@ class Encoder:
             key = name_key(name)
             return key not in unused and (key in places if wanted else key not in ids and not spacer)
 
-        sites = gather(
-            self.share, [[table.origin, [n for n in table.names if used(table, n)]] for table in self.tables]
-        )
+        sites = self.describe(lambda table: [name for name in table.names if used(table, name)], list[str])
         spelt = {name_key(name): name for _, names in reversed(sites) for name in names}
         lacking = [(origin, sorted(spelt.keys() - set(map(name_key, names)))) for origin, names in sites]
         if odd := sorted({spelt[key] for _, keys in lacking for key in keys}):
@@ -73,31 +91,40 @@ class Encoder:
         return "add " + shlex.quote(f"data.drop=[{','.join(entries)}]")
 
     def require_sound(self, target: str | None = None) -> None:
-        faults = {name: fault for part in reversed(self.share(self.faults)) for name, fault in part.items()}
-        if faults:
+        """The faults quote cells, so they stay here. Other processes learn only that this one has refused."""
+        if faults := self.faults:
             way_out = "A text that stands for no value goes in data.missing, and a column of codes in data.categorical."
             if features := [name for name in faults if name != target]:
                 way_out += f" To leave {'them' if len(features) > 1 else 'it'} out, {self._drop(features)}"
             raise refusal(list(faults.values()), way_out)
 
+    def _before_sending(self) -> None:
+        """One process goes on, to name all faults at once."""
+        if self.transport.size > 1:
+            self.require_sound(str(self.reading.target))
+
     # Numbers or categories
 
     def are_text(self, names: Sequence[str], by_type: bool = True) -> list[bool]:
         """By the user's word, or else `by_type` in any site's file, or else if under half of the cells are numbers."""
-        tallies = np.array(gather(self.share, [[self._tally(table, name) for name in names] for table in self.tables]))
-        origins, answers = gather(self.share, [table.origin for table in self.tables]), []
+        if not names:
+            return []
+        own = {id(table): np.array([self._tally(table, name) for name in names]) for table in self.tables}
+        told = self._describing(lambda table: (own[id(table)] > 0).tolist(), list[list[bool]])
+        (totals,) = self.transport.add(sum(own.values()))
+        origins, kinds = zip(*told(), strict=True)
+        texts = (totals[:, 1] > totals[:, 0]) | (by_type & (totals[:, 2] > 0))
+        coded = [name for name, digits in zip(names, (totals[:, 3] > 0) & ~texts, strict=True) if digits and by_type]
+        crowded, answers = dict(zip(coded, self._too_many(coded, by_type=False), strict=True)), []
         for place, name in enumerate(names):
-            numbers, words, declared, digits = tallies[:, place].T
-            text = words.sum() > numbers.sum() or (by_type and declared.any())
-            if by_type and digits.any() and not text:
-                text = not self._too_many(name, self.seen(name))
+            numbers, words, _, _ = np.array(kinds)[:, place].T
+            text = not crowded[name] if name in crowded else texts[place]
+            if name in crowded:
                 kind, key = ("categories", "numeric") if text else ("numbers, being so many", "categorical")
                 self.notes.append(f"{name}: stored as text, and taken as {kind} (data.{key} says otherwise)")
             text = self.reading.names("categorical", name) or (text and not self.reading.names("numeric", name))
-            if not text and ((words > 0) & (numbers == 0)).any() and (words == 0).any():
-                sites = (
-                    f"numbers in {origins[np.argmax(numbers)]} and text in {origins[np.argmax(words * (numbers == 0))]}"
-                )
+            if not text and (words & ~numbers).any() and not words.all():
+                sites = f"numbers in {origins[np.argmax(numbers)]} and text in {origins[np.argmax(words & ~numbers)]}"
                 example = next(filter(None, (number_fault(table, name) for table in self.tables)), None)
                 self.faults |= {name: f"the column {name!r} holds {sites}: {example}"} if example else {}
             answers.append(bool(text))
@@ -120,37 +147,79 @@ class Encoder:
 
     # Categories
 
-    def seen(self, name: str) -> list[Seen]:
-        """Every site's labels."""
-        local = []
-        for table in self.tables:
-            texts, gaps = table.texts(name), table.gaps(name)
-            counts = dict(sorted(Counter(texts).items())[: MAX_CATEGORIES + 20])
-            if (errors := [label for label in counts if ERROR.fullmatch(label)]) and not table.expected.first_rules:
-                self.faults.setdefault(name, cell_fault(table, name, np.argmax(texts == errors[0])))
-            absent = [label for label in counts if label.casefold() in gaps]
-            local.append(Seen(table.origin, counts, absent, table.column(name).is_numeric))
-        return [Seen(*each) for each in gather(self.share, local)]
+    def _own(self, table: Table, name: str) -> tuple[Seen, Counter[str]]:
+        """Its labels, and the rows of each."""
+        texts, gaps = table.texts(name), table.gaps(name)
+        counts = Counter(dict(sorted(Counter(texts).items())[: MAX_CATEGORIES + 20]))
+        if (errors := [label for label in counts if ERROR.fullmatch(label)]) and not table.expected.first_rules:
+            self.faults.setdefault(name, cell_fault(table, name, np.argmax(texts == errors[0])))
+        absent = [label for label in counts if label.casefold() in gaps]
+        return Seen(named(table.origin, self.transport), [*counts], absent, table.column(name).is_numeric), counts
 
-    def _too_many(self, name: str, seen: Sequence[Seen], declared: bool = False) -> bool:
-        found = len({NO_VALUE if label in site.gaps else label for site in seen for label in site.counts})
-        rows = sum(sum(site.counts.values()) for site in seen)
-        return found > MAX_CATEGORIES or (found > max(10, rows / 2) and not declared)
+    def members(self, table: Table, name: str) -> Counter[str]:
+        """The rows of each of one table's categories, in any spelling."""
+        (seen, counts), members = self._own(table, name), Counter[str]()
+        for label, category in reconcile([seen], self.reading.names("categorical", name), synonyms=True).items():
+            members[category] += counts[label]
+        if self.reading.impute == "drop":
+            del members[NO_VALUE]
+        return members
+
+    def _too_many(self, names: Sequence[str], by_type: bool = True) -> list[bool]:
+        """Whether they have too many labels to be categories. It is found out before any label is sent."""
+        if not names:
+            return []
+        labels = [_distinct([self._own(table, name)[0] for table in self.tables]) for name in names]
+        typed = [any(table.column(name).kind == "category" for table in self.tables) for name in names]
+        totals, rows, typed_at = self.transport.add([*map(len, labels)], sum(map(len, self.tables)), typed)
+        self._typed |= {name for name, sites in zip(names, typed_at, strict=True) if sites}
+        few_enough = min(MAX_CATEGORIES, max(10, float(rows) / 2))
+        self._limits |= {name: MAX_CATEGORIES if by_type and self._declared(name) else few_enough for name in names}
+        return outnumber(labels, totals, [self._limits[name] for name in names], self.transport)
+
+    def _declared(self, name: str) -> bool:
+        typed = name in self._typed and not self.tables[0].expected.first_rules
+        return typed or self.reading.names("categorical", name)
+
+    def too_many_texts(self, name: str) -> str:
+        own = (self._own(table, name)[0] for table in self.tables)
+        example = next(
+            (f", such as {label[:40]!r}," for site in own for label in site.labels if label not in site.gaps), ""
+        )
+        return (
+            f"the column {name!r} of {self.tables[0].origin} has too many different texts{example} to be categories "
+            f"(at most {MAX_CATEGORIES:,}, and half the rows)."
+        )
+
+    def _exchange_labels(self, names: Sequence[str]) -> None:
+        """Of all these columns in one statement. How many rows have a label is not part of it."""
+        if not (names := [name for name in names if name not in self._seen]):
+            return
+        crowded = [name for name, over in zip(names, self._too_many(names), strict=True) if over]
+        self.faults |= {name: self.too_many_texts(name) for name in crowded}
+        self._before_sending()
+        for table, name in product(self.tables, names if self.transport.policy else ()):
+            members = self.members(table, name).items()
+            outcome = name in (self.reading.target, self.reading.event)
+            counted = [each for each in members if not (outcome and each[0] == NO_VALUE)]
+            check_members(table.origin, repr(name), counted, self.transport)
+        own = [{name: self._own(table, name)[0] for name in names} for table in self.tables]
+        sites = self.transport.gather("labels", own, dict[str, tuple[str, list[str], list[str], bool]])
+        for name in names:
+            self._seen[name] = [Seen(*site[name]) for site in sites]
+            if len(_distinct(self._seen[name])) > self._limits[name]:
+                self.faults[name], self._seen[name] = self.too_many_texts(name), []
 
     def categories(self, name: str, by_count: bool = False) -> list[tuple[str, set[str]]]:
         """Every site's origin and categories, each in one spelling for all sites."""
-        seen, first_rules = self.seen(name), self.tables[0].expected.first_rules
-        typed = any(self.share(any(table.column(name).kind == "category" for table in self.tables)))
-        declared = self.reading.names("categorical", name) or (typed and not first_rules)
-        if self._too_many(name, seen, declared):
-            example = next(label for site in seen for label in site.counts if label not in site.gaps)
-            self.faults[name] = (
-                f"the column {name!r} of {seen[0].origin} has too many different texts, such as {example[:40]!r}, "
-                f"to be categories (at most {MAX_CATEGORIES:,}, and half the rows)."
-            )
-            return []
-        category = reconcile(seen, declared and not first_rules, not first_rules, by_count and not first_rules)
-        return [(site.origin, {category[label] for label in site.counts}) for site in seen]
+        self._exchange_labels([name])
+        seen, rules = self._seen[name], not self.tables[0].expected.first_rules
+        category = reconcile(seen, self._declared(name) and rules, rules)
+        if by_count and rules and any(each not in (label, NO_VALUE) for label, each in category.items()):
+            own = sum((self._own(table, name)[1] for table in self.tables), Counter[str]())
+            (counts,) = self.transport.add([own[label] for label in category])
+            category = reconcile(seen, self._declared(name), rules, dict(zip(category, counts, strict=True)))
+        return [(site.origin, {category[label] for label in site.labels}) for site in seen]
 
     def levels(self, name: str, found: Sequence[str], contrast: bool, order: Sequence[str] = ()) -> Input:
         """The input for these categories. It has a reference level if the user names one, or with `contrast`."""
@@ -158,8 +227,8 @@ class Encoder:
         if not found or (reference is None and not contrast):
             self.notes.append(f"{name}: encoded as {len(found)} indicators, for {few(found)}")
             return Input(name, categories=list(found))
-        typed = [table.column(name).levels for table in self.tables if table.has(name)]
-        declared = gather(self.share, [[label for label in each if label in found] for each in typed])
+        own = [[label for label in t.column(name).levels if label in found] for t in self.tables if t.has(name)]
+        declared = self.transport.gather("labels", own, list[str]) if name in self._typed else own
         found = in_order(found, [order, *declared])
         reference = found[0] if reference is None else reference
         others = few([each for each in found if each != reference]) or "nothing, so it is left out"
@@ -181,52 +250,52 @@ class Encoder:
 
     # Numbers
 
-    def numeric(self, names: Sequence[str]) -> dict[str, Input | None]:
-        """None for a column that is empty."""
-        origins = gather(self.share, [table.origin for table in self.tables])
-        facts = gather(self.share, [[self._facts(table, name) for name in names] for table in self.tables])
-        sums = self.share([float(self._known(name).sum()) for name in names])
-        inputs: dict[str, Input | None] = {}
-        constant = []
+    def units(self, names: Sequence[str]) -> dict[str, tuple[str, list[str]]]:
+        """For each column that has a number at some site: its unit, and the sites that have none."""
+        for table, name in product(self.tables, names):
+            if fault := number_fault(table, name):
+                self.faults.setdefault(name, fault)
+
+        def facts(table: Table) -> list[tuple[bool, list[str]]]:
+            return [(not np.isnan(each.values).all(), sorted(each.units)) for each in map(table.numbers, names)]
+
+        sites, found = self.describe(facts, list[tuple[bool, list[str]]]) if names else [], {}
         for place, name in enumerate(names):
-            counts, lows, highs, units, distinct = zip(*(site[place] for site in facts), strict=True)
-            unit = self._unit(name, list(zip(origins, units, strict=True)))
-            if not sum(counts):
-                inputs[name] = None
-                continue
-            fills = {"mean": float(np.sum([part[place] for part in sums]) / sum(counts))}
+            unit = self._unit(name, [(origin, columns[place][1]) for origin, columns in sites])
+            if len(empty := [origin for origin, columns in sites if not columns[place][0]]) < len(sites):
+                found[name] = unit, empty
+        return found
+
+    def _numeric(self, units: dict[str, tuple[str, list[str]]]) -> dict[str, Input]:
+        """From each column's count, sum, and sum of squares about its mean."""
+        if not units:
+            return {}
+        repeats = [not all(_is_numbering(table, name) for table in self.tables) for name in units]
+        local = [(len(known), known.sum()) for known in map(self._known, units)]
+        counts, sums, repeated = self.transport.add(*zip(*local, strict=True), repeats)
+        means = sums / counts
+        (squares,) = self.transport.add(
+            [np.square(self._known(n) - m).sum() for n, m in zip(units, means, strict=True)]
+        )
+        in_a_row = np.isclose(squares, counts * (counts**2 - 1) / 12, rtol=1e-9, atol=0)
+        inputs = {}
+        for place, (name, (unit, empty)) in enumerate(units.items()):
+            fills = {"mean": float(means[place])}
             fills |= {"median": float(np.median(self._known(name)))} if self.reading.impute == "median" else {}
             inputs[name] = Input(name, fills.get(self.reading.impute), unit=unit)
-            constant += [name] * (min(lows) == max(highs))
-            if empty := [origin for origin, count in zip(origins, counts, strict=True) if not count]:
-                self.notes.append(f"{WARNING}the column {name!r} has no value in {few(empty, 4)}")
-            in_a_row = max(highs) - min(lows) + 1 == sum(counts)
+            self.notes += [f"{WARNING}the column {name!r} has no value in {few(empty, 4)}"] * bool(empty)
             asked = any(self.reading.names(key, name) for key in ("features", "keep", "numeric"))
-            if all(distinct) and sum(counts) >= 10 and (in_a_row or ID_NAME.search(name)) and not asked:
+            if not (repeated[place] or asked) and counts[place] >= 10 and (in_a_row[place] or ID_NAME.search(name)):
                 self.notes.append(
                     f"{name}: looks like an id, but is used as a number (data.id={shlex.quote(name)} sets it aside)"
                 )
+        constant = list(compress(units, np.sqrt(squares / counts) <= CONSTANT_BELOW * abs(means)))
         self.notes += [f"constant, so of no use beside an intercept: {few(constant, 10)}"] * bool(constant)
         return inputs
 
     def _known(self, name: str) -> np.ndarray:
         values = np.concatenate([table.numbers(name).values for table in self.tables])
         return values[~np.isnan(values)]
-
-    def _facts(self, table: Table, name: str) -> list[Any]:
-        """Its count, least and largest value and units, and whether it holds whole numbers, each once."""
-        if fault := number_fault(table, name):
-            self.faults.setdefault(name, fault)
-        values, _, units = table.numbers(name)
-        known = values[~np.isnan(values)]
-        distinct = bool((known == known.round()).all()) and len(np.unique(known)) == len(known)
-        return [
-            len(known),
-            float(known.min(initial=np.inf)),
-            float(known.max(initial=-np.inf)),
-            sorted(units),
-            distinct,
-        ]
 
     def _unit(self, name: str, sites: Sequence[tuple[str, Sequence[str]]]) -> str:
         where = {unit: origin for origin, units in reversed(sites) for unit in units}
@@ -239,9 +308,7 @@ class Encoder:
 
     def decimal(self, names: Sequence[str]) -> Mark | None:
         """The mark of these columns, if all have the same. A site's 1.234 is refused if another has decimal commas."""
-        sites = gather(
-            self.share, [[t.origin, sorted({t.mark(name) or "" for name in names} - {""})] for t in self.tables]
-        )
+        sites = self.describe(lambda table: sorted({table.mark(name) or "" for name in names} - {""}), list[str])
         for origin in [origin for origin, marks in sites if "," in marks][:1]:
             for table, name in ((table, name) for table in self.tables for name in names):
                 if table.assumes_point(name) and not table.expected.first_rules:
@@ -249,16 +316,30 @@ class Encoder:
         marks = {mark for _, found in sites for mark in found}
         return marks.pop() if len(marks) == 1 else None
 
-    def inputs(self, names: Sequence[str]) -> list[Input]:
-        texts = self.are_text(names) if names else []
-        numeric = self.numeric([name for name, text in zip(names, texts, strict=True) if not text])
-        factors = [name for name in names if name not in numeric]
+    def inputs(self, names: Sequence[str], trial: bool = False) -> list[Input]:
+        """A `trial` sends no sums of the columns. With the later ones, they would show the rows left out in between."""
+        factors = list(compress(names, self.are_text(names)))
+        units = self.units([name for name in names if name not in factors])
+        self._exchange_labels(factors)
+        self._before_sending()
+        numeric = {name: Input(name) for name in units} if trial else self._numeric(units)
         contrasted = {"none": [], "all": factors, "but_first": factors[1:]}[self.contrasts]
-        found = [numeric[name] if name in numeric else self._categorical(name, name in contrasted) for name in names]
-        self.notes += [f"dropped {name!r}, which is empty" for name, each in numeric.items() if each is None]
+        found = [self._categorical(n, n in contrasted) if n in factors else numeric.get(n) for n in names]
+        self.notes += [f"dropped {name!r}, which is empty" for name, each in zip(names, found, strict=True) if not each]
         self.require_sound()
         if not any(each and each.outputs for each in found):
             raise FedpdError(
                 f"{self.tables[0].origin} has no column to learn from. Check data.separator and data.drop."
             )
         return list(filter(None, found))
+
+
+def _distinct(sites: Sequence[Seen]) -> set[str]:
+    return {NO_VALUE if label in site.gaps else label for site in sites for label in site.labels}
+
+
+def _is_numbering(table: Table, name: str) -> bool:
+    """Whether it holds whole numbers, each once."""
+    values = table.numbers(name).values
+    known = values[~np.isnan(values)]
+    return bool((known == known.round()).all()) and len(np.unique(known)) == len(known)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fedpd.data.disclosure import Quoting
 from fedpd.data.numbers import ERROR, NOT_COMPUTED
 from fedpd.data.spellings import NO_VALUE, few, match
 from fedpd.data.tables import Table
@@ -38,7 +39,8 @@ class Input:
             if unseen := int((places < 0).sum()):
                 first = table.where(self.name, places.argmin())
                 how = "with no indicator" if self.reference is None else f"taken as {self.reference!r}"
-                notes.append(f"{self.name}: {unseen:,} with a category unseen in training, so {how} ({first})")
+                note = f"{self.name}: {unseen:,} with a category unseen in training, so {how}"
+                notes.append(Quoting(f"{note} ({first})", f"{note} ({table.origin})"))
             return places[:, None] == np.flatnonzero([each != self.reference for each in self.categories])
         if fault := number_fault(table, self.name):
             raise FedpdError(fault)
@@ -116,7 +118,8 @@ def places_among(categories: Sequence[str], table: Table, name: str, notes: list
             raise FedpdError(f"{table.where(name, np.argmax(rows == code))} may be any of {found[label]}. {way_out}")
     taken = {label: each[0] for label, each in found.items() if each}
     if respelt := [f"{label!r} as {each!r}" for label, each in sorted(taken.items()) if each not in (label, NO_VALUE)]:
-        notes.append(f"{name}: read {few(respelt, 4)}, in another letter case or spelling")
+        note = "in another letter case or spelling"
+        notes.append(Quoting(f"{name}: read {few(respelt, 4)}, {note}", f"{name}: {table.origin} has labels {note}"))
     if gaps := sorted(label for label, each in taken.items() if label and each == NO_VALUE != label):
         notes.append(f"{name}: took {few(gaps)} as missing (data.not_missing makes it a category)")
     index = {category: place for place, category in enumerate(categories)}

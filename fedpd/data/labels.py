@@ -4,35 +4,78 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Data, Share, UserData, alone, data_warnings
+from fedpd.data.dataset import Data, UserData, data_warnings
+from fedpd.data.disclosure import outnumber
 from fedpd.data.numbers import BARE_NUMBER
 from fedpd.data.reading import listed
 from fedpd.data.spellings import few, match, sides, text_key
 from fedpd.errors import FedpdError
+from fedpd.transport.base import ALONE, Transport
 
 MAX_CLASSES = 1000
 
 
-def find_classes(target: np.ndarray, share: Share = alone) -> list[Any]:
+def looks_like_ids(labels: int, rows: int) -> bool:
+    """Whether one site's labels are so many, for its rows, that it need not ask what the others have."""
+    return labels > max(20, 0.9 * rows)
+
+
+def _labels(target: np.ndarray) -> list[Any]:
+    return np.unique(target.astype(str) if target.dtype == object else target)[: MAX_CLASSES + 1].tolist()
+
+
+def _are_fractional(labels: list[Any]) -> bool:
+    return any(isinstance(label, float) and not label.is_integer() for label in labels)
+
+
+def _no_classes(labels: list[Any]) -> FedpdError:
+    return FedpdError(
+        f"the target takes values such as {labels[:3]}, too many or too fine to be classes (at most "
+        f"{MAX_CLASSES}, and a quarter of the rows). To predict a number, use problem=least_squares."
+    )
+
+
+def refuse_non_classes(target: np.ndarray, most: int | None = None) -> None:
+    """What one site can tell by itself. `most` is the problem's own limit."""
+    labels, numbers = _labels(target), target.dtype.kind == "f"
+    if len(labels) > (2 if _are_fractional(labels) else MAX_CLASSES) or (
+        numbers and looks_like_ids(len(labels), len(target))
+    ):
+        raise _no_classes(labels)
+    if most and len(labels) > most:
+        raise FedpdError(
+            f"this problem needs two classes, and there are {len(labels)}: {few(labels)}. Use problem=logistic, or "
+            "problem=glm problem.family=multinomial."
+        )
+
+
+def require_few_labels(target: np.ndarray, transport: Transport) -> float:
+    """Refuse a target with too many values at all sites together, before any is sent. Returns the limit."""
+    labels = _labels(target)
+    total, rows = transport.add(len(labels), len(target))
+    limit = MAX_CLASSES if target.dtype.kind in "OU" else min(MAX_CLASSES, max(20, float(rows) / 4))
+    crowded = outnumber([listed(labels)], [float(total)], [limit], transport)[0]
+    if crowded or (_are_fractional(labels) and len(labels) > 2):
+        raise _no_classes(labels)
+    return limit
+
+
+def find_classes(target: np.ndarray, transport: Transport = ALONE) -> list[Any]:
     """The labels of all clients, sorted."""
-    local = np.unique(target.astype(str) if target.dtype == object else target)[: MAX_CLASSES + 1].tolist()
-    found = {label for labels in share(local) for label in labels}
+    limit = require_few_labels(target, transport)
+    found = set(transport.gather("labels", _labels(target), str | float | bool))
     if len({isinstance(label, str) for label in found}) > 1:
         raise FedpdError("the labels are text at some clients and numbers at others. Write them alike.")
     classes = sorted(found)
-    fractional = any(isinstance(label, float) and not label.is_integer() for label in classes)
-    sparse = not isinstance(classes[0], str) and len(classes) > max(20, sum(share(len(target))) / 4)
-    if len(classes) > MAX_CLASSES or sparse or (fractional and len(classes) > 2):
-        raise FedpdError(
-            f"the target takes values such as {classes[:3]}, too many or too fine to be classes (at most "
-            f"{MAX_CLASSES}, and a quarter of the rows). To predict a number, use problem=least_squares."
-        )
+    fractional = _are_fractional(classes)
+    if len(classes) > (2 if fractional else limit):
+        raise _no_classes(classes)
     if len(classes) < 2:
         raise FedpdError(f"every row has the label {classes[0]!r}, and a classifier needs more than this one class.")
     return [int(label) if isinstance(label, float) and not fractional else label for label in classes]
 
 
-def classes_of(data: Data, share: Share, wanted: bool = True) -> list[Any] | None:
+def classes_of(data: Data, transport: Transport, wanted: bool = True) -> list[Any] | None:
     """The classes, if they are `wanted`. Of two, the model gives the chance of the last."""
     positive, baseline = (data.positive, data.baseline) if isinstance(data, UserData) else (None, None)
     if not wanted:
@@ -41,7 +84,7 @@ def classes_of(data: Data, share: Share, wanted: bool = True) -> list[Any] | Non
             raise FedpdError(f"data.{key} names a class, and this problem predicts a number. Leave it out.")
         return None
     try:
-        classes = find_classes(data.train.target, share)
+        classes = find_classes(data.train.target, transport)
     except FedpdError as error:
         raise FedpdError("\n".join([str(error), *data_warnings(data)])) from None
     texts = dict(zip(listed(classes), classes, strict=True))

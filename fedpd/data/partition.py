@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Data, Dataset, Share, name_key
+from fedpd.data.dataset import Data, Dataset, name_key
 from fedpd.draws import generator
 from fedpd.errors import FedpdError, unknown
 from fedpd.options import Count, Positive, PositiveShare
 from fedpd.registry import Choice, Registry, split_choice
+from fedpd.transport.base import Transport
 
 Parts = list[np.ndarray]
 Rng = np.random.Generator
@@ -177,12 +178,12 @@ def natural_size(choice: Choice, data: Dataset, usual: int) -> int:
     return min(usual, len(data))
 
 
-def describe_split(parts: Parts | None, data: Data, share: Share) -> dict[str, Any]:
+def describe_split(parts: Parts | None, data: Data, transport: Transport) -> dict[str, Any]:
     """Each client's size; and its count of each class or decile, but only if the rows were pooled anyway."""
     if data.widths or isinstance(parts, Columns):
         return {"sizes": data.widths or [len(part) for part in parts or ()], "unit": "columns"}
     if parts is None:
-        return {"sizes": [size for of_rank in share(data.sizes) for size in of_rank], "unit": "rows"}
+        return {"sizes": transport.report("sizes", data.sizes or ()), "unit": "rows"}
     drawn, strata = {"sizes": [len(part) for part in parts], "unit": "rows"}, _strata(data.train.target)
     if len(parts) * strata.max() > LAYOUT_UP_TO:
         return drawn

@@ -6,13 +6,9 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from fedpd.ordering import natural
+
 CLIENT = "{client}"
-
-
-def natural(path: object) -> list[tuple[str, int, str]]:
-    """For sorting without regard to letter case, and with numbers by value: site_2 comes before site_10."""
-    parts = re.findall(r"(\D*)(\d*)", str(path))
-    return [(text.casefold(), int(digits or -1), text + digits) for text, digits in parts]
 
 
 def is_glob(path: str) -> bool:

@@ -59,6 +59,12 @@ class ReadOptions:
         if self.features is not None and not listed(self.features):
             raise FedpdError("data.features is empty, and a model needs a column. Leave it out to use all columns.")
 
+    @property
+    def named(self) -> list[str]:
+        """The columns that any option names, perhaps by position."""
+        columns = [name for key in ("target", *COLUMN_LISTS, *ROLES) for name in listed(getattr(self, key))]
+        return [*columns, *by_column(*(getattr(self, key) for key in BY_COLUMN))]
+
     def names(self, option: str, column: str) -> bool:
         """Whether an option such as `drop` lists the column."""
         return name_key(column) in map(name_key, listed(getattr(self, option)))

@@ -7,6 +7,7 @@ import numpy as np
 from fedpd.data.dataset import Dataset, Observations
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, absent_cells, number_fault, units_clash
+from fedpd.data.labels import require_few_labels
 from fedpd.data.numbers import plain
 from fedpd.data.reading import ROLES, ReadOptions, listed
 from fedpd.data.spellings import SYNONYMS, few, match, text_key
@@ -116,7 +117,11 @@ def learn_roles(encoder: Encoder, survival: bool) -> Roles:
         return roles
     event = learn_target(encoder, reading.event, classes=True)
     local = {label for table in encoder.tables for label in event.values(event.rows(table, []), []).tolist()}
-    labels = sorted({label for part in encoder.share(sorted(local)[:20]) for label in part})
+    if encoder.transport.size > 1 and event.labels is None:
+        require_few_labels(
+            np.concatenate([event.values(event.rows(t, []), []) for t in encoder.tables]), encoder.transport
+        )
+    labels = sorted(set(encoder.transport.gather("labels", sorted(local)[:20], str | float)))
     happened = _event_label(dict(zip(listed(labels), labels, strict=True)), reading)
     encoder.notes.append(f"{reading.event}: {listed(happened)[0]!r} is an event, and any other time is censored")
     return replace(roles, event=event, happened=happened)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from fedpd.data.dataset import Scale, Share, alone
+from fedpd.data.dataset import Scale
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.limits import require_memory
+from fedpd.transport.base import ALONE, Transport, in_one_message
 
 CONSTANT_WITHIN = 8 * np.finfo(float).eps
 """A column whose values differ by at most this share of their size is constant, as when its mean fills its gaps."""
@@ -44,15 +45,15 @@ class Scaler:
                 )
         return scaled
 
-    def joined(self, share: Share) -> "Scaler":
+    def joined(self, transport: Transport) -> "Scaler":
         """The scaler of all parties' columns, side by side."""
         if self.kind == "unit_rows":
             raise FedpdError("data.scale=unit_rows needs whole rows, which no party has. Use standard, minmax or none.")
         if self.shift is None or self.spread is None:
             return self
-        return Scaler(
-            self.kind, np.concatenate(share(self.shift.tolist())), np.concatenate(share(self.spread.tolist()))
-        )
+        own = np.column_stack([self.shift, self.spread]).tolist()
+        shift, spread = np.array(transport.gather("columns", own, tuple[float, float])).T.copy()
+        return Scaler(self.kind, shift, spread)
 
     def fold(self, weight: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weights (one row for each output) and biases that give the same predictions from unscaled columns."""
@@ -67,27 +68,33 @@ class Scaler:
         return weight * self.spread, bias + weight @ self.shift
 
 
-def fit_scaler(kind: Scale, features: Matrix, share: Share = alone, weights: np.ndarray | None = None) -> Scaler:
-    """A row of weight 2 counts as two rows."""
+def fit_scaler(
+    kind: Scale, features: Matrix, transport: Transport = ALONE, weights: np.ndarray | None = None
+) -> Scaler:
+    """A row of weight 2 counts as two rows. Only `minmax` needs more than sums."""
     if kind in ("none", "unit_rows"):
         return Scaler(kind)
-
-    def gathered(part: Matrix) -> np.ndarray:
-        return np.array(share(dense(part).ravel().tolist()))
-
-    low, high = gathered(features.min(axis=0)).min(axis=0), gathered(features.max(axis=0)).max(axis=0)
-    constant = high - low <= CONSTANT_WITHIN * np.maximum(abs(low), abs(high))
+    low, high = dense(features.min(axis=0)).ravel(), dense(features.max(axis=0)).ravel()
     if kind == "minmax":
-        return Scaler(kind, low, np.where(constant, 1, high - low))
-    features = _densified(features, kind)
-    rows = sum(share(len(features) if weights is None else float(weights.sum())))
+        minus_low, high = in_one_message(transport.max, [-low, high])
+        return Scaler(kind, -minus_low, np.where(_is_constant(-minus_low, high), 1, high + minus_low))
+    features, own_rows = _densified(features, kind), features.shape[0] if weights is None else weights.sum()
 
-    def averaged(values: np.ndarray) -> np.ndarray:
-        return gathered(values.sum(axis=0) if weights is None else weights @ values).sum(axis=0) / rows
+    def summed(values: np.ndarray) -> np.ndarray:
+        return values.sum(axis=0) if weights is None else weights @ values
 
-    mean = np.where(constant, low, averaged(features))
-    deviation = np.sqrt(averaged(np.square(features - mean)))
-    return Scaler(kind, mean, np.where(constant, 1, deviation))
+    level = _is_constant(low, high)
+    rows, sums = transport.add(own_rows, np.where(level, own_rows * low, summed(features)))
+    mean = sums / rows
+    varies = ~(level & _is_constant(np.minimum(low, mean), np.maximum(low, mean)))
+    squares, varying, slip = transport.add(summed(np.square(features - mean)), varies, np.where(varies, 0, low - mean))
+    return Scaler(
+        kind, np.where(varying, mean, mean + slip / transport.size), np.where(varying, np.sqrt(squares / rows), 1)
+    )
+
+
+def _is_constant(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return high - low <= CONSTANT_WITHIN * np.maximum(abs(low), abs(high))
 
 
 def _densified(features: Matrix, kind: Scale) -> np.ndarray:

@@ -2,16 +2,18 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 
 from fedpd.data.catalog import Request
-from fedpd.data.dataset import WARNING, gather
-from fedpd.data.paths import CLIENT, by_client, is_glob, matching, names_several, natural
+from fedpd.data.dataset import WARNING
+from fedpd.data.paths import CLIENT, by_client, is_glob, matching, names_several
 from fedpd.data.reading import Paths
 from fedpd.data.spellings import few
 from fedpd.errors import FedpdError
+from fedpd.ordering import natural
+from fedpd.transport.base import Transport
 
 Files = dict[str, str]
 """Paths, in order, by a key that is the same on every machine."""
@@ -20,7 +22,7 @@ Files = dict[str, str]
 @dataclass(frozen=True)
 class Sites:
     names: tuple[str, ...]
-    """The files of all clients."""
+    """The files of all clients; between organisations, the sites' names."""
     first: int
     """The first hosted client."""
     hosted: list[str]
@@ -29,10 +31,16 @@ class Sites:
     tests_apart: bool
     notes: list[str]
 
+    def agreed(self, transport: Transport) -> "Sites":
+        """A site asks whether any other has test rows only once it has checked its own files."""
+        return replace(self, tests_apart=transport.any(any(self.tests))) if transport.federated else self
+
 
 def find_sites(path: Paths, test_path: Paths | None, request: Request) -> Sites:
+    if request.transport.federated:
+        return _own_site(path, test_path, request)
     notes: list[str] = []
-    apart = any(request.share(bool(test_path) and names_several(test_path)))  # the ranks' paths may differ
+    apart = request.transport.any(bool(test_path) and names_several(test_path))  # the ranks' paths may differ
     own_tests = _files(test_path, set(), []) if test_path and apart else {"": str(test_path)} if test_path else {}
     own = _files(path, {Path(name).expanduser().resolve() for name in own_tests.values()}, notes)
     files = _everyones(own, path, request, notes)
@@ -58,8 +66,25 @@ def find_sites(path: Paths, test_path: Paths | None, request: Request) -> Sites:
     if apart:
         paired = _paired(files, _everyones(own_tests, test_path or (), request, notes), path, test_path or (), notes)
         tests = [own_tests.get(paired[key][0], paired[key][1]) if key in paired else None for key in keys[first:stop]]
-    notes = list(dict.fromkeys(gather(request.share, notes)))
+    notes = list(dict.fromkeys(request.transport.report("notes", notes)))
     return Sites(tuple(names[:clients]), first, [own[key] for key in keys[first:stop]], tests, apart, notes)
+
+
+def _own_site(path: Paths, test_path: Paths | None, request: Request) -> Sites:
+    """An organisation is one client, with one file and perhaps a test file. Their names stay with it."""
+    names = request.transport.sites
+    if request.clients not in (None, len(names)):
+        raise FedpdError(f"the roster has {len(names)} sites, and each is one client. Leave clients unset.")
+
+    def only(key: str, given: Paths) -> str:
+        found = list(_files(given, set(), []).values()) if names_several(given) else [str(given)]
+        if len(found) != 1:
+            raise FedpdError(f"data.{key} must name this site's own file, and it matches {len(found)}.")
+        return found[0]
+
+    return Sites(
+        names, request.rank, [only("path", path)], [only("test_path", test_path) if test_path else None], True, []
+    )
 
 
 def _is_numbered(path: Paths) -> bool:
@@ -104,7 +129,8 @@ def _keyed(names: Sequence[str], by_size: bool) -> Files:
 
 def _everyones(own: Files, path: Paths, request: Request, notes: list[str]) -> Files:
     """The files of all ranks: in the order of what stands for {client}, or else as the ranks have them."""
-    shared = request.share([_is_numbered(path), {key: (name, _size(name)) for key, name in own.items()}])
+    listing = _is_numbered(path), {key: (name, _size(name)) for key, name in own.items()}
+    shared = request.transport.tell("files", listing, tuple[bool, dict[str, tuple[str, int]]])
     files: Files = {}
     sizes: dict[str, int] = {}
     for key, (name, size) in (entry for _, part in shared for entry in part.items()):

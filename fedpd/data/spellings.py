@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from difflib import SequenceMatcher
 from itertools import combinations
@@ -28,7 +28,7 @@ class Seen(NamedTuple):
     """The labels in one table's column."""
 
     origin: str
-    counts: Mapping[str, int]
+    labels: Sequence[str]
     gaps: Sequence[str]
     """Those that usually stand for no value."""
     from_numbers: bool
@@ -57,16 +57,17 @@ def sides(labels: Iterable[str]) -> dict[str, int]:
     return {}
 
 
-def reconcile(tables: Sequence[Seen], declared: bool, synonyms: bool, by_count: bool) -> dict[str, str]:
-    """Each label's category, or NO_VALUE. A category has its first spelling, or `by_count` its fullest and commonest.
+def reconcile(
+    tables: Sequence[Seen], declared: bool, synonyms: bool, counts: Mapping[str, float] | None = None
+) -> dict[str, str]:
+    """Each label's category, or NO_VALUE. A category has its first spelling, or by `counts` its fullest and commonest.
 
     Two spellings stay apart where one table has both, if they are numbers (1.1 and 1.10) or `declared` categories.
     """
-    labels = {label for table in tables for label in table.counts if label not in table.gaps}
+    labels = {label for table in tables for label in table.labels if label not in table.gaps}
     if any(map(SIGN.fullmatch, labels)):
         labels |= {label for table in tables for label in table.gaps if _key(label) == "-"}
-    counts = sum((Counter(table.counts) for table in tables), Counter[str]())
-    written = labels & {label for table in tables if not table.from_numbers for label in table.counts}
+    written = labels & {label for table in tables if not table.from_numbers for label in table.labels}
     padded = defaultdict(list)
     for label in filter(has_leading_zero, written):
         padded[plain(label)].append(label)
@@ -74,11 +75,11 @@ def reconcile(tables: Sequence[Seen], declared: bool, synonyms: bool, by_count: 
     for label in sorted(labels):
         lost_zeros = label not in written and len(padded[label]) == 1
         groups[side.get(label, _key(padded[label][0] if lost_zeros else label))].append(label)
-    categories = dict.fromkeys(counts, NO_VALUE)
+    categories = {label: NO_VALUE for table in tables for label in table.labels}
     for group in groups.values():
-        together = any(len(set(group) & table.counts.keys()) > 1 for table in tables) if len(group) > 1 else False
+        together = any(len(set(group).intersection(table.labels)) > 1 for table in tables) if len(group) > 1 else False
         apart = together and (declared or all(to_number(label.replace(",", "."), ".") is not None for label in group))
-        name = max(group, key=lambda label: (len(_key(label)), counts[label])) if by_count else group[0]
+        name = max(group, key=lambda label: (len(_key(label)), counts[label])) if counts else group[0]
         categories |= {label: label if apart else name for label in group}
     return categories
 

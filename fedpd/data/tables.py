@@ -178,3 +178,18 @@ def find_column(name: str | int, names: list[str], origin: str) -> str:
     if (text := str(name)).removeprefix("-").isdecimal() and -len(names) <= int(text) < len(names):
         return names[int(text)]
     raise unknown(f"column of {origin}:", name, names)
+
+
+def without_totals(table: Table, notes: list[str]) -> Table:
+    """Pass over a last row in which every number is the sum of those above it."""
+    sums = 0
+    for name in table.names if len(table) > 4 and not table.expected.first_rules else ():
+        if table.reading.allows_numbers(name):
+            values = table.numbers(name).values
+            if abs(np.nansum(values[:-1]) - values[-1]) > 1e-3 * abs(values[-1]):
+                return table
+            sums += bool(abs(values[-1]) > 0 and np.count_nonzero(np.nan_to_num(values)) > 4)
+    if sums < 2:
+        return table
+    notes.append(f"{table.origin}: passed over line {table.lines[-1]}, which holds the columns' totals")
+    return table.take(np.arange(len(table) - 1))

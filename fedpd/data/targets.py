@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedpd.data.dataset import WARNING, gather
+from fedpd.data.dataset import WARNING
+from fedpd.data.disclosure import named
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, absent_cells, features_of, how_written, places_among
+from fedpd.data.labels import require_few_labels
 from fedpd.data.numbers import BARE_NUMBER, has_leading_zero, is_number, plain, spell
 from fedpd.data.reading import EVERY_COLUMN, by_column
 from fedpd.data.spellings import NO_VALUE, SYNONYMS, in_words, rivals, text_key, unlinked
@@ -60,18 +62,15 @@ def learn_target(encoder: Encoder, name: str, classes: bool) -> Target:
     compared = classes and not encoder.tables[0].expected.first_rules
     (text,) = encoder.are_text([name], by_type=False)
     mixed = name in encoder.faults  # numbers at one site, and text at another
-    spelt = compared and any(encoder.share(mixed or any(_is_spelt(table, name) for table in encoder.tables)))
+    spelt = compared and encoder.transport.any(mixed or any(_is_spelt(table, name) for table in encoder.tables))
     if text or (spelt and not encoder.reading.names("numeric", name)):
         encoder.faults.pop(name, None)
         sites = [(origin, labels - {NO_VALUE}) for origin, labels in encoder.categories(name, by_count=True)]
         target = Target(name, sorted({label for _, labels in sites for label in labels}))
     else:
-        quiet = Encoder(encoder.tables, encoder.share, [], encoder.faults)
-        found = quiet.numeric([name])[name]
-        target = Target(name, unit=found.unit if found else "")
-        encoder.notes += quiet.notes[: bool(target.unit)]
-        local = [[table.origin, _some_values(table, name) if compared else []] for table in encoder.tables]
-        sites = [(origin, set(labels)) for origin, labels in gather(encoder.share, local)]
+        target = Target(name, unit=encoder.units([name]).get(name, ("", []))[0])
+        encoder.require_sound(name)
+        sites = _numbered_classes(encoder, name) if compared else []
     encoder.require_sound(name)
     if compared and not encoder.reading.names("categorical", name):
         _compare_sites(name, sites, encoder.notes)
@@ -94,9 +93,19 @@ def _is_spelt(table: Table, name: str) -> bool:
     return named or any(map(has_leading_zero, cells))
 
 
-def _some_values(table: Table, name: str) -> list[str]:
-    values = table.numbers(name).values
-    return list(map(spell, np.unique(values[~np.isnan(values)])[: COMPARED_UP_TO + 1].tolist()))
+def _numbered_classes(encoder: Encoder, name: str) -> list[tuple[str, set[str]]]:
+    """Each site's, if all have a few whole numbers. Anything else may be no classes, and is not sent."""
+    transport, columns = encoder.transport, [table.numbers(name).values for table in encoder.tables]
+    columns = [values[~np.isnan(values)] for values in columns]
+    if transport.any(any((values % 1).any() or len(np.unique(values)) > COMPARED_UP_TO for values in columns)):
+        return []
+    if transport.size > 1:
+        require_few_labels(np.concatenate(columns), transport)
+    own = [
+        (named(table.origin, transport), [*map(spell, np.unique(values).tolist())])
+        for table, values in zip(encoder.tables, columns, strict=True)
+    ]
+    return [(origin, set(labels)) for origin, labels in transport.gather("labels", own, tuple[str, list[str]])]
 
 
 def _compare_sites(name: str, sites: Sequence[tuple[str, set[str]]], notes: list[str]) -> None:

@@ -1,34 +1,36 @@
 """Tables as the data of a run, when each party has some of the columns."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import astuple
 
 import numpy as np
 
 from fedpd.data.assembly import dataset_of, schema_of, usable_rows
 from fedpd.data.catalog import Request
-from fedpd.data.dataset import WARNING, Contrasts, Dataset, UserData, gather, name_key
+from fedpd.data.dataset import WARNING, Contrasts, Dataset, UserData, name_key
+from fedpd.data.disclosure import all_notes
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, complete_rows, features_of
 from fedpd.data.levels import require_references_used
-from fedpd.data.numbers import plain
+from fedpd.data.matching import matched
 from fedpd.data.reading import COLUMN_LISTS, EVERY_COLUMN, Dialect, by_column, listed
 from fedpd.data.roles import DOMAINS, Roles, named_roles, observed, role_values, set_aside
 from fedpd.data.schema import Schema
-from fedpd.data.spellings import few, match
+from fedpd.data.screening import screen
+from fedpd.data.spellings import few
 from fedpd.data.tables import Table
-from fedpd.data.targets import Target, learn_target
+from fedpd.data.targets import Target
 from fedpd.errors import FedpdError
+
+INPUT = tuple[str, float | None, list[str] | None, str, str | None]
 
 
 def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Request, apart: bool) -> UserData:
-    """One table for each hosted party. Of its columns, only the ids, target, weights and offset become known to all.
+    """One table for each hosted party. Of its rows, only the target, weights and offset become known to all.
 
     `tests` are the parties' own test tables if they are `apart`. Otherwise the first may hold all parties' columns.
     """
-    reading, share = tables[0].reading, request.share
+    reading, transport = tables[0].reading, request.transport
     notes = [note for table in (*tables, *tests) if table for note in table.notes]
     if reading.target is None:
         raise FedpdError("name the column to predict with data.target=NAME. At least one party's file must have it.")
@@ -38,12 +40,14 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         raise FedpdError(f"{'problem=cox' if request.survival else 'data.site_effects'} needs a split by rows.")
     roles, aside = named_roles(reading, False), [key, *set_aside(reading)]
     tables = [_usable(table, roles, aside, notes) for table in tables]
-    tables, values = _joined(tables, key, name, request, notes)
+    tables, values = matched(tables, key, name, request, notes)
     train, held = request.divide(values)
 
+    screen([table.take(train) for table in tables], request)
     own = [_inputs(table.take(train), aside, notes, request.contrasts) for table in tables]
-    shared = gather(share, [[list(map(asdict, inputs)), mark] for inputs, mark in own])
-    parties, marks = [[Input(**each) for each in inputs] for inputs, _ in shared], {mark for _, mark in shared} - {None}
+    described = [([*map(astuple, inputs)], mark) for inputs, mark in own]
+    shared = transport.gather("columns", described, tuple[list[INPUT], str | None])
+    parties, marks = [[Input(*each) for each in inputs] for inputs, _ in shared], {mark for _, mark in shared} - {None}
     inputs = [each for party in parties for each in party]
     if len(keys := [name_key(each.name) for each in inputs]) > len(set(keys)):
         raise FedpdError(f"several parties have a column {max(keys, key=keys.count)!r}. Rename it, or use data.drop.")
@@ -60,7 +64,7 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         if not all(tests):
             raise FedpdError("every party needs a test file, since each holds some of the columns.")
         conformed = [_usable(schema.conform(table, notes), roles, aside, notes, schema) for table in tests if table]
-        test = side_by_side(*_joined(conformed, key, name, request, notes))
+        test = side_by_side(*matched(conformed, key, name, request, notes))
     elif tests[0]:
         target = Target(name, sorted(set(values.tolist())) if values.dtype.kind == "U" else None)
         table = usable_rows(schema.conform(tests[0], notes, with_target=True), schema, target, roles, notes)
@@ -70,7 +74,7 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         test,
         widths=tuple(sum(len(each.outputs) for each in party) for party in parties),
         encoding=schema.record(),
-        notes=tuple(dict.fromkeys(gather(share, notes))),
+        notes=all_notes(notes, transport),
         positive=reading.positive,
         test_by_party=apart or held is not None,
         baseline=next(iter(by_column(reading.reference).get(name, ())), None),
@@ -92,7 +96,8 @@ def _role_columns(tables: list[Table], roles: Roles, request: Request) -> dict[s
     found = {}
     for role in (role for role in DOMAINS if getattr(roles, role)):
         name = getattr(roles, role)
-        given = gather(request.share, [role_values(table, name, role).tolist() for table in tables if table.has(name)])
+        own = [role_values(table, name, role).tolist() for table in tables if table.has(name)]
+        given = request.transport.gather("targets", own, list[float])
         if not given:
             raise FedpdError(f"data.{role} names the column {name!r}, which no party has.")
         if any(other != given[0] for other in given):
@@ -105,8 +110,8 @@ def _warn_of_unknown_columns(tables: list[Table], request: Request, notes: list[
     reading = tables[0].reading
     named = [name for key in COLUMN_LISTS for name in listed(getattr(reading, key))]
     named += [name for name in by_column(reading.missing, reading.not_missing) if name != EVERY_COLUMN]
-    found = request.share([name for name in named if any(table.has(name) for table in tables)])
-    if unknown := sorted(set(named).difference(*found)):
+    found = request.transport.gather("columns", [name for name in named if any(t.has(name) for t in tables)], str)
+    if unknown := sorted(set(named).difference(found)):
         notes.append(f"{WARNING}the options name {few(unknown)}, but no party has such a column")
 
 
@@ -116,67 +121,3 @@ def _inputs(table: Table, aside: list[str], notes: list[str], contrasts: Contras
     names = encoder.features(aside)
     inputs = encoder.inputs(names) if names or not any(table.has(name) for name in aside if name != aside[0]) else []
     return inputs, encoder.decimal([each.name for each in inputs if each.categories is None])
-
-
-def _joined(
-    tables: list[Table], key: str, name: str, request: Request, notes: list[str]
-) -> tuple[list[Table], np.ndarray]:
-    """The rows that every party has, in one order, and their targets."""
-    share, ids = request.share, [_ids(table, key) for table in tables]
-    known = []
-    for table, own in zip(tables, ids, strict=True):
-        if table.has(name):
-            target = learn_target(Encoder([table], notes=notes), name, request.classes)
-            rows, names = target.rows(table, notes), np.array(list(own), dtype=object)
-            labelled = names[np.isin(table.lines, rows.lines)]
-            known.append([table.origin, dict(zip(labelled, target.values(rows, notes).tolist(), strict=True))])
-    targets = _agreed(gather(share, known), key)
-    everyone = list(map(set, gather(share, [list(party) for party in ids])))
-    common = sorted(set(targets).intersection(*everyone))
-    _require_one_spelling(everyone, key)
-    if not common:
-        raise FedpdError(
-            f"no value of {key!r} is in every party's file and has a {name!r}. Check data.id and data.target."
-        )
-    for table in tables:
-        if len(table) > len(common):
-            notes.append(f"left out {len(table) - len(common):,} rows of {table.origin} without a match")
-    matched = [table.take(np.array([own[row] for row in common])) for table, own in zip(tables, ids, strict=True)]
-    return matched, np.array([targets[row] for row in common])
-
-
-def _agreed(known: list[Any], key: str) -> dict[str, Any]:
-    """Each id's target, in the spelling of the first file that has targets."""
-    targets: dict[str, Any] = {}
-    for origin, values in known:
-        labels = sorted({label for label in targets.values() if isinstance(label, str)})
-        same = match({value for value in values.values() if isinstance(value, str)}, labels, (), False)
-        for row, value in values.items():
-            value = same[value][0] if len(same.get(value, ())) == 1 else value
-            if targets.setdefault(row, value) != value:
-                raise FedpdError(f"{origin} gives {key} {row} the target {value!r}, and another file {targets[row]!r}.")
-    return targets
-
-
-def _require_one_spelling(parties: list[set[str]], key: str) -> None:
-    """A party whose ids have all lost their leading zeros would match only a part of the rows."""
-    padded = {plain(name): name for party in parties for name in party if name != plain(name) and name.isdecimal()}
-    for party in parties:
-        lost = sorted(party & padded.keys())
-        if lost and party.isdisjoint(padded.values()) and not all(name in other for name in lost for other in parties):
-            raise FedpdError(
-                f"one party writes the {key} {padded[lost[0]]} and another {lost[0]}. Write the ids alike."
-            )
-
-
-def _ids(table: Table, key: str) -> dict[str, int]:
-    if not table.has(key):
-        raise FedpdError(f"{table.origin} has no column {key!r} to match its rows by. Name one with data.id=NAME.")
-    names = list(replace(table, reading=replace(table.reading, missing=())).texts(key))
-    if all(re.fullmatch(r"\d+[.,]0", name) for name in names):  # whole numbers that were written as floats
-        names = [name[:-2] for name in names]
-    rows: dict[str, int] = {}
-    for row, name in enumerate(names):
-        if not name or rows.setdefault(name, row) != row:
-            raise FedpdError(f"{table.where(key, row)} is empty or repeated, and an id must name one row.")
-    return rows

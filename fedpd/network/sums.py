@@ -69,6 +69,8 @@ class Sums(NetworkBase):
                 total,
                 "Add up the rows first, or flatten a matrix. For a row from each client, use network.gather.",
             )
+        if self.transport.masked_only and not among.all():
+            self.transport.unmasked("a sum over only some of the sites")
         self._meter_server(among, total.nbytes)
         return self.transport.max(total) if largest else self.transport.sum(total)
 
@@ -77,7 +79,7 @@ class Sums(NetworkBase):
         square = total.shape == (len(total),) * 2 and total.is_floating_point()
         hessian = square and bool((total - total.T).norm() <= 1e-4 * total.norm())
         rows = self.size > 2 and len(total) == len(self.hosted) and not hessian
-        shapes, alike = zip(*self.transport.share([list(total.shape), rows]), strict=True)
+        shapes, alike = zip(*self.transport.tell("job", [list(total.shape), rows], tuple[list[int], bool]), strict=True)
         return all(alike) or any(shape != shapes[0] for shape in shapes)
 
     def gather(self, x: Tensor | Message, among: np.ndarray | None = None) -> Tensor:

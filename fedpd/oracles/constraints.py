@@ -73,7 +73,8 @@ class Constraints:
                 size = self._size(each, client, at, start)
                 placed.append((client, slice(at, at + size), each))
                 at += size
-        facts = transport.share([max((place.stop for _, place, _ in placed), default=0), bool(self._functions)])
+        own = max((place.stop for _, place, _ in placed), default=0), bool(self._functions)
+        facts = transport.tell("sizes", own, tuple[int, bool])
         self.height, self.nonlinear = max(height for height, _ in facts), any(some for _, some in facts)
         require_memory(4 * len(constraints) * self.height * width, "the constraints' matrices", "Use fewer of them.")
         self._matrix = start.new_zeros(len(constraints), self.height, width)

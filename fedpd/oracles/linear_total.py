@@ -55,10 +55,6 @@ class LinearTotal(Total):
         """For softmax, the outputs less their mean along axis 1, which it ignores. For other losses, z."""
         return z - z.mean(axis=1, keepdims=True) if isinstance(self.loss, Softmax) else z
 
-    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each column's least and largest entry."""
-        return dense(self.rows.min(axis=0)).ravel(), dense(self.rows.max(axis=0)).ravel()
-
     @cached_property
     def least_loss(self) -> float:
         """That of predictions which equal their targets."""

@@ -128,7 +128,9 @@ class Adversary:
         if kind.forge is not Attack.forge:
             other._forge = self._forge
         if kind.relabel is not Attack.relabel:
-            classes = max(problem.transport.share(problem.losses.classes if isinstance(problem, Consensus) else 0))
+            classes = max(
+                problem.transport.tell("job", problem.losses.classes if isinstance(problem, Consensus) else 0, int)
+            )
             if not classes or not isinstance(other, Consensus):
                 raise Misfit(f"attack={self.name} needs a linear or neural classifier whose rows are dealt to clients.")
             other.losses = other.losses.relabelled(self._hosted, partial(self._relabel, classes=classes))

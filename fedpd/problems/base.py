@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -187,6 +187,19 @@ class Problem(ABC):
     @abstractmethod
     def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
         """A measure that is zero at an optimum and nowhere else, or None if the problem has none."""
+
+
+def all_calls(own: dict[str, float], transport: Transport) -> Callable[[], dict[str, float]]:
+    """Send this process's oracle calls so far. The result gives those of all, and waits only if they have not come."""
+    told = transport.post("calls", dict(own), dict[str, float])
+
+    def total() -> dict[str, float]:
+        calls: Counter[str] = Counter()
+        for part in told():
+            calls.update(part)
+        return dict(sorted(calls.items()))
+
+    return total
 
 
 def only(among: Tensor | None, result: Tensor, others: Tensor | float = 0.0) -> Tensor:

@@ -18,7 +18,7 @@ from fedpd.oracles.constraints import Constraint, Constraints
 from fedpd.oracles.minimizer import local_minimum
 from fedpd.problems.base import Among, Assessment, Problem, disagreement, only
 from fedpd.problems.pool import Pool, matrix_fits
-from fedpd.transport.base import Transport
+from fedpd.transport.base import ALONE, Transport
 
 NEWTON_UP_TO = 200
 """The most weights for which `minimize` takes Newton steps."""
@@ -63,13 +63,13 @@ class Consensus(Problem):
         self.composite, self.ridge = bool(regularizer), losses.ridge > 0
         self.strongly_convex = self.ridge and not regularizer.free
         if losses.sizes is not None:
-            self.rows_each = sum(transport.share(int(losses.sizes.sum()))) / size
+            self.rows_each = float(transport.add(losses.sizes.sum())[0]) / size
         self._sizes = np.ones(len(self.hosted), dtype=int) if losses.sizes is None else losses.sizes
         self.starts: Tensor | None = None
         """A first iterate for each client, in place of the common one."""
-        self.constraints: Constraints
+        self.constraints = Constraints([[]] * len(self.hosted), self.first(), ALONE)
         """The private constraints, with `adjoint(theta, jacobian)` and `project_dual(v)`."""
-        self.restrict([[]] * len(self.hosted))
+        self.constrained = False
         self._residual_step: float | None = None
 
     def restrict(self, constraints: Sequence[Sequence[Constraint]]) -> None:

@@ -32,6 +32,8 @@ class Coupled(Problem):
     """
 
     form = "a coupled problem (such as partition=vertical)"
+    _apart = False
+    """Whether each A_i is its party's secret, and not a part of pooled data."""
 
     def __init__(
         self,
@@ -53,10 +55,10 @@ class Coupled(Problem):
         """h, with the constants of h*: `conjugate_convexity` and `conjugate_smoothness`."""
         self.rows = len(blocks.slots) // blocks.clients
         """The number of rows of each A_i."""
-        self.composite, self.equality = any(transport.share(bool(regularizer))), isinstance(coupling, Limits)
+        self.composite, self.equality = transport.any(bool(regularizer)), isinstance(coupling, Limits)
         self.widths = widths
         """The true length of each of all clients' blocks."""
-        self.ridge = self.strongly_convex = all(transport.share(bool(losses.strong_convexity.min() > 0)))
+        self.ridge = self.strongly_convex = transport.all(bool(losses.strong_convexity.min() > 0))
         self._used = torch.as_tensor(np.arange(losses.width) < widths[:, None], device=self.device)
         self._row_norms = None
         if not isinstance(coupling, LossCoupling):  # its rows are examples, which share their units

@@ -46,7 +46,7 @@ class Federation:
             mass = problem.losses.mass
             (total,) = network.totals(mass)
             scale, shares = network.size / total, mass[:, 0] / total
-            everyones = np.concatenate(network.transport.share(shares.tolist()))
+            everyones = np.array(network.transport.gather("sizes", shares.tolist(), float))
             return scale, problem.losses.divided(mass * scale), shares, everyones
 
         self._problem, self._network, self._options = problem, network, options

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from fedpd.functions.linalg import copies, to_numpy
+from fedpd.functions.linalg import Matrix, copies, dense, to_numpy
 from fedpd.functions.line_search import line_search
 from fedpd.functions.newton import Direction, Gradient, newton_direction
 from fedpd.functions.quadratic import penalized, penalty_change, project, value_at
@@ -18,6 +18,7 @@ from fedpd.network.network import Network
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.oracles.total import Hessian, Total
 from fedpd.problems.base import Problem
+from fedpd.transport.base import in_one_message, rounded_up
 
 MATRIX_UP_TO = 2000
 """The most weights for which fedpd forms a Hessian without being asked to."""
@@ -55,27 +56,33 @@ class Pool:
 
     def up(self, *parts: ArrayLike, largest: bool = False) -> list[np.ndarray]:
         """The sum (or maximum) of each part over all clients, in one message."""
-        arrays = [np.asarray(part, dtype=float) for part in parts]
         if self._network is None:
-            return arrays
-        message = torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))
-        summed = self._network.upload(message, largest=largest).numpy()
-        pieces = np.split(summed, np.cumsum([array.size for array in arrays])[:-1])
-        return [piece.reshape(array.shape) for piece, array in zip(pieces, arrays, strict=True)]
+            return [np.asarray(part, dtype=float) for part in parts]
+        return in_one_message(partial(self._network.upload, largest=largest), parts)
 
     def down(self, array: np.ndarray) -> np.ndarray:
         """The central client's array. Each process has computed it, but unlike machines round differently."""
         if self._network is None:
             return array
-        transport = self._network.transport
-        sent = self._network.download(torch.tensor(array))
-        return transport.sum(sent if transport.rank == 0 else torch.zeros_like(sent)).numpy()
+        return self._network.transport.broadcast(self._network.download(torch.tensor(array))).numpy()
 
     def sums(self, *parts: ArrayLike, largest: bool = False) -> list[np.ndarray]:
         """`up`, and down again."""
         found = self.up(*parts, largest=largest)
-        self.down(np.concatenate([each.ravel() for each in found]))
+        if self._network:  # every process has them already
+            self._network.download(torch.from_numpy(np.concatenate([each.ravel() for each in found])))
         return found
+
+    def ranges(self, values: Matrix) -> tuple[np.ndarray, np.ndarray]:
+        """Of each column over all rows, to about a tenth: its largest less its least entry, and its largest size.
+
+        The entries themselves would be some rows' own. So only their distances from the mean are sent, rounded up.
+        """
+        least, most, count = dense(values.min(axis=0)).ravel(), dense(values.max(axis=0)).ravel(), values.shape[0]
+        total, rows = self.sums(count * np.clip(dense(values.mean(axis=0)).ravel(), least, most), count)
+        mean = total / rows
+        above, below = self.sums(*rounded_up(np.maximum([most - mean, mean - least], 0)), largest=True)
+        return above + below, np.maximum(abs(mean + above), abs(mean - below))
 
     def gradient(self, x: np.ndarray) -> Gradient:
         """Of the smooth part, at the centre."""

@@ -33,7 +33,7 @@ class Best:
 
     @classmethod
     def unpacked(cls, header: Mapping[str, list[int]], stored: Checkpoint) -> "Best":
-        """Only rank 0 has the arrays, and so the models."""
+        """Only a rank with a run folder has the arrays, and so the models."""
         states: dict[str, StateDict] = {}
         for key in (key for key in stored.arrays if key.startswith("best/")):
             _, owner, name = key.split("/", 2)
@@ -44,7 +44,7 @@ class Best:
 
 
 class Keeper:
-    """`wanted` is the value of `keep_best`. Every rank calls these methods, and rank 0's scores count."""
+    """`wanted` is the value of `keep_best`. Every rank calls these methods, and the lead's scores count."""
 
     def __init__(self, task: Task, wanted: str | None) -> None:
         self._task, self._wanted, self._transport = task, wanted, task.problem.transport
@@ -58,10 +58,12 @@ class Keeper:
     def offer(self, round_: int, model: Tensor, scores: Mapping[str, float]) -> None:
         if self._wanted and all_finite(model) and (score := self._score(scores)) > self.best.score:
             models = self._task.export(model), self._task.personal() if self._task.personal else None
-            self.best = Best(round_, score, *(() if self._transport.rank else models))
+            self.best = Best(round_, score, *(models if self._transport.writes else ()))
 
     def _score(self, scores: Mapping[str, float]) -> float:
-        return self._transport.share(self._transport.rank or _signed(self._wanted or "", scores))[0]
+        transport = self._transport
+        own = _signed(self._wanted or "", scores) if transport.rank == transport.lead else None
+        return transport.tell("job", own, float | None)[transport.lead]
 
 
 def _signed(wanted: str, scores: Mapping[str, float]) -> float:

@@ -1,6 +1,5 @@
 """A state as plain arrays and JSON, with the rows of all clients, whichever processes host them."""
 
-import io
 import json
 import zipfile
 from dataclasses import MISSING, dataclass, fields, is_dataclass
@@ -30,10 +29,14 @@ class Checkpoint:
             np.savez(file, header=header, **self.arrays)  # type: ignore[arg-type]
 
     @classmethod
-    def load(cls, path: Path) -> "Checkpoint":
+    def round_in(cls, path: Path) -> int | None:
+        return cls.load(path, only_header=True).header["round"] if path.exists() else None
+
+    @classmethod
+    def load(cls, path: Path, only_header: bool = False) -> "Checkpoint":
         try:
-            with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
-                arrays = dict(stored)
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                arrays = {name: stored[name] for name in (["header"] if only_header else stored)}
             header = json.loads(arrays.pop("header").tobytes())
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
             cause = "it is not an archive of plain arrays" if "pickle" in str(error) else error
@@ -63,7 +66,7 @@ def _fits(stored: dict[str, Any], state: Any) -> bool:
 
 
 def pack(state: Any, problem: Problem, root: str = "state") -> Checkpoint:
-    """Every rank calls this; the arrays are whole on rank 0."""
+    """Every rank calls this; the arrays are whole on rank 0, unless each site keeps its own."""
     arrays: dict[str, np.ndarray] = {}
 
     def encode(value: Any, name: str) -> Any:
@@ -89,11 +92,13 @@ def pack(state: Any, problem: Problem, root: str = "state") -> Checkpoint:
 
 
 def unpack(tree: Any, arrays: dict[str, np.ndarray], fresh: Any, problem: Problem) -> Any:
-    """The hosted part of a packed state. `arrays` is read on rank 0, and `fresh` from `init` supplies the classes."""
+    """The hosted part of a packed state. `arrays` come from the run's folder, and `fresh` supplies the classes."""
     transport = problem.transport
-    forms = transport.share({name: [array.shape, array.dtype.name] for name, array in arrays.items()})[0]
+    forms = transport.from_first(lambda: {name: [array.shape, array.dtype.name] for name, array in arrays.items()})
 
     def receive(name: str, rows: bool) -> Tensor:
+        if transport.federated:
+            return torch.from_numpy(arrays[name]).clone()
         shape, dtype = forms[name]
         if transport.rank == 0:
             whole = torch.from_numpy(arrays[name])

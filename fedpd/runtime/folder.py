@@ -35,23 +35,19 @@ class RunFolder:
         self.config_file, self.metrics_file = path / "config.yaml", path / "metrics.csv"
         self.result_file, self.checkpoint_file = path / "result.json", path / "checkpoint.npz"
         self.model_file, self.about_file = path / "model.pt", path / "model.json"
-        self.layout_file = path / "layout.json"
+        self.layout_file, self.earlier_file = path / "layout.json", path / "checkpoint.earlier.npz"
+        self.site_file, self.sent_file = path / "federation.json", path / "sent.csv"
+
+    @property
+    def results(self) -> list[Path]:
+        """The files that a run writes at its end."""
+        models, tables = (f"{name}.pt" for name in MORE_MODELS), (f"{name}.csv" for name in TABLES)
+        return [self.result_file, self.model_file, self.about_file, *(self.path / name for name in (*models, *tables))]
 
     def require_free(self) -> None:
-        files = self.config_file, self.metrics_file, self.result_file, self.checkpoint_file, self.model_file
+        files = self.config_file, self.metrics_file, self.checkpoint_file, self.layout_file, self.path / "sweep.json"
         try:
-            taken = [
-                file.name
-                for file in (
-                    *files,
-                    self.about_file,
-                    self.layout_file,
-                    *(self.path / f"{name}.csv" for name in TABLES),
-                    self.path / "sweep.json",
-                    *(self.path / f"{name}.pt" for name in MORE_MODELS),
-                )
-                if file.exists()
-            ]
+            taken = [file.name for file in (*files, *self.results) if file.exists()]
             blocked = next((part for part in (self.path, *self.path.parents) if part.is_file()), None)
         except OSError as error:
             raise FedpdError(f"cannot use the folder {self.path}: {error.strerror}. Choose another out=.") from None
@@ -106,13 +102,19 @@ class RunFolder:
 
     def write_config(self, config: dict[str, Any]) -> None:
         packages = ("fedpd", "torch", "numpy", "scipy", "scikit-learn", "networkx")
-        versions = {"python": python_version()} | {name: _version(name) for name in packages}
+        versions = {"python": python_version()} | {name: version_of(name) for name in packages}
         ours = {"built_in": names} if (names := later_built_ins(config)) else {}
         plain = json.loads(strict_json({"format": FORMAT} | config | ours | {"versions": versions}))
         write_text(self.config_file, yaml.safe_dump(plain, sort_keys=False, allow_unicode=True))
 
     def write_layout(self, layout: dict[str, Any]) -> None:
         write_text(self.layout_file, json.dumps({"format": FORMAT} | layout))
+
+    def write_checkpoint(self, checkpoint: Checkpoint, keep_last: bool = False) -> None:
+        """A site keeps the last one too, since another site may not get as far as this one."""
+        if keep_last and Checkpoint.round_in(self.checkpoint_file) not in (None, checkpoint.header["round"]):
+            self.checkpoint_file.replace(self.earlier_file)
+        checkpoint.save(self.checkpoint_file)
 
     def write_result(self, result: Result) -> None:
         """result.json comes last, so that the rest is whole if it is there."""
@@ -199,7 +201,7 @@ def _number(text: str) -> float | int | None:
     return None if not text else int(text) if text.isdigit() else float(text)
 
 
-def _version(package: str) -> str | None:
+def version_of(package: str) -> str | None:
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:

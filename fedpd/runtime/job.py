@@ -1,18 +1,18 @@
 """A job is a plain mapping with the command line's keys. This module checks one, and runs it on one rank."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fedpd.errors import FedpdError, unknown
-from fedpd.importing import located, located_member, with_located_targets
+from fedpd.importing import located, located_member, with_located_targets, without_folders
 from fedpd.network.topologies import build_graph, fixed_size
 from fedpd.options import Count, Option, Positive, checked, options_of
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import CHOSEN, GROUPS, load_plugins
-from fedpd.runtime.folder import RunFolder
+from fedpd.runtime.folder import RunFolder, version_of
 from fedpd.runtime.launcher import launch
 from fedpd.runtime.loggers import logger_choice
 from fedpd.runtime.provenance import as_named_now, later_built_ins
@@ -21,6 +21,7 @@ from fedpd.runtime.runner import Runner, RunOptions, as_begun, stored_config
 from fedpd.runtime.threads import torch_threads_for
 from fedpd.tasks.catalog import DType, Setting
 from fedpd.tasks.registered import problem_kind
+from fedpd.tasks.task import Task
 from fedpd.transport.base import Transport
 from fedpd.transport.gloo import TIMEOUT_SECONDS
 
@@ -38,6 +39,7 @@ DEFAULT_CHOICES = {
 STAMPS = ("format", "built_in", "fingerprint", "made_of", "graph", "versions", "first_rules")
 """Keys of a stored configuration that are not settings."""
 FREE_ON_RESUME = ("rounds", "tol", "workers", "device", "timeout", "checkpoint_every", "logger", "plugins", "out")
+FILE_FORMAT = ("header", "separator", "decimal", "encoding", "sheet")
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,8 @@ def with_absolute_paths(config: Config) -> Config:
 def stored_job(folder: Path, changes: Mapping[str, Any]) -> Config:
     """The job of a run folder, to be resumed. `changes` may hold dotted keys."""
     stored = RunFolder(folder).read_config()
+    if RunFolder(folder).site_file.exists():
+        raise FedpdError(f"{folder} is one site's part of a run. To go on, repeat its `fedpd host` or `fedpd join`.")
     if "problem" not in stored:
         raise FedpdError(f"{folder} was started from Python. Call solve(..., resume=True) with the same task.")
     for key, value in changes.items():
@@ -148,16 +152,23 @@ def run_job(job: Mapping[str, Any], resume: bool = False) -> Result:
 
 def run_rank(config: Config, transport: Transport, resume: bool = False) -> Result:
     config = resolve(config)
-    _require_agreement(config, transport)
-    options = RunOptions(**{key: config[key] for key in options_of(RunOptions)})
-    if options.out and transport.rank == 0 and not resume:
-        RunFolder(Path(options.out).expanduser()).require_free()
+    require_agreement(config, transport)
+    return run_agreed(config, transport, resume)
+
+
+def build_task(config: Config, transport: Transport, first_rules: bool = False) -> Task:
     clients = config["clients"] or fixed_size(config["topology"])
-    setting = Setting(
-        config["data"], config["partition"], clients, options.seed, config["dtype"], config["device"], transport
-    )
+    given = config["data"], config["partition"], clients, config["seed"], config["dtype"], config["device"]
+    return problem_kind(config["problem"])(Setting(*given, transport, first_rules))
+
+
+def run_agreed(config: Config, transport: Transport, resume: bool) -> Result:
+    """A resolved job, which all ranks are known to have."""
+    options = RunOptions(**{key: config[key] for key in options_of(RunOptions)})
+    if options.out and transport.writes and not resume:
+        RunFolder(Path(options.out).expanduser()).require_free()
     stamp: Any = {"first_rules": True} if resume and _has_first_rules(stored_config(options, transport)) else {}
-    task = problem_kind(config["problem"])(replace(setting, **stamp))
+    task = build_task(config, transport, **stamp)
     graph = build_graph(config["topology"], task.problem.size, options.seed)
     algorithm, options = as_begun(config["algorithm"], options, transport) if resume else (config["algorithm"], options)
     runner = Runner(task, graph, algorithm, options, config["logger"], config["compression"], config["attack"])
@@ -171,8 +182,17 @@ def _has_first_rules(stored: Config) -> bool:
     return bool(stored.get("first_rules")) or (data.get("name") in ("file", "sites") and "positive" not in data)
 
 
-def _require_agreement(config: Config, transport: Transport) -> None:
-    """Ranks that differ would wait on each other, or mix up messages. Their paths and devices may differ."""
-    settings = {key: config[key] for key in KEYS if key not in ("out", "device", "plugins", "timeout")}
-    settings |= {f"{g}.{key}": value for g in GROUPS for key, value in config[g].items() if not key.endswith("path")}
-    transport.require_equal(settings | {"logger.every": config["logger"]["every"], "built_in": later_built_ins(config)})
+def require_agreement(config: Config, transport: Transport) -> None:
+    """Ranks that differ would wait on each other, or mix up messages."""
+    transport.require_equal(agreed_keys(config, transport.federated))
+
+
+def agreed_keys(config: Config, federated: bool) -> dict[str, Any]:
+    """Ranks may differ in their paths and devices, and organisations also in how their files are written."""
+    own = ("out", "device", "plugins", "timeout", *(f"data.{key}" for key in FILE_FORMAT if federated))
+    settings = {f"{g}.{key}": value for g in GROUPS for key, value in config[g].items() if not key.endswith("path")}
+    settings |= {key: config[key] for key in KEYS} | {"logger.every": config["logger"]["every"]}
+    settings |= {"built_in": later_built_ins(config), "fedpd's version": version_of("fedpd")}
+    if federated and "problem.model" in settings:
+        settings["problem.model"] = without_folders(settings["problem.model"])
+    return {key: value for key, value in settings.items() if key not in own}

@@ -52,9 +52,9 @@ class PaperMetrics:
 def client_measures(
     problem: Problem, x: Tensor, multiplier: Tensor | None, model: Tensor, losses: Tensor | None = None
 ) -> dict[str, np.ndarray]:
-    """For all clients: the `loss` f_i, and the `distance` of each one's copy from the common model or multiplier.
+    """Each client's `loss` f_i, and the `distance` of its copy from the common model or multiplier.
 
-    A neural network's `losses` are too dear to measure for this alone.
+    An organisation gets only its own. A neural network's `losses` are too dear to measure for this alone.
     """
     found = {}
     if isinstance(problem, Consensus):
@@ -66,5 +66,5 @@ def client_measures(
         found["loss"] = problem.losses.value(x)
         if multiplier is not None:
             found["distance"] = (multiplier - problem.transport.sum(multiplier.sum(0)) / problem.size).norm(dim=1)
-    parts = problem.transport.share({name: values.flatten().tolist() for name, values in found.items()})
+    parts = problem.transport.report("scores", [{name: values.flatten().tolist() for name, values in found.items()}])
     return {name: np.concatenate([part[name] for part in parts]) for name in found}

@@ -1,7 +1,6 @@
 """The loop: it steps an algorithm, measures it, logs, saves and stops."""
 
 import time
-from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -25,6 +24,7 @@ from fedpd.network.network import Network
 from fedpd.options import Natural, NonNegative, PositiveShare, check_fields, options_of
 from fedpd.oracles.local_training import LocalTraining, schedule_notes
 from fedpd.problems.attacks import Adversary, attacks
+from fedpd.problems.base import all_calls
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.preconditioning import Precondition, Preconditioned, precondition
 from fedpd.registry import Choice
@@ -87,7 +87,7 @@ def stored_config(options: RunOptions, transport: Transport) -> dict[str, Any]:
 
 
 class Runner:
-    """Every rank runs one, in step with the others. Rank 0 alone logs and writes."""
+    """Every rank runs one, in step with the others. Rank 0 alone logs and writes; or else each organisation."""
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class Runner:
             raise FedpdError(f"logger={self.logging['name']} needs out=, the folder of the run.")
         usual = self.algorithm.round_limit(self.problem)
         self.rounds = usual if options.rounds is None else options.rounds
-        self.folder = RunFolder(Path(options.out).expanduser()) if options.out and self.transport.rank == 0 else None
+        self.folder = RunFolder(Path(options.out).expanduser()) if options.out and self.transport.writes else None
         self.round, self.seconds = 0, 0.0
         self.history: list[Row] = []
         self.unsolvable: str | None = None
@@ -163,7 +163,8 @@ class Runner:
             self.state = self.algorithm.init(self.problem, self.network)
             self.monitor = self._monitor()
             stop = StopRequest()
-            stack.enter_context(handling(stop.handle))
+            if not self.transport.federated:  # a site leaves at once, and the others wait for it to come back
+                stack.enter_context(handling(stop.handle))
             if self.folder:
                 stack.enter_context(self.folder.held(resume))
             if resume:
@@ -202,15 +203,17 @@ class Runner:
                 logger.open(self.folder.path, config, list(self.history))
                 stack.callback(logger.close)
                 self._loggers.append(logger)
-        if self.logging["progress"] and self.transport.rank == 0:
+        if self.logging["progress"] and self.transport.writes:
             self._loggers.append(ProgressBar(self.name, self.rounds, self.monitor.tol))
             stack.callback(self._loggers[-1].close)
 
     def _loop(self, stop: StopRequest, callback: Callback | None) -> Result:
         """Each pass stands at a round where something is due, does it, and steps to the next such round."""
         measure_at, every = 0, self.options.checkpoint_every
-        stored, by_client = self.transport.share([bool(self.folder), any(map(wants_clients, self._loggers))])[0]
-        calling = any(self.transport.share(callback is not None))
+        stored, by_client = self.transport.from_first(
+            lambda: [bool(self.folder), any(map(wants_clients, self._loggers))]
+        )
+        calling = self.transport.any(callback is not None)
         saving, clients_at = stored and every != 0, self.round
         save_at = time.monotonic() + CHECKPOINT_SECONDS
         while measure_at < self.round:
@@ -219,13 +222,15 @@ class Runner:
         while True:
             stopping, late, stride = self._agree(bool(stop), time.monotonic() > save_at, stride)
             last, status = self.round >= self.rounds or self.unsolvable is not None, None
+            self.transport.stage = f"measuring round {self.round}"
+            calls = all_calls(self.problem.oracles, self.transport)
             counters, best = self._counters(), self.keeper.best  # before measuring, which a resumed run does again
             if saving and stopping:  # a measurement may take longer than there is
-                self._save(counters, best)
+                self._save(counters | {"oracles": calls()}, best)
             if self.round == measure_at or last or stopping:
                 measures = self.monitor.measure(self.round, *self._answer(), last)
                 if self.round == measure_at or last:
-                    self._log(measures, counters["oracles"])
+                    self._log(measures, calls())
                     status = "diverged" if self.unsolvable else self.monitor.verdict(measures, last)
                     self.keeper.offer(self.round, measures.model, measures.test)
                     if calling and self._call(callback, measures) and not (status or last):
@@ -238,10 +243,11 @@ class Runner:
             due = self.round % every == 0 if every else late
             if saving and not stopping and status != "diverged" and (due or status):
                 began = time.monotonic()
-                self._save(counters, best)
+                self._save(counters | {"oracles": calls()}, best)
                 save_at = time.monotonic() + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
             if status:
-                return self._result(status, measures, counters["oracles"])
+                self.transport.stage = "analysis"
+                return self._result(status, measures, calls())
             next_save = self.round + every - self.round % every if every else measure_at
             stride = self._advance(min(measure_at, self.rounds, next_save), stride, stop)
 
@@ -253,15 +259,17 @@ class Runner:
                 answer: Any = callback and callback(dict(self.history[-1]), model)
         except OSError as error:  # or the run's folder would get the blame
             raise FedpdError(f"the callback failed: {error}") from error
-        return any(self.transport.share((answer.tolist() if hasattr(answer, "tolist") else answer) is True))
+        return self.transport.any((answer.tolist() if hasattr(answer, "tolist") else answer) is True)
 
     def _finished(self, measures: Measures) -> Measures:
         """Those of a round that has turned out to be the last."""
         return self.monitor.measure(self.round, *self._answer(), last=True) if self.monitor.estimates else measures
 
     def _agree(self, stopping: bool, late: bool, stride: int) -> tuple[bool, bool, int]:
-        """Whether any rank raises each flag, and the least stride."""
-        stops, lates, strides = zip(*self.transport.share([stopping, late, stride]), strict=True)
+        """Whether any rank raises each flag, and the least stride. Sites save at each stop, and so need not ask."""
+        if self.transport.federated:
+            return False, True, self.rounds
+        stops, lates, strides = zip(*self.transport.tell("job", [stopping, late, stride], Any), strict=True)
         return any(stops), any(lates), min(strides)
 
     def _advance(self, until: int, stride: int, stop: StopRequest) -> int:
@@ -270,6 +278,8 @@ class Runner:
         until = until if alone else min(until, first + stride)
         while self.round < until:
             self.adversary.round = self.round
+            if not alone:
+                self.transport.stage = f"round {self.round + 1}"
             try:
                 self.state = self.algorithm.step(self.state, self.problem, self.network)
             except Unsolvable as finding:
@@ -286,9 +296,6 @@ class Runner:
         return self._preconditioned.answer(*answer) if self._preconditioned else answer
 
     def _counters(self) -> dict[str, Any]:
-        oracles: Counter[str] = Counter()
-        for part in self.transport.share(self.problem.oracles):
-            oracles.update(part)
         return {
             "round": self.round,
             "seconds": self.seconds,
@@ -296,7 +303,6 @@ class Runner:
             "planned_rounds": self.network._planned_rounds,
             "communication": self.network.traffic.counts(),
             "monitoring": self.monitor.network.traffic.counts(),
-            "oracles": dict(sorted(oracles.items())),
             "recent": list(self.monitor.recent),
         }
 
@@ -328,11 +334,11 @@ class Runner:
         if self.folder:
             header = counters | {key: value for part in parts for key, value in part.header.items()}
             arrays = {name: array for part in parts for name, array in part.arrays.items()}
-            Checkpoint(header, arrays).save(self.folder.checkpoint_file)
+            self.folder.write_checkpoint(Checkpoint(header, arrays), keep_last=self.transport.federated)
 
     def _restore(self) -> None:
         stored = (self.folder.read_checkpoint() if self.folder else None) or Checkpoint({}, {})
-        header = self.transport.share(stored.header)[0]
+        header = self.transport.from_first(lambda: stored.header)
         if not header:  # killed before its first save
             return
         if header["round"] > self.rounds:

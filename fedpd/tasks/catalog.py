@@ -16,7 +16,7 @@ from fedpd.errors import FedpdError
 from fedpd.limits import MAX_CLIENTS
 from fedpd.registry import Choice, Registry, split_choice
 from fedpd.tasks.task import Task
-from fedpd.transport.base import Transport
+from fedpd.transport.base import ALONE, Transport
 
 DType = Literal["float64", "float32"]
 
@@ -59,9 +59,7 @@ class Setting:
         """`default` is what data=auto stands for. `classes` and the other `needs` are fields of the request."""
         transport, (partition, how) = self.transport, partitioners.resolve(self.partition)
         group = how["column"] if partition == "by_column" else None
-        request = Request(
-            self.seed, self.clients, transport.rank, transport.size, transport.share, partition == "vertical", group
-        )
+        request = Request(self.seed, self.clients, transport, partition == "vertical", group)
         request = replace(request, classes=classes, first_rules=self.first_rules, **needs)
         if callable(self.data):
             return self.data(request)
@@ -70,6 +68,10 @@ class Setting:
         if data.sizes is not None and partition not in ("iid", "contiguous"):
             raise FedpdError("with one file for each client the rows are dealt already. Leave partition unset.")
         return data
+
+    def holders(self, data: Data) -> Transport:
+        """The way to the processes that hold the other rows, unless they are all here."""
+        return self.transport if data.sizes else ALONE
 
     def path(self, problem: str) -> Path | None:
         """For a problem that is not made of rows with a target: the file that holds it, or None for its generator."""

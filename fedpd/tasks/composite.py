@@ -27,13 +27,13 @@ def composite_task(
     if not blocks or not all(isinstance(block, tuple | list) and len(block) == 2 for block in blocks):
         raise FedpdError("the blocks must be a list of one or more pairs (K, R): a matrix, and a term with a prox.")
     first = transport.block(transport.total(len(blocks))).start
-    hosted, facts = [], []
+    hosted, digests = [], []
     for s, (given, term) in enumerate(blocks, first):
         matrix = finite_matrix(f"block {s}'s K", given)
         values = tried_prox(f"block {s}'s R", term, like.new_zeros(matrix.shape[0]))
         hosted.append((matrix, term))
-        facts.append([*matrix.shape, digest(matrix, _rounded(values))])
-    heights, widths, digests = zip(*(each for part in transport.share(facts) for each in part), strict=True)
+        digests.append(digest(matrix, _rounded(values)))
+    heights, widths = zip(*transport.gather("sizes", [each.shape for each, _ in hosted], tuple[int, int]), strict=True)
     if len(set(widths)) > 1:
         raise FedpdError(f"every K needs one column for each entry of x, but their widths are {sorted(set(widths))}.")
     require_memory(COPIES * len(hosted) * max(heights), "the multipliers", "Split the tallest K into several blocks.")
@@ -49,7 +49,7 @@ def composite_task(
     return Task(
         problem,
         export=lambda model: {"x": model.cpu().clone()},
-        fingerprint=digest(digests, common),
+        fingerprint=digest(tuple(transport.report("digests", digests)), common),
         split={"sizes": heights, "unit": "rows"},
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Data, Dataset, Observations, alone
+from fedpd.data.dataset import Data, Dataset, Observations, UserData
 from fedpd.data.labels import classes_of
 from fedpd.data.partition import Columns, Parts, describe_split
 from fedpd.data.scaling import Scaler, fit_scaler
@@ -14,6 +14,7 @@ from fedpd.errors import FedpdError
 from fedpd.hashing import digest
 from fedpd.tasks.catalog import Setting
 from fedpd.tasks.task import fingerprint
+from fedpd.transport.base import Transport
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,14 @@ class Dealt:
         return self.data.about() | listed | {"classes": self.classes}
 
 
-def deal(setting: Setting, default: str, by_class: bool, as_needed: bool = False) -> Dealt:
-    """`default` is what data=auto stands for."""
-    data, transport = setting.load(default, by_class, as_needed=as_needed), setting.transport
+def clients_of(data: Data, transport: Transport) -> int:
+    """The number of all, for data that come split by rows."""
+    return len(data.sites) if isinstance(data, UserData) and data.sites else transport.total(len(data.sizes or ()))
+
+
+def deal(setting: Setting, default: str, by_class: bool, **needs: Any) -> Dealt:
+    """`default` is what data=auto stands for. `needs` are fields of the request."""
+    data, transport = setting.load(default, by_class, **needs), setting.transport
     for key in Observations.of(data.train).extras:
         raise FedpdError(
             f"only a linear model takes data.{key}{' or data.exposure' * (key == 'offset')}. Leave it out."
@@ -49,10 +55,11 @@ def deal(setting: Setting, default: str, by_class: bool, as_needed: bool = False
         raise FedpdError("this problem needs a split by rows.")
     if parts:
         block = transport.block(clients := len(parts))
-        share, hosted = alone, parts[block.start : block.stop]
+        hosted = parts[block.start : block.stop]
     else:
-        share, hosted = transport.share, np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
-        clients = transport.total(len(hosted))
-    classes, scaler = classes_of(data, share, wanted=by_class), fit_scaler(data.scale, data.train.features, share)
+        hosted = np.split(np.arange(len(data.train)), np.cumsum(data.sizes or ())[:-1])
+        clients = clients_of(data, transport)
+    holders = setting.holders(data)
+    classes, scaler = classes_of(data, holders, wanted=by_class), fit_scaler(data.scale, data.train.features, holders)
     stamp = digest(fingerprint(data, transport, [], classes), *(parts or ()))
-    return Dealt(data, clients, hosted, classes, scaler, describe_split(parts, data, share), stamp)
+    return Dealt(data, clients, hosted, classes, scaler, describe_split(parts, data, holders), stamp)

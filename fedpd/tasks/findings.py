@@ -99,19 +99,15 @@ class Analyst:
         return doubts
 
     def _site_scores(self, pool: Pool, x: np.ndarray) -> list[dict[str, Any]]:
-        """Of each site's training rows. A site fills in its own line of one sum."""
+        """Of each site's training rows. An organisation gets only its own."""
         assert self.sample
-        total, lines = rows_of(pool), np.zeros((self.problem.size, 2, 1 + len(SITE_SCORES)))
+        total, lines = rows_of(pool), []
         pool.count("value")
         for client, ends in zip(self.problem.hosted, pairwise(np.cumsum([0, *self.sample.sizes])), strict=True):
             scores = self._scores(total.take(np.arange(*ends)), self.sample.weights[slice(*ends)], x)
-            lines[client, 0] = ends[1] - ends[0], *(scores.get(name, 0.0) for name in SITE_SCORES)
-            lines[client, 1] = 1, *(name in scores for name in SITE_SCORES)
-        return [
-            {"site": site, "rows": int(values[0])}
-            | {name: float(value) for name, value, has in zip(SITE_SCORES, values[1:], given[1:], strict=True) if has}
-            for site, (values, given) in zip(self.design.sites, pool.sums(lines)[0], strict=True)
-        ]
+            line = {"site": self.design.sites[client], "rows": int(ends[1] - ends[0])}
+            lines.append(line | {name: float(scores[name]) for name in SITE_SCORES if name in scores})
+        return self.problem.transport.report("scores", lines)
 
     def _scores(self, total: LinearTotal, weights: np.ndarray, x: np.ndarray) -> dict[str, float]:
         design, weights = self.design, weights / weights.sum()

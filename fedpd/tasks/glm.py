@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from fedpd.analysis.aliasing import aliased_columns
 from fedpd.analysis.dispersion import estimate_alpha
 from fedpd.analysis.ledger import Ledger
-from fedpd.data.dataset import WARNING, Data, Observations, Share
+from fedpd.data.dataset import WARNING, Data, Observations
 from fedpd.data.labels import classes_of, encode
 from fedpd.data.partition import Parts
 from fedpd.data.scaling import Scaler
@@ -23,9 +23,10 @@ from fedpd.problems.pool import matrix_fits
 from fedpd.registry import PREFIX, split_choice
 from fedpd.tasks.catalog import Setting, problems
 from fedpd.tasks.design import Intercept, is_vertical
-from fedpd.tasks.linear import LinearModel, largest_count
+from fedpd.tasks.linear import LinearModel, largest, largest_count
 from fedpd.tasks.linear_forms import Fit, Form
 from fedpd.tasks.task import Findings
+from fedpd.transport.base import Transport
 
 FamilyName = Literal["gaussian", "binomial", "multinomial", "poisson", "gamma", "negative_binomial"]
 LOSSES = {"gaussian": "squared", "binomial": "logistic", "multinomial": "logistic"}
@@ -39,11 +40,11 @@ class StatisticalModel(LinearModel):
     for_analysts = True
     loss: ClassVar[str]  # type: ignore[misc]
 
-    def _scaler(self, data: Data, intercept: Intercept, share: Share) -> Scaler:
+    def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
         """Without a penalty or a bound, scaling changes no estimate, and saves digits."""
         free = not (self.penalized or self.radius or self.domain != "all")
         harmless = free and data.scale == "none" and not sp.issparse(data.train.features)
-        return super()._scaler(replace(data, scale="standard") if harmless else data, intercept, share)
+        return super()._scaler(replace(data, scale="standard") if harmless else data, intercept, holders)
 
     def _needs_sums(self, fit: Fit) -> bool:
         return super()._needs_sums(fit) or not fit.vertical
@@ -98,21 +99,26 @@ class GeneralizedLinearModel(StatisticalModel):
     def _dealt(self, setting: Setting) -> tuple[Data, Parts | None]:
         if self.alpha and self.family != "negative_binomial":
             raise FedpdError("problem.alpha belongs to problem.family=negative_binomial. For a penalty, use l1 or l2.")
+        binomial, contrasts = self.family == "binomial", "but_first" if self.intercept == "none" else "all"
         data = setting.load(
-            self.default_data(), self.by_class, contrasts="but_first" if self.intercept == "none" else "all"
+            self.default_data(),
+            self.by_class,
+            contrasts=contrasts,
+            most_classes=2 if binomial else None,
+            shares=binomial,
         )
         return data, setting.split(data) if data.pooled else None
 
-    def _scaler(self, data: Data, intercept: Intercept, share: Share) -> Scaler:
+    def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
         """Centred columns would bring an intercept with them."""
-        scaler = super()._scaler(data, intercept, share)
+        scaler = super()._scaler(data, intercept, holders)
         return scaler if intercept != "none" or scaler.shift is None else replace(scaler, shift=0 * scaler.shift)
 
-    def _loss(self, data: Data, parts: Parts | None, share: Share) -> tuple[Loss, list[Any] | None]:
-        if self.family == "binomial" and _holds_shares(data, share):
-            return Proportion(), classes_of(data, share, wanted=False)
+    def _loss(self, data: Data, parts: Parts | None, holders: Transport) -> tuple[Loss, list[Any] | None]:
+        if self.family == "binomial" and _holds_shares(data, holders):
+            return Proportion(), classes_of(data, holders, wanted=False)
         if self.by_class:
-            classes = classes_of(data, share) or []
+            classes = classes_of(data, holders) or []
             if len(classes) > 2 and self.family == "binomial":
                 raise FedpdError(
                     f"problem.family=binomial needs two classes, and there are {len(classes)}: {few(classes)}. "
@@ -121,9 +127,9 @@ class GeneralizedLinearModel(StatisticalModel):
             return Softmax(len(classes)) if len(classes) > 2 else Logistic(), classes
         if data.train.target.dtype.kind in "OU":
             raise FedpdError(f"the target holds text, and problem.family={self.family} models a number. Use binomial.")
-        return self._for_numbers(data, parts, share), classes_of(data, share, wanted=False)
+        return self._for_numbers(data, parts, holders), classes_of(data, holders, wanted=False)
 
-    def _for_numbers(self, data: Data, parts: Parts | None, share: Share) -> Loss:
+    def _for_numbers(self, data: Data, parts: Parts | None, holders: Transport) -> Loss:
         if self.family == "gaussian":
             return Squared()
         if self.family == "gamma":
@@ -131,11 +137,11 @@ class GeneralizedLinearModel(StatisticalModel):
             if (y := encode(rows.target, None)).min() <= 0:
                 raise FedpdError(f"gamma regression needs targets above 0, and one is {y.min():g}.")
             start = 0 if rows.offset is None else rows.offset.clip(-100, 100)
-            gamma.largest_ratio = max(share(float((y * np.exp(-start)).max())))
+            gamma.largest_ratio = largest(float((y * np.exp(-start)).max()), data, holders)
             return gamma
         if self.family == "negative_binomial" and not self.alpha and is_vertical(data, parts):
             raise FedpdError("a vertical split cannot estimate the negative binomial's alpha. Give problem.alpha.")
-        return _for_counts(self.alpha or 0.0, largest_count(data, share, self.family.replace("_", " ")))
+        return _for_counts(self.alpha or 0.0, largest_count(data, holders, self.family.replace("_", " ")))
 
     def _settled(self, fit: Fit, form: Form, ledger: Ledger) -> tuple[Fit, Findings]:
         settled, found = super()._settled(fit, form, ledger)
@@ -157,12 +163,12 @@ class GeneralizedLinearModel(StatisticalModel):
         return super()._about(fit) | {"family": self.family} | shares
 
 
-def _holds_shares(data: Data, share: Share) -> bool:
+def _holds_shares(data: Data, holders: Transport) -> bool:
     """Whether the target is a share of successes, and not a class."""
     y = data.train.target
     within = y.dtype.kind == "f" and bool(((y >= 0) & (y <= 1)).all())
-    all_within, fractions = zip(*share([within, within and bool((y % 1).any())]), strict=True)
-    return all(all_within) and any(fractions)
+    outside, fractions = holders.any([not within, within and bool((y % 1).any())])
+    return fractions and not outside
 
 
 def _for_counts(alpha: float, largest: float) -> Loss:
@@ -203,14 +209,14 @@ class CoxRegression(StatisticalModel):
         note = f"{WARNING}each of the {len(parts):,} clients has its own baseline hazard, so the split changes the fit"
         return replace(data, notes=(*data.notes, *[note] * (len(parts) > 1))), parts
 
-    def _loss(self, data: Data, parts: Parts | None, share: Share) -> tuple[Loss, list[Any] | None]:
+    def _loss(self, data: Data, parts: Parts | None, holders: Transport) -> tuple[Loss, list[Any] | None]:
         rows = Observations.of(data.train)
         if is_vertical(data, parts) or (parts and sum(map(len, parts)) > len(rows)):
             raise FedpdError("problem=cox needs a split by rows, in which each row is at one client.")
         assert rows.event is not None
         if (times := encode(rows.target, None)).min() < 0:
             raise FedpdError("problem=cox needs times of 0 or more, and some are negative.")
-        if not any(share(bool(rows.event.any()))):
+        if not holders.any(rows.event.any()):
             raise FedpdError("no training row has an event, so there is nothing to fit.")
         sizes = [len(part) for part in parts] if parts else data.sizes or ()
         strata = np.repeat(np.arange(len(sizes)), sizes)

@@ -8,7 +8,8 @@ import numpy as np
 
 from fedpd.analysis.inference import Errors
 from fedpd.analysis.ledger import Ledger
-from fedpd.data.dataset import Data, Observations, Share, UserData, alone, data_warnings
+from fedpd.data.dataset import Data, Observations, UserData, data_warnings
+from fedpd.data.disclosure import check_weights
 from fedpd.data.labels import classes_of, encode
 from fedpd.data.partition import Parts, describe_split
 from fedpd.data.scaling import Scaler, fit_scaler
@@ -32,6 +33,7 @@ from fedpd.tasks.scores import scoring
 from fedpd.tasks.task import Findings, Task, fingerprint
 from fedpd.tasks.tuning import Folds, Penalties, require_tunable, tune
 from fedpd.tasks.weighting import ClassWeight, class_weighted
+from fedpd.transport.base import Transport
 
 HUGE_PENALTY = 1e12
 """It holds the weights at zero."""
@@ -71,7 +73,8 @@ class LinearModel(LinearObjective):
         if self.domain == "simplex" and self.radius:
             raise FedpdError("problem.domain=simplex cannot be combined with problem.radius. Leave one out.")
         fit = self._fit(setting, *self._dealt(setting))
-        vetted = vet_loss(fit.design.loss, self.loss_name, fit.train.target, fit.share)
+        check_weights(fit.data, len(fit.design.order), setting.transport)
+        vetted = vet_loss(fit.design.loss, self.loss_name, fit.train.target, fit.holders)
         vetted["warnings"] += data_warnings(fit.data)
         form = self.form(fit)
         require_tunable(self, fit, form, self.cv, self.penalties)
@@ -81,7 +84,7 @@ class LinearModel(LinearObjective):
             fit.design.export,
             fingerprint=self._fingerprint(fit, form),
             about=self._about(fit),
-            split=describe_split(fit.design.parts, fit.data, fit.share),
+            split=describe_split(fit.design.parts, fit.data, fit.holders),
             **vetted,
         )
         ready = self._completed(task, fit, form, Findings({}, {}))
@@ -90,20 +93,22 @@ class LinearModel(LinearObjective):
     # From the data to the design
 
     def _dealt(self, setting: Setting) -> tuple[Data, Parts | None]:
-        data = setting.load(self.default_data(), self.make_loss().target not in ("number", "count"))
+        loss = self.make_loss()
+        by_class = loss.target not in ("number", "count")
+        data = setting.load(self.default_data(), by_class, most_classes=None if type(loss) is Logistic else 2)
         return data, setting.split(data) if data.pooled else None
 
     def _fit(self, setting: Setting, data: Data, parts: Parts | None) -> Fit:
         """Settle the loss, the classes, the intercept and the scaling, and encode the rows by them."""
         transport, given = setting.transport, Observations.of(data.train)
-        share = transport.share if data.sizes else alone
-        loss, classes = self._loss(data, parts, share)
+        holders = setting.holders(data)
+        loss, classes = self._loss(data, parts, holders)
         _require_fitting_roles(given, loss)
         intercept = self.intercept or ("penalized" if is_vertical(data, parts) or not loss.smooth else "free")
-        local_scaler = self._scaler(data, intercept, share)
-        scaler = local_scaler.joined(transport.share) if data.widths else local_scaler
+        local_scaler = self._scaler(data, intercept, holders)
+        scaler = local_scaler.joined(transport) if data.widths else local_scaler
         train = design_rows(given, local_scaler, intercept, classes)
-        train = replace(train, weights=class_weighted(train, classes, self.class_weight, share))
+        train = replace(train, weights=class_weighted(train, classes, self.class_weight, holders))
         design = Design(
             loss,
             classes,
@@ -117,7 +122,7 @@ class LinearModel(LinearObjective):
             has_bias=intercept != "none" or not self.for_analysts,
         )
         if setting.dtype == "float32" and loss.target == "number":
-            design = replace(design, spread=max(share(float(train.target.std()))))
+            design = replace(design, spread=largest(float(train.target.std()), data, holders))
         if data.test is not None and isinstance(data, UserData) and data.test_by_party and data.widths:
             first = sum(data.widths[: transport.block(len(data.widths)).start])
             test = design_rows(data.test, local_scaler, "none", classes)
@@ -126,14 +131,14 @@ class LinearModel(LinearObjective):
             design = replace(design, test=design_rows(data.test, scaler, "none", classes))
         return Fit(setting, data, design, train)
 
-    def _scaler(self, data: Data, intercept: Intercept, share: Share) -> Scaler:
-        return fit_scaler(data.scale, data.train.features, share, Observations.of(data.train).weights)
+    def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
+        return fit_scaler(data.scale, data.train.features, holders, Observations.of(data.train).weights)
 
-    def _loss(self, data: Data, parts: Parts | None, share: Share) -> tuple[Loss, list[Any] | None]:
+    def _loss(self, data: Data, parts: Parts | None, holders: Transport) -> tuple[Loss, list[Any] | None]:
         loss = self.make_loss()
         if isinstance(loss, Poisson):
-            loss.largest_count = largest_count(data, share, "Poisson")
-        classes = classes_of(data, share, wanted=loss.target not in ("number", "count"))
+            loss.largest_count = largest_count(data, holders, "Poisson")
+        classes = classes_of(data, holders, wanted=loss.target not in ("number", "count"))
         if classes is None or len(classes) == 2:
             return loss, classes
         if type(loss) is not Logistic:
@@ -177,7 +182,7 @@ class LinearModel(LinearObjective):
         """The task with all that depends on the penalties, the loss or the columns."""
         design, data = fit.design, fit.data
         errors, reason = self._errors(fit, form)
-        rows = len(fit.train) if fit.vertical else sum(fit.share(len(fit.train)))
+        rows = fit.totals[0]
         analyst = Analyst(
             form.problem,
             design,
@@ -264,20 +269,26 @@ class LinearModel(LinearObjective):
         model |= {"offset": True} if fit.train.offset is not None else {}
         if isinstance(data, UserData) and data.encoding:  # to rank the columns by their effect
             scaler = (
-                design.scaler if data.scale == "standard" else fit_scaler("standard", data.train.features, fit.share)
+                design.scaler if data.scale == "standard" else fit_scaler("standard", data.train.features, fit.holders)
             )
             if data.widths and scaler is not design.scaler:
-                scaler = scaler.joined(fit.setting.transport.share)
+                scaler = scaler.joined(fit.setting.transport)
             model["deviations"] = np.asarray(scaler.spread).tolist()
         return data.about() | model
 
 
-def largest_count(data: Data, share: Share, model: str) -> float:
+def largest_count(data: Data, holders: Transport, model: str) -> float:
     """Of all clients. With an offset, the mean that the model starts from counts too."""
     counts, offset = encode(data.train.target, None), Observations.of(data.train).offset
     if counts.min() < 0:
         raise FedpdError(f"{model} regression needs targets of 0 or more, and one is {counts.min():g}.")
-    return max(share(float(max(counts.max(), 0 if offset is None else np.exp(min(offset.max(), LARGEST_LOG))))))
+    start = 0 if offset is None else np.exp(min(offset.max(), LARGEST_LOG))
+    return largest(float(max(counts.max(), start)), data, holders)
+
+
+def largest(own: float, data: Data, holders: Transport) -> float:
+    """The largest of a figure that each process has from its rows. That of sites' rows is rounded up."""
+    return holders.bound(own) if data.sizes else own
 
 
 def _require_fitting_roles(rows: Observations, loss: Loss) -> None:

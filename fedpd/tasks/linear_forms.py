@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fedpd.analysis.inference import Sample
-from fedpd.data.dataset import Data, Observations, Share, UserData, alone
+from fedpd.data.dataset import Data, Observations, UserData
 from fedpd.data.scaling import Scaler
 from fedpd.errors import FedpdError
 from fedpd.functions.couplings import LossCoupling
@@ -27,8 +27,10 @@ from fedpd.problems.consensus import Consensus
 from fedpd.problems.coupled import Coupled
 from fedpd.registry import Choice
 from fedpd.tasks.catalog import Setting
+from fedpd.tasks.dealing import clients_of
 from fedpd.tasks.design import Design, Intercept, is_vertical
 from fedpd.tasks.reference import Pooled, expressions
+from fedpd.transport.base import Transport
 
 COPIES = 16
 """About how many arrays the size of the clients' variables a run holds at once."""
@@ -45,8 +47,15 @@ class Fit:
     """The design matrix, the encoded target, and weights that include those of the classes."""
 
     @property
-    def share(self) -> Share:
-        return self.setting.transport.share if self.data.sizes else alone
+    def holders(self) -> Transport:
+        return self.setting.holders(self.data)
+
+    @cached_property
+    def totals(self) -> tuple[int, float]:
+        """The number of all clients' rows, and the sum of their weights."""
+        weights = self.train.weights
+        rows, mass = self.holders.add(len(self.train), len(self.train) if weights is None else weights.sum())
+        return int(rows), float(mass)
 
     @property
     def vertical(self) -> bool:
@@ -69,7 +78,7 @@ class Dealing:
         transport, parts = fit.setting.transport, fit.design.parts
         if parts is None:
             sizes = np.array(fit.data.sizes)
-            return cls(np.arange(len(fit.train)), sizes, range(len(sizes)), transport.total(len(sizes)))
+            return cls(np.arange(len(fit.train)), sizes, range(len(sizes)), clients_of(fit.data, transport))
         sizes = np.array([len(part) for part in parts])
         return cls(np.concatenate(parts), sizes, transport.block(len(parts)), len(parts))
 
@@ -131,7 +140,7 @@ class LinearObjective:
     def _row_weights(self, fit: Fit, dealing: Dealing) -> tuple[np.ndarray, float]:
         """c_j for each dealt row, and the c_j of a row of weight 1. A row that several clients hold counts once."""
         given = np.ones(len(fit.train)) if fit.train.weights is None else fit.train.weights
-        own, mass = given[dealing.rows], sum(fit.share(float(given.sum())))
+        own, mass = given[dealing.rows], fit.totals[1]
         if self.reduction == "client_mean":
             return own / np.bincount(dealing.owners, own)[dealing.owners], dealing.clients / mass
         divisor = mass if self.reduction == "mean" else 1.0
@@ -163,7 +172,7 @@ class LinearObjective:
             )
         problem = Consensus(oracle, g, dealing.clients, fit.setting.transport)
         if oracle.sizes is None:
-            problem.rows_each = sum(fit.share(len(train))) / dealing.clients
+            problem.rows_each = fit.totals[0] / dealing.clients
         pooled = Pooled(train.features, train.target, np.bincount(dealing.rows, weights), loss, self.l2, g)
         pooled = self._restricted(problem, replace(pooled, offset=train.offset), fit, dealing)
 
@@ -183,7 +192,7 @@ class LinearObjective:
             limits = [
                 self.constraints(first + k, design.scaler, features, problem.width) for k in range(len(dealing.sizes))
             ]
-        if not any(problem.transport.share(any(limits))):
+        if not fit.holders.any(any(limits)):
             return pooled
         if pooled.regularizer.opaque:
             raise FedpdError("problem.term cannot go with a problem that has constraints.")
@@ -220,7 +229,9 @@ class LinearObjective:
             pooled = replace(
                 pooled, limits=lambda x: [train.features @ x >= (0 if train.offset is None else -train.offset)]
             )
-        return Form(Coupled(ridge, g, blocks, coupling, widths, transport), pooled)
+        problem = Coupled(ridge, g, blocks, coupling, widths, transport)
+        problem._apart = not data.pooled
+        return Form(problem, pooled)
 
     def _require_separable(self, design: Design, columns: int) -> None:
         """Refuse what does not split into one term for each party's columns."""

@@ -43,15 +43,15 @@ def module_task(
     size = transport.total(len(modules))
     linear = [module for module in modules if type(module) is LinearClient]
     local_kinds = {(m._loss_label, m.l2, m.bias is not None, m.data.width) for m in linear}
-    kinds = {tuple(kind) for part in transport.share(list(local_kinds)) for kind in part}
-    all_linear = all(transport.share(len(linear) == len(modules)))
+    kinds = set(map(tuple, transport.gather("job", list(local_kinds), list[Any])))
+    all_linear = transport.all(len(linear) == len(modules))
     if all_linear and len(kinds) == 1:
         free = int(linear[0].bias is not None)
         g = with_term(replace(regularizer, free=free), term, linear[0].data.width + free, like)
         return _linear_task(linear, g, limits, like, transport)
     local = ModuleLosses(modules, like)
-    local.initial = transport.sum(local.initial * (transport.rank == 0))
-    local.ridge, local.smooth = min(transport.share(local.ridge)), all(transport.share(local.smooth))
+    local.initial = transport.broadcast(local.initial)
+    local.ridge, local.smooth = min(transport.tell("job", local.ridge, float)), transport.all(local.smooth)
     if all_linear:
         regularizer = replace(regularizer, free=int(linear[0].bias is not None))
     first = modules[0]
@@ -93,8 +93,8 @@ def _linear_task(
     target = np.concatenate([client.data.target for client in clients]).astype(float)
     weights, loss = np.repeat([client.row_weight for client in clients], sizes), copy.copy(first.loss)
     if isinstance(loss, Poisson):
-        loss.largest_count = max(transport.share(float(target.max())))
-    vetted = vet_loss(loss, first.loss_name, target, transport.share)
+        loss.largest_count = transport.bound(float(target.max()))
+    vetted = vet_loss(loss, first.loss_name, target, transport)
     problem = Consensus(
         LinearLosses(design, target, weights, sizes, loss, first.l2, free, like), regularizer, size, transport
     )
@@ -110,7 +110,7 @@ def _linear_task(
         export,
         fingerprint=_fingerprint(clients, problem),
         about={"kind": "linear", "loss": first.loss_name, "classes": classes, "width": first.data.width},
-        split={"sizes": [each for part in transport.share(sizes.tolist()) for each in part], "unit": "rows"},
+        split={"sizes": transport.report("sizes", sizes.tolist()), "unit": "rows"},
         **vetted,
     )
     task = with_review(task, None, None, bool(free), {})

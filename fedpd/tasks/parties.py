@@ -29,11 +29,12 @@ def party_task(
     """`h` is the limits (low, high) of Σ A_i x_i, or any function of that sum."""
     if not parties or not all(isinstance(party, Party) for party in parties):
         raise FedpdError("the parties must be a list of one or more fedpd.Party.")
-    facts = [[*party.matrix.shape, _digest(party)] for party in parties]
+    shapes, digests = [party.matrix.shape for party in parties], list(map(_digest, parties))
     if hosted_only:
+        digests = transport.report("digests", digests)
         transport.total(len(parties))
-        facts = [each for part in transport.share(facts) for each in part]
-    heights, widths, digests = zip(*facts, strict=True)
+        shapes = transport.gather("sizes", shapes, tuple[int, int])
+    heights, widths = zip(*shapes, strict=True)
     if len(set(heights)) > 1:
         raise FedpdError(f"every party's matrix needs the same number of rows, not {sorted(set(heights))}.")
     block, width = transport.block(len(widths)), max(widths)
@@ -44,13 +45,14 @@ def party_task(
     problem = Coupled(
         PartyLosses(hosted, width, like), PartyTerms(hosted, width, like), blocks, coupling, np.array(widths), transport
     )
+    problem._apart = hosted_only and transport.size > 1
     pooled = bounds and len(parties) == len(widths) and not any(party.loss or party.term for party in parties)
     return Task(
         problem,
         export=lambda model: {"x": model.cpu().clone()},
         reference=(lambda: _optimum(parties, *bounds)[0]) if pooled and bounds else None,
         solution=(lambda: _optimum(parties, *bounds)[1]) if pooled and bounds else None,
-        fingerprint=digest(digests, *(bounds or ())),
+        fingerprint=digest(tuple(digests), *(bounds or ())),
         about={"widths": widths},
         split={"sizes": widths, "unit": "variables"},
     )

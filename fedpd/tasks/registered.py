@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from fedpd.data.dataset import Dataset, UserData, data_warnings
+from fedpd.data.disclosure import check_weights
 from fedpd.data.labels import encode
 from fedpd.errors import FedpdError
 from fedpd.hashing import digest
@@ -70,7 +71,9 @@ class Job:
             target: `number`; `sign` for two classes, as −1 and +1; or `class` for any, as the integers 0, 1, 2, …
         """
         target = checked("the target of job.data", target, Target)
-        self._dealt = dealt = deal(self._setting, default, target != "number")
+        self._dealt = dealt = deal(
+            self._setting, default, target != "number", most_classes=2 if target == "sign" else None
+        )
         self.classes, self._promised = dealt.classes, dealt.clients
         if target == "sign" and len(dealt.classes or ()) != 2:
             raise FedpdError(f"this problem needs two classes, not {len(dealt.classes or ())}.")
@@ -111,6 +114,7 @@ def _vetted(name: str, task: Any, job: Job, options: Mapping[str, Any]) -> Task:
     if problem.size != (job._promised or problem.size):
         raise FedpdError(f"problem={name} made {problem.size} clients, not {job.clients}. It must follow job.hosted.")
     if dealt:
+        check_weights(dealt.data, problem.width, setting.transport)
         scaled = dealt.data.scale != "none"
         notes = (*dealt.data.notes, *[f"the model is for columns after data.scale={dealt.data.scale}"] * scaled)
         return replace(

@@ -7,7 +7,6 @@ import numpy as np
 from torch import Tensor
 
 from fedpd.certificates.separation import describe_escape
-from fedpd.data.dataset import Share
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import to_numpy
 from fedpd.functions.loss_checks import Traits, examine, is_built_in, require_value_by_row
@@ -20,17 +19,18 @@ from fedpd.problems.consensus import Consensus
 from fedpd.problems.pool import Pool
 from fedpd.tasks.reference import Pooled
 from fedpd.tasks.task import Task
+from fedpd.transport.base import Transport
 
 HEAVY = 0.1
 """A penalty is heavy if the loss could fall, without it, by this share of what the model has gained over a constant."""
 STRETCHES = (0, 1, 1.5, 2, 4, 64, 1e3, 1e5, 1e7)
 
 
-def vet_loss(loss: Loss, name: str, target: np.ndarray, share: Share) -> dict[str, Any]:
+def vet_loss(loss: Loss, name: str, target: np.ndarray, holders: Transport) -> dict[str, Any]:
     """The `warnings` and the `doubt` of a task with this loss. One without any curvature is marked as not smooth."""
     if loss.outputs == 1 and not is_built_in(loss):
         require_value_by_row(loss, name)
-    traits = Traits(*map(any, zip(*share(astuple(examine(loss, target))), strict=True)))
+    traits = Traits(*holders.any(astuple(examine(loss, target))))
     if traits.needs_signs:
         raise FedpdError(
             f"the {name} loss depends on y·z alone, so it needs labels of −1 and +1, and these are not. "

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.data.dataset import Data, Observations, UserData, gather
+from fedpd.data.dataset import Data, Observations, UserData
 from fedpd.errors import FedpdError
 from fedpd.functions.whitening import EPS
 from fedpd.hashing import digest
 from fedpd.tasks.task import joint_digest
-from fedpd.transport.base import Transport
+from fedpd.transport.base import Transport, rounded_up
 
 BINS = 4096
 REFINEMENTS = 3
@@ -33,7 +33,7 @@ def scoring(
     if not isinstance(data, UserData) or not data.test_sizes:
         stamp = digest(test.target)
         return {"scores": lambda model: score(predict(model), test, Transport()), "test_fingerprint": stamp}
-    if not sum(transport.share(len(test))):
+    if not transport.any(len(test)):
         raise FedpdError("no site has a row to test on, since every site and class needs one for training.")
     hosted, ends = transport.block(len(data.sites)), np.cumsum([0, *data.test_sizes]).tolist()
     sites = [
@@ -48,7 +48,7 @@ def scoring(
             for name, own in sites
             if own.stop > own.start
         ]
-        return gather(transport.share, local)
+        return transport.report("scores", local)
 
     return {
         "scores": lambda model: score(predict(model), rows, transport),
@@ -70,25 +70,19 @@ def score(
     """
     w = np.ones(len(target)) if weights is None else weights
     if classes is None:
-        rows, total, error = _sum(
-            transport, [w.sum(), np.sum(w * target), np.sum(w * (predictions[:, 0] - target) ** 2)]
-        )
-        (variation,) = _sum(transport, [np.sum(w * (target - total / rows) ** 2)])
+        rows, total, error = transport.add(w.sum(), np.sum(w * target), np.sum(w * (predictions[:, 0] - target) ** 2))
+        (variation,) = transport.add(np.sum(w * (target - total / rows) ** 2))
         varies = variation > rows * (4 * EPS * total / rows) ** 2
         return {"mse": float(error / rows)} | ({"r2": float(1 - error / variation)} if varies else {})
     codes = (target > 0 if classes == 2 else target).astype(int)
     right = (predictions[:, 0] > 0 if classes == 2 else predictions.argmax(axis=1)) == codes
-    counts, hits = _sum(transport, [np.bincount(codes, w, classes), np.bincount(codes, w * right, classes)])
+    counts, hits = transport.add(np.bincount(codes, w, classes), np.bincount(codes, w * right, classes))
     recalls = hits[counts > 0] / counts[counts > 0]
     scores = {"accuracy": float(hits.sum() / counts.sum()), "balanced_accuracy": float(recalls.mean())}
     if classes == 2 and counts.all():
         negatives, positives = _histograms(predictions[:, 0], codes, w, transport)
         scores["auc"] = float(positives @ (np.cumsum(negatives) - negatives / 2) / counts.prod())
     return scores
-
-
-def _sum(transport: Transport, values: Any) -> np.ndarray:
-    return transport.sum(torch.as_tensor(np.array(values, dtype=float))).numpy()
 
 
 def _histograms(z: np.ndarray, codes: np.ndarray, weights: np.ndarray, transport: Transport) -> np.ndarray:
@@ -99,12 +93,12 @@ def _histograms(z: np.ndarray, codes: np.ndarray, weights: np.ndarray, transport
 
     def counted(edges: np.ndarray) -> np.ndarray:
         bins = np.searchsorted(edges, z, "right") - 1
-        return _sum(transport, [np.bincount(bins, weights * (codes == code), len(edges)) for code in (0, 1)])
+        return transport.add([np.bincount(bins, weights * (codes == code), len(edges)) for code in (0, 1)])[0]
 
     if transport.size == 1:
         return counted(np.unique(z))
     z = np.arcsinh(np.nan_to_num(z))
-    low, high = transport.max(torch.tensor([-z.min(initial=np.inf), z.max(initial=-np.inf)])).tolist()
+    low, high = transport.max(torch.tensor(rounded_up([-z.min(initial=np.inf), z.max(initial=-np.inf)]))).tolist()
     counts = counted(edges := np.array([-low, high]))
     for _ in range(REFINEMENTS):
         mixed = np.flatnonzero(counts[:, :-1].all(axis=0))

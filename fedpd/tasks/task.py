@@ -82,8 +82,8 @@ class Task:
 
 
 def joint_digest(digests: list[str], transport: Transport) -> str:
-    """Of one digest for each hosted client. It is the same for any number of processes."""
-    return digest([each for part in transport.share(digests) for each in part])
+    """Of one digest for each hosted client. Any number of ranks gives the same. An organisation's is its own."""
+    return digest(transport.report("digests", digests))
 
 
 def fingerprint(data: Data, transport: Transport, more: list[str], classes: list[Any] | None) -> str:
@@ -100,7 +100,7 @@ def fingerprint(data: Data, transport: Transport, more: list[str], classes: list
         ends = np.cumsum([0, *data.widths[hosted.start : hosted.stop]])
         pieces = [Dataset(train.features[:, start:end], train.target) for start, end in pairwise(ends)]
     else:
-        pieces = [train] * (transport.rank == 0)
+        pieces = [train] * transport.writes
     extras = Observations.of(train).extras.values()
     digests = [digest(piece.features, piece.target, piece.columns, piece.groups, *extras) for piece in pieces]
     return digest(joint_digest(digests, transport), joint_digest(more, transport))

@@ -5,18 +5,19 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from fedpd.data.dataset import Observations, Share
+from fedpd.data.dataset import Observations
 from fedpd.data.reading import listed
 from fedpd.data.spellings import few, match
 from fedpd.errors import FedpdError
 from fedpd.options import Bound, Positive, checked
+from fedpd.transport.base import Transport
 
 ByClass = Annotated[Any, Bound("a mapping from classes to weights", lambda value: isinstance(value, Mapping))]
 ClassWeight = Literal["balanced"] | ByClass | None
 
 
 def class_weighted(
-    rows: Observations, classes: list[Any] | None, given: ClassWeight, share: Share
+    rows: Observations, classes: list[Any] | None, given: ClassWeight, holders: Transport
 ) -> np.ndarray | None:
     """The weights of rows with an encoded target. `balanced` gives each class an equal part of their sum."""
     if given is None:
@@ -25,7 +26,7 @@ def class_weighted(
         raise FedpdError("problem.class_weight is for classes, and this problem predicts a number. Leave it out.")
     codes, weights = rows.target.clip(min=0).astype(int), np.ones(len(rows)) if rows.weights is None else rows.weights
     if given == "balanced":
-        masses = np.sum(share(np.bincount(codes, weights, len(classes)).tolist()), axis=0)
+        (masses,) = holders.add(np.bincount(codes, weights, len(classes)))
         return weights * (masses.mean() / masses)[codes]
     factors, texts = np.ones(len(classes)), listed(classes)
     for label, factor in given.items():

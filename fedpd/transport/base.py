@@ -1,64 +1,181 @@
-"""How processes reach each other. This one is the simulator's: a single process that hosts every client."""
+"""The one door for all that leaves a process. This transport is the simulator's: one process hosts every client."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from fedpd.errors import FedpdError
+from fedpd.transport.policy import Policy
+from fedpd.transport.statements import Kind, Report
+
+BOUND_BITS = 5
+"""The significant bits of a bound, which is so at most a sixteenth too large."""
+
+
+class PeerFailure(FedpdError):
+    """Another process refused, failed, died or fell silent."""
 
 
 class Transport:
+    """There are five ways out: `sum`, `max`, `broadcast`, `swap` and `post`. All other calls are made of those.
+
+    Every process makes the same calls in the same order.
+    """
+
     rank: int = 0
     size: int = 1
+    lead: int = 0
+    """The rank whose word counts where rounding could make them differ."""
+    sites: tuple[str, ...] = ()
+    """Between organisations, each rank's name."""
+    policy: Policy | None = None
+    """Set if anything leaves this process."""
+    masked_only: bool = False
+    """Whether the site was promised that its numbers leave only in masked sums."""
+    stage: str = "set-up"
+    """What the run is doing, for a site's log."""
+
+    @property
+    def federated(self) -> bool:
+        """Whether the ranks are organisations. Each then keeps its state, notes and run folder to itself."""
+        return bool(self.sites)
+
+    @property
+    def writes(self) -> bool:
+        """Whether this process has a run folder, if the run has any."""
+        return self.rank == 0 or self.federated
+
+    def who(self, rank: int) -> str:
+        return f"site {self.sites[rank]}" if self.sites else f"rank {rank}"
 
     def block(self, clients: int, rank: int | None = None) -> range:
         """The clients that a rank hosts; by default this one."""
         rank = self.rank if rank is None else rank
         return range(clients * rank // self.size, clients * (rank + 1) // self.size)
 
-    def total(self, hosted: int) -> int:
-        """The number of clients, from the number that each rank brings."""
-        counts = self.share(hosted)
-        wanted = [len(self.block(sum(counts), rank)) for rank in range(self.size)]
-        if counts != wanted or not all(counts):
-            raise FedpdError(f"every rank needs a client, and the ranks must host {wanted} of them, not {counts}.")
-        return sum(counts)
-
-    def require_equal(self, settings: dict[str, Any]) -> None:
-        first, *others = self.share(settings)
-        for rank, other in enumerate(others, 1):
-            for key in first:
-                if other.get(key) != first[key]:
-                    raise FedpdError(
-                        f"rank 0 has {key}={first[key]} but rank {rank} has {other.get(key)}. Make them equal."
-                    )
+    # The ways out
 
     def sum(self, part: Tensor) -> Tensor:
         """The sum of every rank's tensor."""
         return part
 
     def max(self, part: Tensor) -> Tensor:
+        """Not for values from the rows, since it is exact. Those go by `bound`."""
         return part
 
-    def share(self, value: Any) -> list[Any]:
-        """Every rank's value, in order. Values travel as JSON."""
-        return [value]
+    def broadcast(self, whole: Tensor) -> Tensor:
+        """The lead's tensor, which all have computed from what they share."""
+        return whole
 
     def swap(self, sends: dict[int, Tensor], receives: dict[int, Tensor]) -> None:
         """Send tensors to some ranks, and fill others with what those ranks send."""
 
+    def post(self, kind: Kind | Report, value: Any, form: Any) -> Callable[[], list[Any]]:
+        """Send a statement as JSON, which must have the type `form`. The result gives every rank's, in order.
+
+        Until it is called, other calls can travel at the same time.
+        """
+        return lambda: [value]
+
+    # Sums
+
+    def add(self, *parts: ArrayLike) -> list[np.ndarray]:
+        """The sum of each part over all ranks, in one message."""
+        return in_one_message(self.sum, parts)
+
+    def any(self, flags: ArrayLike) -> Any:
+        """For a flag, or for each of several, whether any rank raises it."""
+        return (self.add(flags)[0] > 0).tolist()
+
+    def all(self, flag: bool) -> bool:
+        return not self.any(not flag)
+
+    def bound(self, value: float) -> float:
+        """An upper bound on every rank's value."""
+        return float(self.max(torch.tensor(rounded_up(value), dtype=torch.float64)))
+
+    # Statements
+
+    def tell(self, kind: Kind, value: Any, form: Any) -> list[Any]:
+        """Every rank's value, in order."""
+        return self.post(kind, value, form)()
+
+    def gather(self, kind: Kind, items: Sequence[Any], form: Any) -> list[Any]:
+        """Every rank's items, one after the other. `form` is that of one."""
+        return [item for part in self.tell(kind, list(items), list[form]) for item in part]
+
+    def report(self, kind: Report, items: Sequence[Any]) -> list[Any]:
+        """`gather`, for the run's folder. A site that has its own sends nothing, and gets only its own items."""
+        parts = [items] if self.federated else self.post(kind, list(items), list[Any])()
+        return [item for part in parts for item in part]
+
+    def share(self, value: Any) -> list[Any]:
+        """Every rank's value, in order. It is for plugins."""
+        return self.tell("plugin", value, Any)
+
+    def total(self, hosted: int) -> int:
+        """The number of clients, from the number that each rank brings."""
+        counts = self.tell("job", hosted, int)
+        wanted = [len(self.block(sum(counts), rank)) for rank in range(self.size)]
+        if counts != wanted or not all(counts):
+            raise FedpdError(f"every rank needs a client, and the ranks must host {wanted} of them, not {counts}.")
+        return sum(counts)
+
+    def require_equal(self, settings: dict[str, Any]) -> None:
+        first, *others = self.tell("job", settings, dict[str, Any])
+        for rank, other in enumerate(others, 1):
+            for key in first | other:
+                if other.get(key) != first.get(key):
+                    raise FedpdError(
+                        f"{self.who(0)} has {key}={first.get(key)} but {self.who(rank)} has {other.get(key)}. "
+                        "Make them equal."
+                    )
+
+    def from_first(self, compute: Callable[[], Any]) -> Any:
+        """What `compute` gives where the run's folder is, however long it takes."""
+        return compute()
+
     def gather_rows(self, rows: Tensor, clients: int) -> Tensor:
-        """From the hosted clients' rows: on rank 0 those of all clients. The other ranks keep their own."""
+        """For the run's folder, from the hosted clients' rows: on rank 0 those of all. Other ranks keep their own."""
+        if self.size == 1 or self.federated:
+            return rows
         if self.rank:
             self.swap({0: rows}, {})
-        if self.rank or self.size == 1:
             return rows
         parts = {r: rows.new_empty(len(self.block(clients, r)), *rows.shape[1:]) for r in range(1, self.size)}
         self.swap({}, parts)
         return torch.cat([rows, *parts.values()])
 
-    def from_first(self, compute: Callable[[], Any]) -> Any:
-        """What `compute` gives on rank 0, however long it takes."""
-        return compute()
+    # The site's policy
+
+    def breach(self, finding: str, key: str) -> None:
+        """The data go against a key of the `policy`. A site refuses, and a rank of a cluster warns."""
+
+    def unmasked(self, what: str) -> None:
+        """Call it before sending what shows one site's own numbers."""
+        if self.masked_only:
+            raise FedpdError(
+                f"{what} would show a site's own numbers, though the job was announced to send only masked sums. "
+                "An algorithm that does so must not declare `only_sums`."
+            )
+
+
+ALONE = Transport()
+"""For what one process holds whole."""
+
+
+def in_one_message(reduce: Callable[[Tensor], Tensor], parts: Sequence[ArrayLike]) -> list[np.ndarray]:
+    arrays = [np.asarray(part, dtype=float) for part in parts]
+    whole = reduce(torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))).numpy()
+    pieces = np.split(whole, np.cumsum([array.size for array in arrays])[:-1])
+    return [piece.reshape(array.shape) for piece, array in zip(pieces, arrays, strict=True)]
+
+
+def rounded_up(values: ArrayLike) -> np.ndarray:
+    """To BOUND_BITS. The exact largest of some rows would be one row's own value."""
+    mantissa, exponent = np.frexp(np.asarray(values, dtype=float))
+    return np.ldexp(np.ceil(mantissa * 2**BOUND_BITS), exponent - BOUND_BITS)

@@ -18,8 +18,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from fedpd.errors import FedpdError
-from fedpd.transport.base import Transport
+from fedpd.errors import FedpdError, printable
+from fedpd.transport.base import PeerFailure, Transport
+from fedpd.transport.policy import Policy
+from fedpd.transport.statements import Kind, Report
 
 TIMEOUT_SECONDS = 60.0
 """By default, how long a rank waits for another."""
@@ -28,15 +30,12 @@ ROLL_CALL_SECONDS = 4.0
 INLINE_BYTES = 504
 
 
-class PeerFailure(FedpdError):
-    """Another rank failed, died or fell silent."""
-
-
 class GlooTransport(Transport):
     """Tensors on any device travel through host memory."""
 
     def __init__(self, store: dist.Store, rank: int, size: int, timeout: float) -> None:
         self.rank, self.size, self._timeout = rank, size, timeout
+        self.policy, self._breached = Policy(), set[str]()
         self._store = dist.PrefixStore(self._meet(store), store)
         with _batch_scheduling():
             self._group: Any = dist.ProcessGroupGloo(self._store, rank, size, timedelta(seconds=timeout))
@@ -84,18 +83,23 @@ class GlooTransport(Transport):
     def max(self, part: Tensor) -> Tensor:
         return self._reduce(part, dist.ReduceOp.MAX)
 
+    def broadcast(self, whole: Tensor) -> Tensor:
+        sent = whole.detach().to("cpu", copy=True).contiguous()
+        self._wait(lambda group: [group.broadcast(sent, 0)])
+        return sent.to(whole.device)
+
     def _gather(self, content: bytes, length: int) -> list[bytes]:
         local = torch.frombuffer(bytearray(content.ljust(length)), dtype=torch.uint8)
         parts = [torch.empty_like(local) for _ in range(self.size)]
         self._wait(lambda group: [group.allgather([parts], [local])])
         return [part.numpy().tobytes() for part in parts]
 
-    def share(self, value: Any) -> list[Any]:
+    def post(self, kind: Kind | Report, value: Any, form: Any) -> Callable[[], list[Any]]:
         text = json.dumps(value).encode()
         heads = self._gather(len(text).to_bytes(8) + text[:INLINE_BYTES], 8 + INLINE_BYTES)
         longest = max(int.from_bytes(head[:8]) for head in heads)
         texts = self._gather(text, longest) if longest > INLINE_BYTES else [head[8:] for head in heads]
-        return [json.loads(text) for text in texts]
+        return lambda: [json.loads(text) for text in texts]
 
     def swap(self, sends: dict[int, Tensor], receives: dict[int, Tensor]) -> None:
         outgoing = {rank: part.cpu().contiguous() for rank, part in sends.items() if part.numel()}
@@ -113,9 +117,16 @@ class GlooTransport(Transport):
     def from_first(self, compute: Callable[[], Any]) -> Any:
         with ThreadPoolExecutor(1) as pool:  # rank 0 keeps answering, so that a long job is not taken for silence
             future = pool.submit(compute if self.rank == 0 else lambda: None)
-            while not self.share(bool(wait([future], min(1.0, self._timeout / 4)).done))[0]:
+            while not self.tell("job", bool(wait([future], min(1.0, self._timeout / 4)).done), bool)[0]:
                 pass
-            return self.share(future.result())[0]
+            return self.tell("job", future.result(), Any)[0]
+
+    def breach(self, finding: str, key: str) -> None:
+        """One warning for each key, on this rank's own terminal."""
+        if key not in self._breached:
+            self._breached.add(key)
+            limit = f"`fedpd join` would refuse this (policy.{key}={getattr(self.policy, key)})"
+            print(printable(f"warning: {finding}. {limit}.\n"), end="", file=sys.stderr)
 
     def _roll_call(self) -> PeerFailure:
         """Find who is missing. gloo's own error names an address, perhaps of a rank that only gave up first."""
@@ -146,10 +157,10 @@ class GlooTransport(Transport):
         )
 
     def announce_failure(self, error: BaseException) -> None:
-        """Leave word for the others, who will find the links closed."""
-        text = str(error) if isinstance(error, FedpdError) else f"{type(error).__name__}: {error}"
+        """Leave word for the others, who will find the links closed. The error's text may quote a cell, so it stays."""
+        how = "refused its input" if isinstance(error, FedpdError) else "failed"
         with contextlib.suppress(RuntimeError):
-            self._store.set("failed", f"rank {self.rank}: {text}")
+            self._store.set("failed", f"rank {self.rank} {how}. Its own terminal shows why.")
 
     def close(self) -> None:
         self._group = None
@@ -183,7 +194,7 @@ def joined(store: dist.Store, rank: int, size: int, timeout: float = TIMEOUT_SEC
         raise PeerFailure(f"rank {rank} cannot reach the others: {cause}. Check GLOO_SOCKET_IFNAME.") from None
     try:
         yield transport
-        transport.share(None)  # no one leaves while another still writes or reads
+        transport.tell("job", None, Any)  # no one leaves while another still writes or reads
     except BaseException as error:
         if not isinstance(error, PeerFailure):
             transport.announce_failure(error)

@@ -96,7 +96,8 @@ class Id2a(Algorithm[Coupled, Id2aState]):
 
     def init(self, problem: Coupled, network: Network) -> Id2aState:
         spectrum = self.spectrum(network)
-        case, known = recognise(problem, network, spectrum, self.rho, typical=self.inner == "scaled")
+        by_case = self.schedule == "strongly_convex" or self.accuracy == "theorem" or not self.inner_restart
+        case, known = recognise(problem, network, spectrum, self.rho, self.inner == "scaled", by_case)
         known = replace(known, mu_dual=self.mu_dual or known.mu_dual)
         if not (known.rho or known.mu_dual):
             raise Misfit("algorithm.rho=0 needs a smooth h, or g = 0 and every A_i of full row rank. Leave rho unset.")

@@ -15,11 +15,14 @@ RANK_UP_TO = 500
 
 
 def recognise(
-    problem: Coupled, network: Network, spectrum: Spectrum, rho: float | None, typical: bool
+    problem: Coupled, network: Network, spectrum: Spectrum, rho: float | None, typical: bool, by_case: bool
 ) -> tuple[int, Constants]:
     """The case (0 for none of the three), and the constants for a ρ.
 
     By default ρ is ρ* of Remark 12; or with `typical`, the same for the mean of ‖A_i‖²/μ_i in place of the largest.
+
+    Case 3 is told by Σ A_i A_iᵀ, which shows a party's column if it has only one. By Remark 14 the usual iterates do
+    not depend on it. So parties with data of their own send it only if the options go `by_case`.
     """
     coupling, size, reaches = problem.coupling, network.size, problem.squared_norms / problem.strong_convexity
     mu_h, l_h = coupling.conjugate_convexity / size, coupling.conjugate_smoothness / size
@@ -39,7 +42,7 @@ def recognise(
         rounding = 10 * problem.rows * torch.finfo(problem.dtype).eps
         if -less_least[0] > rounding * squared_norm:
             case, mu_dual, least = 2, -less_least[1], math.sqrt(-less_least[0])
-        elif rho:
+        elif rho and (by_case or not problem._apart):
             both = torch.stack([grams, problem.row_grams(unit_columns=True)], 1)
             raw, even = torch.linalg.eigvalsh(network.sum(both.flatten(1)).view_as(both[0])).tolist()
             tie = rho * l_f * spectrum.low / 2  # a lower bound on the least eigenvalue of AAᵀ + ρ L_f C follows

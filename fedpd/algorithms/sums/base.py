@@ -20,6 +20,8 @@ State = TypeVar("State")
 class OnSums(Algorithm[Consensus, State]):
     """The state has the model `x` in float64, and an empty tensor `like` of the run's type."""
 
+    only_sums = True
+
     def pool(self, problem: Consensus, network: Network) -> Pool:
         return network.keep("pool", lambda: Pool(problem.losses.total, problem.regularizer, network, problem))
 

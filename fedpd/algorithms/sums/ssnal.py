@@ -60,7 +60,7 @@ class Ssnal(OnSums[SsnalState]):
         require_room(problem, "Use algorithm=amt_pdhg or mt_pdhg.")
         (x, like), pool, sizes = self.start(problem, network), self.pool(problem, network), problem.losses.sizes
         assert isinstance(pool.total, LinearTotal) and sizes is not None
-        most = int(max(problem.transport.share(int(sizes.max()))))
+        most = max(problem.transport.tell("sizes", int(sizes.max()), int))
         require_memory(4 * len(sizes) * most, "the multipliers of these unequal clients", "Use algorithm=amt_pdhg.")
         pool.count("value")
         mass, value = pool.sums(pool.total.weights.sum(), pool.total.value(x))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from fedpd.data.dataset import Dataset
+from fedpd.data.disclosure import Quoting
 from fedpd.data.readers.arff import looks_like_arff, parse_arff
 from fedpd.data.readers.delimited import parse_delimited
 from fedpd.data.readers.libsvm import looks_like_libsvm, parse_libsvm
@@ -62,9 +63,6 @@ def _parse_text(content: bytes, path: Path, reading: ReadOptions, expected: Expe
         return table
     word = None if reading.encoding else re.search(r"[^\x00-\x7f]\w{0,20}", text)
     before = re.search(r"\w*$", text[max(0, word.start() - 20) : word.start()]) if word else None
-    notes = (
-        [f"{path.name}: not UTF-8, so read as {encoding}, which gives {before[0] + word[0]!r} (data.encoding)"]
-        if word and before
-        else []
-    )
+    note = f"{path.name}: not UTF-8, so read as {encoding}"
+    notes = [Quoting(f"{note}, which gives {before[0] + word[0]!r} (data.encoding)", note)] if word and before else []
     return replace(table, dialect=replace(table.dialect, encoding=encoding), notes=(*table.notes, *notes))

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from fedpd.data.dataset import Dataset, IndexBase, Share, alone
+from fedpd.data.dataset import Dataset, IndexBase
 from fedpd.errors import FedpdError
 from fedpd.limits import MAX_FEATURES
+from fedpd.transport.base import ALONE, Transport
 
 _ENTRY = re.compile(r"^[^\S\n]*[-+.\d][^\s,;]*[^\S\n]+(qid:\d+[^\S\n]+)?-?\d+:", re.MULTILINE)
 
@@ -40,12 +41,15 @@ def parse_libsvm(text: str, path: Path) -> Dataset:
 
 
 def align(
-    files: list[Dataset], base: IndexBase | None = None, share: Share = alone, least_width: int = 0
+    files: list[Dataset], base: IndexBase | None = None, transport: Transport = ALONE, least_width: int = 0
 ) -> tuple[list[Dataset], int]:
     """Give files that belong together one index base and one width: 0 if any of them uses index 0, or else 1."""
     matrices = [sp.csr_array(file.features) for file in files]
-    found = share([any(bool((m.indices == 0).any()) for m in matrices), max(m.shape[1] for m in matrices)])
+    own = any(bool((m.indices == 0).any()) for m in matrices), int(max(m.shape[1] for m in matrices))
+    found = transport.tell("columns", own, tuple[bool, int])
     zero, end = any(zero for zero, _ in found), max(end for _, end in found)
+    if end > MAX_FEATURES + 1:
+        raise FedpdError(f"another site's features are over the limit of {MAX_FEATURES:,}.")
     if zero and base == 1:
         raise FedpdError("the features are counted from 1, but a file uses the index 0. Set data.index_base=0.")
     first = (0 if zero else 1) if base is None else base

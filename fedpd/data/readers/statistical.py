@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.columns import Column
+from fedpd.data.disclosure import Quoting
 from fedpd.data.readers.dataframe import cell_text, column_of, from_frame
 from fedpd.data.reading import ReadOptions
 from fedpd.data.spellings import few
@@ -76,7 +77,8 @@ def _labelled(series: Any, labels: dict[Any, str], notes: list[str]) -> Column:
     plain, used = column_of(series), [code for code in series.dropna().unique() if code != ""]
     if not used or not all(code in labels for code in used):
         if some := [f"{cell_text(code)} = {labels[code]}" for code in used if code in labels]:
-            notes.append(f"{series.name}: only some values have labels ({few(some, 4)}), so they stay as they are")
+            note = f"{series.name}: only some values have labels"
+            notes.append(Quoting(f"{note} ({few(some, 4)}), so they stay as they are", note))
         return plain
     texts = [str(labels[code]).strip() for code in used]
     names = {

@@ -8,16 +8,20 @@ from typing import Any
 
 from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request, datasets
-from fedpd.data.dataset import Data, Dataset, UserData, alone, gather, stacked
+from fedpd.data.dataset import Data, Dataset, UserData, stacked
+from fedpd.data.disclosure import check_dataset, check_rows, named
 from fedpd.data.first_release import as_first_read
+from fedpd.data.labels import refuse_non_classes
 from fedpd.data.paths import CLIENT, is_glob
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.libsvm import align
 from fedpd.data.reading import ROLES, Expected, ReadOptions
+from fedpd.data.screening import screen
 from fedpd.data.sites import Sites, find_sites
 from fedpd.data.tables import Table
 from fedpd.data.vertical import by_columns
 from fedpd.errors import FedpdError
+from fedpd.transport.base import ALONE
 
 
 def _with_reading_options(source: Callable[..., Data]) -> Callable[..., Data]:
@@ -34,8 +38,8 @@ def file(request: Request, **options: Any) -> Data:
         raise FedpdError("data=file needs data.path=YOUR_FILE.")
     if not isinstance(reading.path, str) or not isinstance(reading.test_path, str | None) or is_glob(reading.path):
         raise FedpdError("data=file reads one file, and no file has this name. For a glob or a list, use data=sites.")
-    data = _load([reading.path], [reading.test_path], reading, request)
-    return pooled(data, request)
+    request = replace(request, transport=ALONE)
+    return pooled(_assembled(*_read([reading.path], [reading.test_path], reading, request), reading, request), request)
 
 
 @datasets.register("sites")
@@ -48,7 +52,11 @@ def sites(request: Request, **options: Any) -> Data:
     if not request.vertical and (request.rows or reading.impute == "median"):
         raise FedpdError("data.rows and data.impute=median need the rows in one place, not at sites.")
     found = find_sites(reading.path, reading.test_path, request)
-    data = _load(found.hosted, found.tests, reading, request, found)
+    files, tests = _read(found.hosted, found.tests, reading, request)
+    found = found.agreed(request.transport)
+    data = _assembled(files, tests, reading, request, found)
+    for name, rows in zip(found.hosted, data.test_sizes, strict=False):
+        check_rows(name, rows, request.transport, testing=True)
     if not (found.tests_apart or request.test_share):
         data = replace(data, test=data.test or None, test_sizes=())
     return replace(data, sites=found.names, notes=(*found.notes, *data.notes))
@@ -61,17 +69,14 @@ def pooled(data: UserData, request: Request) -> UserData:
     return replace(data, test=data.test or None, sizes=None, test_sizes=())
 
 
-def _load(
-    names: Sequence[str],
-    test_names: Sequence[str | None],
-    reading: ReadOptions,
-    request: Request,
-    at: Sites | None = None,
-) -> UserData:
+def _read(
+    names: Sequence[str], test_names: Sequence[str | None], reading: ReadOptions, request: Request
+) -> tuple[list[Any], list[Any]]:
+    """The files and test files: all tables, or all LIBSVM rows. Nothing is sent until they have been checked."""
     if reading.test_path and request.test_share:
         raise FedpdError("give either data.test_path or data.test_share.")
     known = [str(name) for name in (reading.target, reading.id or (request.vertical and "id")) if name]
-    expected, share = Expected(known, first_rules=request.first_rules), request.share if at else alone
+    expected, transport = Expected(known, first_rules=request.first_rules), request.transport
 
     def read(name: str, expected: Expected) -> Any:
         found = read_file(Path(name).expanduser(), reading, expected)
@@ -82,18 +87,33 @@ def _load(
         read(name, replace(expected, dialect=like.dialect) if isinstance(like, Table) else expected) if name else None
         for name, like in zip(test_names, files, strict=True)
     ]
-    kinds = [
-        [isinstance(each, Table), name] for each, name in zip(files + tests, (*names, *test_names), strict=True) if name
-    ]
-    if len(examples := dict(gather(share, kinds))) > 1:
+    screen([each for each in files if isinstance(each, Table)], request)
+    for name, rows in zip(names, files, strict=True):
+        if transport.policy and not isinstance(rows, Table):
+            _screen_sparse(name, rows, request)
+    pairs = zip(files + tests, (*names, *test_names), strict=True)
+    kinds = [(isinstance(each, Table), named(name, transport)) for each, name in pairs if name]
+    if len(examples := dict(transport.gather("columns", kinds, tuple[bool, str]))) > 1:
         raise FedpdError(f"{examples[True]} is a table and {examples[False]} a LIBSVM file. Use one format.")
+    return files, tests
+
+
+def _screen_sparse(name: str, rows: Dataset, request: Request) -> None:
+    classes = request.classes and not (request.shares and ((rows.target >= 0) & (rows.target <= 1)).all())
+    if classes:
+        refuse_non_classes(rows.target, request.most_classes)
+    check_dataset(name, rows, classes, request.transport)
+
+
+def _assembled(
+    files: list[Any], tests: list[Any], reading: ReadOptions, request: Request, at: Sites | None = None
+) -> UserData:
+    tabular = isinstance(files[0], Table)
     if request.vertical and at:
-        if False in examples:
+        if not tabular:
             raise FedpdError("the parties' rows are matched by an id column, which LIBSVM files lack. Use tables.")
         return by_columns(files, tests, request, at.tests_apart)
-    if True in examples:
-        return by_rows(files, tests, request, at)
-    return _sparse(files, tests, reading, request, at)
+    return by_rows(files, tests, request, at) if tabular else _sparse(files, tests, reading, request, at)
 
 
 def _sparse(
@@ -101,11 +121,13 @@ def _sparse(
 ) -> UserData:
     for key in (key for key in (*ROLES, "features", "reference", "site_effects") if getattr(reading, key)):
         raise FedpdError(f"data.{key} needs a table with named columns, and a LIBSVM file has none.")
-    aligned, base = align([*files, *filter(None, tests)], reading.index_base, request.share if at else alone)
+    aligned, base = align([*files, *filter(None, tests)], reading.index_base, request.transport)
     given, parts, held_out = iter(aligned[len(files) :]), [], []
     for place, (whole, test) in enumerate(zip(aligned, tests, strict=False)):
         train, held = request.divide(whole.target, at.first + place if at else None)
         parts.append(whole if len(train) == len(whole) else whole.take(train))
+        if at and held is not None and request.transport.policy:
+            _screen_sparse(at.hosted[place], parts[-1], request)
         held_out.append(next(given) if test else whole.take(slice(0) if held is None else held))
     sizes, test_sizes = (tuple(map(len, each)) for each in (parts, held_out))
     return UserData(

@@ -11,7 +11,9 @@ import numpy as np
 import torch
 
 from fedpd.data.catalog import Request, datasets
-from fedpd.data.dataset import WARNING, Data, Dataset, Share, UserData, alone, gather, name_key, stacked
+from fedpd.data.dataset import WARNING, Data, Dataset, UserData, name_key, stacked
+from fedpd.data.disclosure import Quoting, all_notes, check_dataset, check_rows
+from fedpd.data.labels import refuse_non_classes, require_few_labels
 from fedpd.data.paths import names_several
 from fedpd.data.readers.image import entries, files_under, is_image, read_image, shape_of
 from fedpd.data.reading import Paths
@@ -21,6 +23,7 @@ from fedpd.errors import FedpdError
 from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.options import Count
+from fedpd.transport.base import ALONE, Transport
 
 Augment = Literal["flip", "crop"]
 
@@ -82,11 +85,11 @@ def images(
         raise FedpdError("give either data.test_path or data.test_share.")
     if augment and not request.as_needed:
         raise FedpdError("data.augment needs problem=neural.")
-    at = find_sites(path, test_path, request) if names_several(path) else None
+    at = find_sites(path, test_path, request) if names_several(path) or request.transport.federated else None
     if (at and request.rows) or (not at and names_several(test_path)):
         raise FedpdError("data.rows needs one folder for all clients, and several test folders need one for each.")
     files: list[Path] = []
-    notes, parts, held_out, share = list(at.notes if at else ()), [], [], request.share if at else alone
+    notes, parts, held_out, transport = list(at.notes if at else ()), [], [], request.transport if at else ALONE
     for place, (name, test) in enumerate(zip(at.hosted, at.tests, strict=True) if at else [(path, test_path)]):
         whole = _listed(Path(str(name)).expanduser(), files, notes)
         train, held = request.divide(whole.target, at.first + place if at else None)
@@ -96,10 +99,14 @@ def images(
             if test
             else whole.take(slice(0) if held is None else held)
         )
-    _require_one_spelling([*parts, *held_out], share)
-    shape = _shape([files[int(k)] for part in parts for k in part.features[:, 0]], size, share, notes)
-    notes = list(dict.fromkeys(gather(share, notes)))
-    data = ImageData(stacked(parts), stacked(held_out) or None, "none", shape=shape, notes=tuple(notes))
+        if transport.policy:
+            refuse_non_classes(parts[-1].target, request.most_classes)
+            check_dataset(str(name), parts[-1], True, transport)
+            check_rows(str(test or name), len(held_out[-1]), transport, testing=True)
+    at = at and at.agreed(transport)
+    _require_one_spelling(parts, held_out, transport)
+    shape = _shape([files[int(k)] for part in parts for k in part.features[:, 0]], size, transport, notes)
+    data = ImageData(stacked(parts), stacked(held_out) or None, "none", shape=shape, notes=all_notes(notes, transport))
     if at:
         digests = tuple(digest(part.features[:, 1], part.target, shape) for part in parts)
         data = replace(data, sizes=tuple(map(len, parts)), sites=at.names, digests=digests)
@@ -136,7 +143,8 @@ def _listed(folder: Path, files: list[Path], notes: list[str]) -> Dataset:
     others = [file for inside in by_class.values() for file in inside if not is_image(file)]
     others += [each for each in entries(folder) if not each.is_dir() and is_image(each)]
     if others:
-        notes.append(f"{WARNING}passed over, as no image or in no class: {few([str(each) for each in others])}")
+        note = f"{WARNING}passed over, as no image or in no class:"
+        notes.append(Quoting(f"{note} {few([str(each) for each in others])}", f"{note} {len(others):,} in {folder}"))
     found.sort(key=lambda entry: entry[0])
     lengths = [file.stat().st_size if file.exists() else 0 for _, _, file in found]
     features = np.column_stack([len(files) + np.arange(len(found)), lengths]).astype(float)
@@ -144,19 +152,27 @@ def _listed(folder: Path, files: list[Path], notes: list[str]) -> Dataset:
     return Dataset(features, np.array([label for _, label, _ in found]))
 
 
-def _require_one_spelling(parts: list[Dataset], share: Share) -> None:
+def _require_one_spelling(parts: list[Dataset], tests: list[Dataset], transport: Transport) -> None:
+    """Only the classes of the training images are sent."""
+    if transport.size > 1:
+        require_few_labels(stacked(parts).target, transport)
     spelt: dict[str, str] = {}
-    for name in gather(share, sorted({label for part in parts for label in part.target.tolist()})):
+    trained, tested = (sorted({label for part in each for label in part.target.tolist()}) for each in (parts, tests))
+    for name in (*transport.gather("labels", trained, str), *tested):
         if spelt.setdefault(name_key(name), name) != name:
             raise FedpdError(f"there are class folders {spelt[name_key(name)]!r} and {name!r}. Name them alike.")
 
 
-def _shape(files: list[Path], size: int | Sequence[int] | None, share: Share, notes: list[str]) -> tuple[int, int, int]:
+def _shape(
+    files: list[Path], size: int | Sequence[int] | None, transport: Transport, notes: list[str]
+) -> tuple[int, int, int]:
     """Images of one size keep it. Others become squares as large as the largest."""
     own = {shape_of(file) for file in files}
     sizes = {each[1:] for each in own}
     summary = [max(each[0] for each in own), max(map(min, sizes)), sorted(sizes)[:2]]
-    channels, sides, seen = zip(*share(summary), strict=True)
+    channels, sides, seen = zip(
+        *transport.tell("columns", summary, tuple[int, int, list[tuple[int, int]]]), strict=True
+    )
     sizes = {tuple(each) for part in seen for each in part}
     if size is None and len(sizes) == 1 and max(only := sizes.pop()) <= LARGEST_SIDE:
         return max(channels), *only

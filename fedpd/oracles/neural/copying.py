@@ -93,9 +93,9 @@ def _equal(now: Tensor, before: Tensor) -> bool:
 
 
 def take_from_first(model: nn.Module, transport: Transport) -> None:
-    """Every rank starts from rank 0's weights and buffers."""
+    """Every rank starts from the lead's weights and buffers."""
     state = {name: each for name, each in model.state_dict(keep_vars=True).items() if isinstance(each, Tensor)}
     transport.require_equal({"the model's numbers of entries": [each.numel() for each in state.values()]})
     for tensor in state.values() if transport.size > 1 else ():
         numbers = tensor.data if tensor.is_floating_point() else tensor.data.long()
-        tensor.data = transport.sum(torch.zeros_like(numbers) if transport.rank else numbers.clone()).to(tensor.dtype)
+        tensor.data = transport.broadcast(numbers).to(tensor.dtype)

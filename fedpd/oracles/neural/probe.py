@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -65,7 +66,7 @@ def probe(
         )
     take_from_first(module, transport)
     model.norms = Norms(module, like)
-    model.arrange(list(dict.fromkeys(name for part in transport.share(carried) for name in part)), personal)
+    model.arrange(list(dict.fromkeys(transport.gather("job", carried, str))), personal)
     start = model.shared.vector(like), model.personal.vector(like)
 
     with own_randomness(like.device) as seed, torch.enable_grad():
@@ -81,9 +82,11 @@ def probe(
     per_row = max(1, numbers // TRIAL_ROWS)
     at_once = min(max(FEWEST_ROWS, max(SCORING_NUMBERS, 2 * model.shared.width) // per_row), MOST_ROWS)
     cost = per_row + sum(p.numel() for p in module.parameters())
-    mean, classifier, loss.adds, loss.classes_last, at_once, cost, signature = transport.share(
-        [mean, found.classifier, found.adds, loss.classes_last, at_once, cost, float(elsewhere.loss)]
-    )[0]
+    findings = [mean, found.classifier, found.adds, loss.classes_last, at_once, cost]
+    mean, classifier, loss.adds, loss.classes_last, at_once, cost = transport.tell("job", findings, list[Any])[
+        transport.lead
+    ]
+    signature = transport.report("scores", [float(elsewhere.loss)] * transport.writes)[0]
     loss.mean, loss.classifier = (key and tuple(key) for key in (mean, classifier))
     with own_randomness(like.device):
         model.load(*start, model.norms.first)

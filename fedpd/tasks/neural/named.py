@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from fedpd.data.dataset import Dataset, UserData, data_warnings
+from fedpd.data.disclosure import check_weights
 from fedpd.data.examples import Examples, as_examples
 from fedpd.data.labels import encode
 from fedpd.data.sources.image_folders import ImageData, Images
@@ -45,9 +46,8 @@ class Neural:
         setting, name = replace(setting, dtype=setting.dtype or "float32"), split_choice(self.loss)[0]
         criterion, target = criterion_for(self.loss)
         by_class, like, transport = target in ("sign", "class"), setting.like, setting.transport
-        dealt = deal(
-            setting, DEFAULT_DATA[target] if isinstance(criterion, MeanLoss) else "digits", by_class, as_needed=True
-        )
+        default = DEFAULT_DATA[target] if isinstance(criterion, MeanLoss) else "digits"
+        dealt = deal(setting, default, by_class, as_needed=True, most_classes=2 if target == "sign" else None)
         data, classes = dealt.data, dealt.classes
         shape = data.shape or (data.train.width,)
         if target == "sign" and len(classes or ()) != 2:
@@ -86,6 +86,7 @@ class Neural:
         task = neural_task(model, criterion, clients, how, transport)
         problem = task.problem
         assert isinstance(problem, Consensus)
+        check_weights(data, problem.width, transport)
         about = {"kind": "neural", "model": self.model, "hidden": self.hidden, "dropout": self.dropout, "shape": shape}
         own = [criterion.label] if isinstance(criterion, MeanLoss) else []
         return replace(

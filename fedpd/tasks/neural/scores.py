@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.data.dataset import gather
 from fedpd.data.examples import Examples
 from fedpd.oracles.neural.criterion import Judged, blaming
 from fedpd.oracles.neural.losses import NeuralLosses
@@ -38,14 +37,15 @@ class Scorer:
         common: Examples | None,
         own: Sequence[Examples | None] | None,
         metrics: OwnMetrics,
-        labels: list[Counter[int]],
+        labels: set[int],
+        mixes: list[Counter[int]],
         transport: Transport,
         spread: bool,
     ) -> None:
-        """`labels` are all clients' counts of their training labels, if any. `spread` is that of `Training`."""
-        self._with_spread = spread
+        """`labels` are those of all clients, and `mixes` each one's counts. `spread` is that of `Training`."""
+        self._with_spread = spread and not transport.federated
         self._losses, self._common, self._own, self._metrics, self._transport = losses, common, own, metrics, transport
-        self._accuracy, self._labels = Accuracy(losses.loss, set().union(*labels)), labels
+        self._accuracy, self._labels = Accuracy(losses.loss, labels), mixes
         self._mixes: np.ndarray | None = None
         self.by_client: list[dict[str, Any]] = []
         """Each client's scores on its own test set, as last measured."""
@@ -56,24 +56,35 @@ class Scorer:
         losses.model.load(model, None, losses.statistics[0])
         if common and losses.model.personal_names:
             each = self._of_clients([common] * losses.clients)
-            weights = gather(self._transport.share, losses.mass[:, 0].tolist())
-            means = [_means(sums) for _, _, sums in each]
-            scores = {name: float(np.average([m[name] for m in means], weights=weights)) for name in _shared(means)}
-            scores |= _spread(means)
+            means = zip((_means(sums) for _, _, sums in each), losses.mass[:, 0].tolist(), strict=True)
+            scores = self._pooled([{name: [mass * m[name], mass] for name in m} for m, mass in means])
+            scores |= _spread(self._reported(each)) if not self._transport.federated else {}
         elif common:
-            tally = self._tally(common, by_class=bool(self._labels) and self._own is None)
+            tally = self._tally(common, by_class=bool(self._labels) and not self._transport.federated)
             scores = _means(tally.sums) | (self._by_mix(tally) if "accuracy" in tally.sums else {})
         if self._own is not None:
             each = self._of_clients(self._own)
-            self.by_client = [{"site": name, "rows": rows} | _means(sums) for name, rows, sums in each]
-            parts = [sums for _, _, sums in each]
-            pooled = _means({name: np.sum([sums[name] for sums in parts], 0).tolist() for name in _shared(parts)})
+            self.by_client, pooled = self._reported(each), self._pooled([sums for _, _, sums in each])
             scores |= {f"client_{name}" if common else name: value for name, value in pooled.items()}
             scores |= _spread(self.by_client if self._with_spread else [])
         return scores
 
+    def _pooled(self, parts: list[Sums]) -> dict[str, float]:
+        """The means over all ranks' clients, of the scores that each has."""
+        named = self._transport.gather("job", [_shared(parts)] if parts else [], list[str])
+        names = _shared([dict.fromkeys(each) for each in named])
+        (totals,) = self._transport.add(
+            np.reshape([[sums[name] for name in names] for sums in parts], (len(parts), len(names), 2)).sum(0)
+        )
+        return _means(dict(zip(names, totals.tolist(), strict=True)))
+
+    def _reported(self, each: list[tuple[str, int, Sums]]) -> list[dict[str, Any]]:
+        return self._transport.report(
+            "scores", [{"site": name, "rows": rows} | _means(sums) for name, rows, sums in each]
+        )
+
     def _of_clients(self, tests: Sequence[Examples | None]) -> list[tuple[str, int, Sums]]:
-        """For all ranks' clients that have a test set, each with its own model."""
+        """For the hosted clients that have a test set, each with its own model."""
         found = []
         for client, examples in enumerate(tests):
             if examples:
@@ -81,7 +92,7 @@ class Scorer:
                 found.append(
                     (examples.origin.removeprefix("the test set of "), len(examples), self._tally(examples).sums)
                 )
-        return gather(self._transport.share, found)
+        return found
 
     def _tally(self, examples: Examples, by_class: bool = False) -> Tally:
         losses, tally = self._losses, Tally({"loss": [0.0, 0.0], "accuracy": [0.0, 0.0]})

@@ -10,7 +10,6 @@ import numpy as np
 from torch import nn
 from torch.nn.modules.dropout import _DropoutNd
 
-from fedpd.data.dataset import gather
 from fedpd.data.examples import Examples
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable, Regularizer
@@ -55,20 +54,17 @@ def neural_task(
     _require_tests(how, len(clients), transport)
     probed = probe(model, criterion, clients[0], how.personal, transport)
     working, (surveys, tests) = probed.loss.model, _surveys(probed, clients, how, transport.block(size).start)
-    shared = [
-        (len(each), found.weight, list((found.labels or {}).items()))
-        for each, found in zip(clients, surveys, strict=True)
-    ]
-    sizes, weights, counts = zip(*gather(transport.share, shared), strict=True)
+    own = [(len(each), float(found.weight)) for each, found in zip(clients, surveys, strict=True)]
+    sizes, weights = zip(*transport.gather("sizes", own, tuple[int, float]), strict=True)
     mass = np.array([found.weight for found in surveys]) / np.mean(weights)
     uneven = not np.allclose(np.divide(weights, sizes), weights[0] / sizes[0])
     losses = NeuralLosses(probed, clients, mass, how.l2, all(found.even for found in surveys))
-    labels = [Counter(dict(each)) for each in counts] if all(counts) else []
-    losses.classes = max((max(each) + 1 for each in labels), default=0)
+    labels, mixes = _labels(surveys, how, transport)
+    losses.classes = max(labels, default=-1) + 1
     g = with_term(Regularizer(free=losses.carried), how.term, losses.width, losses.like)
     g = replace(g, times=size) if isinstance(g, GivenTerm) else Regularizer()  # the objective is divided by this
     problem = NeuralProblem(losses, g, size, transport)
-    scorer = Scorer(losses, how.test, how.client_tests, metrics, labels, transport, how.spread)
+    scorer = Scorer(losses, how.test, how.client_tests, metrics, labels, mixes, transport, how.spread)
     constants = [each for name, each in named_state(working.module).items() if name not in working.changing]
     stored = {id(each) for each in working.module.state_dict(keep_vars=True).values()}
     made_of: dict[str, str | list[float]] = {
@@ -94,6 +90,17 @@ def neural_task(
     )
 
 
+def _labels(surveys: list[Survey], how: Training, transport: Transport) -> tuple[set[int], list[Counter[int]]]:
+    """The labels of all clients, if each example has one; and each client's counts, if a common test set needs them."""
+    counts = [found.labels or Counter() for found in surveys]
+    lacking, wanted = transport.any([not all(counts), bool(how.test) and how.client_tests is None])
+    if lacking:
+        return set(), []
+    labels = set(transport.gather("labels", sorted(set().union(*counts)), int))
+    mixes = transport.report("sizes", [list(each.items()) for each in counts]) if wanted else []
+    return labels, [Counter(dict(each)) for each in mixes]
+
+
 def with_names(fingerprint: str, names: list[str]) -> str:
     """A run without a registered loss or a term keeps the fingerprint that stored runs hold."""
     return digest(fingerprint, names) if names else fingerprint
@@ -103,10 +110,10 @@ def _require_tests(how: Training, hosted: int, transport: Transport) -> None:
     own = how.client_tests
     if own is not None and len(own) != hosted:
         raise FedpdError(f"client_tests needs a test set, or None, for each of the {hosted} clients, not {len(own)}.")
-    if how.personal and len(set(transport.share(bool(how.test)))) > 1:
+    if how.personal and len(set(transport.tell("job", bool(how.test), bool))) > 1:
         raise FedpdError("with personal layers, every rank needs the common test set. Or give each client its own.")
     transport.require_equal({"client_tests": own is not None, "personal": sorted(map(repr, how.personal))})
-    if own is not None and not any(transport.share(any(own))):
+    if own is not None and not transport.any(any(own)):
         raise FedpdError("no site has a row to test on, since every site and class needs one for training.")
     if how.metrics and not how.test and own is None:
         raise FedpdError("metrics are scores on test examples. Pass test= or client_tests= too.")

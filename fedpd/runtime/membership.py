@@ -1,0 +1,126 @@
+"""One organisation's part in a run: check, meet the others, run, and meet again after every break."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+from fedpd.errors import FedpdError
+from fedpd.runtime.exposure import OWN_DATA, exposures
+from fedpd.runtime.job import Config, build_task, require_agreement, run_agreed
+from fedpd.runtime.result import Result
+from fedpd.runtime.site_folder import SiteFolder
+from fedpd.transport.base import PeerFailure
+from fedpd.transport.policy import Policy
+from fedpd.transport.secure.guest import Guest
+from fedpd.transport.secure.host import Host
+from fedpd.transport.secure.keys import Identity
+from fedpd.transport.secure.link import LinkLost, Notify
+from fedpd.transport.secure.log import SentLog
+from fedpd.transport.secure.transport import Carrier, Site, Terms, session
+
+AFTERMATH_SECONDS = 30.0
+"""How long a site that has its result waits for others that may lack theirs. They may all have left."""
+
+
+class _Passed(BaseException):
+    pass
+
+
+class _Rehearsal(Site):
+    """Ends a job where it would first send anything."""
+
+    def sum(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise _Passed
+
+    max = broadcast = swap = post = sum
+
+
+@dataclass(frozen=True)
+class Membership:
+    config: Config
+    identity: Identity
+    policy: Policy
+    address: str
+    hosting: bool
+    proxy: str | None
+    notify: Notify
+
+    @property
+    def folder(self) -> SiteFolder:
+        return SiteFolder(Path(self.config["out"]).expanduser())
+
+    def take_part(self) -> Result | None:
+        """None if the folder holds the result already."""
+        config, folder, roster = self.config, self.folder, self.identity.roster
+        if config["workers"] != 1:
+            raise FedpdError("a site is one process. Leave workers unset.")
+        if config["data"]["name"] == "file":
+            raise FedpdError("data=file deals one file to all clients. For this site's own file, use data=sites.")
+        with folder.claimed(config, self.identity.member.name, roster.names):
+            if folder.has_result(config) and folder.closed:
+                return None
+            exposed = exposures(config, len(roster.names))
+            terms = Terms(self.identity, config["timeout"], self.policy, not exposed, SentLog(folder.sent_file))
+            refusal = self._refusal(terms, exposed)
+            carrier = self._carrier()
+            try:
+                result = self._refuse(carrier, terms, refusal) if refusal else self._sessions(carrier, terms)
+            except BaseException as error:
+                carrier.close(linger=isinstance(error, Exception))
+                raise
+            carrier.close(linger=True)
+            return result
+
+    def _carrier(self) -> Carrier:
+        given = self.address, self.identity, self.config["timeout"], self.notify
+        if not self.hosting:
+            return Guest(*given, self.proxy)
+        host = Host(*given)
+        self.notify(f"listening on {self.address}")
+        return host
+
+    def _refusal(self, terms: Terms, exposed: list[str]) -> FedpdError | None:
+        """What this site can tell by itself, before it is linked to anyone."""
+        if exposed and self.policy.unmasked == "refuse":
+            return FedpdError(f"policy.unmasked=refuse forbids this job: {'; '.join(exposed)}.")
+        for text in exposed:
+            self.notify(f"warning: not masked: {text}. policy.unmasked=refuse forbids such a job")
+        try:
+            with suppress(_Passed):
+                if self.config["data"]["name"] in OWN_DATA:
+                    build_task(self.config, _Rehearsal(terms))
+        except FedpdError as error:
+            return error
+        return None
+
+    def _refuse(self, carrier: Carrier, terms: Terms, refusal: FedpdError) -> NoReturn:
+        """The others would wait in vain, so they are told that this site stops. Its user need not wait to learn why."""
+        self.notify(f"this site refuses: {refusal}")
+        self.notify("it will tell the others, who then stop. To mend it while they wait, press Ctrl-C")
+        with suppress(FedpdError, LinkLost), session(carrier, terms):
+            raise refusal
+        raise refusal
+
+    def _sessions(self, carrier: Carrier, terms: Terms) -> Result | None:
+        folder, roster, result = self.folder, self.identity.roster, None
+        while True:
+            finished, met = folder.has_result(self.config), False
+            try:
+                with session(carrier, terms, AFTERMATH_SECONDS if finished else terms.timeout) as transport:
+                    met = True
+                    require_agreement(self.config, transport)
+                    saved = folder.rewind(transport)
+                    folder.note(transport, roster.fingerprint, closed=False)
+                    self.notify(
+                        f"all {transport.size} sites are here" + (f". Going on from round {saved:,}" if saved else "")
+                    )
+                    result = run_agreed(self.config, transport, resume=saved is not None)
+                folder.note(transport, roster.fingerprint, closed=True)
+                return result
+            except LinkLost as loss:
+                self.notify(f"{loss}. The run goes on when it is back")
+            except PeerFailure:
+                if met or not finished:
+                    raise
+                return result

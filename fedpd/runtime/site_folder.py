@@ -1,0 +1,92 @@
+"""A site's own run folder: what it notes of the federation, and the checkpoint that all sites have."""
+
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from fedpd.errors import FedpdError
+from fedpd.runtime.checkpoint import Checkpoint
+from fedpd.runtime.folder import LOCK_SECONDS, RunFolder
+from fedpd.runtime.job import Config, changed_keys
+from fedpd.runtime.result import FORMAT, strict_json
+from fedpd.storage import write_text
+from fedpd.transport.base import Transport
+
+
+class SiteFolder(RunFolder):
+    @contextmanager
+    def claimed(self, config: Config, site: str, sites: tuple[str, ...]) -> Iterator[None]:
+        """For as long as the site runs. The folder must be free, or hold this site's part of this very job."""
+        if not (self.site_file.exists() and self.config_file.exists()):
+            self.require_free()
+        with ExitStack() as stack:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(FileLock(self.path / ".site.lock", timeout=LOCK_SECONDS / 5))
+            except Timeout:
+                raise FedpdError(f"{self.path} is in use by a site that is still running.") from None
+            except OSError as error:
+                raise FedpdError(f"cannot write to {self.path}: {error.strerror}. Choose another out=.") from None
+            if self.config_file.exists():
+                self._require_own(config, site, sites)
+            yield
+
+    def _require_own(self, config: Config, site: str, sites: tuple[str, ...]) -> None:
+        """Files may have moved. Their content is compared later."""
+        noted = self._noted()
+        if (noted.get("site"), noted.get("sites")) != (site, list(sites)):
+            raise FedpdError(f"{self.path} holds the run of another site or roster. Choose another out=.")
+        if keys := [key for key in changed_keys(self, config) if not key.endswith("path")]:
+            raise FedpdError(f"{self.path} holds a run with another {keys[0]}. Undo that, or choose another out=.")
+
+    def _noted(self) -> dict[str, Any]:
+        return self._read(self.site_file, json.loads)
+
+    def note(self, transport: Transport, roster: str, closed: bool) -> None:
+        """`closed` says that every site has its result."""
+        names = {
+            "site": transport.sites[transport.rank],
+            "sites": transport.sites,
+            "host": transport.sites[transport.lead],
+        }
+        try:
+            write_text(self.site_file, strict_json({"format": FORMAT} | names | {"roster": roster, "closed": closed}))
+        except OSError as error:
+            raise FedpdError(f"cannot write to {self.path}: {error.strerror}.") from None
+
+    def has_result(self, config: Config) -> bool:
+        """Of this job, with its limits."""
+        stored = self.read_config() if self.result_file.exists() else None
+        return stored is not None and all(stored.get(key) == config[key] for key in ("rounds", "tol"))
+
+    @property
+    def closed(self) -> bool:
+        return bool(self._noted().get("closed"))
+
+    def rewind(self, transport: Transport) -> int | None:
+        """Go back to the last round that every site has saved, and return it. If the run had hardly begun, clear it.
+
+        All sites take part in a sum between any two saves. So none is more than one save ahead of another.
+        """
+        last, earlier = map(Checkpoint.round_in, (self.checkpoint_file, self.earlier_file))
+        saved = transport.tell("checkpoints", [each for each in (last, earlier) if each is not None], list[int])
+        common, furthest = set(saved[0]).intersection(*saved), max(max(each, default=0) for each in saved)
+        if not common and furthest:
+            behind, ahead = (pick(range(len(saved)), key=lambda r: max(saved[r], default=-1)) for pick in (min, max))
+            raise FedpdError(
+                f"{transport.who(ahead)} has saved round {furthest:,}, and {transport.who(behind)} has no checkpoint "
+                "that matches. Give it the out= that it had, or start anew with a new out= at every site."
+            )
+        try:
+            if not common:
+                stale = self.checkpoint_file, self.earlier_file, self.metrics_file, self.layout_file
+                for file in (*self.results, *stale, *self.path.glob("events.out.*"), self.config_file):
+                    file.unlink(missing_ok=True)
+            elif max(common) != last:
+                self.earlier_file.replace(self.checkpoint_file)
+        except OSError as error:
+            raise FedpdError(f"cannot write to {self.path}: {error.strerror}.") from None
+        return max(common, default=None)

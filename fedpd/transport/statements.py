@@ -1,0 +1,49 @@
+"""What a process may say of itself, beside sums and a method's vectors. docs/privacy.md lists the same kinds."""
+
+import json
+import types
+from typing import Any, Literal, Union, get_args, get_origin
+
+Kind = Literal["job", "files", "columns", "labels", "sizes", "calls", "ids", "targets", "checkpoints", "plugin"]
+"""Statements that the job needs. Every process gets each one's.
+
+job: settings, shapes and decisions, which follow from the command and the code
+files: the names and sizes of a machine's files, so that ranks can divide them; never between organisations
+columns: the names, types and units of the columns in use
+labels: the names of categories and classes
+sizes: numbers of rows
+calls: how often each oracle was called
+ids: in a vertical split, hashes of the rows' ids
+targets: in a vertical split, the target, weight and offset of each matched row
+checkpoints: the rounds that a site has saved
+plugin: whatever a plugin passes to `share`
+"""
+Report = Literal["notes", "digests", "sizes", "scores"]
+"""Statements that only the run's folder needs. A site that has a folder of its own keeps them."""
+
+MAX_BYTES = 2**25
+"""Of one statement between organisations."""
+
+
+def decode(text: bytes, form: Any) -> Any:
+    """A statement from its JSON. Raises ValueError unless it has the `form`, a type such as `list[tuple[str, int]]`."""
+    try:
+        value = json.loads(text)
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+    if not conforms(value, form):
+        raise ValueError(f"it is no {form}")
+    return value
+
+
+def conforms(value: Any, form: Any) -> bool:
+    origin, parts = get_origin(form), get_args(form)
+    if origin in (Union, types.UnionType):
+        return any(conforms(value, part) for part in parts)
+    if origin is list:
+        return isinstance(value, list) and all(conforms(each, parts[0]) for each in value)
+    if origin is tuple:
+        return isinstance(value, list) and len(value) == len(parts) and all(map(conforms, value, parts))
+    if origin is dict:
+        return isinstance(value, dict) and all(conforms(each, parts[1]) for each in value.values())
+    return form is Any or type(value) is form or (form is float and type(value) is int)
