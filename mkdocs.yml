@@ -28,6 +28,8 @@ nav:
       - compression.md
       - reports.md
       - machines.md
+      - federation.md
+      - privacy.md
   - Extending it:
       - plugins.md
       - extending.md

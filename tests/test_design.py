@@ -16,6 +16,7 @@ from fedpd.algorithms.base import algorithms
 
 def test_heavy_libraries_wait_until_they_are_used():
     heavy = {"sklearn", "cvxpy", "numba", "pandas", "matplotlib", "networkx", "tensorboard", "torchvision"}
+    heavy |= {"grpc", "cryptography"}
     program = "import sys, fedpd; assert 'hydra' not in sys.modules\n"
     program += "from fedpd.cli.main import main; main(['list']); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)

@@ -9,12 +9,14 @@ from fedpd.analysis.ledger import rows_of
 from fedpd.certificates.duality import find_optimum
 from fedpd.errors import FedpdError
 from fedpd.functions.families import NegativeBinomial
-from fedpd.problems.pool import Pool
+from fedpd.functions.newton import PROOF_DAMPING
+from fedpd.problems.pool import Pool, matrix_fits
 
 LEAST_EXCESS = 1e-3
 """An α that adds less than this share to the variance of the counts is sought only if the likelihood rises from 0."""
 STRIDE = np.log(5)
 LARGEST = 1e8
+FULL_STEPS = 8
 
 
 class Point(NamedTuple):
@@ -28,25 +30,46 @@ class Point(NamedTuple):
 
 
 class Profile:
-    """A point costs a fit, from the weights of the last one, and one more sum."""
+    """A point costs a fit, from the weights of the last one. Those are near, so a few messages usually do."""
 
     def __init__(self, pool: Pool, x: np.ndarray) -> None:
         self._pool, self._x, self._known = pool, x, dict[float, Point]()
 
     def __call__(self, log_alpha: float) -> Point:
-        from scipy.special import digamma, gammaln, xlogy
-
         if log_alpha not in self._known:
-            pool, size = self._pool, np.exp(-log_alpha)
-            total = rows_of(pool).with_loss(NegativeBinomial(1 / size))
-            self._x, objective = _fitted(pool.over(total), self._x)
-            y, mean = total.target, np.exp(total.predictions(self._x))
-            in_size = digamma(y + size) - digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
-            normalizer = gammaln(y + size) - gammaln(size) - y * np.log(size)
-            least = (y + size) * np.log1p(y / size) - xlogy(y, y)
-            rest, slope, floor = pool.up(*map(total.mean, (normalizer, in_size, least)))
+            size = np.exp(-log_alpha)
+            pool = self._pool.over(rows_of(self._pool).with_loss(NegativeBinomial(1 / size)))
+            if (found := self._by_full_steps(pool, size)) is None:
+                self._x, objective = _fitted(pool, self._x)
+                found = objective, *map(float, pool.up(*_profile_sums(pool, self._x, size)))
+            objective, rest, slope, floor = found
             self._known[log_alpha] = Point(*pool.down(np.array([rest - objective, -size * slope, rest - floor])))
         return self._known[log_alpha]
+
+    def _by_full_steps(self, pool: Pool, size: float) -> tuple[float, ...] | None:
+        """Newton steps of one message each, which also holds the profile's sums. None if they do not settle."""
+        x, expected = self._x, np.inf
+        for _ in range(FULL_STEPS * matrix_fits(len(x))):
+            gradient, hessian, sums = pool.derivatives(x, pool.total.hessian(x), *_profile_sums(pool, x, size))
+            direction = pool.direction(hessian, gradient, x, PROOF_DAMPING)
+            if not direction.decrease < expected:  # also if it is NaN
+                break
+            if direction.settled:
+                self._x = x
+                return gradient.value + pool.penalty(x), *sums
+            x, expected = pool.moved(x, direction.vector), direction.decrease
+        return None
+
+
+def _profile_sums(pool: Pool, x: np.ndarray, size: float) -> list[float]:
+    """For the size 1/α: the likelihood's terms without x, its slope in the size, and the loss of a perfect fit."""
+    from scipy.special import digamma, gammaln, xlogy
+
+    total = rows_of(pool)
+    y, mean = total.target, np.exp(total.predictions(x))
+    normalizer = gammaln(y + size) - gammaln(size) - y * np.log(size)
+    in_size = digamma(y + size) - digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
+    return list(map(total.mean, (normalizer, in_size, (y + size) * np.log1p(y / size) - xlogy(y, y))))
 
 
 def _fitted(pool: Pool, x: np.ndarray) -> tuple[np.ndarray, float]:

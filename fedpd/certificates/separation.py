@@ -1,6 +1,7 @@
 """Problems without a finite optimum, as when a column separates the classes."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -25,21 +26,23 @@ def find_escape(pool: Pool, x: np.ndarray, step: np.ndarray) -> np.ndarray | Non
     step = total.contrasts(step.reshape(-1, total.loss.outputs)).ravel()
     (sizes,) = pool.sums(total.column_sizes**2)
     effects = abs(step) * np.sqrt(sizes)
-    for way in (np.where(effects > NEGLIGIBLE * effects.max(), step, 0), step, x)[: 1 if held.any() else 3]:
-        way = np.where(held | (penalized(g, len(x)) & (g.domain != "all") & (way < 0)), 0, way)
-        if way.any() and _falls_for_ever(pool, total, x, way):
-            return way
-    return None
+    tried = (np.where(effects > NEGLIGIBLE * effects.max(), step, 0), step, x)[: 1 if held.any() else 3]
+    ways = [np.where(held | (penalized(g, len(x)) & (g.domain != "all") & (way < 0)), 0, way) for way in tried]
+    ways = [way for way in ways if way.any()]
+    return next(compress(ways, _fall_for_ever(pool, total, x, ways)), None) if ways else None
 
 
-def _falls_for_ever(pool: Pool, total: LinearTotal, x: np.ndarray, way: np.ndarray) -> bool:
-    z, t = (each.reshape(len(total.target), -1) for each in (total.predictions(x), total.forward(way)))
-    t = total.contrasts(t)
-    (largest,) = pool.sums(rounded_up(abs(t).max()), largest=True)
-    terms = (abs(total.rows) @ abs(way).reshape(-1, total.loss.outputs)).max(axis=1, keepdims=True)
-    t = np.where(abs(t) > NEGLIGIBLE * np.minimum(largest, terms) + 100 * EPS * terms, t, 0)
-    rising, falling = pool.sums(*total.trends(z, t, NEGLIGIBLE))
-    return bool(falling and not rising)
+def _fall_for_ever(pool: Pool, total: LinearTotal, x: np.ndarray, ways: list[np.ndarray]) -> np.ndarray:
+    """For each way. All are tried in the same two messages."""
+    z = total.predictions(x).reshape(len(total.target), -1)
+    moves, trends = [total.contrasts(total.forward(way).reshape(z.shape)) for way in ways], []
+    (bounds,) = pool.sums(rounded_up([abs(t).max() for t in moves]), largest=True)
+    for way, t, largest in zip(ways, moves, bounds, strict=True):
+        terms = (abs(total.rows) @ abs(way).reshape(-1, total.loss.outputs)).max(axis=1, keepdims=True)
+        t = np.where(abs(t) > NEGLIGIBLE * np.minimum(largest, terms) + 100 * EPS * terms, t, 0)
+        trends.append(total.trends(z, t, NEGLIGIBLE))
+    rising, falling = pool.sums(trends)[0].T
+    return (falling > 0) & (rising == 0)
 
 
 def describe_escape(pool: Pool, escape: np.ndarray, columns: Sequence[str]) -> str:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from fedpd.cli import overrides
 from fedpd.cli.app import App, Command
-from fedpd.cli.config import job_of
+from fedpd.cli.config import job_of, read_job
 from fedpd.cli.jobs import EXIT_CODES, as_job
 from fedpd.cli.summary import summary
 from fedpd.errors import FedpdError, printable, unknown
@@ -146,8 +146,7 @@ def _job(command: Command, site: str) -> Config:
     app.single()
     with as_job(app.config) as config:
         job = with_absolute_paths(job_of(config, config.hydra))
-        timeout = (
-            job["timeout"] if "timeout" in app.words or job["timeout"] != KEYS["timeout"].default else TIMEOUT_SECONDS
-        )
+    written = {*app.words, *(read_job(Path(command.config).expanduser()) if command.config else ())}
+    timeout = job["timeout"] if "timeout" in written or job["timeout"] != KEYS["timeout"].default else TIMEOUT_SECONDS
     stamp = digest(sorted((k, v) for k, v in agreed_keys(job, federated=True).items() if k not in ("rounds", "tol")))
     return job | {"timeout": timeout, "out": job["out"] or f"runs/{site}_{stamp[:8]}"}

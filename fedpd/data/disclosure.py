@@ -13,6 +13,7 @@ from fedpd.transport.base import Transport
 
 BUCKETS_PER_LABEL = 8
 FEWEST_BUCKETS = 256
+AUC_BINS = "with two classes, the counts for the AUC show each test row's prediction and class, though not its site"
 
 
 class Quoting(str):
@@ -41,18 +42,30 @@ def named(origin: str, transport: Transport) -> str:
     return transport.sites[transport.rank] if transport.federated else origin
 
 
+def looks_like_ids(labels: int, rows: int) -> bool:
+    """Whether nearly every row has a label of its own, as with names."""
+    return labels > max(20, 0.9 * rows)
+
+
 def outnumber(
-    labels: Sequence[Collection[str]], totals: Iterable[float], limits: Sequence[float], transport: Transport
+    labels: Sequence[Collection[str]],
+    totals: Iterable[float],
+    limits: Sequence[float],
+    transport: Transport,
+    rows: Sequence[int] = (),
 ) -> list[bool]:
     """For each column, whether all processes' `labels` together are surely more than its limit. None is sent.
 
     `totals` are the sums of their numbers. Where those leave it open, the labels are hashed to a few buckets, of which
-    at most as many are filled as there are labels. That misses an excess of up to about a tenth.
+    at most as many are filled as there are labels. That misses an excess of up to about a tenth. Labels that
+    look like ids among this process's `rows` of that column, if it has a number there, are not even hashed.
     """
     over = [len(own) > limit for own, limit in zip(labels, limits, strict=True)]
     doubtful = [k for k, total in enumerate(totals) if total > limits[k]]
     if transport.size == 1 or not doubtful:
         return over
+    for k in doubtful if rows else ():
+        over[k] |= rows[k] > 0 and looks_like_ids(len(labels[k]), rows[k])
     over = transport.any(over)
     if doubtful := [k for k in doubtful if not over[k]]:
         sizes = [max(FEWEST_BUCKETS, int(BUCKETS_PER_LABEL * limits[k])) for k in doubtful]
@@ -74,14 +87,14 @@ def _buckets(labels: Collection[str], size: int) -> np.ndarray:
 def check_rows(origin: str, rows: int, transport: Transport, testing: bool = False) -> None:
     key, use = ("min_count", "test") if testing else ("min_rows", "train")
     if transport.policy and 0 < rows < getattr(transport.policy, key):
-        transport.breach(f"{origin} has only {rows} row{'s' * (rows > 1)} to {use} on", key)
+        transport.breach(f"{origin} has only {rows} row{'s' * bool(rows > 1)} to {use} on", key)
 
 
 def check_members(origin: str, column: str, members: Iterable[tuple[object, int]], transport: Transport) -> None:
     """Each of `members` is a category or class, and its number of rows."""
     for label, count in members if transport.policy else ():
         if transport.policy and count < transport.policy.min_count:
-            rows = f"{count} row{'s' * (count > 1)} of {origin} ha{'ve' if count > 1 else 's'}"
+            rows = f"{count} row{'s' * bool(count > 1)} of {origin} ha{'ve' if count > 1 else 's'}"
             transport.breach(f"only {rows} {str(label)[:40]!r} as {column}", "min_count")
 
 

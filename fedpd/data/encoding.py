@@ -20,6 +20,7 @@ from fedpd.data.spellings import NO_VALUE, Seen, few, in_words, look_alikes, rec
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 from fedpd.transport.base import ALONE, Transport
+from fedpd.transport.statements import one_each
 
 MAX_CATEGORIES = 1000
 ROW_NAMES = ("id", "unnamed: 0")
@@ -110,7 +111,9 @@ class Encoder:
         if not names:
             return []
         own = {id(table): np.array([self._tally(table, name) for name in names]) for table in self.tables}
-        told = self._describing(lambda table: (own[id(table)] > 0).tolist(), list[list[bool]])
+        told = self._describing(
+            lambda table: (own[id(table)] > 0).tolist(), one_each(names, tuple[bool, bool, bool, bool])
+        )
         (totals,) = self.transport.add(sum(own.values()))
         origins, kinds = zip(*told(), strict=True)
         texts = (totals[:, 1] > totals[:, 0]) | (by_type & (totals[:, 2] > 0))
@@ -175,7 +178,14 @@ class Encoder:
         self._typed |= {name for name, sites in zip(names, typed_at, strict=True) if sites}
         few_enough = min(MAX_CATEGORIES, max(10, float(rows) / 2))
         self._limits |= {name: MAX_CATEGORIES if by_type and self._declared(name) else few_enough for name in names}
-        return outnumber(labels, totals, [self._limits[name] for name in names], self.transport)
+        limits = [self._limits[name] for name in names]
+        return outnumber(
+            labels,
+            totals,
+            limits,
+            self.transport,
+            [sum(map(len, self.tables)) * (not self._declared(n)) for n in names],
+        )
 
     def _declared(self, name: str) -> bool:
         typed = name in self._typed and not self.tables[0].expected.first_rules
@@ -203,10 +213,10 @@ class Encoder:
             outcome = name in (self.reading.target, self.reading.event)
             counted = [each for each in members if not (outcome and each[0] == NO_VALUE)]
             check_members(table.origin, repr(name), counted, self.transport)
-        own = [{name: self._own(table, name)[0] for name in names} for table in self.tables]
-        sites = self.transport.gather("labels", own, dict[str, tuple[str, list[str], list[str], bool]])
-        for name in names:
-            self._seen[name] = [Seen(*site[name]) for site in sites]
+        own = [[self._own(table, name)[0] for name in names] for table in self.tables]
+        sites = self.transport.gather("labels", own, one_each(names, tuple[str, list[str], list[str], bool]))
+        for place, name in enumerate(names):
+            self._seen[name] = [Seen(*site[place]) for site in sites]
             if len(_distinct(self._seen[name])) > self._limits[name]:
                 self.faults[name], self._seen[name] = self.too_many_texts(name), []
 
@@ -259,7 +269,7 @@ class Encoder:
         def facts(table: Table) -> list[tuple[bool, list[str]]]:
             return [(not np.isnan(each.values).all(), sorted(each.units)) for each in map(table.numbers, names)]
 
-        sites, found = self.describe(facts, list[tuple[bool, list[str]]]) if names else [], {}
+        sites, found = self.describe(facts, one_each(names, tuple[bool, list[str]])) if names else [], {}
         for place, name in enumerate(names):
             unit = self._unit(name, [(origin, columns[place][1]) for origin, columns in sites])
             if len(empty := [origin for origin, columns in sites if not columns[place][0]]) < len(sites):

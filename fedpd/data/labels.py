@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.dataset import Data, UserData, data_warnings
-from fedpd.data.disclosure import outnumber
+from fedpd.data.disclosure import looks_like_ids, outnumber
 from fedpd.data.numbers import BARE_NUMBER
 from fedpd.data.reading import listed
 from fedpd.data.spellings import few, match, sides, text_key
@@ -13,11 +13,6 @@ from fedpd.errors import FedpdError
 from fedpd.transport.base import ALONE, Transport
 
 MAX_CLASSES = 1000
-
-
-def looks_like_ids(labels: int, rows: int) -> bool:
-    """Whether one site's labels are so many, for its rows, that it need not ask what the others have."""
-    return labels > max(20, 0.9 * rows)
 
 
 def _labels(target: np.ndarray) -> list[Any]:
@@ -35,12 +30,11 @@ def _no_classes(labels: list[Any]) -> FedpdError:
     )
 
 
-def refuse_non_classes(target: np.ndarray, most: int | None = None) -> None:
+def refuse_non_classes(target: np.ndarray, transport: Transport, most: int | None = None) -> None:
     """What one site can tell by itself. `most` is the problem's own limit."""
-    labels, numbers = _labels(target), target.dtype.kind == "f"
-    if len(labels) > (2 if _are_fractional(labels) else MAX_CLASSES) or (
-        numbers and looks_like_ids(len(labels), len(target))
-    ):
+    labels = _labels(target)
+    ids = transport.federated and target.dtype.kind == "f" and looks_like_ids(len(labels), len(target))
+    if ids or len(labels) > (2 if _are_fractional(labels) else MAX_CLASSES):
         raise _no_classes(labels)
     if most and len(labels) > most:
         raise FedpdError(

@@ -45,7 +45,7 @@ def matched(
     known = [(named(table.origin, transport), [own.get(row) for row in common]) for table, own in holders]
     for _, values in known if request.classes and transport.size > 1 else ():
         given = np.array([value for value in values if value is not None])
-        refuse_non_classes(given, most=2)
+        refuse_non_classes(given, transport, most=2)
         require_few_labels(given, ALONE)
     agreed = _agreed(transport.gather("targets", known, tuple[str, list[str | float | None]]), common, key)
     return [table.take(np.array([own[row] for row in common])) for table, own in zip(tables, ids, strict=True)], agreed

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from fedpd.data.catalog import Request
-from fedpd.data.disclosure import check_members, check_rows, check_values
+from fedpd.data.disclosure import check_members, check_rows, check_values, looks_like_ids
 from fedpd.data.encoding import MAX_CATEGORIES, Encoder
 from fedpd.data.inputs import absent_cells, number_fault
-from fedpd.data.labels import encode, looks_like_ids, refuse_non_classes
+from fedpd.data.labels import encode, refuse_non_classes
 from fedpd.data.roles import set_aside
 from fedpd.data.spellings import NO_VALUE
 from fedpd.data.tables import Table, find_column, without_totals
+from fedpd.transport.base import Transport
 
 SURELY_NUMBERS = 10
 """With more different numbers than this, a column is no column of categories, whatever other sites have."""
@@ -53,7 +54,7 @@ def _screen(table: Table, request: Request) -> None:
     for name, text in zip([*outcomes, *features], texts, strict=True):
         by_class = name in outcomes and (request.classes or name == reading.event)
         if text:
-            members[name] = _labels(encoder, name, name in outcomes)
+            members[name] = _labels(encoder, name, name in outcomes, transport)
             if name == target:
                 _require_fitting(np.array([*members[name].elements()], dtype=object), request)
             continue
@@ -62,7 +63,7 @@ def _screen(table: Table, request: Request) -> None:
         if len(np.unique(known)) > SURELY_NUMBERS and not request.vertical and (fault := number_fault(table, name)):
             encoder.faults.setdefault(name, fault)
         elif by_class and not (request.shares and ((known >= 0) & (known <= 1)).all() and (known % 1).any()):
-            refuse_non_classes(known, request.most_classes if name == target else None)
+            refuse_non_classes(known, transport, request.most_classes if name == target else None)
             members[name] = Counter(f"{value:.15g}" for value in known)
     encoder.require_sound(target)
     for name in (*outcomes, *features):
@@ -72,11 +73,12 @@ def _screen(table: Table, request: Request) -> None:
             check_values(table.origin, f"the column {name!r}", table.numbers(name).values, transport)
 
 
-def _labels(encoder: Encoder, name: str, outcome: bool) -> Counter[str]:
-    """The rows of each category. One in which nearly every row is alone holds names or ids."""
+def _labels(encoder: Encoder, name: str, outcome: bool, transport: Transport) -> Counter[str]:
+    """The rows of each category. A rank of a cluster may have few rows of many, so it asks before it refuses ids."""
     (table,), members = encoder.tables, encoder.members(encoder.tables[0], name)
     declared = table.reading.names("categorical", name) or table.column(name).kind == "category"
-    if len(members) > MAX_CATEGORIES or (looks_like_ids(len(members), members.total()) and not declared):
+    ids = transport.federated and not declared and looks_like_ids(len(members), members.total())
+    if ids or len(members) > MAX_CATEGORIES:
         encoder.faults[name] = encoder.too_many_texts(name)
     if outcome:  # rows without one are left out
         del members[NO_VALUE]
@@ -85,6 +87,6 @@ def _labels(encoder: Encoder, name: str, outcome: bool) -> Counter[str]:
 
 def _require_fitting(labels: np.ndarray, request: Request) -> None:
     if request.classes:
-        refuse_non_classes(labels, request.most_classes)
+        refuse_non_classes(labels, request.transport, request.most_classes)
     elif not request.survival:
         encode(labels, None)

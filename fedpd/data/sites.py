@@ -33,7 +33,14 @@ class Sites:
 
     def agreed(self, transport: Transport) -> "Sites":
         """A site asks whether any other has test rows only once it has checked its own files."""
-        return replace(self, tests_apart=transport.any(any(self.tests))) if transport.federated else self
+        if not transport.federated:
+            return self
+        (testing,) = transport.add(any(self.tests))
+        if any(self.tests) and testing < 3:
+            transport.exposing(
+                "fewer than three sites have a test file, so the sums for the scores show each one's own"
+            )
+        return replace(self, tests_apart=bool(testing))
 
 
 def find_sites(path: Paths, test_path: Paths | None, request: Request) -> Sites:

@@ -1,5 +1,6 @@
 """A state as plain arrays and JSON, with the rows of all clients, whichever processes host them."""
 
+import io
 import json
 import zipfile
 from dataclasses import MISSING, dataclass, fields, is_dataclass
@@ -30,13 +31,13 @@ class Checkpoint:
 
     @classmethod
     def round_in(cls, path: Path) -> int | None:
-        return cls.load(path, only_header=True).header["round"] if path.exists() else None
+        return cls.load(path).header["round"] if path.exists() else None
 
     @classmethod
-    def load(cls, path: Path, only_header: bool = False) -> "Checkpoint":
+    def load(cls, path: Path) -> "Checkpoint":
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                arrays = {name: stored[name] for name in (["header"] if only_header else stored)}
+            with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
+                arrays = dict(stored)
             header = json.loads(arrays.pop("header").tobytes())
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
             cause = "it is not an archive of plain arrays" if "pickle" in str(error) else error

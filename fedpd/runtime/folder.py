@@ -110,9 +110,9 @@ class RunFolder:
     def write_layout(self, layout: dict[str, Any]) -> None:
         write_text(self.layout_file, json.dumps({"format": FORMAT} | layout))
 
-    def write_checkpoint(self, checkpoint: Checkpoint, keep_last: bool = False) -> None:
+    def write_checkpoint(self, checkpoint: Checkpoint, keep_last: bool) -> None:
         """A site keeps the last one too, since another site may not get as far as this one."""
-        if keep_last and Checkpoint.round_in(self.checkpoint_file) not in (None, checkpoint.header["round"]):
+        if keep_last:
             self.checkpoint_file.replace(self.earlier_file)
         checkpoint.save(self.checkpoint_file)
 

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -61,7 +62,8 @@ class Membership:
             if folder.has_result(config) and folder.closed:
                 return None
             exposed = exposures(config, len(roster.names))
-            terms = Terms(self.identity, config["timeout"], self.policy, not exposed, SentLog(folder.sent_file))
+            log, warn_once = SentLog(folder.sent_file), cache(self.notify)
+            terms = Terms(self.identity, config["timeout"], self.policy, not exposed, log, warn_once)
             refusal = self._refusal(terms, exposed)
             carrier = self._carrier()
             try:
@@ -82,14 +84,13 @@ class Membership:
 
     def _refusal(self, terms: Terms, exposed: list[str]) -> FedpdError | None:
         """What this site can tell by itself, before it is linked to anyone."""
-        if exposed and self.policy.unmasked == "refuse":
-            return FedpdError(f"policy.unmasked=refuse forbids this job: {'; '.join(exposed)}.")
-        for text in exposed:
-            self.notify(f"warning: not masked: {text}. policy.unmasked=refuse forbids such a job")
+        site = _Rehearsal(terms)
         try:
+            for text in exposed:
+                site.exposing(text)
             with suppress(_Passed):
                 if self.config["data"]["name"] in OWN_DATA:
-                    build_task(self.config, _Rehearsal(terms))
+                    build_task(self.config, site)
         except FedpdError as error:
             return error
         return None

@@ -125,6 +125,7 @@ class Runner:
         self.keeper = Keeper(task, options.keep_best)
         self.ledger = Ledger(Network(graph, self.transport))
         self._loggers: list[Logger] = []
+        self._saved_round: int | None = None
 
     def run(self, config: dict[str, Any], resume: bool = False, callback: Callback | None = None) -> Result:
         """`config` is stored with the run."""
@@ -150,6 +151,7 @@ class Runner:
         if self.folder and resume:
             self.folder.require_same(config, self.task.fingerprint)
         with torch.no_grad(), np.errstate(all="ignore"), one_blas_thread(self.problem), ExitStack() as stack:
+            self.transport.stage = "before the first round"
             self._prepare()
             self.problem.oracles.clear()
             if self.plan.precondition != "none" and not self.plan.invariant:
@@ -334,7 +336,9 @@ class Runner:
         if self.folder:
             header = counters | {key: value for part in parts for key, value in part.header.items()}
             arrays = {name: array for part in parts for name, array in part.arrays.items()}
-            self.folder.write_checkpoint(Checkpoint(header, arrays), keep_last=self.transport.federated)
+            keep_last = self.transport.federated and self._saved_round not in (None, self.round)
+            self.folder.write_checkpoint(Checkpoint(header, arrays), keep_last)
+            self._saved_round = self.round
 
     def _restore(self) -> None:
         stored = (self.folder.read_checkpoint() if self.folder else None) or Checkpoint({}, {})
@@ -348,6 +352,7 @@ class Runner:
             for rows, found in zip(kept, unpack(header["kept"], stored.arrays, kept, self.problem), strict=True):
                 rows.copy_(found)
         self.round, self.seconds, self.keeper.best = header["round"], header["seconds"], Best.unpacked(header, stored)
+        self._saved_round = self.round
         self.monitor.seconds += header.get("measuring_seconds", 0.0)
         self.network._planned_rounds = header.get("planned_rounds") or self.rounds
         self.network.traffic = Traffic(**header["communication"])

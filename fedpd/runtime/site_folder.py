@@ -14,6 +14,7 @@ from fedpd.runtime.job import Config, changed_keys
 from fedpd.runtime.result import FORMAT, strict_json
 from fedpd.storage import write_text
 from fedpd.transport.base import Transport
+from fedpd.transport.secure.transport import SecureTransport
 
 
 class SiteFolder(RunFolder):
@@ -23,13 +24,12 @@ class SiteFolder(RunFolder):
         if not (self.site_file.exists() and self.config_file.exists()):
             self.require_free()
         with ExitStack() as stack:
-            try:
+            with self._writing():
                 self.path.mkdir(parents=True, exist_ok=True)
+            try:
                 stack.enter_context(FileLock(self.path / ".site.lock", timeout=LOCK_SECONDS / 5))
             except Timeout:
                 raise FedpdError(f"{self.path} is in use by a site that is still running.") from None
-            except OSError as error:
-                raise FedpdError(f"cannot write to {self.path}: {error.strerror}. Choose another out=.") from None
             if self.config_file.exists():
                 self._require_own(config, site, sites)
             yield
@@ -45,15 +45,23 @@ class SiteFolder(RunFolder):
     def _noted(self) -> dict[str, Any]:
         return self._read(self.site_file, json.loads)
 
-    def note(self, transport: Transport, roster: str, closed: bool) -> None:
-        """`closed` says that every site has its result."""
-        names = {
-            "site": transport.sites[transport.rank],
-            "sites": transport.sites,
-            "host": transport.sites[transport.lead],
+    def note(self, transport: SecureTransport, roster: str, closed: bool) -> None:
+        """`closed` says that every site has its result. The round trips are those since the sites last met."""
+        sites = transport.sites
+        record = {"format": FORMAT, "site": sites[transport.rank], "sites": sites, "host": sites[transport.lead]}
+        record |= {
+            "roster": roster,
+            "policy": vars(transport.policy),
+            "round_trips": transport.round_trips,
+            "closed": closed,
         }
+        with self._writing():
+            write_text(self.site_file, strict_json(record))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
         try:
-            write_text(self.site_file, strict_json({"format": FORMAT} | names | {"roster": roster, "closed": closed}))
+            yield
         except OSError as error:
             raise FedpdError(f"cannot write to {self.path}: {error.strerror}.") from None
 
@@ -80,13 +88,11 @@ class SiteFolder(RunFolder):
                 f"{transport.who(ahead)} has saved round {furthest:,}, and {transport.who(behind)} has no checkpoint "
                 "that matches. Give it the out= that it had, or start anew with a new out= at every site."
             )
-        try:
+        with self._writing():
             if not common:
                 stale = self.checkpoint_file, self.earlier_file, self.metrics_file, self.layout_file
                 for file in (*self.results, *stale, *self.path.glob("events.out.*"), self.config_file):
                     file.unlink(missing_ok=True)
             elif max(common) != last:
                 self.earlier_file.replace(self.checkpoint_file)
-        except OSError as error:
-            raise FedpdError(f"cannot write to {self.path}: {error.strerror}.") from None
         return max(common, default=None)

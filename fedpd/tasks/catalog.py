@@ -64,7 +64,9 @@ class Setting:
         if callable(self.data):
             return self.data(request)
         name, options = split_choice(self.data)
+        transport.stage = "columns and labels"
         data = load_data({"name": default if name == "auto" else name} | options, request)
+        transport.stage = "scaling and constants"
         if data.sizes is not None and partition not in ("iid", "contiguous"):
             raise FedpdError("with one file for each client the rows are dealt already. Leave partition unset.")
         return data

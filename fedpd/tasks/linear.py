@@ -129,7 +129,8 @@ class LinearModel(LinearObjective):
             design = replace(design, test=test, test_columns=(slice(first, first + test.width), transport))
         elif data.test is not None:
             design = replace(design, test=design_rows(data.test, scaler, "none", classes))
-        return Fit(setting, data, design, train)
+        rows, mass = holders.add(len(train), len(train) if train.weights is None else train.weights.sum())
+        return Fit(setting, data, design, train, int(rows), float(mass))
 
     def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
         return fit_scaler(data.scale, data.train.features, holders, Observations.of(data.train).weights)
@@ -182,7 +183,6 @@ class LinearModel(LinearObjective):
         """The task with all that depends on the penalties, the loss or the columns."""
         design, data = fit.design, fit.data
         errors, reason = self._errors(fit, form)
-        rows = fit.totals[0]
         analyst = Analyst(
             form.problem,
             design,
@@ -191,7 +191,7 @@ class LinearModel(LinearObjective):
             reason,
             likelihood=self._likelihood(fit),
             unpenalized=not (self.penalized or form.g),
-            known={"rows": rows} | found.record,
+            known={"rows": fit.rows} | found.record,
             tables=found.tables,
             by_site=self.for_analysts and bool(design.sites),
             imputed=isinstance(data, UserData) and data.imputed,

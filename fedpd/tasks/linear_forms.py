@@ -45,17 +45,14 @@ class Fit:
     design: Design
     train: Observations
     """The design matrix, the encoded target, and weights that include those of the classes."""
+    rows: int
+    """Of all clients."""
+    mass: float
+    """The sum of those rows' weights."""
 
     @property
     def holders(self) -> Transport:
         return self.setting.holders(self.data)
-
-    @cached_property
-    def totals(self) -> tuple[int, float]:
-        """The number of all clients' rows, and the sum of their weights."""
-        weights = self.train.weights
-        rows, mass = self.holders.add(len(self.train), len(self.train) if weights is None else weights.sum())
-        return int(rows), float(mass)
 
     @property
     def vertical(self) -> bool:
@@ -140,7 +137,7 @@ class LinearObjective:
     def _row_weights(self, fit: Fit, dealing: Dealing) -> tuple[np.ndarray, float]:
         """c_j for each dealt row, and the c_j of a row of weight 1. A row that several clients hold counts once."""
         given = np.ones(len(fit.train)) if fit.train.weights is None else fit.train.weights
-        own, mass = given[dealing.rows], fit.totals[1]
+        own, mass = given[dealing.rows], fit.mass
         if self.reduction == "client_mean":
             return own / np.bincount(dealing.owners, own)[dealing.owners], dealing.clients / mass
         divisor = mass if self.reduction == "mean" else 1.0
@@ -172,7 +169,7 @@ class LinearObjective:
             )
         problem = Consensus(oracle, g, dealing.clients, fit.setting.transport)
         if oracle.sizes is None:
-            problem.rows_each = fit.totals[0] / dealing.clients
+            problem.rows_each = fit.rows / dealing.clients
         pooled = Pooled(train.features, train.target, np.bincount(dealing.rows, weights), loss, self.l2, g)
         pooled = self._restricted(problem, replace(pooled, offset=train.offset), fit, dealing)
 

@@ -36,7 +36,7 @@ class Transport:
     """Set if anything leaves this process."""
     masked_only: bool = False
     """Whether the site was promised that its numbers leave only in masked sums."""
-    stage: str = "set-up"
+    stage: str = "comparing the jobs"
     """What the run is doing, for a site's log."""
 
     @property
@@ -154,6 +154,9 @@ class Transport:
 
     def breach(self, finding: str, key: str) -> None:
         """The data go against a key of the `policy`. A site refuses, and a rank of a cluster warns."""
+
+    def exposing(self, what: str) -> None:
+        """Masks will not hide this. A site is told so, and refuses if its policy forbids it."""
 
     def unmasked(self, what: str) -> None:
         """Call it before sending what shows one site's own numbers."""

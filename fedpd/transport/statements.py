@@ -2,6 +2,7 @@
 
 import json
 import types
+from collections.abc import Sized
 from typing import Any, Literal, Union, get_args, get_origin
 
 Kind = Literal["job", "files", "columns", "labels", "sizes", "calls", "ids", "targets", "checkpoints", "plugin"]
@@ -23,6 +24,11 @@ Report = Literal["notes", "digests", "sizes", "scores"]
 
 MAX_BYTES = 2**25
 """Of one statement between organisations."""
+
+
+def one_each(items: Sized, form: Any) -> Any:
+    """The form of a list with an entry for each of the items."""
+    return types.GenericAlias(tuple, (form,) * len(items))
 
 
 def decode(text: bytes, form: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request, datasets
 from fedpd.data.dataset import Data, Dataset, UserData, stacked
-from fedpd.data.disclosure import check_dataset, check_rows, named
+from fedpd.data.disclosure import AUC_BINS, check_dataset, check_rows, named
 from fedpd.data.first_release import as_first_read
 from fedpd.data.labels import refuse_non_classes
 from fedpd.data.paths import CLIENT, is_glob
@@ -91,6 +91,8 @@ def _read(
     for name, rows in zip(names, files, strict=True):
         if transport.policy and not isinstance(rows, Table):
             _screen_sparse(name, rows, request)
+    if request.classes and not request.as_needed and (any(tests) or request.test_share):
+        transport.exposing(AUC_BINS)
     pairs = zip(files + tests, (*names, *test_names), strict=True)
     kinds = [(isinstance(each, Table), named(name, transport)) for each, name in pairs if name]
     if len(examples := dict(transport.gather("columns", kinds, tuple[bool, str]))) > 1:
@@ -101,7 +103,7 @@ def _read(
 def _screen_sparse(name: str, rows: Dataset, request: Request) -> None:
     classes = request.classes and not (request.shares and ((rows.target >= 0) & (rows.target <= 1)).all())
     if classes:
-        refuse_non_classes(rows.target, request.most_classes)
+        refuse_non_classes(rows.target, request.transport, request.most_classes)
     check_dataset(name, rows, classes, request.transport)
 
 

@@ -12,7 +12,7 @@ import torch
 
 from fedpd.data.catalog import Request, datasets
 from fedpd.data.dataset import WARNING, Data, Dataset, UserData, name_key, stacked
-from fedpd.data.disclosure import Quoting, all_notes, check_dataset, check_rows
+from fedpd.data.disclosure import AUC_BINS, Quoting, all_notes, check_dataset, check_rows
 from fedpd.data.labels import refuse_non_classes, require_few_labels
 from fedpd.data.paths import names_several
 from fedpd.data.readers.image import entries, files_under, is_image, read_image, shape_of
@@ -100,9 +100,11 @@ def images(
             else whole.take(slice(0) if held is None else held)
         )
         if transport.policy:
-            refuse_non_classes(parts[-1].target, request.most_classes)
+            refuse_non_classes(parts[-1].target, transport, request.most_classes)
             check_dataset(str(name), parts[-1], True, transport)
             check_rows(str(test or name), len(held_out[-1]), transport, testing=True)
+    if not request.as_needed and any(held_out):
+        transport.exposing(AUC_BINS)
     at = at and at.agreed(transport)
     _require_one_spelling(parts, held_out, transport)
     shape = _shape([files[int(k)] for part in parts for k in part.features[:, 0]], size, transport, notes)
@@ -173,6 +175,7 @@ def _shape(
     channels, sides, seen = zip(
         *transport.tell("columns", summary, tuple[int, int, list[tuple[int, int]]]), strict=True
     )
+    channels = tuple(min(each, 3) for each in channels)
     sizes = {tuple(each) for part in seen for each in part}
     if size is None and len(sizes) == 1 and max(only := sizes.pop()) <= LARGEST_SIDE:
         return max(channels), *only

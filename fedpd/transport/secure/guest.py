@@ -36,7 +36,7 @@ class Call:
         """Until the session starts: the ranks that the host waits for, and then the link, or why there is none."""
         self.answered, self.missing = False, b""
         self._outbox: queue.SimpleQueue[Frame | None] = queue.SimpleQueue()
-        self._outbox.put(Frame(Type.HELLO, identity.rank, hello.encoded()))
+        self._outbox.put(Frame(Type.HELLO, body=hello.encoded()))
         keys = grpc.ssl_channel_credentials(identity.roster.pem, identity.key_pem, identity.member.pem)
         self._channel = grpc.secure_channel(f"dns:///{address}", keys, options)
         answers = self._channel.stream_stream(METHOD)(frame.encoded() for frame in iter(self._outbox.get, None))

@@ -178,13 +178,13 @@ class Host:
         objection = Objection.IS_HOST if stream.rank == own else objection_to(hello, stream.rank, self._identity.roster)
         if objection is not None:
             self._notify(f"turned {name} away, since {TURNED_AWAY[objection]}")
-            stream.outbox.put(Frame(Type.TURNED_AWAY, own, bytes([objection])))
+            stream.outbox.put(Frame(Type.TURNED_AWAY, body=bytes([objection])))
             return False
         with self._changed:
             if before := self._streams.get(
                 stream.rank
             ):  # it has restarted, or its old link is dead and we did not know
-                before.outbox.put(Frame(Type.TURNED_AWAY, own, bytes([Objection.REPLACED])))
+                before.outbox.put(Frame(Type.TURNED_AWAY, body=bytes([Objection.REPLACED])))
                 self._part(before, f"{name} has dialled in again")
             stream.hello, self._streams[stream.rank] = hello, stream
             self._changed.notify_all()

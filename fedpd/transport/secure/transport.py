@@ -21,7 +21,7 @@ from fedpd.transport.policy import Policy
 from fedpd.transport.secure.fixed_point import LIMB, combined
 from fedpd.transport.secure.frames import CHUNK, Ending, Hello, Malformed, parse_head, pieces
 from fedpd.transport.secure.keys import Identity
-from fedpd.transport.secure.link import Link, LinkLost, Stopped, message_limit
+from fedpd.transport.secure.link import Link, LinkLost, Notify, Stopped, message_limit
 from fedpd.transport.secure.log import SentLog
 from fedpd.transport.secure.masking import masked_max, masked_sum
 from fedpd.transport.secure.sealing import Handshake
@@ -56,6 +56,7 @@ class Terms:
     policy: Policy = field(default_factory=Policy)
     masked_only: bool = False
     log: SentLog | None = None
+    warn: Notify = print
 
 
 class SiteFailure(PeerFailure):
@@ -74,12 +75,18 @@ class Site(Transport):
             len(terms.identity.roster.names),
         )
         self.policy, self.masked_only = terms.policy, terms.masked_only
+        self._warn = terms.warn
 
     def breach(self, finding: str, key: str) -> None:
         raise FedpdError(
             f"{finding}, and sums could give rows away. This site's policy.{key}={getattr(self.policy, key)} forbids "
             "that. Change the data or the model, or else that key."
         )
+
+    def exposing(self, what: str) -> None:
+        if self.policy and self.policy.unmasked == "refuse":
+            raise FedpdError(f"policy.unmasked=refuse forbids this job: {what}.")
+        self._warn(f"warning: not masked: {what}. policy.unmasked=refuse forbids such a job")
 
 
 class SecureTransport(Site):
@@ -95,6 +102,8 @@ class SecureTransport(Site):
             self._pairs = handshake.pairs(link.hellos)
         self._others, self._limit = sorted(self._pairs), message_limit()
         self._awaited: deque[Callable[[], list[Any]]] = deque()
+        self.round_trips, self._has_sent = 0, False
+        """How often this site has waited for others after it had sent."""
 
     # The ways out
 
@@ -197,6 +206,7 @@ class SecureTransport(Site):
             raise FedpdError(
                 f"a message of {len(content):,} bytes is over the limit of {self._limit:,} (FEDPD_MEMORY_GB)."
             )
+        self._has_sent = True
         for piece in pieces(subject, content):
             self._link.send(rank, self._pairs[rank].seal(piece))
 
@@ -217,6 +227,7 @@ class SecureTransport(Site):
 
     def _read(self, rank: int, subject: str, lengths: range) -> bytearray:
         """The next message of a site. This site knows its subject and size, and checks them before it takes memory."""
+        self.round_trips, self._has_sent = self.round_trips + self._has_sent, False
         with self._hearing(rank):
             head, start = parse_head(self._pairs[rank].open(self._link.receive(rank, self._patience)))
             if head.subject != subject:
@@ -254,7 +265,7 @@ def _like(slots: np.ndarray, content: bytes | bytearray) -> np.ndarray:
 
 
 @contextmanager
-def session(carrier: Carrier, terms: Terms, seconds: float = math.inf) -> Iterator[Transport]:
+def session(carrier: Carrier, terms: Terms, seconds: float = math.inf) -> Iterator[SecureTransport]:
     """All sites together, with new keys. It ends when all have finished, and raises `LinkLost` if it breaks.
 
     The others are told who stopped the run, and never why, since an error may quote a cell.
