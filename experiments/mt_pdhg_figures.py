@@ -93,7 +93,7 @@ def similarity(study: Study) -> None:
         "our estimate": "algorithm.subgradient_bound=null algorithm.widen=true",
     }
     starts = {"": "algorithm.warm_start=0", ", warm start": "algorithm.warm_start=221"}
-    small, shares = "rounds=3 data=breast_cancer", (0.1, 0.4, 0.8)
+    small, shares = "rounds=3 data=breast_cancer", (0.1, 0.4, 0.8)[: 1 if study.quick else 3]
     for method, more, accuracy in (("mt_pdhg", "", 1e-2), ("amt_pdhg", "problem.l2=0.1 rounds=200", 1e-3)):
         lines = [
             f"experiment=mt_pdhg_similarity algorithm={method} {more} partition.private={share}" for share in shares

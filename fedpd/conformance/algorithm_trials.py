@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ import torch
 
 from fedpd.algorithms.base import Algorithm
 from fedpd.conformance.cases import ROWS, Case, Variant
-from fedpd.conformance.lockstep import Lockstep
+from fedpd.conformance.lockstep import in_lockstep
 from fedpd.conformance.watching import recorded, sources_of_chance
 from fedpd.network.topologies import build_graph
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.checkpoint import pack, unpack
-from fedpd.runtime.launcher import as_sites, in_threads
+from fedpd.runtime.launcher import as_sites
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Runner, RunOptions
 from fedpd.tasks.catalog import DType, Setting
@@ -64,6 +65,11 @@ class Trial:
     def short(self, transport: Transport | None = None, resume: bool = False, **options: Any) -> Result:
         usual: dict[str, Any] = {"rounds": SHORT, "tol": 0, "reference": "none"}
         return self.runner(transport, **usual | options).run({}, resume)
+
+    @cached_property
+    def simulated(self) -> Result:
+        """The short run that the others are compared with."""
+        return self.short()
 
     def start(self) -> None:
         self.short(rounds=0)
@@ -164,14 +170,13 @@ class Trial:
     def resume(self) -> str | None:
         with tempfile.TemporaryDirectory() as folder:
             self.short(rounds=SHORT // 2 + 1, out=folder)
-            return _difference(self.short(), self.short(resume=True, out=folder), 0.0, "after a resume")
+            return _difference(self.simulated, self.short(resume=True, out=folder), 0.0, "after a resume")
 
     def transports(self) -> str | None:
-        alone = self.short()
         for workers in (2, 3):
             with warnings.catch_warnings():  # threads that change the filters may leave them changed
-                found = in_threads(lambda transport: self.short(Lockstep(transport)), workers, 20.0)
-            if fault := _difference(alone, found, 1e-9, f"on {workers} workers"):
+                found = in_lockstep(self.short, workers, 20.0)
+            if fault := _difference(self.simulated, found, 1e-9, f"on {workers} workers"):
                 return fault
         return None
 
@@ -180,7 +185,7 @@ class Trial:
         masked_only = self.algorithm.only_sums and "participation" not in self.case.run
         with warnings.catch_warnings():
             found = as_sites(self.short, 3, 20.0, masked_only=masked_only)
-        return _difference(self.short(), found, 1e-9, "between 3 sites")
+        return _difference(self.simulated, found, 1e-9, "between 3 sites")
 
     def locality(self) -> str | None:
         """Change one client's data in mid-run. The change may spread by one link for each metered exchange."""

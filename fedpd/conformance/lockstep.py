@@ -1,53 +1,93 @@
-"""A transport whose ranks first agree on each call. gloo ends the whole process if two messages differ in size."""
+"""Ranks, as threads, that first agree on each call. gloo ends the whole process if two messages differ in size."""
 
+import json
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from fedpd.errors import FedpdError
 from fedpd.network.arguments import described
-from fedpd.transport.base import Transport
+from fedpd.runtime.launcher import in_threads
+from fedpd.transport.base import PeerFailure, Transport
 from fedpd.transport.statements import Kind, Report
+
+T = TypeVar("T")
 
 RULE = "Every process must make the same calls of the network, with rows of one length and type."
 
 
-class Lockstep(Transport):
-    def __init__(self, inner: Transport) -> None:
-        self._inner, self.rank, self.size = inner, inner.rank, inner.size
+def in_lockstep(work: Callable[[Transport], T], workers: int, timeout: float) -> T:
+    """`in_threads`, with a message in place of a crash if the ranks' calls differ."""
+    meeting = Meeting(workers, timeout)
 
-    def _agree(self, call: str, detail: Any = None) -> list[Any]:
+    def rank(inner: Transport) -> T:
+        transport = Lockstep(inner, meeting)
+        try:
+            result = work(transport)
+            transport.agree("has finished")
+        except BaseException:
+            meeting.barrier.abort()
+            raise
+        return result
+
+    return in_threads(rank, workers, timeout)
+
+
+class Meeting:
+    """Where each thread leaves something, and takes what all have left."""
+
+    def __init__(self, size: int, timeout: float) -> None:
+        self._left: list[Any] = [None] * size
+        self._all: list[Any] = []
+        self.barrier = threading.Barrier(size, self._close, timeout)
+
+    def _close(self) -> None:
+        self._all = list(self._left)
+
+    def exchange(self, rank: int, value: Any) -> list[Any]:
+        self._left[rank] = value
+        try:
+            self.barrier.wait()
+        except threading.BrokenBarrierError:
+            raise PeerFailure("another rank has failed, or has fallen silent.") from None
+        return self._all
+
+
+class Lockstep(Transport):
+    def __init__(self, inner: Transport, meeting: Meeting) -> None:
+        self._inner, self._meeting, self.rank, self.size = inner, meeting, inner.rank, inner.size
+
+    def agree(self, call: str, detail: Any = None) -> list[Any]:
         """Every rank's `detail`, if all make this call."""
-        calls, details = zip(
-            *(each or ("has finished", None) for each in self._inner.tell("job", [call, detail], Any)), strict=True
-        )
+        calls, details = zip(*self._meeting.exchange(self.rank, (call, detail)), strict=True)
         for rank, other in enumerate(calls):
             if other != calls[0]:
                 raise FedpdError(f"rank 0 {calls[0]}, while rank {rank} {other}. {RULE}")
         return list(details)
 
     def sum(self, part: Tensor) -> Tensor:
-        self._agree(f"adds up {described(part)}")
+        self.agree(f"adds up {described(part)}")
         return self._inner.sum(part)
 
     def max(self, part: Tensor) -> Tensor:
-        self._agree(f"takes the maximum of {described(part)}")
+        self.agree(f"takes the maximum of {described(part)}")
         return self._inner.max(part)
 
     def broadcast(self, whole: Tensor) -> Tensor:
-        self._agree(f"broadcasts {described(whole)}")
+        self.agree(f"broadcasts {described(whole)}")
         return self._inner.broadcast(whole)
 
     def post(self, kind: Kind | Report, value: Any, form: Any) -> Callable[[], list[Any]]:
-        values = self._agree("has gone on", value)
+        values = list(map(json.loads, self.agree("has gone on", json.dumps(value))))
         return lambda: values
 
     def swap(self, sends: dict[int, Tensor], receives: dict[int, Tensor]) -> None:
         plan = [
             [described(parts[r]) if r in parts else "nothing" for r in range(self.size)] for parts in (sends, receives)
         ]
-        plans = self._agree("exchanges rows", plan)
+        plans = self.agree("exchanges rows", plan)
         for sender, (sent, _) in enumerate(plans):
             for receiver, (_, awaited) in enumerate(plans):
                 if sent[receiver] != awaited[sender]:
@@ -57,5 +97,4 @@ class Lockstep(Transport):
         self._inner.swap(sends, receives)
 
     def from_first(self, compute: Callable[[], Any]) -> Any:
-        self._agree("waits for rank 0")
-        return self._inner.from_first(compute)
+        return self.tell("job", None if self.rank else compute(), Any)[0]

@@ -46,7 +46,8 @@ def encode(values: np.ndarray, window: Window) -> np.ndarray:
     slots[rows, shift // 64] = mantissa << bits
     slots[rows, shift // 64 + 1] = mantissa >> 1 >> (63 - bits)
     slots = _negated(slots, values < 0)
-    slots[~fits] = noise(int((~fits).sum()), window.limbs)
+    if not fits.all():
+        slots[~fits] = noise(int((~fits).sum()), window.limbs)
     return slots
 
 
@@ -54,7 +55,7 @@ def decode(slots: np.ndarray, window: Window) -> np.ndarray:
     """Each slot's nearest float64, or NaN for noise."""
     negative = slots[:, -1] == np.iinfo(LIMB).max
     valid, rows = negative | (slots[:, -1] == 0), np.arange(len(slots))
-    limbs = np.pad(_negated(slots, negative), [(0, 0), (1, 0)])
+    limbs = np.hstack([np.zeros((len(slots), 1), LIMB), _negated(slots, negative)])
     top = np.maximum(1, window.limbs - np.argmax(limbs[:, ::-1] != 0, axis=1))
     high, low = limbs[rows, top], limbs[rows, top - 1]
     spare = np.clip(64 - np.frexp(high.astype(float))[1], 0, 63).astype(LIMB)
@@ -67,6 +68,8 @@ def decode(slots: np.ndarray, window: Window) -> np.ndarray:
 
 def _negated(slots: np.ndarray, which: np.ndarray) -> np.ndarray:
     """In two's complement: the limbs up to the first that is not 0 are negated, and those above it inverted."""
+    if not which.any():
+        return slots
     up_to_first = np.arange(slots.shape[1]) <= np.argmax(slots != 0, axis=1)[:, None]
     return np.where((which & slots.any(axis=1))[:, None], ~slots + up_to_first, slots)
 

@@ -166,12 +166,9 @@ class SecureTransport(Site):
             if self.rank == self.lead:
                 totals = np.concatenate([to_floats(self._unmasked(subject, to_slots(each))) for each in blocks])
                 return self._result(subject, totals)
-            self._note(
-                f"{'masked ' * (self.size > 2)}{kind}",
-                [self.lead],
-                len(own) * to_slots(own[:1]).nbytes,
-                _described(part),
-            )
+            if self._log:
+                size = len(own) * to_slots(own[:1]).nbytes
+                self._note("masked " * (self.size > 2) + kind, [self.lead], size, _described(part))
             for block in blocks:
                 self._send(self.lead, subject, self._masked(to_slots(block)).tobytes())
             return np.frombuffer(self._receive(self.lead, f"total {subject}", 8 * len(own)))
