@@ -7,9 +7,10 @@ run: .venv/ready
 	$(if $(ARGS),$(BIN)/fedpd $(ARGS),$(BIN)/python experiments/tour.py)
 
 # The tests start many processes. Compiled once here, fedpd loads quickly even where Python may not write bytecode.
+# Three workers suit two cores, since tests of links and signals spend time waiting.
 test: .venv/ready
 	$(BIN)/python -m compileall -q fedpd
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 # The tests with every dependency at the lower bound that pyproject.toml states. Needs Python 3.11.
 test-lowest: .venv-lowest/ready

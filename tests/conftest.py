@@ -1,4 +1,6 @@
+import gc
 import json
+import multiprocessing.forkserver
 import os
 import shlex
 import subprocess
@@ -21,6 +23,16 @@ torch.set_num_threads(1)
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ["FEDPD_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_start(private_cache):
+    """Workers and sites are forked from a server that has imported all that they need. Collections pass over it too."""
+    heavy = ["fedpd.cli.main", "pandas", "sklearn.datasets", "networkx", "cvxpy", "scipy.optimize", "torch._dynamo"]
+    multiprocessing.set_forkserver_preload([*heavy, "fedpd.runtime.event_files"])
+    multiprocessing.forkserver.ensure_running()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

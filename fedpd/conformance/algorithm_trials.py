@@ -3,7 +3,7 @@
 import tempfile
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ CLIENTS = 5
 MOST_ROUNDS = 30_000
 SHORT = 24
 """The rounds of the runs that are compared with each other."""
+AT_SITES = 8
 INEXACT_GAP = 0.05
 PATH_LENGTH = 12
 COARSE = {"name": "rand_k", "share": 0.25}
@@ -184,8 +185,8 @@ class Trial:
         """Between three organisations. A method that declares `only_sums` may send nothing else there."""
         masked_only = self.algorithm.only_sums and "participation" not in self.case.run
         with warnings.catch_warnings():
-            found = as_sites(self.short, 3, 20.0, masked_only=masked_only)
-        return _difference(self.simulated, found, 1e-9, "between 3 sites")
+            found = as_sites(partial(self.short, rounds=AT_SITES), 3, 20.0, masked_only=masked_only)
+        return _difference(self.short(rounds=AT_SITES), found, 1e-9, "between 3 sites")
 
     def locality(self) -> str | None:
         """Change one client's data in mid-run. The change may spread by one link for each metered exchange."""

@@ -99,9 +99,10 @@ def _of_algorithm(algorithm: Algorithm[Any, Any]) -> Iterator[Finding]:
             continue
         checks = [trial.optimum if problem.convex else trial.training, trial.resume, trial.transports, trial.calls]
         if problem.form not in forms:
-            checks += [trial.sites, trial.few_clients, trial.float32, trial.locality, trial.seed]
+            checks += [trial.few_clients, trial.float32, trial.locality, trial.seed]
         elif not isinstance(case.topology, str):
             checks.append(trial.locality)
+        checks += [trial.sites] * (problem.form not in forms or not problem.convex or case.compression != "none")
         checks += [trial.sleeping] * ("participation" in case.run) + [trial.compression] * (case.compression != "none")
         forms.add(problem.form)
         yield from _findings(checks, case.name)

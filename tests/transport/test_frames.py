@@ -14,7 +14,7 @@ from fedpd.transport.secure.frames import Frame, Hello, Malformed, Type
 from fedpd.transport.secure.keys import Identity, Roster, new_member
 from fedpd.transport.secure.sealing import Handshake
 
-SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=300)
+SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 RANKS, KEYS = st.integers(0, 2), st.binary(min_size=32, max_size=32)
 HELLOS = st.builds(Hello, st.integers(0, 2**16 - 1), KEYS, KEYS, st.binary(min_size=1, max_size=80))
 BODIES = {

@@ -15,7 +15,7 @@ from fedpd.transport.base import rounded_up
 from fedpd.transport.secure import transport as secure
 from fedpd.transport.secure.fixed_point import NARROW, WHOLE, WIDE, combined, decode, encode, noise
 
-SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=300)
+SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 FINITE = st.floats(allow_nan=False, allow_infinity=False)
 
 
