@@ -15,12 +15,13 @@ METHODS = {
 ON_SUMS = {name: Method(f"algorithm={name} logger.every=1", paper=None) for name in ("lbfgs", "newton")}
 GOALS = {"regression": Goal("bregman", 1e-4, 100_000), "logistic": Goal("bregman", 0.1, 75_000)}
 """Each limit is the cost of OPTRA's run in the paper."""
+SMALL = {"regression": "data.rows=120", "logistic": "data=breast_cancer data.rows=120 data.scale=minmax"}
 COSTS = ["cost", "exchanges", "computation"]
 
 
 def figures(study: Study, problem: str, names: tuple[str, str, str]) -> None:
     """Each method runs the paper's number of rounds."""
-    line, quick = f"experiment=optra_{problem}", "rounds=8 data.rows=120"
+    line, quick = f"experiment=optra_{problem}", f"rounds=8 {SMALL[problem]}"
     series = [study.run(f"{problem}/{method}", f"{line} algorithm={method}", quick) for method in METHODS]
     repriced = [priced(each, exchange=1, gradient=5) for each in series]
     study.figure(f"optra_{names[0]}", series, "bregman", COSTS)
@@ -48,7 +49,7 @@ def main(arguments: list[str] | None = None) -> None:
     study = Study("optra", __doc__, arguments)
     for problem, names in (("regression", ("1", "2", "4")), ("logistic", ("3", "3_function_error", "5"))):
         figures(study, problem, names)
-        line = f"experiment=optra_{problem}" + " data.rows=120" * study.quick
+        line = f"experiment=optra_{problem}" + f" {SMALL[problem]}" * study.quick
         found = compare(study, f"{problem} compared", line, METHODS | ON_SUMS, GOALS[problem], BUDGET)
         table([problem, *SETTINGS, "tuned values"], found.rows("cost", "bytes"))
     methods = METHODS | {"primal_dual": Method("algorithm=primal_dual", {"nu": None})} | ON_SUMS

@@ -7,8 +7,11 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
+import numpy as np
 import pytest
+import sklearn.datasets
 
 from fedpd import FedpdError
 from fedpd.data.catalog import Request, load_data
@@ -132,3 +135,15 @@ def test_the_offline_message_names_the_address_and_the_place(cli, tmp_path, monk
     assert done.code == 2
     assert "https://" in done.err
     assert str(tmp_path / "w8a") in done.err
+
+
+@pytest.mark.parametrize("name", ["breast_cancer", "diabetes", "digits"])
+def test_a_set_of_scikit_learn_is_the_same_from_the_cache_even_if_that_is_damaged(name, monkeypatch):
+    monkeypatch.setenv("FEDPD_CACHE", "cache")
+    bunch = getattr(sklearn.datasets, f"load_{name}")()
+    for damaged in (False, True, False):
+        rows = load_data(name, Request()).train
+        assert np.array_equal(rows.features, bunch.data) and rows.columns == tuple(bunch.feature_names)
+        assert np.array_equal(rows.target, bunch.target) and rows.target.dtype == bunch.target.dtype
+        (file,) = Path("cache").rglob("*.json")
+        file.write_text(file.read_text()[: -9 if damaged else None])

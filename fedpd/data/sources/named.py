@@ -1,8 +1,11 @@
 """Public data sets. datasets/README.md gives their sources and credits."""
 
 import io
+import json
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +16,7 @@ from fedpd.data.readers.libsvm import align, parse_libsvm
 from fedpd.data.readers.text import decode, read_bytes
 from fedpd.data.sources.download import Remote, fetch
 from fedpd.errors import FedpdError
+from fedpd.storage import cache_folder, write_text
 
 LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
 W8A = Remote("w8a", f"{LIBSVM}/binary/w8a")
@@ -30,10 +34,19 @@ PARKINSONS = Remote(
 
 
 def _bundled(loader: str) -> Data:
-    import sklearn.datasets
+    """A copy is kept in the cache, since importing scikit-learn takes longer than a run on these."""
+    path = cache_folder() / "bundled" / f"{loader}_{version('scikit-learn')}.json"
+    try:
+        features, target, columns = json.loads(path.read_bytes())
+    except (OSError, ValueError, TypeError):
+        import sklearn.datasets
 
-    bunch = getattr(sklearn.datasets, loader)()
-    return Data(Dataset(bunch.data, bunch.target, tuple(map(str, bunch.feature_names))))
+        bunch = getattr(sklearn.datasets, loader)()
+        features, target, columns = bunch.data.tolist(), bunch.target.tolist(), list(map(str, bunch.feature_names))
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_text(path, json.dumps([features, target, columns]))
+    return Data(Dataset(np.array(features), np.array(target), tuple(columns)))
 
 
 def _expect(path: Path, found: tuple[int, ...], shape: tuple[int, int]) -> None:
