@@ -72,14 +72,16 @@ def _cells(line: dict[str, Any]) -> dict[str, str]:
         return "" if line.get(key) is None else f"{line[key]:.{digits}g}"
 
     ratio = next((key for key in line if key.endswith("_ratio")), "")
-    low, high = (text(f"{ratio or 'ci'}_{end}", 4) for end in ("low", "high"))
+    ends = [f"{ratio or 'ci'}_{end}" for end in ("low", "high")]
+    digits = next((count + 1 for count in range(3, 12) if text(ends[0], count) != text(ends[1], count)), 4)
+    low, high = (text(end, digits) for end in ends)
     return {
         "class": str(line.get("class", "")),
         "term": line["term"],
         "estimate": text("estimate", 6) or "aliased",
         "std error": text("std_error", 4),
         "p-value": "<1e-300" if line["p_value"] == 0 else text("p_value", 2),
-        ratio.replace("_", " "): text(ratio, 4),
+        ratio.replace("_", " "): text(ratio, digits),
         "95% interval": f"{low} to {high}" if low else "",
     }
 

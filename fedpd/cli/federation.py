@@ -102,9 +102,7 @@ def _take_part(command: Command, role: str) -> int:
     own = overrides.split(own_words)
     key, roster, proxy = (own.pop(name, None) for name in ("key", "roster", "proxy"))
     if not (key and roster):
-        raise FedpdError(
-            f"the form is: fedpd {form}. `fedpd keys` makes a key, and a roster is a folder of .crt files."
-        )
+        raise FedpdError(f"the form is: fedpd {form}. Type both, also beside --config. `fedpd keys` makes a key.")
     policy, identity = _policy(own), read_identity(Path(key).expanduser(), Path(roster).expanduser())
     name, members = identity.member.name, identity.roster
     job = _job(replace(command, words=[word for word in words if word not in own_words]), name)
@@ -146,6 +144,8 @@ def _job(command: Command, site: str) -> Config:
     app.single()
     with as_job(app.config) as config:
         job = with_absolute_paths(job_of(config, config.hydra))
+    if job["data"]["name"] == "file":  # a site's file is its own, and is not dealt to others
+        job["data"]["name"] = "sites"
     written = {*app.words, *(read_job(Path(command.config).expanduser()) if command.config else ())}
     timeout = job["timeout"] if "timeout" in written or job["timeout"] != KEYS["timeout"].default else TIMEOUT_SECONDS
     stamp = digest(sorted((k, v) for k, v in agreed_keys(job, federated=True).items() if k not in ("rounds", "tol")))

@@ -48,24 +48,17 @@ def looks_like_ids(labels: int, rows: int) -> bool:
 
 
 def outnumber(
-    labels: Sequence[Collection[str]],
-    totals: Iterable[float],
-    limits: Sequence[float],
-    transport: Transport,
-    rows: Sequence[int] = (),
+    labels: Sequence[Collection[str]], totals: Iterable[float], limits: Sequence[float], transport: Transport
 ) -> list[bool]:
     """For each column, whether all processes' `labels` together are surely more than its limit. None is sent.
 
     `totals` are the sums of their numbers. Where those leave it open, the labels are hashed to a few buckets, of which
-    at most as many are filled as there are labels. That misses an excess of up to about a tenth. Labels that
-    look like ids among this process's `rows` of that column, if it has a number there, are not even hashed.
+    at most as many are filled as there are labels. That misses an excess of up to about a tenth.
     """
     over = [len(own) > limit for own, limit in zip(labels, limits, strict=True)]
     doubtful = [k for k, total in enumerate(totals) if total > limits[k]]
     if transport.size == 1 or not doubtful:
         return over
-    for k in doubtful if rows else ():
-        over[k] |= rows[k] > 0 and looks_like_ids(len(labels[k]), rows[k])
     over = transport.any(over)
     if doubtful := [k for k in doubtful if not over[k]]:
         sizes = [max(FEWEST_BUCKETS, int(BUCKETS_PER_LABEL * limits[k])) for k in doubtful]

@@ -178,14 +178,7 @@ class Encoder:
         self._typed |= {name for name, sites in zip(names, typed_at, strict=True) if sites}
         few_enough = min(MAX_CATEGORIES, max(10, float(rows) / 2))
         self._limits |= {name: MAX_CATEGORIES if by_type and self._declared(name) else few_enough for name in names}
-        limits = [self._limits[name] for name in names]
-        return outnumber(
-            labels,
-            totals,
-            limits,
-            self.transport,
-            [sum(map(len, self.tables)) * (not self._declared(n)) for n in names],
-        )
+        return outnumber(labels, totals, [self._limits[name] for name in names], self.transport)
 
     def _declared(self, name: str) -> bool:
         typed = name in self._typed and not self.tables[0].expected.first_rules
@@ -280,6 +273,11 @@ class Encoder:
         """From each column's count, sum, and sum of squares about its mean."""
         if not units:
             return {}
+        for name, (_, empty) in units.items() if self.transport.size > 2 else ():
+            if len(self._known(name)) and self.transport.size - len(empty) < 3:
+                self.transport.exposing(
+                    f"fewer than three sites have values of {name!r}, so its sums show each one's own"
+                )
         repeats = [not all(_is_numbering(table, name) for table in self.tables) for name in units]
         local = [(len(known), known.sum()) for known in map(self._known, units)]
         counts, sums, repeated = self.transport.add(*zip(*local, strict=True), repeats)

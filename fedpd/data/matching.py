@@ -8,22 +8,21 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.catalog import Request
-from fedpd.data.disclosure import named
+from fedpd.data.disclosure import check_rows, named
 from fedpd.data.encoding import Encoder
-from fedpd.data.labels import refuse_non_classes, require_few_labels
 from fedpd.data.numbers import plain
+from fedpd.data.screening import require_fitting, screen
 from fedpd.data.spellings import match
 from fedpd.data.tables import Table
 from fedpd.data.targets import learn_target
 from fedpd.errors import FedpdError
-from fedpd.transport.base import ALONE
 
 IDS = tuple[list[str], list[str] | None, dict[str, str]]
 """A party's ids; those without a target, if it has the column; and its ids with leading zeros, by their plain form."""
 
 
 def matched(
-    tables: list[Table], key: str, name: str, request: Request, notes: list[str]
+    tables: list[Table], key: str, name: str, request: Request, notes: list[str], testing: bool = False
 ) -> tuple[list[Table], np.ndarray]:
     """The rows that every party has, in the order of their ids, and their targets."""
     transport, ids = request.transport, [_ids(table, key) for table in tables]
@@ -43,12 +42,12 @@ def matched(
 
     holders = [(table, own) for table, own in zip(tables, targets, strict=True) if own is not None]
     known = [(named(table.origin, transport), [own.get(row) for row in common]) for table, own in holders]
-    for _, values in known if request.classes and transport.size > 1 else ():
-        given = np.array([value for value in values if value is not None])
-        refuse_non_classes(given, transport, most=2)
-        require_few_labels(given, ALONE)
-    agreed = _agreed(transport.gather("targets", known, tuple[str, list[str | float | None]]), common, key)
-    return [table.take(np.array([own[row] for row in common])) for table, own in zip(tables, ids, strict=True)], agreed
+    for _, values in known if transport.size > 1 else ():
+        require_fitting(np.array([value for value in values if value is not None]), request, most_classes=2)
+    tables = [table.take(np.array([own[row] for row in common])) for table, own in zip(tables, ids, strict=True)]
+    check_rows(tables[0].origin, len(common), transport, testing)
+    screen([] if testing else tables, request)
+    return tables, _agreed(transport.gather("targets", known, tuple[str, list[str | float | None]]), common, key)
 
 
 def _hash(text: str) -> str:

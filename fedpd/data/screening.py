@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from fedpd.data.disclosure import check_members, check_rows, check_values, looks
 from fedpd.data.encoding import MAX_CATEGORIES, Encoder
 from fedpd.data.inputs import absent_cells, number_fault
 from fedpd.data.labels import encode, refuse_non_classes
-from fedpd.data.roles import set_aside
+from fedpd.data.readers.header import header_in_doubt
+from fedpd.data.roles import DOMAINS, set_aside
 from fedpd.data.spellings import NO_VALUE
 from fedpd.data.tables import Table, find_column, without_totals
-from fedpd.transport.base import Transport
+from fedpd.data.targets import is_spelt
 
 SURELY_NUMBERS = 10
 """With more different numbers than this, a column is no column of categories, whatever other sites have."""
@@ -22,71 +24,96 @@ SURELY_NUMBERS = 10
 def screen(tables: Sequence[Table], request: Request) -> None:
     """A position counts at the first site. So a table must wait for that site's names if an option gives one."""
     for table in tables if request.transport.policy else ():
-        if table.reading.target is not None and (request.vertical or not names_positions(table)):
-            _screen(_counting(without_totals(table, [])), request)
+        if table.reading.target is not None:
+            if request.transport.federated:
+                _require_sure_header(table)
+            if request.vertical or not names_positions(table):
+                _Screen(without_totals(table, []), request).run()
 
 
 def names_positions(table: Table) -> bool:
     return any(name.removeprefix("-").isdecimal() and not table.has(name) for name in table.reading.named)
 
 
-def _counting(table: Table) -> Table:
-    """Without the rows that lack a target or have the weight 0."""
-    target, weights, idle = str(table.reading.target), table.reading.weights, np.full(len(table), False)
-    if table.has(target):
-        idle |= absent_cells(table, target, [*Encoder([table]).members(table, target)])
-    if weights and table.has(weights):
-        idle |= table.numbers(weights).values == 0
-    return table if idle.all() else table.take(np.flatnonzero(~idle))
+def _require_sure_header(table: Table) -> None:
+    """The columns' names are sent. A line that was only guessed to hold them may be someone's row."""
+    guessed = table.dialect.headed and table.reading.header is None and (table.dialect.separator or table.dialect.sheet)
+    if guessed and not any(map(table.has, table.reading.named)) and names_positions(table):
+        raise header_in_doubt(int(table.whole.lines[0]) - 1, table.origin)
 
 
-def _screen(table: Table, request: Request) -> None:
-    reading, transport, encoder = table.reading, request.transport, Encoder([table])
-    target = str(reading.target) if request.vertical else find_column(str(reading.target), table.names, table.origin)
-    features = encoder.features([*set_aside(reading, request.group), *["id"] * request.vertical])
-    check_rows(table.origin, len(table), transport)
-    if request.vertical and transport.policy and 0 < len(features) < transport.policy.min_columns:
-        transport.breach(f"{table.origin} has only {len(features)} column to learn from", "min_columns")
+class _Screen:
+    """A rank of a cluster refuses only what all ranks together would. An organisation also goes by its own rows."""
 
-    outcomes = [name for name in (target, reading.event) if name and table.has(name)]
-    texts = [*encoder.are_text(outcomes, by_type=False), *encoder.are_text(features)]
-    members: dict[str, Counter[str]] = {}
-    for name, text in zip([*outcomes, *features], texts, strict=True):
-        by_class = name in outcomes and (request.classes or name == reading.event)
-        if text:
-            members[name] = _labels(encoder, name, name in outcomes, transport)
-            if name == target:
-                _require_fitting(np.array([*members[name].elements()], dtype=object), request)
-            continue
-        values = table.numbers(name).values
-        known = values[~np.isnan(values)]
-        if len(np.unique(known)) > SURELY_NUMBERS and not request.vertical and (fault := number_fault(table, name)):
-            encoder.faults.setdefault(name, fault)
-        elif by_class and not (request.shares and ((known >= 0) & (known <= 1)).all() and (known % 1).any()):
-            refuse_non_classes(known, transport, request.most_classes if name == target else None)
-            members[name] = Counter(f"{value:.15g}" for value in known)
-    encoder.require_sound(target)
-    for name in (*outcomes, *features):
-        if name in members:
-            check_members(table.origin, repr(name), members[name].items(), transport)
-        else:
-            check_values(table.origin, f"the column {name!r}", table.numbers(name).values, transport)
+    def __init__(self, table: Table, request: Request) -> None:
+        self.request, self.transport, self.reading = request, request.transport, table.reading
+        target, encoder = str(self.reading.target), Encoder([table])
+        self.target = target if request.vertical else find_column(target, table.names, table.origin)
+        self.outcomes = [name for name in (self.target, self.reading.event) if name and table.has(name)]
+        self.features = encoder.features([*set_aside(self.reading, request.group), *["id"] * request.vertical])
+        self.roles = [name for key in DOMAINS if (name := getattr(self.reading, key)) and table.has(name)]
+        texts = [*encoder.are_text(self.outcomes, by_type=False), *encoder.are_text(self.features)]
+        self.texts = set(compress([*self.outcomes, *self.features], texts))
+        self.texts |= {name for name in self.outcomes if self._by_class(name) and is_spelt(table, name)}
+        self.table = self._counting(table)
+        self.encoder = Encoder([self.table])
+
+    def _by_class(self, name: str) -> bool:
+        return name in self.outcomes and (self.request.classes or name == self.reading.event)
+
+    def _counting(self, table: Table) -> Table:
+        """Without the rows that will be left out."""
+        idle, others = np.full(len(table), False), (*self.features, *self.roles) * (self.reading.impute == "drop")
+        for name in (*self.outcomes, *others):
+            idle |= absent_cells(table, name, [*Encoder([table]).members(table, name)] if name in self.texts else None)
+        if self.reading.weights in self.roles:
+            idle |= table.numbers(str(self.reading.weights)).values == 0
+        return table if idle.all() else table.take(np.flatnonzero(~idle))
+
+    def run(self) -> None:
+        table, transport, used = self.table, self.transport, (*self.outcomes, *self.features)
+        check_rows(table.origin, len(table), transport)
+        if self.request.vertical and transport.policy and 0 < len(self.features) < transport.policy.min_columns:
+            transport.breach(f"{table.origin} has only {len(self.features)} column to learn from", "min_columns")
+        members = {name: self._labels(name) if name in self.texts else self._classes(name) for name in used}
+        self.encoder.require_sound(self.target)
+        for name in (*used, *self.roles):
+            if counts := members.get(name):
+                check_members(table.origin, repr(name), counts.items(), transport)
+            else:
+                check_values(table.origin, f"the column {name!r}", table.numbers(name).values, transport)
+
+    def _labels(self, name: str) -> Counter[str]:
+        """The rows of each category of a column of text."""
+        members = self.encoder.members(self.table, name)
+        declared = self.reading.names("categorical", name) or self.table.column(name).kind == "category"
+        ids = self.transport.federated and not declared and looks_like_ids(len(members), members.total())
+        if (ids or len(members) > MAX_CATEGORIES) and not self.request.vertical:
+            self.encoder.faults[name] = self.encoder.too_many_texts(name)
+        if name in self.outcomes:
+            del members[NO_VALUE]
+        if name == self.target and not self.request.vertical:
+            require_fitting(np.array([*members], dtype=object), self.request, self.request.most_classes)
+        return members
+
+    def _classes(self, name: str) -> Counter[str] | None:
+        """The same for a column of numbers, if they are classes."""
+        values, request = self.table.numbers(name).values, self.request
+        known, fault = values[~np.isnan(values)], number_fault(self.table, name)
+        if fault and self.transport.federated and not request.vertical and len(np.unique(known)) > SURELY_NUMBERS:
+            self.encoder.faults.setdefault(name, fault)
+        elif self._by_class(name) and not (
+            request.shares and ((known >= 0) & (known <= 1)).all() and (known % 1).any()
+        ):
+            if not request.vertical:  # there only the matched rows count
+                refuse_non_classes(known, self.transport, request.most_classes if name == self.target else None)
+            return Counter(f"{value:.15g}" for value in known)
+        return None
 
 
-def _labels(encoder: Encoder, name: str, outcome: bool, transport: Transport) -> Counter[str]:
-    """The rows of each category. A rank of a cluster may have few rows of many, so it asks before it refuses ids."""
-    (table,), members = encoder.tables, encoder.members(encoder.tables[0], name)
-    declared = table.reading.names("categorical", name) or table.column(name).kind == "category"
-    ids = transport.federated and not declared and looks_like_ids(len(members), members.total())
-    if ids or len(members) > MAX_CATEGORIES:
-        encoder.faults[name] = encoder.too_many_texts(name)
-    if outcome:  # rows without one are left out
-        del members[NO_VALUE]
-    return members
-
-
-def _require_fitting(labels: np.ndarray, request: Request) -> None:
+def require_fitting(target: np.ndarray, request: Request, most_classes: int | None) -> None:
+    """Refuse a target that the problem could not take."""
     if request.classes:
-        refuse_non_classes(labels, request.transport, request.most_classes)
+        refuse_non_classes(target, request.transport, most_classes)
     elif not request.survival:
-        encode(labels, None)
+        encode(target, None)

@@ -8,7 +8,7 @@ import numpy as np
 from fedpd.data.assembly import dataset_of, schema_of, usable_rows
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import WARNING, Contrasts, Dataset, UserData, name_key
-from fedpd.data.disclosure import all_notes
+from fedpd.data.disclosure import all_notes, check_rows
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, complete_rows, features_of
 from fedpd.data.levels import require_references_used
@@ -43,7 +43,9 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
     tables, values = matched(tables, key, name, request, notes)
     train, held = request.divide(values)
 
-    screen([table.take(train) for table in tables], request)
+    if held is not None:
+        screen([table.take(train) for table in tables], request)
+        check_rows(tables[0].origin, len(held), transport, testing=True)
     own = [_inputs(table.take(train), aside, notes, request.contrasts) for table in tables]
     described = [([*map(astuple, inputs)], mark) for inputs, mark in own]
     shared = transport.gather("columns", described, tuple[list[INPUT], str | None])
@@ -64,7 +66,7 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         if not all(tests):
             raise FedpdError("every party needs a test file, since each holds some of the columns.")
         conformed = [_usable(schema.conform(table, notes), roles, aside, notes, schema) for table in tests if table]
-        test = side_by_side(*matched(conformed, key, name, request, notes))
+        test = side_by_side(*matched(conformed, key, name, request, notes, testing=True))
     elif tests[0]:
         target = Target(name, sorted(set(values.tolist())) if values.dtype.kind == "U" else None)
         table = usable_rows(schema.conform(tests[0], notes, with_target=True), schema, target, roles, notes)

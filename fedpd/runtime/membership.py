@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -21,7 +21,7 @@ from fedpd.transport.secure.log import SentLog
 from fedpd.transport.secure.transport import Carrier, Site, Terms, session
 
 AFTERMATH_SECONDS = 30.0
-"""How long a site that has its result waits for others that may lack theirs. They may all have left."""
+"""How long a site that is started again, with its result, waits for others that may lack theirs."""
 
 
 class _Passed(BaseException):
@@ -47,7 +47,7 @@ class Membership:
     proxy: str | None
     notify: Notify
 
-    @property
+    @cached_property
     def folder(self) -> SiteFolder:
         return SiteFolder(Path(self.config["out"]).expanduser())
 
@@ -56,8 +56,6 @@ class Membership:
         config, folder, roster = self.config, self.folder, self.identity.roster
         if config["workers"] != 1:
             raise FedpdError("a site is one process. Leave workers unset.")
-        if config["data"]["name"] == "file":
-            raise FedpdError("data=file deals one file to all clients. For this site's own file, use data=sites.")
         with folder.claimed(config, self.identity.member.name, roster.names):
             if folder.has_result(config) and folder.closed:
                 return None
@@ -98,7 +96,10 @@ class Membership:
     def _refuse(self, carrier: Carrier, terms: Terms, refusal: FedpdError) -> NoReturn:
         """The others would wait in vain, so they are told that this site stops. Its user need not wait to learn why."""
         self.notify(f"this site refuses: {refusal}")
-        self.notify("it will tell the others, who then stop. To mend it while they wait, press Ctrl-C")
+        self.notify(
+            "it will tell the others, who then stop. To mend its file or policy while they wait, press Ctrl-C. A "
+            "change to the job's keys, such as data.drop, must be made at every site"
+        )
         with suppress(FedpdError, LinkLost), session(carrier, terms):
             raise refusal
         raise refusal
@@ -107,8 +108,14 @@ class Membership:
         folder, roster, result = self.folder, self.identity.roster, None
         while True:
             finished, met = folder.has_result(self.config), False
+            if finished:
+                self.notify(
+                    "this site has its result, and waits in case another lacks its own. Ctrl-C loses nothing here"
+                )
             try:
-                with session(carrier, terms, AFTERMATH_SECONDS if finished else terms.timeout) as transport:
+                with session(
+                    carrier, terms, AFTERMATH_SECONDS if finished and not result else terms.timeout
+                ) as transport:
                     met = True
                     require_agreement(self.config, transport)
                     saved = folder.rewind(transport)

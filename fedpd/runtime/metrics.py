@@ -64,7 +64,7 @@ def client_measures(
             found["distance"] = (x - model).norm(dim=1)
     elif isinstance(problem, Coupled):
         found["loss"] = problem.losses.value(x)
-        if multiplier is not None:
+        if multiplier is not None and not problem.transport.federated:  # where each site has a logger of its own
             found["distance"] = (multiplier - problem.transport.sum(multiplier.sum(0)) / problem.size).norm(dim=1)
     parts = problem.transport.report("scores", [{name: values.flatten().tolist() for name, values in found.items()}])
     return {name: np.concatenate([part[name] for part in parts]) for name in found}

@@ -1,12 +1,16 @@
 """A site's own run folder: what it notes of the federation, and the checkpoint that all sites have."""
 
+import hashlib
 import json
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from fedpd.data.paths import by_client, matching
+from fedpd.data.reading import listed
 from fedpd.errors import FedpdError
 from fedpd.runtime.checkpoint import Checkpoint
 from fedpd.runtime.folder import LOCK_SECONDS, RunFolder
@@ -18,9 +22,13 @@ from fedpd.transport.secure.transport import SecureTransport
 
 
 class SiteFolder(RunFolder):
+    _files: list[str]
+    """Digests of the site's file and test file, as they were when it started."""
+
     @contextmanager
     def claimed(self, config: Config, site: str, sites: tuple[str, ...]) -> Iterator[None]:
         """For as long as the site runs. The folder must be free, or hold this site's part of this very job."""
+        self._files = [_digest(config["data"].get(key)) for key in ("path", "test_path")]
         if not (self.site_file.exists() and self.config_file.exists()):
             self.require_free()
         with ExitStack() as stack:
@@ -41,6 +49,14 @@ class SiteFolder(RunFolder):
             raise FedpdError(f"{self.path} holds the run of another site or roster. Choose another out=.")
         if keys := [key for key in changed_keys(self, config) if not key.endswith("path")]:
             raise FedpdError(f"{self.path} holds a run with another {keys[0]}. Undo that, or choose another out=.")
+        if self.has_result(config) and noted.get("files") != self._files:
+            raise FedpdError(
+                f"{self.path} holds the result for other files than this site has now. Choose another out=."
+            )
+        if self.result_file.exists() and not (
+            self.has_result(config) or self.checkpoint_file.exists() or self.earlier_file.exists()
+        ):
+            raise FedpdError(f"{self.path} holds a result, and no checkpoint to go on from. Choose another out=.")
 
     def _noted(self) -> dict[str, Any]:
         return self._read(self.site_file, json.loads)
@@ -49,12 +65,9 @@ class SiteFolder(RunFolder):
         """`closed` says that every site has its result. The round trips are those since the sites last met."""
         sites = transport.sites
         record = {"format": FORMAT, "site": sites[transport.rank], "sites": sites, "host": sites[transport.lead]}
-        record |= {
-            "roster": roster,
-            "policy": vars(transport.policy),
-            "round_trips": transport.round_trips,
-            "closed": closed,
-        }
+        record |= {"roster": roster, "policy": vars(transport.policy), "round_trips": transport.round_trips}
+        earlier_result = self.result_file.exists() and not closed
+        record |= {"files": self._noted().get("files") if earlier_result else self._files, "closed": closed}
         with self._writing():
             write_text(self.site_file, strict_json(record))
 
@@ -96,3 +109,13 @@ class SiteFolder(RunFolder):
             elif max(common) != last:
                 self.earlier_file.replace(self.checkpoint_file)
         return max(common, default=None)
+
+
+def _digest(paths: Any) -> str:
+    """Of the bytes of the files that a key names, also in folders. The readers refuse what is unreadable."""
+    state = hashlib.sha256()
+    for root in (Path(name) for path in listed(paths) for name in [*matching(path), *by_client(path).values()]):
+        for file in sorted(root.rglob("*")) if root.is_dir() else [root]:
+            with suppress(OSError), file.open("rb") as stream:
+                state.update(bytes(file.relative_to(root)) + hashlib.file_digest(stream, "sha256").digest())
+    return state.hexdigest()

@@ -52,6 +52,9 @@ def require_tunable(objective: LinearObjective, fit: Fit, form: Form, folds: Fol
     ):
         if refused:
             raise FedpdError(f"problem.cv={folds} needs {cause}.")
+    policy = fit.holders.policy
+    if policy and isinstance(folds, int) and (least := min(fit.data.sizes or ()) // folds) < policy.min_count:
+        fit.holders.breach(f"problem.cv={folds} leaves a fold with only {least} of a site's rows", "min_count")
     count = len(penalties) if isinstance(penalties, Sequence) else penalties or USUAL_PENALTIES
     require_memory(30 * count * form.problem.width, f"a path of {count} models", "Give fewer problem.penalties.")
 

@@ -154,3 +154,10 @@ def test_a_registered_problem_that_returns_a_glm_resumes():
 
     fedpd.run(problem="own_glm", rounds=0, out="run")
     assert fedpd.run(problem="own_glm", out="run", resume=True).analysis["std_errors"] == "model"
+
+
+def test_a_ratio_near_one_is_printed_with_the_digits_that_tell_its_interval(cli):
+    line = f"data=sites data.path={as_files(FRAME.assign(age=FRAME.age * 1e4))} data.target=binomial data.features=age"
+    done, row = cli(f"{line} problem=glm problem.family=binomial out=run"), pd.read_csv("run/coefficients.csv").iloc[0]
+    low, high = map(float, re.search(r"([\d.]+) to ([\d.]+)", done.out).groups())
+    assert (low - 1, high - 1) == pytest.approx((row.ci_low, row.ci_high), abs=(row.ci_high - row.ci_low) / 5)

@@ -117,7 +117,7 @@ def test_a_vertical_split_and_folders_of_images():
     rows = frames(40)["hill"].assign(id=range(40))
     save({"harbour": rows[["id", "x", "ward"]], "hill": rows[["id", "z", "y"]].assign(w=rows.x**2)[::-1]})
     given = job("y", {"name": "least_squares", "l2": 0.1}, {"features": None}, partition="vertical", rounds=5)
-    assert_as_simulated(federate(given, sites=SITES[:2]), given)
+    assert_as_simulated(federate(given, {"hill": {"job": given | {"logger": "tensorboard"}}}, SITES[:2]), given)
 
     shutil.rmtree("run")
     for k, (site, kind) in enumerate((site, kind) for site in SITES[:2] for kind in "ab" * 5):
@@ -205,11 +205,13 @@ def test_a_method_that_breaks_its_word_is_stopped_at_the_door_and_auto_keeps_it(
         (lambda rows: rows.assign(sick=(rows.index < 2) * 1), job(), "min_count=3"),
         (lambda rows: rows.assign(z=(rows.index == 7) * 1), job(), "min_count=3"),
         (lambda rows: rows.assign(z=rows.z.where(rows.index == 7)), job(), "min_count=3"),
+        (lambda rows: rows.assign(n=1 + (rows.index == 7)), job(data={"weights": "n"}), "min_count=3"),
+        (lambda rows: rows[:20], job(problem={"name": "logistic", "cv": 7, "penalties": 2}), "min_count=3"),
         (lambda rows: rows[:15], job(), "max_weights_per_row=0.33"),
     ],
 )
 def test_a_site_s_policy_refuses_what_would_give_rows_away_unless_that_site_lifts_it(change, given, key):
-    save((tables := frames()) | {"valley": change(tables["valley"])})
+    save((tables := {site: rows.assign(n=1) for site, rows in frames().items()}) | {"valley": change(tables["valley"])})
     found = federate(given)
     assert f"This site's policy.{key} forbids" in found["valley"].error
     assert all("site valley refused to go on" in found[site].error for site in SITES[:2])
@@ -243,6 +245,29 @@ def test_a_run_goes_on_from_the_last_round_that_all_have_saved():
     save({"hill": frames()["valley"]})
     found = federate(given | {"rounds": 40})
     assert "the data have changed" in found["hill"].error and "site hill refused" in found["valley"].error
+
+
+def test_a_finished_folder_is_not_passed_off_as_the_result_for_other_files_and_is_never_cleared():
+    save(frames())
+    federate(given := job(checkpoint_every=0))
+    assert "no checkpoint to go on from" in federate(given | {"rounds": 99})["hill"].error
+    save({"valley": frames()["hill"]})
+    assert "holds the result for other files" in federate(given)["valley"].error
+    assert all(Path(f"run/{site}/coefficients.csv").exists() for site in SITES)
+
+
+def test_a_column_that_few_sites_fill_is_not_sent_by_a_site_that_forbids_it():
+    save({site: rows.assign(z=rows.z if site == "valley" else np.nan) for site, rows in frames().items()})
+    found = federate(job(), policy={"unmasked": "refuse"})
+    assert "fewer than three sites have values of 'z'" in found["valley"].error
+
+
+def test_parties_with_too_few_rows_in_common_send_no_target():
+    rows = frames(40)["hill"].assign(id=range(40))
+    save({"harbour": rows[["id", "x", "ward"]][:22], "hill": rows[["id", "z", "y", "sick"]].assign(w=rows.x**2)[18:]})
+    given = job("y", {"name": "least_squares", "l2": 0.1}, {"features": None}, partition="vertical")
+    assert "only 4 rows" in federate(given, sites=SITES[:2])["hill"].error
+    assert "targets" not in {line["kind"] for line in sent("run/hill")}
 
 
 def test_a_site_that_missed_the_farewell_keeps_its_result():

@@ -20,7 +20,7 @@ from fedpd.transport.secure import host as hosting
 from fedpd.transport.secure import transport as secure
 from fedpd.transport.secure.frames import CHUNK, MAX_FRAME, Frame, Type
 from fedpd.transport.secure.keys import SERVER_NAME, read_identity, write_keys
-from fedpd.transport.secure.link import METHOD, LinkLost, load_grpc
+from fedpd.transport.secure.link import METHOD, load_grpc
 from fedpd.transport.secure.sealing import Handshake
 
 grpc = load_grpc()
@@ -165,16 +165,16 @@ def test_a_member_s_message_is_checked_before_it_is_taken_in(subject, content, c
         as_sites(work, 3)
 
 
-def test_a_flood_ends_the_link_before_it_fills_the_memory(monkeypatch):
-    def work(transport):
-        for _ in range(5 * (transport.rank == 0)):
-            transport._link.send(1, bytes(CHUNK))
-        wait_for(lambda: transport._link._lost)
-        raise transport._link._lost if transport.rank else SystemExit
+def test_a_flood_ends_the_run_before_it_fills_the_memory_and_a_long_sum_is_none(monkeypatch):
+    def add(transport):
+        time.sleep(0.5 * (transport.rank == transport.lead))
+        return transport.sum(torch.ones(100_000))
 
     monkeypatch.setenv("FEDPD_MEMORY_GB", "0.01")
-    with pytest.raises((LinkLost, SystemExit)):
-        as_sites(work, 2)
+    with pytest.raises(PeerFailure, match="sent what does not fit the run"):
+        as_sites(add, 3)
+    monkeypatch.setattr(secure, "TRIP_BYTES", 2**21)
+    assert (as_sites(add, 3) == 3).all()
 
 
 def test_a_site_that_is_busy_for_too_long_is_named():

@@ -71,7 +71,7 @@ def test_what_is_wrong_with_a_key_or_roster_is_named(change, words):
         (f"{JOIN} policy.min_row=3", "Did you mean 'policy.min_rows'"),
         (f"{JOIN} policy.min_rows=0", "policy.min_rows must be"),
         (f"{JOIN} proxy=socks5://127.0.0.1:1", "a proxy must be given as"),
-        (f"{JOIN} data=file data.path=own.csv", "use data=sites"),
+        (f"{JOIN} data.path=own.csv data.target=y proxy=none", "own.csv"),
         (f"{JOIN} workers=2", "a site is one process"),
         (f"{JOIN} -m seed=1,2", "one job at a time"),
         (f"{JOIN} proxy=none", "the host at 127.0.0.1:1 could not be reached within 0.1 s"),

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import torch.distributed as dist
 from helpers import ROOT
 from sites import federate, frames, job, save
@@ -177,12 +178,44 @@ def test_parties_send_neither_their_ids_nor_unmatched_targets_nor_the_gram_matri
     assert max(len(each) for each in received if not isinstance(each, str)) == 2 * rows**2
 
 
-def test_many_categories_that_small_sites_have_in_common_are_not_refused():
-    rng = np.random.default_rng(0)
-    save(
-        {site: rows[:18].assign(ward=rng.permutation([*"abcdefghijklm", *"abcde"])) for site, rows in frames().items()}
-    )
-    assert in_threads(partial(run_rank, job()), 3).about["width"] == 15
+def test_a_first_row_is_not_sent_as_the_columns_names(received):
+    for site, rows in frames().items():
+        texts = rows.assign(name=NAMES, sick=rows.sick.map({0: "no", 1: "yes"}))[["name", "ward", "sick"]]
+        texts.to_csv(f"{site}.csv", index=False, header=False)
+    given = job(-1, data={"features": None, "drop": 0})
+    with pytest.raises(fedpd.FedpdError, match=r"line 1 of \S+ may be a header or data"):
+        in_threads(partial(run_rank, given), 3)
+    for site in SITES:  # no cell of this line comes again
+        Path(f"{site}.csv").write_text(f"{WORD},south,maybe\n" + Path(f"{site}.csv").read_text())
+    assert all("line 1 of" in each.error for each in federate(given).values())
+    assert not leaks(received)
+
+
+def own_states(rows, place):
+    return rows.assign(ward=[f"{a}{b}" for a in "pqrstuvwxy" for b in "abcdef"])
+
+
+def codes(rows, place):
+    return rows.assign(ward=np.resize(["E11", "I10"] if place else [*map(str, range(401, 413)), "V45"], 60))
+
+
+@pytest.mark.parametrize(
+    ("change", "given"),
+    [
+        (own_states, job()),
+        (codes, job()),
+        (lambda rows, _: rows.assign(y=np.resize(["001.1", "002.5", "003.9"], 60)), job("y")),
+        (lambda rows, _: first(first(rows, "sick", 2), "x", np.nan), job(problem="svm", data={"impute": "drop"})),
+        (
+            lambda rows, _: first(first(rows.assign(y=rows.y**2), "sick", np.nan), "x", "gone"),
+            job("y", "cox", {"event": "sick"}),
+        ),
+    ],
+    ids=["a row for each state", "codes", "classes like numbers", "a class in dropped rows", "a row without an event"],
+)
+def test_a_rank_refuses_nothing_that_one_process_takes(change, given):
+    save({site: change(rows, place) for place, (site, rows) in enumerate(frames().items())})
+    torch.testing.assert_close(in_threads(partial(run_rank, given), 3).model, fedpd.run(given).model)
 
 
 def test_a_rank_of_a_cluster_is_warned_on_its_own_terminal(capsys):

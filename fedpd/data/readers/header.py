@@ -57,12 +57,16 @@ def _header(lines: list[Line], path: Path, reading: ReadOptions, expected: Expec
                 return place + 1, True
             headed = place > 0 and 2 * sum(map(bool, top[place - 1])) > width
             if not headed and not bare and len(top) > place + 1 and _looks_like_names(cells, top[place + 1 :]):
-                raise FedpdError(
-                    f"line {lines[place][0]} of {path} may be a header or data. "
-                    f"Set data.header={lines[place][0]} or data.header=none."
-                )
+                raise header_in_doubt(lines[place][0], path)
             return (place - headed, False) if bare and not _looks_like_header(top, place) else (place, headed)
+    recurs = any(cell and (cell,) == row[k : k + 1] for row in top[1:] for k, cell in enumerate(top[0]))
+    if recurs and not (bare or expected.first_rules or expected.dialect.headed):
+        raise header_in_doubt(lines[0][0], path)
     return int(not bare), not bare
+
+
+def header_in_doubt(line: int, path: Path | str) -> FedpdError:
+    return FedpdError(f"line {line} of {path} may be a header or data. Set data.header={line} or data.header=none.")
 
 
 def _looks_like_header(top: Sequence[Sequence[str]], first: int) -> bool:

@@ -13,6 +13,7 @@ from cryptography import x509
 from fedpd.errors import FedpdError
 from fedpd.transport.base import PeerFailure
 from fedpd.transport.secure.frames import (
+    Ending,
     Frame,
     Hello,
     Malformed,
@@ -70,7 +71,7 @@ class Host:
         self._names, self._limit = identity.roster.names, message_limit()
         self._streams: dict[int, Stream] = {}
         self._session: Session | None = None
-        self._changed = threading.Condition()
+        self._changed, self._has_met = threading.Condition(), False
         service, method = METHOD[1:].split("/")
         handler = grpc.method_handlers_generic_handler(
             service, {method: grpc.stream_stream_rpc_method_handler(self._serve)}
@@ -93,6 +94,7 @@ class Host:
     def meet(self, hello: Hello, seconds: float) -> Link:
         """Wait until every member is there, and begin a session."""
         own, deadline, told = self._identity.rank, time.monotonic() + seconds, list[int]()
+        came: set[int] = set()
         with self._changed:
             self._end_session(LinkLost())
             while missing := [rank for rank in range(len(self._names)) if rank != own and rank not in self._streams]:
@@ -100,14 +102,14 @@ class Host:
                 if missing != told:
                     self._notify(f"waiting for {waited}")
                     told = missing
+                came |= self._streams.keys()  # those that give up a moment before the host are not to blame
                 for stream in self._streams.values():
                     stream.outbox.put(Frame(Type.WAITING, own, bytes(missing)))
                 if not self._changed.wait(deadline - time.monotonic()):
-                    raise PeerFailure(
-                        f"{waited} did not join within {seconds:g} s (timeout=). A site whose certificate is not in "
-                        "this roster cannot."
-                    )
-            streams = dict(self._streams)
+                    absent = " and ".join(self._names[rank] for rank in missing if rank not in came) or waited
+                    hint = " A site whose certificate is not in this roster cannot." * (not self._has_met)
+                    raise PeerFailure(f"{absent} did not join within {seconds:g} s (timeout=).{hint}")
+            streams, self._has_met = dict(self._streams), True
             hellos = [hello if rank == own else streams[rank].hello for rank in range(len(self._names))]
             link = Link(own, own, [*filter(None, hellos)], lambda frame: self._post(streams, frame))
             self._session = Session(streams, link)
@@ -164,8 +166,13 @@ class Host:
                     break
         except Malformed as fault:
             why = f"closed the link to {self._names[stream.rank]}, which sent {fault}"
-            if not stream.session:
-                self._notify(why)
+            self._notify(why)
+            if stream.session and not stream.leaving:  # a new session would only meet the same fault
+                self._post(
+                    stream.session.streams,
+                    farewell := Frame(Type.BYE, self._identity.rank, bytes([Ending.GARBLED, stream.rank])),
+                )
+                stream.session.link.deliver(farewell)
         except load_grpc().RpcError:
             pass
         finally:

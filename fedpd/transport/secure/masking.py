@@ -7,9 +7,10 @@ import numpy as np
 
 from fedpd.transport.secure.fixed_point import LIMB, NARROW, WHOLE, WIDE, decode, encode, noise
 
-Reduce = Callable[[np.ndarray, Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]], np.ndarray]
-"""One round trip. It takes a vector, each site's way from that to slots, and the host's way from their sum to a float
-for each entry. Every site gets those floats."""
+Step = Callable[[np.ndarray], np.ndarray]
+Reduce = Callable[[np.ndarray, Step, Step, int], np.ndarray]
+"""It takes a vector, each site's way from that to slots, the host's way from their sum to a float for each entry, and
+the bytes of an entry's slots. Every site gets those floats."""
 
 WIDE_UP_TO = 4096
 """A longer vector tries the narrow window first, which takes 24 bytes a number in place of 64."""
@@ -22,7 +23,8 @@ def masked_sum(values: np.ndarray, reduce: Reduce) -> np.ndarray:
     totals, left = np.zeros(len(values)), np.arange(len(values))
     for window in (NARROW, WIDE, WHOLE)[len(values) <= WIDE_UP_TO :]:
         if len(left):
-            totals[left] = reduce(values[left], partial(encode, window=window), partial(decode, window=window))
+            steps = partial(encode, window=window), partial(decode, window=window)
+            totals[left] = reduce(values[left], *steps, 8 * window.limbs)
             left = left[np.isnan(totals[left])]
     if len(left):
         flags = np.concatenate([~(values[left] < np.inf), ~(values[left] > -np.inf)])
@@ -60,4 +62,6 @@ def _largest(digits: np.ndarray, most: int, reduce: Reduce) -> np.ndarray:
     def filled(own: np.ndarray) -> np.ndarray:
         return np.where(np.arange(most) < own[:, None], noise(len(own), most), 0).reshape(-1, 1)
 
-    return reduce(digits, filled, lambda slots: np.count_nonzero(slots.reshape(-1, most), axis=1)).clip(0, most)
+    return reduce(digits, filled, lambda slots: np.count_nonzero(slots.reshape(-1, most), axis=1), 8 * most).clip(
+        0, most
+    )

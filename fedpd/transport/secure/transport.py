@@ -28,6 +28,8 @@ from fedpd.transport.secure.sealing import Handshake
 
 BLOCK = 2**14
 """So many numbers are masked at a time, to bound the memory that it takes."""
+TRIP_BYTES = 2**27
+"""The most that all sites together send before they wait for a total, and so the most that waits at the host."""
 HOSTS_HEAD_START = 5.0
 """The seconds by which the host gives up on a silent site before the others do, since it knows who that is."""
 ENDINGS = {
@@ -35,7 +37,7 @@ ENDINGS = {
     Ending.REFUSED: "refused to go on. Its own terminal shows why",
     Ending.FAILED: "failed. Its own terminal shows why",
     Ending.SILENT: "has sent nothing for too long (timeout=). Start the same commands again to go on",
-    Ending.GARBLED: "sent what does not fit the run, or it was altered on the way. The receiver's terminal shows more",
+    Ending.GARBLED: "sent what does not fit the run, or was altered on the way. Whoever got it shows more",
 }
 
 
@@ -160,16 +162,18 @@ class SecureTransport(Site):
     # Masks
 
     def _reduced(self, kind: str, method: Callable[..., np.ndarray], part: Tensor) -> Tensor:
-        def reduce(own: np.ndarray, to_slots: Any, to_floats: Any) -> np.ndarray:
-            blocks = np.split(own, range(BLOCK, len(own), BLOCK))
-            subject = f"{kind} {_described(part)}"
+        subject = f"{kind} {_described(part)}"
+
+        def reduce(own: np.ndarray, to_slots: Any, to_floats: Any, bytes_each: int) -> np.ndarray:
+            trips = _split(own, max(1, TRIP_BYTES // (self.size * bytes_each)))
+            return np.concatenate([round_trip(each, to_slots, to_floats, bytes_each) for each in trips])
+
+        def round_trip(own: np.ndarray, to_slots: Any, to_floats: Any, bytes_each: int) -> np.ndarray:
             if self.rank == self.lead:
-                totals = np.concatenate([to_floats(self._unmasked(subject, to_slots(each))) for each in blocks])
-                return self._result(subject, totals)
-            if self._log:
-                size = len(own) * to_slots(own[:1]).nbytes
-                self._note("masked " * (self.size > 2) + kind, [self.lead], size, _described(part))
-            for block in blocks:
+                totals = [to_floats(self._unmasked(subject, to_slots(block))) for block in _split(own, BLOCK)]
+                return self._result(subject, np.concatenate(totals))
+            self._note("masked " * (self.size > 2) + kind, [self.lead], len(own) * bytes_each, _described(part))
+            for block in _split(own, BLOCK):
                 self._send(self.lead, subject, self._masked(to_slots(block)).tobytes())
             return np.frombuffer(self._receive(self.lead, f"total {subject}", 8 * len(own)))
 
@@ -255,6 +259,10 @@ def _described(part: Tensor) -> str:
 
 def _bytes(part: Tensor) -> bytes:
     return part.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes() if part.numel() else b""
+
+
+def _split(values: np.ndarray, most: int) -> list[np.ndarray]:
+    return [values[start : start + most] for start in range(0, len(values), most)]
 
 
 def _like(slots: np.ndarray, content: bytes | bytearray) -> np.ndarray:
