@@ -3,106 +3,30 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import compress, product
-from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import WARNING, Contrasts, name_key
-from fedpd.data.disclosure import check_members, named, outnumber
-from fedpd.data.inputs import Input, cell_fault, number_fault, refusal, units_clash
+from fedpd.data.categories import Categories
+from fedpd.data.dataset import WARNING, Contrasts
+from fedpd.data.inputs import Input, number_fault, units_clash
 from fedpd.data.levels import chosen_reference, in_order
-from fedpd.data.numbers import BARE_NUMBER, ERROR, NUMBER_LIKE, Mark, has_leading_zero
-from fedpd.data.reading import COLUMN_LISTS, ReadOptions, listed
-from fedpd.data.spellings import NO_VALUE, Seen, few, in_words, look_alikes, reconcile, rivals, unlinked
+from fedpd.data.numbers import BARE_NUMBER, NUMBER_LIKE, Mark, has_leading_zero
+from fedpd.data.spellings import NO_VALUE, few, in_words, look_alikes, rivals, unlinked
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
-from fedpd.transport.base import ALONE, Transport
 from fedpd.transport.statements import one_each
 
-MAX_CATEGORIES = 1000
-ROW_NAMES = ("id", "unnamed: 0")
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|no|nr|number|index|mrn)($|[\W_])|^(row ?names?|seqn))|[a-z]I[Dd]$")
 CONSTANT_BELOW = 1e-14
 """A column's deviation over its mean, if only the mean's rounding makes it up."""
 
 
 @dataclass
-class Encoder:
-    """Every rank has one, with its own tables, and calls the same methods. All ranks reach the same answers."""
-
-    tables: list[Table]
-    transport: Transport = ALONE
-    notes: list[str] = field(default_factory=list)
-    faults: dict[str, str] = field(default_factory=dict)
-    """Why a column cannot be used, by its name."""
+class Encoder(Categories):
     contrasts: Contrasts = "none"
-    _seen: dict[str, list[Seen]] = field(default_factory=dict)
-    """Every site's labels, by column; none if there are too many."""
-    _typed: set[str] = field(default_factory=set)
-    """The columns that some site's file declares to hold categories."""
-    _limits: dict[str, float] = field(default_factory=dict)
-    """The most labels that each column may have."""
-
-    @property
-    def reading(self) -> ReadOptions:
-        return self.tables[0].reading
-
-    def describe(self, facts: Callable[[Table], Any], form: Any) -> list[tuple[str, Any]]:
-        """Each site's name, with what it says of its columns."""
-        return self._describing(facts, form)()
-
-    def _describing(self, facts: Callable[[Table], Any], form: Any) -> Callable[[], list[tuple[str, Any]]]:
-        own = [(named(table.origin, self.transport), facts(table)) for table in self.tables]
-        told = self.transport.post("columns", own, list[tuple[str, form]])
-        return lambda: [site for part in told() for site in part]
-
-    def features(self, set_aside: Sequence[str | None]) -> list[str]:
-        """The columns to learn from, as data.features or the first site orders them. `set_aside` have other uses."""
-        reading, dropped, wanted = self.reading, listed(self.reading.drop), listed(self.reading.features)
-        kept = {name_key(name) for key in COLUMN_LISTS if key != "drop" for name in listed(getattr(reading, key))}
-        places = {name_key(name): place for place, name in enumerate(wanted)}
-        unused = {name_key(name) for name in (*set_aside, *dropped) if name}
-        ids = {key for table in self.tables for key in ROW_NAMES if table.has(key) and not wanted} - kept - unused
-
-        def used(table: Table, name: str) -> bool:
-            spacer = name.startswith("Unnamed: ") and table.column(name).is_empty
-            key = name_key(name)
-            return key not in unused and (key in places if wanted else key not in ids and not spacer)
-
-        sites = self.describe(lambda table: [name for name in table.names if used(table, name)], list[str])
-        spelt = {name_key(name): name for _, names in reversed(sites) for name in names}
-        lacking = [(origin, sorted(spelt.keys() - set(map(name_key, names)))) for origin, names in sites]
-        if odd := sorted({spelt[key] for _, keys in lacking for key in keys}):
-            where = "; ".join(
-                [f"{origin} lacks {[spelt[k] for k in keys[:10]]}" for origin, keys in lacking if keys][:4]
-            )
-            raise FedpdError(f"the sites must have the same columns, but {where}. Rename them, or {self._drop(odd)}")
-        self.notes += [f"dropped as asked: {', '.join(sorted(dropped))}"] * bool(dropped)
-        self.notes += [f"dropped {key!r}, which numbers the rows (data.keep keeps it)" for key in sorted(ids)]
-        return sorted(sites[0][1], key=lambda name: places.get(name_key(name), 0))
-
-    def _drop(self, names: Sequence[str]) -> str:
-        """How to leave them out, with the key to paste."""
-        if self.reading.features:
-            return "take them off data.features"
-        entries = [f'"{name}"' if "," in name else name for name in (*listed(self.reading.drop), *names)]
-        return "add " + shlex.quote(f"data.drop=[{','.join(entries)}]")
-
-    def require_sound(self, target: str | None = None) -> None:
-        """The faults quote cells, so they stay here. Other processes learn only that this one has refused."""
-        if faults := self.faults:
-            way_out = "A text that stands for no value goes in data.missing, and a column of codes in data.categorical."
-            if features := [name for name in faults if name != target]:
-                way_out += f" To leave {'them' if len(features) > 1 else 'it'} out, {self._drop(features)}"
-            raise refusal(list(faults.values()), way_out)
-
-    def _before_sending(self) -> None:
-        """One process goes on, to name all faults at once."""
-        if self.transport.size > 1:
-            self.require_sound(str(self.reading.target))
 
     # Numbers or categories
 
@@ -149,80 +73,6 @@ class Encoder:
         return [int(np.count_nonzero(~np.isnan(values)) + other.sum()) - words, words, int(declared), int(digits)]
 
     # Categories
-
-    def _own(self, table: Table, name: str) -> tuple[Seen, Counter[str]]:
-        """Its labels, and the rows of each."""
-        texts, gaps = table.texts(name), table.gaps(name)
-        counts = Counter(dict(sorted(Counter(texts).items())[: MAX_CATEGORIES + 20]))
-        if (errors := [label for label in counts if ERROR.fullmatch(label)]) and not table.expected.first_rules:
-            self.faults.setdefault(name, cell_fault(table, name, np.argmax(texts == errors[0])))
-        absent = [label for label in counts if label.casefold() in gaps]
-        return Seen(named(table.origin, self.transport), [*counts], absent, table.column(name).is_numeric), counts
-
-    def members(self, table: Table, name: str) -> Counter[str]:
-        """The rows of each of one table's categories, in any spelling."""
-        (seen, counts), members = self._own(table, name), Counter[str]()
-        for label, category in reconcile([seen], self.reading.names("categorical", name), synonyms=True).items():
-            members[category] += counts[label]
-        if self.reading.impute == "drop":
-            del members[NO_VALUE]
-        return members
-
-    def _too_many(self, names: Sequence[str], by_type: bool = True) -> list[bool]:
-        """Whether they have too many labels to be categories. It is found out before any label is sent."""
-        if not names:
-            return []
-        labels = [_distinct([self._own(table, name)[0] for table in self.tables]) for name in names]
-        typed = [any(table.column(name).kind == "category" for table in self.tables) for name in names]
-        totals, rows, typed_at = self.transport.add([*map(len, labels)], sum(map(len, self.tables)), typed)
-        self._typed |= {name for name, sites in zip(names, typed_at, strict=True) if sites}
-        few_enough = min(MAX_CATEGORIES, max(10, float(rows) / 2))
-        self._limits |= {name: MAX_CATEGORIES if by_type and self._declared(name) else few_enough for name in names}
-        return outnumber(labels, totals, [self._limits[name] for name in names], self.transport)
-
-    def _declared(self, name: str) -> bool:
-        typed = name in self._typed and not self.tables[0].expected.first_rules
-        return typed or self.reading.names("categorical", name)
-
-    def too_many_texts(self, name: str) -> str:
-        own = (self._own(table, name)[0] for table in self.tables)
-        example = next(
-            (f", such as {label[:40]!r}," for site in own for label in site.labels if label not in site.gaps), ""
-        )
-        return (
-            f"the column {name!r} of {self.tables[0].origin} has too many different texts{example} to be categories "
-            f"(at most {MAX_CATEGORIES:,}, and half the rows)."
-        )
-
-    def _exchange_labels(self, names: Sequence[str]) -> None:
-        """Of all these columns in one statement. How many rows have a label is not part of it."""
-        if not (names := [name for name in names if name not in self._seen]):
-            return
-        crowded = [name for name, over in zip(names, self._too_many(names), strict=True) if over]
-        self.faults |= {name: self.too_many_texts(name) for name in crowded}
-        self._before_sending()
-        for table, name in product(self.tables, names if self.transport.policy else ()):
-            members = self.members(table, name).items()
-            outcome = name in (self.reading.target, self.reading.event)
-            counted = [each for each in members if not (outcome and each[0] == NO_VALUE)]
-            check_members(table.origin, repr(name), counted, self.transport)
-        own = [[self._own(table, name)[0] for name in names] for table in self.tables]
-        sites = self.transport.gather("labels", own, one_each(names, tuple[str, list[str], list[str], bool]))
-        for place, name in enumerate(names):
-            self._seen[name] = [Seen(*site[place]) for site in sites]
-            if len(_distinct(self._seen[name])) > self._limits[name]:
-                self.faults[name], self._seen[name] = self.too_many_texts(name), []
-
-    def categories(self, name: str, by_count: bool = False) -> list[tuple[str, set[str]]]:
-        """Every site's origin and categories, each in one spelling for all sites."""
-        self._exchange_labels([name])
-        seen, rules = self._seen[name], not self.tables[0].expected.first_rules
-        category = reconcile(seen, self._declared(name) and rules, rules)
-        if by_count and rules and any(each not in (label, NO_VALUE) for label, each in category.items()):
-            own = sum((self._own(table, name)[1] for table in self.tables), Counter[str]())
-            (counts,) = self.transport.add([own[label] for label in category])
-            category = reconcile(seen, self._declared(name), rules, dict(zip(category, counts, strict=True)))
-        return [(site.origin, {category[label] for label in site.labels}) for site in seen]
 
     def levels(self, name: str, found: Sequence[str], contrast: bool, order: Sequence[str] = ()) -> Input:
         """The input for these categories. It has a reference level if the user names one, or with `contrast`."""
@@ -340,10 +190,6 @@ class Encoder:
                 f"{self.tables[0].origin} has no column to learn from. Check data.separator and data.drop."
             )
         return list(filter(None, found))
-
-
-def _distinct(sites: Sequence[Seen]) -> set[str]:
-    return {NO_VALUE if label in site.gaps else label for site in sites for label in site.labels}
 
 
 def _is_numbering(table: Table, name: str) -> bool:

@@ -7,8 +7,9 @@ from itertools import compress
 import numpy as np
 
 from fedpd.data.catalog import Request
+from fedpd.data.categories import MAX_CATEGORIES
 from fedpd.data.disclosure import check_members, check_rows, check_values, looks_like_ids
-from fedpd.data.encoding import MAX_CATEGORIES, Encoder
+from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import absent_cells, number_fault
 from fedpd.data.labels import encode, refuse_non_classes
 from fedpd.data.readers.header import header_in_doubt

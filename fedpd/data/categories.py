@@ -1,0 +1,106 @@
+"""The categories of a column at all sites. No label is sent until it is known that there are not too many."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+
+from fedpd.data.disclosure import check_members, named, outnumber
+from fedpd.data.inputs import cell_fault
+from fedpd.data.numbers import ERROR
+from fedpd.data.spellings import NO_VALUE, Seen, reconcile
+from fedpd.data.survey import Survey
+from fedpd.data.tables import Table
+from fedpd.transport.statements import one_each
+
+MAX_CATEGORIES = 1000
+
+
+@dataclass
+class Categories(Survey):
+    _seen: dict[str, list[Seen]] = field(default_factory=dict)
+    """Every site's labels, by column; none if there are too many."""
+    _typed: set[str] = field(default_factory=set)
+    """The columns that some site's file declares to hold categories."""
+    _limits: dict[str, float] = field(default_factory=dict)
+    """The most labels that each column may have."""
+
+    def _own(self, table: Table, name: str) -> tuple[Seen, Counter[str]]:
+        """Its labels, and the rows of each."""
+        texts, gaps = table.texts(name), table.gaps(name)
+        counts = Counter(dict(sorted(Counter(texts).items())[: MAX_CATEGORIES + 20]))
+        if (errors := [label for label in counts if ERROR.fullmatch(label)]) and not table.expected.first_rules:
+            self.faults.setdefault(name, cell_fault(table, name, np.argmax(texts == errors[0])))
+        absent = [label for label in counts if label.casefold() in gaps]
+        return Seen(named(table.origin, self.transport), [*counts], absent, table.column(name).is_numeric), counts
+
+    def members(self, table: Table, name: str) -> Counter[str]:
+        """The rows of each of one table's categories, in any spelling."""
+        (seen, counts), members = self._own(table, name), Counter[str]()
+        for label, category in reconcile([seen], self.reading.names("categorical", name), synonyms=True).items():
+            members[category] += counts[label]
+        if self.reading.impute == "drop":
+            del members[NO_VALUE]
+        return members
+
+    def _too_many(self, names: Sequence[str], by_type: bool = True) -> list[bool]:
+        """Whether they have too many labels to be categories. It is found out before any label is sent."""
+        if not names:
+            return []
+        labels = [_distinct([self._own(table, name)[0] for table in self.tables]) for name in names]
+        typed = [any(table.column(name).kind == "category" for table in self.tables) for name in names]
+        totals, rows, typed_at = self.transport.add([*map(len, labels)], sum(map(len, self.tables)), typed)
+        self._typed |= {name for name, sites in zip(names, typed_at, strict=True) if sites}
+        few_enough = min(MAX_CATEGORIES, max(10, float(rows) / 2))
+        self._limits |= {name: MAX_CATEGORIES if by_type and self._declared(name) else few_enough for name in names}
+        return outnumber(labels, totals, [self._limits[name] for name in names], self.transport)
+
+    def _declared(self, name: str) -> bool:
+        typed = name in self._typed and not self.tables[0].expected.first_rules
+        return typed or self.reading.names("categorical", name)
+
+    def too_many_texts(self, name: str) -> str:
+        own = (self._own(table, name)[0] for table in self.tables)
+        example = next(
+            (f", such as {label[:40]!r}," for site in own for label in site.labels if label not in site.gaps), ""
+        )
+        return (
+            f"the column {name!r} of {self.tables[0].origin} has too many different texts{example} to be categories "
+            f"(at most {MAX_CATEGORIES:,}, and half the rows)."
+        )
+
+    def _exchange_labels(self, names: Sequence[str]) -> None:
+        """Of all these columns in one statement. How many rows have a label is not part of it."""
+        if not (names := [name for name in names if name not in self._seen]):
+            return
+        crowded = [name for name, over in zip(names, self._too_many(names), strict=True) if over]
+        self.faults |= {name: self.too_many_texts(name) for name in crowded}
+        self._before_sending()
+        for table, name in product(self.tables, names if self.transport.policy else ()):
+            members = self.members(table, name).items()
+            outcome = name in (self.reading.target, self.reading.event)
+            counted = [each for each in members if not (outcome and each[0] == NO_VALUE)]
+            check_members(table.origin, repr(name), counted, self.transport)
+        own = [[self._own(table, name)[0] for name in names] for table in self.tables]
+        sites = self.transport.gather("labels", own, one_each(names, tuple[str, list[str], list[str], bool]))
+        for place, name in enumerate(names):
+            self._seen[name] = [Seen(*site[place]) for site in sites]
+            if len(_distinct(self._seen[name])) > self._limits[name]:
+                self.faults[name], self._seen[name] = self.too_many_texts(name), []
+
+    def categories(self, name: str, by_count: bool = False) -> list[tuple[str, set[str]]]:
+        """Every site's origin and categories, each in one spelling for all sites."""
+        self._exchange_labels([name])
+        seen, rules = self._seen[name], not self.tables[0].expected.first_rules
+        category = reconcile(seen, self._declared(name) and rules, rules)
+        if by_count and rules and any(each not in (label, NO_VALUE) for label, each in category.items()):
+            own = sum((self._own(table, name)[1] for table in self.tables), Counter[str]())
+            (counts,) = self.transport.add([own[label] for label in category])
+            category = reconcile(seen, self._declared(name), rules, dict(zip(category, counts, strict=True)))
+        return [(site.origin, {category[label] for label in site.labels}) for site in seen]
+
+
+def _distinct(sites: Sequence[Seen]) -> set[str]:
+    return {NO_VALUE if label in site.gaps else label for site in sites for label in site.labels}

@@ -1,0 +1,85 @@
+"""The columns that the sites' tables have in common, and the faults found in them."""
+
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from fedpd.data.dataset import name_key
+from fedpd.data.disclosure import named
+from fedpd.data.inputs import refusal
+from fedpd.data.reading import COLUMN_LISTS, ReadOptions, listed
+from fedpd.data.tables import Table
+from fedpd.errors import FedpdError
+from fedpd.transport.base import ALONE, Transport
+
+ROW_NAMES = ("id", "unnamed: 0")
+
+
+@dataclass
+class Survey:
+    """Every rank has one, with its own tables, and calls the same methods. All ranks reach the same answers."""
+
+    tables: list[Table]
+    transport: Transport = ALONE
+    notes: list[str] = field(default_factory=list)
+    faults: dict[str, str] = field(default_factory=dict)
+    """Why a column cannot be used, by its name."""
+
+    @property
+    def reading(self) -> ReadOptions:
+        return self.tables[0].reading
+
+    def describe(self, facts: Callable[[Table], Any], form: Any) -> list[tuple[str, Any]]:
+        """Each site's name, with what it says of its columns."""
+        return self._describing(facts, form)()
+
+    def _describing(self, facts: Callable[[Table], Any], form: Any) -> Callable[[], list[tuple[str, Any]]]:
+        own = [(named(table.origin, self.transport), facts(table)) for table in self.tables]
+        told = self.transport.post("columns", own, list[tuple[str, form]])
+        return lambda: [site for part in told() for site in part]
+
+    def features(self, set_aside: Sequence[str | None]) -> list[str]:
+        """The columns to learn from, as data.features or the first site orders them. `set_aside` have other uses."""
+        reading, dropped, wanted = self.reading, listed(self.reading.drop), listed(self.reading.features)
+        kept = {name_key(name) for key in COLUMN_LISTS if key != "drop" for name in listed(getattr(reading, key))}
+        places = {name_key(name): place for place, name in enumerate(wanted)}
+        unused = {name_key(name) for name in (*set_aside, *dropped) if name}
+        ids = {key for table in self.tables for key in ROW_NAMES if table.has(key) and not wanted} - kept - unused
+
+        def used(table: Table, name: str) -> bool:
+            spacer = name.startswith("Unnamed: ") and table.column(name).is_empty
+            key = name_key(name)
+            return key not in unused and (key in places if wanted else key not in ids and not spacer)
+
+        sites = self.describe(lambda table: [name for name in table.names if used(table, name)], list[str])
+        spelt = {name_key(name): name for _, names in reversed(sites) for name in names}
+        lacking = [(origin, sorted(spelt.keys() - set(map(name_key, names)))) for origin, names in sites]
+        if odd := sorted({spelt[key] for _, keys in lacking for key in keys}):
+            where = "; ".join(
+                [f"{origin} lacks {[spelt[k] for k in keys[:10]]}" for origin, keys in lacking if keys][:4]
+            )
+            raise FedpdError(f"the sites must have the same columns, but {where}. Rename them, or {self._drop(odd)}")
+        self.notes += [f"dropped as asked: {', '.join(sorted(dropped))}"] * bool(dropped)
+        self.notes += [f"dropped {key!r}, which numbers the rows (data.keep keeps it)" for key in sorted(ids)]
+        return sorted(sites[0][1], key=lambda name: places.get(name_key(name), 0))
+
+    def _drop(self, names: Sequence[str]) -> str:
+        """How to leave them out, with the key to paste."""
+        if self.reading.features:
+            return "take them off data.features"
+        entries = [f'"{name}"' if "," in name else name for name in (*listed(self.reading.drop), *names)]
+        return "add " + shlex.quote(f"data.drop=[{','.join(entries)}]")
+
+    def require_sound(self, target: str | None = None) -> None:
+        """The faults quote cells, so they stay here. Other processes learn only that this one has refused."""
+        if faults := self.faults:
+            way_out = "A text that stands for no value goes in data.missing, and a column of codes in data.categorical."
+            if features := [name for name in faults if name != target]:
+                way_out += f" To leave {'them' if len(features) > 1 else 'it'} out, {self._drop(features)}"
+            raise refusal(list(faults.values()), way_out)
+
+    def _before_sending(self) -> None:
+        """One process goes on, to name all faults at once."""
+        if self.transport.size > 1:
+            self.require_sound(str(self.reading.target))
