@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -17,7 +18,7 @@ import pytest
 import statsmodels.formula.api as smf
 import three_sites
 import torch
-from helpers import metrics, wait_for
+from helpers import ROOT, metrics, wait_for
 from PIL import Image
 from sites import federate, frames, free_address, job, save
 from three_sites import HOST, SITES, STUDY, Relay, make_keys, round_trips, sent, start
@@ -57,6 +58,24 @@ def test_sites_in_namespaces_of_their_own_each_end_with_the_pooled_glm():
         np.testing.assert_allclose(table[["estimate", "std_error"]].T, [peer.params, peer.bse], rtol=1e-9)
     assert len({Path(f"{site}.log").read_text().splitlines()[1] for site in SITES}) == 1  # the roster's fingerprint
     assert 40 < round_trips("run/valley") <= 85
+
+
+def test_the_commands_of_the_manual_print_what_it_shows():
+    text, address = (ROOT / "docs/federation.md").read_text("utf-8"), free_address()
+    Path("study.yaml").write_text(re.search(r"```yaml\n(.*?)```", text, re.DOTALL)[1])
+    Path("datasets").symlink_to(ROOT / "datasets")
+    make_keys()
+    commands = re.findall(r"^fedpd (?:host|join) \S+ key=keys/(\w+).key roster=roster (.*)", text, re.MULTILINE)
+    processes = [start(site, address, line) for site, line in commands]
+    for process in processes:
+        process.join(90)
+    assert [process.exitcode for process in processes] == [0, 0, 0]
+    for line in (
+        "this is hill, in a roster of harbour, hill, valley",
+        "all 3 sites are here",
+        "converged after 5 rounds",
+    ):
+        assert line in text and line in Path("hill.log").read_text()
 
 
 @pytest.mark.parametrize(
