@@ -28,7 +28,7 @@ from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.job import resolve
 from fedpd.runtime.monitor import Measures
 from fedpd.runtime.runner import Runner, RunOptions
-from fedpd.runtime.threads import torch_threads_for
+from fedpd.runtime.threads import threads_of_a_job
 from fedpd.storage import write_text
 from fedpd.tasks.catalog import Setting, problems
 from fedpd.tasks.task import Task
@@ -121,7 +121,7 @@ def attempt(job: dict[str, Any], goal: Goal) -> Run:
     graph = build_graph(job["topology"], task.problem.size, job["seed"])
     runner = _Stopping(task, graph, job["algorithm"], RunOptions(**options), job["logger"] | {"progress": False})
     runner.goal = goal
-    with torch_threads_for(task.problem):
+    with threads_of_a_job(task.problem):
         result = runner.run({})
     record = {"status": result.status, "clients": task.problem.size, "hyperparameters": result.hyperparameters}
     return _run(result.history, record)

@@ -1,10 +1,19 @@
 """Fingerprints of data, for caches and for resuming."""
 
 import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+
+
+class InPieces(ABC):
+    """It stands for many arrays, and has the digest that they would give."""
+
+    @abstractmethod
+    def pieces(self) -> Iterator[bytes]: ...
 
 
 def array_header(array: np.ndarray, rows: int | None = None) -> bytes:
@@ -19,7 +28,10 @@ def digest(*parts: Any) -> str:
         if sp.issparse(part):
             part = sp.csr_array(part).sorted_indices()
             part = digest(part.data, part.indices.astype(np.int64), part.indptr.astype(np.int64), part.shape)
-        if isinstance(part, np.ndarray) and part.dtype.kind not in "OU":
+        if isinstance(part, InPieces):
+            for piece in part.pieces():
+                state.update(piece)
+        elif isinstance(part, np.ndarray) and part.dtype.kind not in "OU":
             state.update(array_header(part))
             state.update(np.ascontiguousarray(part).data if part.size else b"")
         else:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from functools import wraps
 from typing import Any, Generic, TypeVar
 
 from fedpd.errors import FedpdError, unknown
@@ -19,6 +20,8 @@ PREFIX = "fedpd."
 
 NESTED = {"loss": "problem.loss", "term": "problem.term"}
 """The kinds that are chosen by an option of a problem, with their keys."""
+
+_COMPACT: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
 def split_choice(choice: Choice) -> tuple[str, dict[str, Any]]:
@@ -172,3 +175,24 @@ def label(registry: Registry[Any], choice: Choice, lasting: bool = False) -> str
     name = (lasting_name if lasting else current_name)(registry, split_choice(choice)[0])
     changed = ", ".join(f"{key}={value!r}" for key, value in changed_options(registry, choice).items())
     return name + f"({changed})" * bool(changed)
+
+
+def expanded_by(expand: Callable[[Any], Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """For a built-in that makes its result in a compact form. Other programs get it expanded, as from any entry."""
+
+    def wrap(compact: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(compact, updated=())
+        def entry(*arguments: Any, **options: Any) -> Any:
+            return expand(compact(*arguments, **options))
+
+        _COMPACT[entry] = compact
+        return entry
+
+    return wrap
+
+
+def build_compact(registry: Registry[Any], choice: Choice, *arguments: Any) -> Any:
+    """`build`, but in the compact form if the entry has one."""
+    name, options = registry.resolve(choice)
+    entry = registry[name]
+    return _COMPACT.get(entry, entry)(*arguments, **{key: options[key] for key in options_of(entry)})

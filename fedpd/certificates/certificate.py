@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fedpd.certificates.duality import dual_value, find_optimum
-from fedpd.certificates.optimum import Optimum
+from fedpd.certificates.optimum import Optimum, excess_at
 from fedpd.certificates.yardstick import Yardstick, dispersion, measure_yardstick
 from fedpd.functions.couplings import LossCoupling
 from fedpd.functions.linalg import copies, dot, to_numpy
@@ -38,6 +38,10 @@ class Certificate(ABC):
         """Do what costly work a bound needs, now that the model looks close."""
         return
 
+    def quick_bound(self, model: Tensor) -> Bound | None:
+        """One from the model alone, which spares seeking the optimum if it is small enough."""
+        return None
+
     @abstractmethod
     def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None: ...
 
@@ -65,7 +69,7 @@ def certificate_for(problem: Problem, network: Network, optimum: Optimum | None,
 class ByRows(Certificate):
     def __init__(self, problem: Consensus, network: Network, optimum: Optimum | None, origin: float) -> None:
         self.problem, self.network, self.optimum, self._origin = problem, network, optimum, origin
-        self.pool = Pool(problem.losses.total, problem.regularizer, network)
+        self.pool = Pool(problem.losses.pooled, problem.regularizer, network)
         self._measured: tuple[Optimum, Yardstick, np.ndarray] | None = None
         self._seek_from = 0
 
@@ -100,6 +104,12 @@ class Smooth(ByRows):
 
     def needs_optimum(self, multiplier: Tensor | None) -> bool:
         return True
+
+    def quick_bound(self, model: Tensor) -> Bound | None:
+        x = to_numpy(model)
+        if self.optimum is not None or (found := excess_at(self.pool, x)) is None:
+            return None
+        return Bound(found[0], measure_yardstick(self.pool, x, self._origin, found[1]))
 
     def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
         if self.optimum is None or not math.isfinite(self.optimum.gap):

@@ -19,6 +19,8 @@ STALL = 15
 """The search ends after this many steps without a gain."""
 UNSOLVED_STEPS = 2
 """It ends after more steps than this whose subproblem, with a given term, was left far from its optimum."""
+STEADY_WITHIN = 0.002
+"""Over twice this move of its prediction, a row of a steady loss keeps 99% of its curvature."""
 FAINT = "a column varies too little against its size. Use data.scale=standard"
 
 
@@ -92,6 +94,25 @@ def _newton(pool: Pool, x: np.ndarray, enough: Callable[[np.ndarray, float], boo
         if done:
             break
     return Optimum(x, pool.objective(x), doubt=None if escape is not None else doubt, escape=escape)
+
+
+def excess_at(pool: Pool, x: np.ndarray) -> tuple[float, np.ndarray] | None:
+    """A bound on F(x) − F* from one Newton step at x, and the Hessian's diagonal. None if the step proves nothing.
+
+    It is the duality gap of `_holds`. But every row must keep its curvature, and not only the rows on average, since
+    x is not yet the optimum to rounding. Rows that a column separates fail that: each step moves them by about 1.
+    """
+    total = pool.total
+    if not (isinstance(total, LinearTotal) and total.steady and matrix_fits(len(x))) or pool.g.opaque:
+        return None
+    gradient, hessian, _ = pool.derivatives(x, total.hessian(x))
+    if hessian.basis.shape[1] < len(x) or hessian.indefinite:
+        return None
+    step = pool.direction(hessian, gradient, x, PROOF_DAMPING)
+    if not total.quadratic and pool.sums(not abs(total.forward(step.vector)).max() <= STEADY_WITHIN)[0]:
+        return None
+    excess = 4 * (max(step.decrease, 0.0) + step.rounding)
+    return (excess, hessian.size**2) if math.isfinite(excess + gradient.value) else None
 
 
 def _objection(pool: Pool, hessian: Whitening, tail: int) -> str | None:

@@ -53,8 +53,8 @@ def dispersion(squares: float, curvature: float, rows: float, target: str) -> fl
     return found if target == "number" else min(1.0, found)
 
 
-def measure_yardstick(pool: Pool, x: np.ndarray, origin: float) -> Yardstick:
-    """At an optimum x. `origin` is the objective at the start."""
+def measure_yardstick(pool: Pool, x: np.ndarray, origin: float, diagonal: np.ndarray | None = None) -> Yardstick:
+    """At an optimum x. `origin` is the objective at the start, and `diagonal` the summed Hessian's, if it is known."""
     total, gradient = pool.total, pool.gradient(x)
     penalty, objective = abs(pool.penalty(x)), gradient.value + pool.penalty(x)
     slack = float(abs(gradient.vector) @ abs(x)) * pool.bounded
@@ -65,11 +65,12 @@ def measure_yardstick(pool: Pool, x: np.ndarray, origin: float) -> Yardstick:
     if not total.loss.smooth:
         return Yardstick(abs(objective - float(pool.sums(total.least_loss)[0])), slack=100 * abs(origin))
 
-    z = total.predictions(x)
-    curvatures = total.curvatures(z).reshape(len(z), total.loss.outputs, -1).trace(axis1=1, axis2=2)
-    local = total.mean(total.at(total.loss.derivative, z) ** 2), total.mean(curvatures), total.weights.sum(), len(z)
+    curvatures = total.row_curvatures(x)
+    curvatures = curvatures if curvatures.ndim == 1 else curvatures.trace(axis1=1, axis2=2)
+    local = total.squared_slopes(x), total.mean(curvatures), total.weights.sum(), len(curvatures)
     offsets = 0.0 if total.offset is None else total.mean(curvatures * total.offset**2)
-    terms = total.hessian(x).diagonal() @ x**2 + offsets, total.ridges @ x**2 / 2
+    own = total.hessian(x).diagonal() if diagonal is None else pool.hosted_share * diagonal
+    terms = own @ x**2 + offsets, total.ridges @ x**2 / 2
     squares, curvature, mass, rows, size, ridge = map(float, pool.sums(*local, *terms))
     noise = mass * dispersion(squares / mass, curvature / mass, rows, total.loss.target) / 2
     spread = curvature * (

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.dataset import Data, Dataset, name_key
+from fedpd.data.parts import Columns, Packed, Parts
 from fedpd.draws import generator
 from fedpd.errors import FedpdError, unknown
 from fedpd.options import Count, Positive, PositiveShare
-from fedpd.registry import Choice, Registry, split_choice
+from fedpd.registry import Choice, Registry, build_compact, expanded_by, split_choice
 from fedpd.transport.base import Transport
 
-Parts = list[np.ndarray]
 Rng = np.random.Generator
 
 partitioners: Registry[Parts] = Registry("partition")
@@ -32,25 +32,21 @@ TARGET_BINS = 10
 LAYOUT_UP_TO = 20_000
 
 
-class Columns(list[np.ndarray]):
-    """Each client's columns: a vertical split."""
-
-
 def split(choice: Choice, data: Dataset, clients: int, seed: int) -> Parts:
     if split_choice(choice)[0] != "vertical" and clients > len(data):
         raise FedpdError(
             f"there are more clients ({clients}) than rows ({len(data)}). Set clients={len(data)} or fewer."
         )
-    parts = partitioners.build(choice, data, clients, generator(seed, "partition"))
+    parts = build_compact(partitioners, choice, data, clients, generator(seed, "partition"))
     total = data.width if isinstance(parts, Columns) else len(data)
-    if len(parts) != clients or not _covers(np.concatenate(parts), total):
+    if len(parts) != clients or not _covers(Packed.of(parts).rows, total):
         raise FedpdError(f"partition={split_choice(choice)[0]} must deal all of the data to exactly {clients} clients.")
     return parts
 
 
 def _covers(dealt: np.ndarray, total: int) -> bool:
     valid = dealt.dtype.kind in "iu" and dealt.min(initial=0) == 0 and dealt.max(initial=0) == total - 1
-    return valid and bool(np.bincount(dealt.astype(np.intp), minlength=total).all())
+    return valid and bool(np.bincount(dealt.astype(np.intp, copy=False), minlength=total).all())
 
 
 def _group(owners: np.ndarray, clients: int) -> Parts:
@@ -66,15 +62,17 @@ def _strata(target: np.ndarray) -> np.ndarray:
 
 
 @partitioners.register("iid")
+@expanded_by(list)
 def iid(data: Dataset, clients: int, rng: Rng) -> Parts:
     """Shuffled rows, in equal shares."""
-    return np.array_split(rng.permutation(len(data)), clients)
+    return Packed.evenly(rng.permutation(len(data)), clients)
 
 
 @partitioners.register("contiguous")
+@expanded_by(list)
 def contiguous(data: Dataset, clients: int, rng: Rng) -> Parts:
     """Equal runs of rows, in the file's order."""
-    return np.array_split(np.arange(len(data)), clients)
+    return Packed.evenly(np.arange(len(data)), clients)
 
 
 @partitioners.register("dirichlet")
@@ -184,7 +182,7 @@ def describe_split(parts: Parts | None, data: Data, transport: Transport) -> dic
         return {"sizes": data.widths or [len(part) for part in parts or ()], "unit": "columns"}
     if parts is None:
         return {"sizes": transport.report("sizes", data.sizes or ()), "unit": "rows"}
-    drawn, strata = {"sizes": [len(part) for part in parts], "unit": "rows"}, _strata(data.train.target)
-    if len(parts) * strata.max() > LAYOUT_UP_TO:
+    drawn, strata = {"sizes": Packed.of(parts).sizes.tolist(), "unit": "rows"}, _strata(data.train.target)
+    if len(parts) * (last := strata.max()) > LAYOUT_UP_TO:
         return drawn
-    return drawn | {"counts": [np.bincount(strata[part], minlength=strata.max() + 1).tolist() for part in parts]}
+    return drawn | {"counts": [np.bincount(strata[part], minlength=last + 1).tolist() for part in parts]}

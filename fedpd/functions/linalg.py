@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from fedpd.kernels.memory import allocate
+from fedpd.kernels.threads import parallel_for
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
@@ -31,8 +32,18 @@ def stack_rows(blocks: list[Matrix]) -> Matrix:
 
 def with_ones(matrix: Matrix) -> Matrix:
     """The matrix with a last column of ones, for an intercept."""
-    ones = np.ones((matrix.shape[0], 1))
-    return sp.csr_array(sp.hstack([matrix, ones], format="csr")) if sp.issparse(matrix) else np.hstack([matrix, ones])
+    height, width = matrix.shape
+    if not isinstance(matrix, np.ndarray):
+        return sp.csr_array(sp.hstack([matrix, sp.csr_array(np.ones((height, 1)))], format="csr"))
+    joined = np.empty((height, width + 1))
+
+    def fill(start: int, stop: int) -> None:
+        for first in range(start, stop, 4096):
+            part = slice(first, min(first + 4096, stop))
+            joined[part, :-1], joined[part, -1] = matrix[part], 1
+
+    parallel_for(fill, height, joined.size)
+    return joined
 
 
 def to_torch(matrix: sp.csr_array, like: Tensor) -> Tensor:

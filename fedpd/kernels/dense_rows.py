@@ -3,20 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from fedpd.kernels.jit import Array, compiled, parallel_for
-from fedpd.kernels.memory import allocate, allocate_aligned
+from fedpd.kernels.jit import Array, compiled
+from fedpd.kernels.memory import Recycler, allocate, allocate_aligned
+from fedpd.kernels.row_losses import slope
 from fedpd.kernels.simd import SPAN, fma, lanes, load, prefetch, store, total, zeros
+from fedpd.kernels.threads import parallel_for
 
 AHEAD = 1024
 """At least so many entries before it is used, a row is asked for."""
-
-
-@compiled
-def _slope(logistic: bool, z: float, y: float) -> float:
-    return -y / (1 + np.exp(y * z)) if logistic else z - y
 
 
 @compiled
@@ -28,7 +24,7 @@ def _gradient(
     target: Array,
     weights: Array,
     ridges: Array,
-    logistic: bool,
+    kind: int,
     x: Array,
     out: Array,
 ) -> None:
@@ -47,8 +43,8 @@ def _gradient(
                 prefetch(rows, a + ahead + j, zero)
                 v = load(x, offset + j, room, zero)
                 p, q = fma(load(rows, a + j, room, zero), v, p), fma(load(rows, b + j, room, zero), v, q)
-            s = _slope(logistic, total(p), target[k]) * weights[k]
-            t = _slope(logistic, total(q), target[m]) * weights[m] if m > k else 0.0
+            s = slope(kind, total(p), target[k]) * weights[k]
+            t = slope(kind, total(q), target[m]) * weights[m] if m > k else 0.0
             for j in range(0, width, lanes(zero)):
                 room = width - j
                 prefetch(rows, b + ahead + j, zero)
@@ -88,10 +84,15 @@ class CompiledDenseRows:
     def __init__(self, matrix: Array, order: Array, sizes: Array, like: Tensor) -> None:
         self._shape = len(sizes), matrix.shape[1]
         self._firsts = np.concatenate([[0], np.cumsum(sizes)])
-        self._rows = allocate_aligned(len(order), matrix.shape[1], like).zero_().numpy()
+        self._rows, self._results = allocate_aligned(len(order), matrix.shape[1], like).numpy(), Recycler()
         self.matrix = self._rows[:, : matrix.shape[1]]
-        for start in range(0, len(order), 4096):
-            self.matrix[start : start + 4096] = matrix[order[start : start + 4096]]
+
+        def fill(start: int, stop: int) -> None:
+            for first in range(start, stop, 4096):
+                part = slice(first, min(first + 4096, stop))
+                self._rows[part, matrix.shape[1] :], self.matrix[part] = 0, matrix.take(order[part], axis=0)
+
+        parallel_for(fill, len(order), self._rows.size)
 
     def _run(self, kernel: Callable[..., None], given: Tensor, out: Tensor) -> Tensor:
         arrays = self._firsts, self._rows, given.contiguous().numpy(), out.numpy()
@@ -104,9 +105,8 @@ class CompiledDenseRows:
     def adjoint(self, r: Tensor) -> Tensor:
         return self._run(_adjoint, r, allocate(r, *self._shape).zero_())
 
-    def gradient(self, x: Tensor, data: tuple[Array, Array, Array, bool]) -> Tensor:
-        """Of squared or logistic losses, in one pass: a row is used twice while it is in the nearest cache."""
-        given = x.contiguous().numpy()
-        out = np.empty_like(given)
-        parallel_for(_gradient, len(out), self._rows.size, self._firsts, self._rows, *data, given, out)
-        return torch.from_numpy(out)
+    def gradient(self, x: Tensor, data: tuple[Array, Array, Array, int]) -> Tensor:
+        """Of a loss in `row_losses`, in one pass: a row is used twice while it is in the nearest cache."""
+        given, out = x.contiguous().numpy(), self._results.allocate(x, *x.shape)
+        parallel_for(_gradient, len(out), self._rows.size, self._firsts, self._rows, *data, given, out.numpy())
+        return out

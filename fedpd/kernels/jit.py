@@ -1,23 +1,19 @@
-"""How kernels are compiled, and spread over threads."""
+"""How kernels are compiled."""
 
 import hashlib
 import inspect
 import pickle
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-import torch
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Array = np.ndarray
-THREADS_FROM = 2_000_000
 
 
 class CheckedFile(IndexDataCacheFile):
@@ -63,27 +59,10 @@ def _digest_of_sources(folder: Path) -> bytes:
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(folder.glob("*.py")))).digest()
 
 
-def compiled(function: Callable[..., Any], reorder: bool = True) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], reorder: bool = True, inline: bool = False) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk if any cache folder can be written."""
-    fastmath = {"reassoc", "contract"} if reorder else False
-    kernel = numba.njit(nogil=True, fastmath=fastmath, error_model="numpy")(function)
+    fastmath = {"reassoc", "contract"} if reorder else {"contract"}
+    kernel = numba.njit(nogil=True, fastmath=fastmath, error_model="numpy", forceinline=inline)(function)
     with suppress(RuntimeError, OSError):
         kernel._cache = KernelCache(function)
     return kernel
-
-
-def parallel_for(kernel: Callable[..., None], count: int, numbers: int, *arguments: Any) -> None:
-    """Run a kernel over range(count), in as many threads as torch has if it goes through enough numbers."""
-    if numbers < THREADS_FROM or (threads := min(torch.get_num_threads(), count)) == 1:
-        kernel(0, count, *arguments)
-        return
-    ends = [count * part // threads for part in range(threads + 1)]
-    others = [_pool().submit(kernel, start, stop, *arguments) for start, stop in pairwise(ends[1:])]
-    kernel(0, ends[1], *arguments)
-    for future in others:
-        future.result()
-
-
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_name_prefix="fedpd-kernel")

@@ -1,11 +1,11 @@
 """Compiled operations on the clients' rows: a product with a graph's matrix, and a linear combination."""
 
-import numpy as np
 import scipy.sparse as sp
-import torch
 from torch import Tensor
 
-from fedpd.kernels.jit import Array, compiled, parallel_for
+from fedpd.kernels.jit import Array, compiled
+from fedpd.kernels.memory import Recycler
+from fedpd.kernels.threads import parallel_for
 
 
 @compiled
@@ -31,12 +31,12 @@ class CompiledMixing:
 
     def __init__(self, matrix: sp.csr_array, like: Tensor) -> None:
         self._arrays = matrix.indptr, matrix.indices, matrix.data.astype(like.numpy().dtype)
+        self._results = Recycler()
 
     def __matmul__(self, x: Tensor) -> Tensor:
-        given = x.contiguous().numpy()
-        out = np.empty((len(self._arrays[0]) - 1, given.shape[1]), given.dtype)
-        parallel_for(_mix, len(out), 3 * out.size, *self._arrays, given, out)
-        return torch.from_numpy(out)
+        out = self._results.allocate(x, len(self._arrays[0]) - 1, x.shape[1])
+        parallel_for(_mix, len(out), 2 * out.numel(), *self._arrays, x.contiguous().numpy(), out.numpy())
+        return out
 
 
 @compiled

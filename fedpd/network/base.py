@@ -12,9 +12,10 @@ from fedpd.draws import uniform
 from fedpd.errors import FedpdError
 from fedpd.network.arguments import described, is_dense, refusal, require_whole
 from fedpd.network.compression import Compressor, Uncompressed
-from fedpd.network.graph import Graph, Spectrum
+from fedpd.network.graph import Graph
 from fedpd.network.message import Message
 from fedpd.network.meter import Traffic
+from fedpd.network.spectra import Spectrum
 from fedpd.transport.base import Transport
 
 

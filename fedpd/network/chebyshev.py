@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from fedpd.network.graph import Spectrum
+from fedpd.network.spectra import Spectrum
 
 
 def accelerated(x: Tensor, laplacian: Callable[[Tensor], Tensor], spectrum: Spectrum, degree: int) -> Tensor:

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,67 +13,77 @@ import scipy.sparse as sp
 
 from fedpd.errors import FedpdError
 from fedpd.network.outages import Outages
+from fedpd.network.spectra import Spectrum, known_spectrum, rounded, spectrum_of
 
-DENSE_SPECTRUM_UP_TO = 1000
 LAYOUT_UP_TO = 10_000
 
 
 @dataclass(frozen=True)
-class Spectrum:
-    """The smallest positive and the largest eigenvalue of a Laplacian. Both are 1 for a lone client."""
+class Wiring:
+    """An undirected graph on 0, …, size − 1 as plain arrays, which for a large one are far quicker than networkx."""
 
-    low: float
-    high: float
+    size: int
+    pairs: np.ndarray
+    """(links, 2). Loops and repeats are ignored."""
 
     @property
-    def eigengap(self) -> float:
-        return self.low / self.high
+    def connected(self) -> bool:
+        from scipy.sparse.csgraph import connected_components
+
+        links = sp.csr_array((np.ones(len(self.pairs)), tuple(self.pairs.T)), shape=(self.size, self.size))
+        return connected_components(links, directed=False, return_labels=False) == 1
+
+    def to_networkx(self) -> Any:
+        import networkx as nx
+
+        graph = nx.empty_graph(self.size)
+        graph.add_edges_from(self.pairs.tolist())
+        return graph
 
 
 class Graph:
     """A connected graph on the clients 0, …, n − 1. Its matrices and spectra ignore direction and time."""
 
     def __init__(self, source: Any, outages: Outages | None = None) -> None:
-        """`source` is a networkx graph, or a list of them that repeats. Nodes are sorted if they can be."""
-        import networkx as nx
-
-        sequence = list(source) if isinstance(source, list | tuple) else [source]
-        if not sequence or not all(isinstance(each, nx.Graph) for each in sequence) or not any(map(len, sequence)):
-            raise FedpdError(f"a topology is a name, a networkx graph with a node, or a list of such, not {source!r}.")
-        self.directed = sequence[0].is_directed()
-        if any(each.is_directed() != self.directed for each in sequence):
-            raise FedpdError("the graphs of a sequence must be all directed or all undirected.")
-        nodes = list(dict.fromkeys(node for each in sequence for node in each))
-        with contextlib.suppress(TypeError):
-            nodes = sorted(nodes)
-        self.size, index = len(nodes), {node: place for place, node in enumerate(nodes)}
-        codes = [self._codes([(index[a], index[b]) for a, b in each.edges() if a != b]) for each in sequence]
-        union = np.unique(np.concatenate(codes))
+        """`source` is a `Wiring`, a networkx graph, or a list of those that repeats. Nodes are sorted if they can be."""
+        self.groups: list[Any] | None = None
+        """Nested lists of clients, if the graph comes with a tree of relays above them."""
+        if isinstance(source, Wiring):
+            nodes: Sequence[Any] = range(source.size)
+            self.directed, pairs = False, [source.pairs]
+        else:
+            sequence = list(source) if isinstance(source, list | tuple) else [source]
+            nodes, pairs = _numbered(sequence, source)
+            self.directed, self.groups = sequence[0].is_directed(), sequence[0].graph.get("groups")
+        self.size = len(nodes)
+        codes = [self._codes(each) for each in pairs]
+        union = np.sort(np.concatenate(codes))
+        union = union[np.diff(union, prepend=-1) > 0]
         self.links = np.column_stack(np.divmod(union, self.size))
         """As (sender, receiver); an undirected link stands once."""
-        self._sequence = np.array([np.isin(union, at_time) for at_time in codes])
+        self._sequence = np.array([np.isin(union, each) if codes[1:] else union >= 0 for each in codes])
         self.outages = outages or Outages()
         self.varying = bool(self.outages) or not self._sequence.all()
         self.edges = np.unique(np.sort(self.links, axis=1), axis=0) if self.directed else self.links
         self.adjacency = self.weighted(np.ones(len(self.edges)))
         self.degrees = np.diff(self.adjacency.indptr)
         self.arcs = self.adjacency.nnz
-        self.groups: list[Any] | None = sequence[0].graph.get("groups")
-        """Nested lists of clients, if the graph comes with a tree of relays above them."""
         self._require_connected(nodes)
 
-    def _codes(self, pairs: list[tuple[int, int]]) -> np.ndarray:
-        ends = np.array(pairs, dtype=np.int64).reshape(-1, 2)
-        return (ends if self.directed else np.sort(ends, axis=1)) @ np.array([self.size, 1])
+    def _codes(self, pairs: np.ndarray) -> np.ndarray:
+        senders, receivers = pairs.astype(np.int64, copy=False).T
+        if not self.directed:
+            senders, receivers = np.minimum(senders, receivers), np.maximum(senders, receivers)
+        return (senders * self.size + receivers)[senders != receivers]
 
     @cached_property
     def _one_way(self) -> sp.csr_array:
         return sp.csr_array((np.ones(len(self.links)), tuple(self.links.T)), shape=(self.size, self.size))
 
-    def _require_connected(self, nodes: list[Any]) -> None:
+    def _require_connected(self, nodes: Sequence[Any]) -> None:
         from scipy.sparse.csgraph import connected_components
 
-        parts, labels = connected_components(self._one_way, directed=self.directed, connection="strong")
+        parts, labels = connected_components(self._one_way if self.directed else self.adjacency, connection="strong")
         if parts > 1:
             raise FedpdError(
                 f"the graph is disconnected: it has {parts} parts, and the clients {nodes[0]!r} and "
@@ -92,8 +103,9 @@ class Graph:
         return {"clients": self.size, "directed": self.directed, "varying": self.varying, "links": links}
 
     def weighted(self, weights: np.ndarray) -> sp.csr_array:
-        upper = sp.csr_array((weights, tuple(self.edges.T)), shape=(self.size, self.size))
-        return sp.csr_array(upper + upper.T)
+        lower, upper = self.edges.T  # in this order, every row's entries come sorted
+        places = np.concatenate([upper, lower]), np.concatenate([lower, upper])
+        return sp.csr_array((np.tile(weights, 2), places), shape=(self.size, self.size))
 
     @cached_property
     def laplacian(self) -> sp.csr_array:
@@ -103,7 +115,7 @@ class Graph:
     @cached_property
     def gossip(self) -> sp.csr_array:
         """I − W, with Metropolis weights w_ij = 1 / (1 + max(d_i, d_j))."""
-        return _laplacian(self.weighted(1 / (1 + self.degrees[self.edges].max(axis=1, initial=0))))
+        return _laplacian(self.weighted(1 / (1 + np.maximum(*self.degrees[self.edges.T]))))
 
     @cached_property
     def mixing(self) -> sp.csr_array:
@@ -112,20 +124,27 @@ class Graph:
 
     @cached_property
     def gossip_spectrum(self) -> Spectrum:
-        return _spectrum(self.gossip)
+        return self._known_spectrum(1 / (1 + self.degrees.max())) or spectrum_of(self.gossip)
 
     @cached_property
     def laplacian_spectrum(self) -> Spectrum:
-        return _spectrum(self.laplacian)
+        return self._known_spectrum(1.0) or spectrum_of(self.laplacian)
+
+    def _known_spectrum(self, weight: float) -> Spectrum | None:
+        """In the graphs that have one, every link has an end of the largest degree, and so the same weight."""
+        known = known_spectrum(self.degrees)
+        return known and rounded(weight * known[0], weight * known[1])
 
     def distances(self, client: int) -> np.ndarray:
         from scipy.sparse.csgraph import dijkstra
 
-        return dijkstra(self.adjacency, indices=client, unweighted=True).astype(np.int64)
+        return dijkstra(self.adjacency, indices=client).astype(np.int64)
 
     @cached_property
     def center(self) -> int:
         """A client near the middle: the best of three candidates, from a few breadth-first sweeps."""
+        if (self.degrees == 2).all():  # a ring
+            return 0
         one = self.distances(int(self.distances(0).argmax()))
         other = self.distances(int(one.argmax()))
         candidates = 0, int(self.degrees.argmax()), int(np.maximum(one, other).argmin())
@@ -176,26 +195,16 @@ def _laplacian(weights: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(sp.diags_array(weights.sum(axis=1)) - weights)
 
 
-def _spectrum(laplacian: sp.csr_array) -> Spectrum:
-    size = laplacian.shape[0]
-    if size == 1:
-        return Spectrum(1.0, 1.0)
-    if size <= DENSE_SPECTRUM_UP_TO:
-        low, high = np.linalg.eigvalsh(laplacian.toarray())[[1, -1]]
-    else:
-        low, high = _sparse_extremes(laplacian)
-    # Rounded, so that processes on different machines derive the same whole numbers from it.
-    return Spectrum(float(f"{low:.13g}"), float(f"{high:.13g}"))
+def _numbered(sequence: list[Any], source: Any) -> tuple[list[Any], list[np.ndarray]]:
+    """The nodes of networkx graphs, and each graph's links as pairs of places among them."""
+    import networkx as nx
 
-
-def _sparse_extremes(laplacian: sp.csr_array) -> tuple[float, float]:
-    from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
-
-    start = np.random.default_rng(0).standard_normal(laplacian.shape[0])
-    common = {"v0": start, "return_eigenvectors": False}
-    high = min(1.01 * eigsh(laplacian, 1, which="LA", tol=1e-2, **common)[0], 2 * laplacian.diagonal().max())
-    deflated = LinearOperator(laplacian.shape, lambda v: laplacian @ v + high * v.mean(), dtype=float)
-    try:
-        return eigsh(deflated, 1, which="SA", tol=1e-3, maxiter=60, **common)[0], high
-    except ArpackNoConvergence:  # a poorly connected graph, which has small separators and so a sparse factor
-        return eigsh(laplacian.tocsc(), 2, sigma=-1e-12 * high, tol=1e-6, **common).max(), high
+    if not sequence or not all(isinstance(each, nx.Graph) for each in sequence) or not any(map(len, sequence)):
+        raise FedpdError(f"a topology is a name, a networkx graph with a node, or a list of such, not {source!r}.")
+    if len({each.is_directed() for each in sequence}) > 1:
+        raise FedpdError("the graphs of a sequence must be all directed or all undirected.")
+    nodes = list(dict.fromkeys(node for each in sequence for node in each))
+    with contextlib.suppress(TypeError):
+        nodes = sorted(nodes)
+    index = {node: place for place, node in enumerate(nodes)}
+    return nodes, [np.array([(index[a], index[b]) for a, b in each.edges()], int).reshape(-1, 2) for each in sequence]

@@ -19,8 +19,9 @@ class Halo:
         size = adjacency.shape[0]
         self._transport = transport
         self._hosted = hosted = transport.block(size)
-        rows = adjacency[hosted.start : hosted.stop]
-        self.visible = np.union1d(rows.indices, np.arange(hosted.start, hosted.stop))
+        rows, seen = adjacency[hosted.start : hosted.stop], np.zeros(size, dtype=bool)
+        seen[rows.indices] = seen[hosted.start : hosted.stop] = True
+        self.visible = np.flatnonzero(seen)
         """The clients whose rows `seen` returns, in order."""
         self._sends: dict[int, Tensor] = {}
         self._receives: dict[int, slice] = {}
@@ -48,7 +49,8 @@ class Halo:
 
     def restrict(self, matrix: sp.csr_array, like: Tensor) -> Any:
         """The part of an n × n matrix that maps visible rows to hosted ones, in a form for `@` that suits its size."""
-        part = matrix[self._hosted.start : self._hosted.stop][:, self.visible]
+        whole = self._transport.size == 1
+        part = matrix if whole else matrix[self._hosted.start : self._hosted.stop][:, self.visible]
         if part.shape[0] * part.shape[1] <= (4 if fusable(like) else 8) * part.nnz:
             return torch.as_tensor(part.toarray()).to(like)
         if fusable(like):

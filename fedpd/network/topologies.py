@@ -1,6 +1,7 @@
 """Named graphs. A topology takes the number of clients and a random generator, and returns a networkx graph."""
 
 import math
+import random
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated, Any
@@ -10,11 +11,11 @@ import numpy as np
 from fedpd.draws import generator
 from fedpd.errors import FedpdError
 from fedpd.limits import MAX_EDGES
-from fedpd.network.graph import Graph
+from fedpd.network.graph import Graph, Wiring
 from fedpd.network.graph_files import read_graphs
 from fedpd.network.outages import Outages
 from fedpd.options import BelowOne, Bound, Count, PositiveShare, Share
-from fedpd.registry import Choice, Registry, split_choice
+from fedpd.registry import Choice, Registry, build_compact, expanded_by, split_choice
 
 AtLeastTwo = Annotated[int, Bound("a whole number of 2 or more", lambda v: v >= 2)]
 Rng = np.random.Generator
@@ -45,7 +46,7 @@ def build_graph(topology: Choice | Any, clients: int, seed: int) -> Graph:
     if isinstance(topology, str | dict):
         options = topologies.resolve(topology)[1]
         outages = Outages(seed, **{key: options[key] for key in topologies.common})
-        topology = topologies.build(topology, clients, generator(seed, "topology"))
+        topology = build_compact(topologies, topology, clients, generator(seed, "topology"))
     graph = Graph(topology, outages)
     if graph.size != clients:
         raise FedpdError(f"the graph has {graph.size} nodes but there are {clients} clients. Make them equal.")
@@ -77,39 +78,55 @@ def _joined(graph: Any, rng: Rng) -> Any:
     return graph
 
 
+def _as_networkx(graph: Any) -> Any:
+    return graph.to_networkx() if isinstance(graph, Wiring) else graph
+
+
+def _steps(clients: int, starts: np.ndarray, length: int) -> np.ndarray:
+    """Links from some clients to those so many places further round."""
+    return np.column_stack([starts, (starts + length) % clients])
+
+
 @topologies.register("ring")
+@expanded_by(_as_networkx)
 def ring(clients: int, rng: Rng) -> Any:
     """A cycle."""
-    return _networkx().cycle_graph(clients)
+    return Wiring(clients, _steps(clients, np.arange(clients), 1))
 
 
 @topologies.register("path")
+@expanded_by(_as_networkx)
 def path(clients: int, rng: Rng) -> Any:
     """A line."""
-    return _networkx().path_graph(clients)
+    return Wiring(clients, _steps(clients, np.arange(clients - 1), 1))
 
 
 @topologies.register("star")
+@expanded_by(_as_networkx)
 def star(clients: int, rng: Rng) -> Any:
     """Client 0 in the middle."""
-    return _networkx().star_graph(clients - 1)
+    return Wiring(clients, np.arange(1, clients)[:, None] * [0, 1])
 
 
 @topologies.register("grid")
+@expanded_by(_as_networkx)
 def grid(clients: int, rng: Rng) -> Any:
     """A square lattice, whose last row may be short."""
     side = math.ceil(math.sqrt(clients))
-    graph = _networkx().empty_graph(clients)
-    graph.add_edges_from((i, i + 1) for i in range(clients - 1) if (i + 1) % side)
-    graph.add_edges_from((i, i + side) for i in range(clients - side))
-    return graph
+    across = _steps(clients, np.flatnonzero(np.arange(1, clients) % side), 1)
+    return Wiring(clients, np.concatenate([across, _steps(clients, np.arange(clients - side), side)]))
 
 
 @topologies.register("complete")
+@expanded_by(_as_networkx)
 def complete(clients: int, rng: Rng) -> Any:
     """A link between every pair."""
+    return _all_pairs(clients)
+
+
+def _all_pairs(clients: int) -> Wiring:
     _require_edges(clients * (clients - 1) / 2)
-    return _networkx().complete_graph(clients)
+    return Wiring(clients, np.column_stack(np.triu_indices(clients, 1)))
 
 
 @topologies.register("erdos_renyi")
@@ -125,14 +142,35 @@ def erdos_renyi(clients: int, rng: Rng, p: PositiveShare | None = None) -> Any:
 
 
 @topologies.register("small_world")
+@expanded_by(_as_networkx)
 def small_world(clients: int, rng: Rng, degree: AtLeastTwo = 6, rewire: Share = 0.3) -> Any:
     """A Watts–Strogatz graph: a ring of `degree` nearest neighbours, with a share of its links rewired at random."""
     if degree >= clients - 1:
-        return complete(clients, rng)
+        return _all_pairs(clients)
     if degree % 2:
         raise FedpdError(f"topology.degree must be even, since a client has as many neighbours on each side: {degree}.")
     _require_edges(clients * degree / 2)
-    return _joined(_networkx().watts_strogatz_graph(clients, degree, rewire, seed=int(rng.integers(2**32))), rng)
+    graph = _rewired_ring(clients, degree // 2, rewire, random.Random(int(rng.integers(2**32))))
+    return graph if graph.connected else _joined(graph.to_networkx(), rng)
+
+
+def _rewired_ring(clients: int, reach: int, share: float, draws: random.Random) -> Wiring:
+    """Stored runs need the graph that their seed gave, so the order of the draws must stay."""
+    pairs = np.concatenate([_steps(clients, np.arange(clients), length) for length in range(1, reach + 1)])
+    near = [{(client + k) % clients for k in range(-reach, reach + 1)} for client in range(clients)]
+    for link, (client, old) in enumerate(pairs.tolist()):
+        if draws.random() >= share:
+            continue
+        if len(near[client]) == clients:  # it has a link to everyone
+            draws.randrange(clients), draws.randrange(clients)
+            continue
+        while (new := draws.randrange(clients)) in near[client]:
+            pass
+        near[client] ^= {old, new}
+        near[old].remove(client)
+        near[new].add(client)
+        pairs[link, 1] = new
+    return Wiring(clients, pairs)
 
 
 @topologies.register("tree")

@@ -65,6 +65,27 @@ class LocalLosses(ABC):
         """The sum of these losses, as a function of one model."""
         return ModuleTotal(lambda model: self.value(model.expand(self.clients, -1)), self.width, self.like)
 
+    @property
+    def pooled(self) -> Total:
+        """`total`, for callers that need not know which rows are whose."""
+        return self.total
+
+    def lay_out(self) -> None:
+        """Arrange the data now, in place of at the first call with a row for each client."""
+        return
+
+    def common_sum(self, model: Tensor) -> Tensor:
+        """Σ f_i over the hosted clients at one model, or the column of its terms."""
+        return self.common_value(model)
+
+    def common_gradient(self, model: Tensor) -> Tensor:
+        """Likewise Σ ∇f_i, as one row or one for each client."""
+        return self.gradient(copies(model, self.clients))
+
+    def smoothness_scale(self) -> Tensor:
+        """A column whose sum over all clients is about the smoothness of Σ f_i."""
+        return self.smoothness
+
     def row_mask(self, most: int) -> np.ndarray:
         """For an array with a row for each client, of `most` entries: those that stand for one of its data rows."""
         return np.arange(most) < np.asarray(self.sizes)[:, None]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,11 +11,16 @@ from torch import Tensor
 
 from fedpd.functions.linalg import Matrix, dense, to_torch
 
+if TYPE_CHECKING:
+    from fedpd.kernels.dense_rows import CompiledDenseRows
+    from fedpd.kernels.sparse_rows import CompiledRows
+
 SPARSE_BELOW = 0.2
 """The share of non-zeros under which sparse products are the faster."""
 KERNELS_FROM = 100_000
 """The number of non-zeros from which compiled kernels repay the time to load them."""
 WIDE_FROM = 24
+"""Dense blocks with fewer columns, and at least this many rows each, are faster as batched products."""
 
 
 class Blocks(ABC):
@@ -30,6 +36,7 @@ class Blocks(ABC):
     """The slot of each row."""
     owners: Tensor
     """The client of each slot."""
+    kernels: "CompiledRows | CompiledDenseRows | None" = None
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -47,14 +54,28 @@ class Blocks(ABC):
     def stacked(self) -> Matrix:
         """The rows as they were given."""
 
-    def spread(self, values: np.ndarray, like: Tensor) -> Tensor:
-        """One value for each row, laid out in slots, with 0 for padding."""
-        laid = np.zeros(len(self.owners))
+    def spread(self, values: np.ndarray, like: Tensor, padding: float = 0.0) -> Tensor:
+        """One value for each row, laid out in slots."""
+        laid = np.full(len(self.owners), padding)
         laid[self.slots] = values
         return torch.as_tensor(laid).to(like)
 
     def client_sums(self, values: Tensor) -> Tensor:
         return values.new_zeros(self.clients).index_add_(0, self.owners, values)
+
+
+def repays_kernels(matrix: Matrix) -> bool:
+    return matrix.size >= KERNELS_FROM
+
+
+def in_best_storage(matrix: Matrix) -> Matrix:
+    """Sparse or dense, by its share of non-zeros. A dense one that is far from that limit is told from a sample."""
+    if isinstance(matrix, np.ndarray):
+        sample = matrix[:: len(matrix) // 500 + 1]
+        if np.count_nonzero(sample) >= 3 * SPARSE_BELOW * sample.size:
+            return matrix
+    filled = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
+    return sp.csr_array(matrix) if filled < SPARSE_BELOW * matrix.shape[0] * matrix.shape[1] else dense(matrix)
 
 
 def block_diagonal(
@@ -66,13 +87,13 @@ def block_diagonal(
     keep_order: bool = False,
 ) -> Blocks:
     """Blocks of `sizes` rows, from the rows `order`. With `keep_order` and equal sizes, slots are rows."""
-    filled = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
-    order = np.arange(matrix.shape[0]) if order is None else order
-    if filled < SPARSE_BELOW * matrix.shape[0] * matrix.shape[1]:
-        return SparseBlocks(sp.csr_array(matrix)[order], sizes, like, keep_order)
-    if like.is_cpu and outputs == 1 and matrix.shape[1] >= WIDE_FROM and len(order) * matrix.shape[1] >= KERNELS_FROM:
-        return WideBlocks(dense(matrix), order, sizes, like)
-    return DenseBlocks(dense(matrix[order]), sizes, like)
+    matrix, order = in_best_storage(matrix), np.arange(matrix.shape[0]) if order is None else order
+    if not isinstance(matrix, np.ndarray):
+        return SparseBlocks(matrix[order], sizes, like, keep_order)
+    in_batches = matrix.shape[1] < WIDE_FROM <= sizes.mean()
+    if like.is_cpu and outputs == 1 and not in_batches and len(order) * matrix.shape[1] >= KERNELS_FROM:
+        return CompiledBlocks(matrix, order, sizes, like)
+    return DenseBlocks(matrix[order], sizes, like)
 
 
 def side_by_side(matrices: list[sp.sparray], width: int, like: Tensor) -> Blocks:
@@ -131,8 +152,10 @@ class DenseBlocks(Blocks):
         return parts.new_zeros(int(among.sum()), self.width, self.width).index_add_(0, places, parts)
 
 
-class WideBlocks(Blocks):
-    """Many dense rows of some length, on the CPU, for compiled kernels. There is no padding."""
+class CompiledBlocks(Blocks):
+    """Many dense rows on the CPU, for compiled kernels. There is no padding."""
+
+    kernels: "CompiledDenseRows"
 
     def __init__(self, matrix: np.ndarray, order: np.ndarray, sizes: np.ndarray, like: Tensor) -> None:
         from fedpd.kernels.dense_rows import CompiledDenseRows
@@ -169,11 +192,10 @@ class SparseBlocks(Blocks):
         self.owners = torch.as_tensor(owners, device=like.device)
         self._rows = rows = stacked[order]
         self._like = like
-        self._kernels = None
         if like.device.type == "cpu" and rows.nnz >= KERNELS_FROM:
             from fedpd.kernels.sparse_rows import CompiledRows
 
-            self._kernels = CompiledRows(rows, sizes, like)
+            self.kernels = CompiledRows(rows, sizes, like)
 
     def stacked(self) -> Matrix:
         return self._rows[self.slots]
@@ -191,11 +213,11 @@ class SparseBlocks(Blocks):
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[1] != self.width:
             return self._matrices[0] @ x.reshape(self.clients * self.width, -1)
-        return self._kernels.forward(x) if self._kernels else self._matrices[0] @ x.reshape(-1)
+        return self.kernels.forward(x) if self.kernels else self._matrices[0] @ x.reshape(-1)
 
     def adjoint(self, r: Tensor) -> Tensor:
-        if self._kernels and r.ndim == 1:
-            return self._kernels.adjoint(r)
+        if self.kernels and r.ndim == 1:
+            return self.kernels.adjoint(r)
         return (self._matrices[1] @ r).view(self.clients, -1)
 
     def gram(self, weights: Tensor, among: Tensor) -> Tensor:

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.linalg import Matrix, largest_eigenvalues, to_numpy
-from fedpd.functions.losses import Hinge, Logistic, Loss, Softmax, Squared, finite_curvature
+from fedpd.functions.losses import Hinge, Loss, Softmax, finite_curvature
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Substitution
 from fedpd.oracles.base import LocalLosses
-from fedpd.oracles.blocks import Blocks, DenseBlocks, SparseBlocks, WideBlocks, block_diagonal
-from fedpd.oracles.linear_total import LinearTotal
+from fedpd.oracles.blocks import Blocks, DenseBlocks, SparseBlocks, block_diagonal, in_best_storage
+from fedpd.oracles.linear_total import COMPILED_LOSSES, LinearTotal
 from fedpd.oracles.local_sgd import epoch_order
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class LinearLosses(LocalLosses):
     """f_i(x) = Σ_j c_j ℓ(a_j·x + offset_j, y_j) + (ridge/2)‖w‖² over client i's rows j, in closed form.
 
     w is x without its last `free` entries. `stacked` holds the clients' rows one after the other, `sizes` of each;
-    or they are its rows `order`.
+    or they are its rows `order`. It is not copied, so it must stay as it is.
     """
 
     sizes: np.ndarray
@@ -49,16 +49,32 @@ class LinearLosses(LocalLosses):
         self.clients, self.width = len(sizes), stacked.shape[1] * loss.outputs
         self.smooth, self.quadratic = loss.smooth, loss.quadratic
         self.classes = loss.outputs if isinstance(loss, Softmax) else 2 * (loss.target == "sign")
-        self.blocks = block_diagonal(stacked, sizes, like, order, loss.outputs)
-        self.target = self.blocks.spread(target, like)
-        self.target[self.blocks.spread(np.ones(len(target)), like) == 0] = float(target[0])  # padding: any valid label
-        self.weights = self.blocks.spread(weights, like)
-        self.offset = None if offset is None else self.blocks.spread(offset, like)
-        self._offset = offset
+        self._given, self._order = in_best_storage(stacked), order
+        self._target, self._weights, self._offset = target, weights, offset
         self._ridges = like.new_full((self.width,), ridge)
         self._ridges[self.width - free :] = 0
-        # Sums and the proof of convergence need the rows in float64, whatever the type of the run.
-        self._unrounded = None if like.dtype == torch.float64 else (stacked, order, target, weights)
+
+    # Methods on sums need only `pooled`, so the rows are sorted by client when they are first asked for
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return block_diagonal(self._given, self.sizes, self.like, self._order, self.loss.outputs)
+
+    @cached_property
+    def target(self) -> Tensor:
+        """In the blocks' slots, like `weights` and `offset`. Padding has any valid label."""
+        return self.blocks.spread(self._target, self.like, padding=float(self._target[0]))
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self.blocks.spread(self._weights, self.like)
+
+    @cached_property
+    def offset(self) -> Tensor | None:
+        return None if self._offset is None else self.blocks.spread(self._offset, self.like)
+
+    def lay_out(self) -> None:
+        _ = self.target, self.weights, self.offset
 
     @property
     def mass(self) -> Tensor:
@@ -66,25 +82,64 @@ class LinearLosses(LocalLosses):
 
     def divided(self, mass: Tensor) -> "LinearLosses":
         other = self._copy()
-        other.weights = self.weights / mass[self.blocks.owners, 0]
+        other._weights = self._weights / to_numpy(mass[:, 0]).repeat(self.sizes)
         return other
 
     def _copy(self) -> "LinearLosses":
-        """Without what was derived from the targets and weights."""
+        """With the same blocks, but without what was derived from the targets and weights."""
         other, kind = copy.copy(self), type(self)
         for derived in [name for name in vars(self) if isinstance(getattr(kind, name, None), cached_property)]:
             delattr(other, derived)
+        other.blocks = self.blocks
         return other
 
     def relabelled(self, clients: np.ndarray, relabel: Callable[[Tensor], Tensor]) -> "LinearLosses":
-        other, signs = self._copy(), self.loss.outputs == 1
-        theirs = torch.as_tensor(clients, device=self.like.device)[self.blocks.owners]
-        labels = relabel((self.target[theirs] > 0 if signs else self.target[theirs]).long())
-        other.target = self.target.masked_scatter(theirs, (2 * labels - 1 if signs else labels).to(self.target))
-        if self._unrounded:
-            stacked, order, _, weights = self._unrounded
-            other._unrounded = stacked, order, to_numpy(other.target[self.blocks.slots]), weights
+        other, signs, theirs = self._copy(), self.loss.outputs == 1, clients.repeat(self.sizes)
+        labels = to_numpy(relabel(torch.as_tensor(self._target[theirs] > 0 if signs else self._target[theirs]).long()))
+        other._target = self._target.copy()
+        other._target[theirs] = 2 * labels - 1 if signs else labels
         return other
+
+    # At one common model, in float64 whatever the type of the run
+
+    def _total(self, rows: Matrix, arranged: Callable[[np.ndarray], np.ndarray] = np.asarray) -> LinearTotal:
+        ridges = self.clients * self.ridge * (np.arange(self.width) < self.width - self.free)
+        offset = None if self._offset is None else arranged(self._offset)
+        return LinearTotal(rows, arranged(self._target), arranged(self._weights), self.loss, ridges, offset)
+
+    @cached_property
+    def total(self) -> LinearTotal:
+        in_order = self._order is None or np.array_equal(self._order, np.arange(self._given.shape[0]))
+        return self._total(self._given if in_order else self._given[self._order])
+
+    @cached_property
+    def pooled(self) -> LinearTotal:
+        """If the clients hold each of the given rows once, those stay where they are."""
+        order, height = self._order, self._given.shape[0]
+        if order is None or len(order) != height or not self.smooth:  # a kink has a multiplier for each client's row
+            return self.total
+        places = np.full(height, -1)
+        places[order] = np.arange(height)
+        return self.total if places.min() < 0 else self._total(self._given, lambda values: values[places])
+
+    @property
+    def _exact(self) -> bool:
+        return self.like.is_cpu and self.like.dtype == torch.float64
+
+    def common_sum(self, model: Tensor) -> Tensor:
+        return model.new_tensor([[self.pooled.value(model.numpy())]]) if self._exact else super().common_sum(model)
+
+    def common_gradient(self, model: Tensor) -> Tensor:
+        if not self._exact:
+            return super().common_gradient(model)
+        return torch.from_numpy(self.pooled.slope(model.numpy()))[None]
+
+    def smoothness_scale(self) -> Tensor:
+        """From the mean squared column. Every client's L_i would cost tens of passes."""
+        squares = float(np.square(self.pooled.column_sizes).mean())
+        return self.like.new_tensor([[self.loss.curvature_bound() * squares + self.clients * self.ridge]])
+
+    # With a model for each client
 
     def _predictions(self, x: Tensor) -> Tensor:
         z = self.blocks.forward(x)
@@ -100,13 +155,9 @@ class LinearLosses(LocalLosses):
 
     @cached_property
     def _fused_gradient(self) -> Callable[[Tensor], Tensor] | None:
-        if (
-            not isinstance(self.blocks, WideBlocks)
-            or type(self.loss) not in (Squared, Logistic)
-            or self.offset is not None
-        ):
+        if self.blocks.kernels is None or type(self.loss) not in COMPILED_LOSSES or self.offset is not None:
             return None
-        data = self.target.numpy(), self.weights.numpy(), self._ridges.numpy(), type(self.loss) is Logistic
+        data = self.target.numpy(), self.weights.numpy(), self._ridges.numpy(), COMPILED_LOSSES.index(type(self.loss))
         return partial(self.blocks.kernels.gradient, data=data)
 
     def batch_gradient(self, x: Tensor, first: int, size: int, seed: int, round_: int) -> Tensor:
@@ -140,17 +191,6 @@ class LinearLosses(LocalLosses):
         lengths = (self._stacked * self._stacked).sum(axis=1) * to_numpy(self.weights[self.blocks.slots])
         largest = np.maximum.reduceat(lengths, np.cumsum(self.sizes) - self.sizes) * self.sizes
         return self.loss.curvature_bound() * self.like.new_tensor(largest[:, None]) + self.ridge
-
-    @cached_property
-    def total(self) -> LinearTotal:
-        ridges = self.clients * self.ridge * (np.arange(self.width) < self.width - self.free)
-        if self._unrounded:
-            stacked, order, target, weights = self._unrounded
-            return LinearTotal(
-                stacked if order is None else stacked[order], target, weights, self.loss, ridges, self._offset
-            )
-        target, weights = (each[self.blocks.slots].cpu().numpy() for each in (self.target, self.weights))
-        return LinearTotal(self._stacked, target, weights, self.loss, ridges, self._offset)
 
     def _gradient(self, x: Tensor, z: Tensor, blocks: Blocks, target: Tensor, weights: Tensor) -> Tensor:
         slopes = self.loss.derivative(z, target)

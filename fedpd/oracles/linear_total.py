@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,13 +11,18 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.linalg import Matrix, dense
-from fedpd.functions.losses import Loss, Softmax, finite_curvature
+from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, Squared, finite_curvature
 from fedpd.functions.newton import Gradient
-from fedpd.oracles.blocks import KERNELS_FROM
+from fedpd.oracles.blocks import repays_kernels
 from fedpd.oracles.total import Hessian, Total
+
+if TYPE_CHECKING:
+    from fedpd.kernels.pooled_rows import Losses, PooledRows
 
 CHUNK = 2**20
 """About how many numbers of a product with the rows are held at once."""
+COMPILED_LOSSES = (Squared, Logistic, Poisson)
+"""In the order of their numbers in `kernels/row_losses.py`."""
 
 
 class LinearTotal(Total):
@@ -35,21 +40,57 @@ class LinearTotal(Total):
         self.offset = offset
         self.rows, self.target, self.weights, self.loss, self.ridges = rows, target, weights, loss, ridges
         self.width, self.quadratic = len(ridges), loss.quadratic
-        self._y, self._last = torch.tensor(target, dtype=torch.float64), [np.empty(0), np.empty(0)]
+        self._y = torch.from_numpy(np.require(target, np.float64, ["C", "W"]))
         self.looks_ahead = loss.target == "number" and loss.outputs == 1 and loss.smooth and not loss.quadratic
-        self.column_sizes = np.sqrt(squares(rows, weights)).repeat(loss.outputs)
-        self._kernels = None
-        if not isinstance(rows, np.ndarray) and rows.nnz >= KERNELS_FROM:
-            from fedpd.kernels.pooled_rows import PooledRows
+        self._here: dict[str, Any] = {}
+        """What is known at the model `x` that was last asked about. The method and the monitor ask about the same."""
+        self._typical: dict[str, Any] = {}
+        self._by_newton = False
+        """Whether a Hessian was formed at that model. The next one's then comes from the same pass as its gradient."""
+        self._kernels: PooledRows | None = None
+        if repays_kernels(rows):
+            from fedpd.kernels import pooled_rows
 
-            self._kernels = PooledRows(rows)
+            self._kernels = pooled_rows.PooledRows(rows)
+
+    @cached_property
+    def _compiled(self) -> "Losses | None":
+        """The losses as the kernels take them, if they have this one."""
+        if self._kernels is None or type(self.loss) not in COMPILED_LOSSES:
+            return None
+        from fedpd.kernels.pooled_rows import Losses
+
+        arrays = self.target, self.weights, np.empty(0) if self.offset is None else self.offset
+        return Losses(COMPILED_LOSSES.index(type(self.loss)), *(np.require(a, np.float64, ["C", "W"]) for a in arrays))
+
+    @cached_property
+    def column_sizes(self) -> np.ndarray:
+        return np.sqrt(self.squares(self.weights)).repeat(self.loss.outputs)
+
+    def squares(self, weights: np.ndarray) -> np.ndarray:
+        """Σ_j weights_j a_j², entry by entry. `weights` may have several rows."""
+        rows = self.rows
+        if self._kernels and weights.size == len(self.target):
+            return self._kernels.adjoint(weights.ravel(), squared=True).reshape(*weights.shape[:-1], -1)
+        if not isinstance(rows, np.ndarray):
+            return weights @ rows.power(2)
+        return reduce(np.add, (weights[..., part] @ np.square(rows[part]) for part in _chunks(*rows.shape)))
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Aᵀ diag(weights) A."""
         rows = self.rows
+        if self._kernels and self._kernels.has_gram:
+            return self._kernels.gram(weights)
         if isinstance(rows, np.ndarray):
             return reduce(np.add, ((rows[part].T * weights[part]) @ rows[part] for part in _chunks(*rows.shape)))
-        return self._kernels.gram(weights) if self._kernels else (rows.T @ (sp.diags_array(weights) @ rows)).toarray()
+        return (rows.T @ (sp.diags_array(weights) @ rows)).toarray()
+
+    def magnitudes(self, x: np.ndarray) -> np.ndarray:
+        """|A|·|x|: the size of the terms of each prediction, with a column for each output."""
+        rows, x = self.rows, abs(x).reshape(-1, self.loss.outputs)
+        if not isinstance(rows, np.ndarray):
+            return abs(rows) @ x
+        return np.concatenate([abs(rows[part]) @ x for part in _chunks(*rows.shape)])
 
     def contrasts(self, z: np.ndarray) -> np.ndarray:
         """For softmax, the outputs less their mean along axis 1, which it ignores. For other losses, z."""
@@ -62,8 +103,10 @@ class LinearTotal(Total):
 
     def with_loss(self, loss: Loss) -> "LinearTotal":
         other = copy.copy(self)
-        other.loss = loss
-        vars(other).pop("bound", None)
+        other.loss, other._typical = loss, {}
+        other._here = {key: value for key, value in self._here.items() if key in ("x", "z") and not self._kernels}
+        for derived in ("bound", "_compiled"):
+            vars(other).pop(derived, None)
         return other
 
     def take(self, rows: np.ndarray, factor: float = 1.0) -> Self:
@@ -84,13 +127,34 @@ class LinearTotal(Total):
         return z if self.offset is None else z + self.offset
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        return self.rows @ (x if self.loss.outputs == 1 else x.reshape(-1, self.loss.outputs))
+        if self.loss.outputs > 1:
+            return self.rows @ x.reshape(-1, self.loss.outputs)
+        return self._kernels.forward(x) if self._kernels else self.rows @ x
+
+    def _known(self, x: np.ndarray, name: str, compute: Callable[[], Any]) -> Any:
+        """Something at the model x. The kernels find all of it in one pass, and else it is computed when first asked."""
+        if "x" not in self._here or not np.array_equal(self._here["x"], x):
+            self._here = {"x": x.copy()}
+            if self._kernels and self._compiled:
+                self._here |= self._kernels.evaluate(self._compiled, x, self._by_newton and not self.quadratic)
+            self._by_newton = False
+        if name not in self._here:
+            self._here[name] = compute()
+        return self._here[name]
 
     def predictions(self, x: np.ndarray) -> np.ndarray:
-        """`forward` plus the offset, kept for the model that was last asked about."""
-        if not np.array_equal(self._last[0], x):
-            self._last[:] = x.copy(), self.shifted(self.forward(x))
-        return self._last[1]
+        """`forward` plus the offset."""
+        return self._known(x, "z", lambda: self.shifted(self.forward(x)))
+
+    def _row_slopes(self, x: np.ndarray) -> np.ndarray:
+        return self._known(x, "slopes", lambda: self.at(self.loss.derivative, self.predictions(x)))
+
+    def squared_slopes(self, x: np.ndarray) -> float:
+        """Σ_j c_j ℓ′²."""
+        return self._known(x, "squares", lambda: self.mean(self._row_slopes(x) ** 2))
+
+    def row_curvatures(self, x: np.ndarray) -> np.ndarray:
+        return self._known(x, "curvatures", lambda: self.curvatures(self.predictions(x)))
 
     def adjoint(self, slopes: np.ndarray) -> np.ndarray:
         """Σ_j c_j slopes_j a_j."""
@@ -110,30 +174,33 @@ class LinearTotal(Total):
         return float((self.weights @ values).sum())
 
     def value(self, x: np.ndarray) -> float:
-        return self.mean(self.at(self.loss.value, self.predictions(x))) + float(self.ridges @ x**2) / 2
+        losses = self._known(x, "value", lambda: self.mean(self.at(self.loss.value, self.predictions(x))))
+        return losses + float(self.ridges @ x**2) / 2
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        """The gradient's vector alone."""
+        return self._known(x, "vector", lambda: self.adjoint(self._row_slopes(x))) + self.ridges * x
 
     def gradient(self, x: np.ndarray) -> Gradient:
-        slopes, pull = self.at(self.loss.derivative, self.predictions(x)), self.ridges * x
-        terms = self.mean(slopes**2) ** 0.5 * self.column_sizes + abs(pull)
-        return Gradient(self.adjoint(slopes) + pull, terms, self.value(x))
+        terms = self.squared_slopes(x) ** 0.5 * self.column_sizes + abs(self.ridges * x)
+        return Gradient(self.slope(x), terms, self.value(x))
 
     def gradients(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The gradient in parts, for clients that hold `sizes` rows each."""
-        slopes = self.at(self.loss.derivative, self.predictions(x)).reshape(len(self.target), -1).T * self.weights
+        slopes = self._row_slopes(x).reshape(len(self.target), -1).T * self.weights
         layout = np.arange(len(self.target)), np.cumsum([0, *sizes])
         parts = np.stack([dense(sp.csr_array((each, *layout)) @ self.rows) for each in slopes], axis=2)
         return parts.reshape(len(sizes), -1) + self.ridges * x / len(sizes)
 
     def hessian(self, x: np.ndarray, moved: np.ndarray | None = None) -> "RowHessian":
-        z = self.predictions(x)
-        curvatures = self.curvatures(z)
-        if moved is not None and self.looks_ahead:
-            # A robust loss bends only near the target, so its Hessian is blind to the rows that are about to get there.
-            reach = abs(self.forward(moved)) / 2
-            span = (abs(z - self.target) + reach) ** 2
-            ahead = abs(self.at(self.loss.derivative, z)) * reach / np.where(span > 0, span, 1)
-            curvatures = np.maximum(curvatures, np.minimum(ahead, self.bound))
-        return RowHessian(self, curvatures)
+        curvatures = self.row_curvatures(x)
+        if moved is None or not self.looks_ahead:
+            return RowHessian(self, curvatures, self._typical if self.quadratic and self.bound == 1 else self._here)
+        # A robust loss bends only near the target, so its Hessian is blind to the rows that are about to get there.
+        reach = abs(self.forward(moved)) / 2
+        span = (abs(self.predictions(x) - self.target) + reach) ** 2
+        ahead = abs(self._row_slopes(x)) * reach / np.where(span > 0, span, 1)
+        return RowHessian(self, np.maximum(curvatures, np.minimum(ahead, self.bound)))
 
     @cached_property
     def bound(self) -> float:
@@ -143,13 +210,20 @@ class LinearTotal(Total):
     def typical_hessian(self, x: np.ndarray) -> Hessian:
         if self.loss.outputs > 1:
             return self.hessian(0 * x)
-        return RowHessian(self, np.full(len(self.target), self.bound))
+        return RowHessian(self, np.full(len(self.target), self.bound), self._typical)
 
     def slopes(self, x: np.ndarray, direction: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        z, way = self.predictions(x), self.forward(direction)
+        z, ridge = self.predictions(x), self.ridges @ (x * direction) + lengths * (self.ridges @ direction**2)
+        if self._kernels and self._compiled:
+            return self._kernels.slopes(self._compiled, z, direction, lengths) + ridge
+        way = self.forward(direction)
         weighted = (way.T * self.weights).T
-        found = [np.vdot(self.at(self.loss.derivative, z + length * way), weighted) for length in lengths]
-        return np.array(found) + self.ridges @ (x * direction) + lengths * (self.ridges @ direction**2)
+        return [np.vdot(self.at(self.loss.derivative, z + length * way), weighted) for length in lengths] + ridge
+
+    @property
+    def steady(self) -> bool:
+        """Whether a move of t in the predictions changes no row's curvature by more than the factor exp(2·max|t|)."""
+        return self.quadratic or type(self.loss) in (Logistic, Poisson, Softmax)
 
     def kept_curvature(self, x: np.ndarray, step: np.ndarray) -> tuple[float, float]:
         """The rows' curvature along a step: what is left of it at twice the step, and what there is at x."""
@@ -176,35 +250,50 @@ class LinearTotal(Total):
 
     def score_products(self, x: np.ndarray, basis: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Σ_j factors_j c_j s_j s_jᵀ, where s_j is the gradient of row j's loss in the coordinates of `basis`."""
-        slopes = self.at(self.loss.derivative, self.predictions(x)).reshape(len(self.target), -1)
+        slopes = self._row_slopes(x).reshape(len(self.target), -1)
         return basis.T @ RowHessian(self, factors[:, None, None] * slopes[:, :, None] * slopes[:, None]).times(basis)
 
 
 class RowHessian(Hessian):
     """Σ_j c_j h_j a_j a_jᵀ + diag(ridges), where h_j is a number or a matrix over the outputs."""
 
-    def __init__(self, total: LinearTotal, curvatures: np.ndarray) -> None:
-        self._total, self._outputs = total, total.loss.outputs
-        self._weights = curvatures.reshape(-1, self._outputs, self._outputs) * total.weights[:, None, None]
-        self._pinned = False
-        faint = (1e-6 if total.loss.target == "number" else 1e-16) * total.bound
-        self.idle_rows = int(np.count_nonzero(abs(curvatures) <= faint))
+    def __init__(self, total: LinearTotal, curvatures: np.ndarray, known: dict[str, Any] | None = None) -> None:
+        """The first term is kept in `known`, as its `gram`."""
+        self._total, self._outputs, self._curvatures = total, total.loss.outputs, curvatures
+        self._known, self._pinned = {} if known is None else known, False
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return self._curvatures.reshape(-1, self._outputs, self._outputs) * self._total.weights[:, None, None]
+
+    @cached_property
+    def idle_rows(self) -> int:  # type: ignore[override]
+        faint = (1e-6 if self._total.loss.target == "number" else 1e-16) * self._total.bound
+        return 0 if self._curvatures.min() > faint else int(np.count_nonzero(abs(self._curvatures) <= faint))
 
     def pinned(self) -> Hessian:
         if not isinstance(self._total.loss, Softmax):
             return self
         other = copy.copy(self)
         other._weights = self._weights + self._weights.trace(axis1=1, axis2=2)[:, None, None] / self._outputs**2
-        other._pinned = True
+        other._known, other._pinned = self._known.setdefault("pinned", {}), True
         return other
 
-    def matrix(self) -> np.ndarray:
+    def _gram(self) -> np.ndarray:
         columns, outputs = self._total.rows.shape[1], self._outputs
-        matrix = np.empty((columns, outputs, columns, outputs))
+        if outputs == 1:
+            return self._total.gram(self._weights[:, 0, 0])
+        gram = np.empty((columns, outputs, columns, outputs))
         for k, m in zip(*np.tril_indices(outputs), strict=True):
-            matrix[:, k, :, m] = matrix[:, m, :, k] = self._total.gram(self._weights[:, k, m])
-        matrix.flat[:: columns * outputs + 1] += self._total.ridges
-        return matrix.reshape(columns * outputs, -1)
+            gram[:, k, :, m] = gram[:, m, :, k] = self._total.gram(self._weights[:, k, m])
+        return gram.reshape(columns * outputs, -1)
+
+    def matrix(self) -> np.ndarray:
+        if "gram" not in self._known:
+            self._known["gram"] = self._gram()
+        matrix, self._total._by_newton = self._known["gram"].copy(), True
+        matrix.flat[:: len(matrix) + 1] += self._total.ridges
+        return matrix
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         rows, image = self._total.rows, self._total.ridges[:, None] * vectors
@@ -220,14 +309,7 @@ class RowHessian(Hessian):
         return image
 
     def diagonal(self) -> np.ndarray:
-        return squares(self._total.rows, self._weights.diagonal(axis1=1, axis2=2).T).T.ravel() + self._total.ridges
-
-
-def squares(rows: Matrix, weights: np.ndarray) -> np.ndarray:
-    """Σ_j weights_j a_j², entry by entry."""
-    if not isinstance(rows, np.ndarray):
-        return weights @ rows.power(2)
-    return reduce(np.add, (weights[..., part] @ np.square(rows[part]) for part in _chunks(*rows.shape)))
+        return self._total.squares(self._weights.diagonal(axis1=1, axis2=2).T).T.ravel() + self._total.ridges
 
 
 def _chunks(rows: int, width: int) -> list[slice]:

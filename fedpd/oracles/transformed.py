@@ -19,6 +19,9 @@ class Transformed(LocalLosses):
         self.clients, self.width, self.like, self.sizes = inner.clients, inner.width, inner.like, inner.sizes
         self.smooth, self.quadratic, self.ridge = inner.smooth, inner.quadratic, inner.ridge * change.least_stretch**2
 
+    def lay_out(self) -> None:
+        self.inner.lay_out()
+
     def first(self) -> Tensor:
         return self.change.inverse(self.inner.first())
 
@@ -54,7 +57,7 @@ class Transformed(LocalLosses):
 
     @cached_property
     def total(self) -> Total:
-        return _TransformedTotal(self.inner.total, self.change.to(torch.empty(0, dtype=torch.float64)))
+        return _TransformedTotal(self.inner.pooled, self.change.to(torch.empty(0, dtype=torch.float64)))
 
 
 @dataclass

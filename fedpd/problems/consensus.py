@@ -272,7 +272,7 @@ class Consensus(Problem):
 
     def objective(self, model: Tensor, network: Network) -> float:
         """For the runner: the pooled objective at one model. It is not counted."""
-        (total,) = network.totals(self.losses.common_value(model))
+        (total,) = network.totals(self.losses.common_sum(model))
         return total + float(self.regularizer.value(model))
 
     def _copies(self, model: Tensor) -> Tensor:
@@ -303,7 +303,7 @@ class Consensus(Problem):
         """What a Newton step on the Lagrangian expects to gain. A Hessian that is too large gives its diagonal."""
         if not (self.smooth and self.convex):
             return 0.0
-        pool, x = Pool(self.losses.total, self.regularizer, network), to_numpy(model)
+        pool, x = Pool(self.losses.pooled, self.regularizer, network), to_numpy(model)
         tilt = to_numpy(network.sum(self._pull(model, multiplier)[0])) if self.constrained else 0 * x
         if matrix_fits(self.width):
             gradient, hessian, _ = pool.derivatives(x, pool.total.hessian(x))
@@ -321,10 +321,11 @@ class Consensus(Problem):
 
     def _stationarity(self, model: Tensor, multiplier: Tensor | None, network: Network) -> tuple[Tensor, float]:
         """The gradient mapping in x, and the length of that in the multipliers."""
-        step = 0.0
+        step, slack = 0.0, 0.0
         if self.constrained or self.composite:
-            step = self._residual_step = self._residual_step or 1 / (network.totals(self.smoothness)[0] or 1)
-        slopes, slack = self.losses.gradient(self._copies(model)), 0.0
+            scale = self.losses.smoothness if self.constrained else self.losses.smoothness_scale()
+            step = self._residual_step = self._residual_step or 1 / (network.totals(scale)[0] or 1)
+        slopes = self.losses.gradient(self._copies(model)) if self.constrained else self.losses.common_gradient(model)
         if self.constrained:
             pull, theta, value, jacobian = self._pull(model, multiplier)
             slopes += pull

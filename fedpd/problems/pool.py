@@ -98,7 +98,8 @@ class Pool:
             return found
         losses = problem.losses  # type: ignore[attr-defined]
         if isinstance(self.total, LinearTotal) and losses.sizes is not None:
-            parts = torch.from_numpy(self.total.gradients(x, losses.sizes))
+            by_client = losses.total if self.total is losses.pooled else self.total
+            parts = torch.from_numpy(by_client.gradients(x, losses.sizes))
         else:
             parts = losses.gradient(copies(losses.like.new_tensor(x), losses.clients))
         return replace(found, vector=found.vector + to_numpy((problem._reported(parts) - parts).sum(0)))

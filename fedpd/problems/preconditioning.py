@@ -60,7 +60,7 @@ class Preconditioned:
 
 def precondition(kind: Precondition, problem: Consensus, network: Network) -> Preconditioned:
     """P comes from one network-wide sum: of the Hessians at the start, with a linear model's largest curvature."""
-    pool, x = Pool(problem.losses.total, problem.regularizer, network, problem), to_numpy(problem.first())
+    pool, x = Pool(problem.losses.pooled, problem.regularizer, network, problem), to_numpy(problem.first())
     parts = _diagonal(pool, x) if kind == "diagonal" else _full(pool, x, isinstance(problem.losses, LinearLosses))
     change = Substitution(*map(torch.as_tensor, parts)).to(problem.losses.like)
     other = copy.copy(problem)

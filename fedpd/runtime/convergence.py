@@ -69,12 +69,19 @@ class Judge:
         certificate, smooth = self.certificate, self.task.problem.smooth
         if certificate is None:
             return None
+        quick = certificate.quick_bound(found.model) if close and self.reference is None and not self.exacting else None
+        if quick and quick.excess <= self._allowed(quick):
+            return quick
         little = max(self.tol, 1e-8) * (self.unit(found.objective) if smooth else abs(found.objective))
         if close or (change <= little and certificate.needs_optimum(multiplier)):
             certificate.seek(round_, found.model, multiplier, self.tol)
         elif not (self.reference is None and change <= 100 * little and certificate.follows(multiplier)):
             return None
         return certificate.bound(found.model, multiplier)
+
+    def _allowed(self, bound: Bound) -> float:
+        problem = self.task.problem
+        return bound.yardstick.allowed(self.tol, default_tol(problem), torch.finfo(problem.dtype).eps)
 
     def drops_reference(self, objective: float | None) -> bool:
         """Give up a reference that a feasible model with this objective beats, or that a proved optimum belies."""
@@ -100,7 +107,7 @@ class Judge:
         problem = self.task.problem
         eps, yardstick = torch.finfo(problem.dtype).eps, bound.yardstick
         rounding = yardstick.rounding(eps) + eps**1.6 * yardstick.noise
-        allowed = yardstick.allowed(self.tol, default_tol(problem), eps)
+        allowed = self._allowed(bound)
         if problem.smooth and self.optimum and math.isfinite(self.optimum.gap):
             rounding += 10 * self.optimum.gap
         if self.exacting and not last and bound.excess > max(EXACT * yardstick.noise, rounding):

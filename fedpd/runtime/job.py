@@ -18,7 +18,7 @@ from fedpd.runtime.loggers import logger_choice
 from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Runner, RunOptions, as_begun, stored_config
-from fedpd.runtime.threads import torch_threads_for
+from fedpd.runtime.threads import threads_of_a_job
 from fedpd.tasks.catalog import DType, Setting
 from fedpd.tasks.registered import problem_kind
 from fedpd.tasks.task import Task
@@ -172,7 +172,7 @@ def run_agreed(config: Config, transport: Transport, resume: bool) -> Result:
     graph = build_graph(config["topology"], task.problem.size, options.seed)
     algorithm, options = as_begun(config["algorithm"], options, transport) if resume else (config["algorithm"], options)
     runner = Runner(task, graph, algorithm, options, config["logger"], config["compression"], config["attack"])
-    with torch_threads_for(task.problem):
+    with threads_of_a_job(task.problem):
         return runner.run(config | {"algorithm": runner.choice} | stamp, resume)
 
 

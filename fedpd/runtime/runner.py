@@ -14,6 +14,7 @@ from torch import Tensor
 from fedpd.algorithms.base import Algorithm, algorithms, answer_of, with_earlier_defaults
 from fedpd.algorithms.forecasts import Prices
 from fedpd.algorithms.selection import choose, is_auto
+from fedpd.algorithms.sums.base import OnSums
 from fedpd.analysis.ledger import Ledger
 from fedpd.errors import FedpdError, Unsolvable
 from fedpd.functions.terms import term_values
@@ -39,7 +40,7 @@ from fedpd.runtime.monitor import Measures, Monitor, next_measurement
 from fedpd.runtime.provenance import as_named_now
 from fedpd.runtime.result import Result, Row
 from fedpd.runtime.signals import StopRequest, handling
-from fedpd.runtime.threads import one_blas_thread
+from fedpd.runtime.threads import threads_of_a_run
 from fedpd.tasks.task import Findings, Task
 from fedpd.transport.base import Transport
 
@@ -150,7 +151,8 @@ class Runner:
             self.folder.require_free()
         if self.folder and resume:
             self.folder.require_same(config, self.task.fingerprint)
-        with torch.no_grad(), np.errstate(all="ignore"), one_blas_thread(self.problem), ExitStack() as stack:
+        on_sums = isinstance(self.algorithm, OnSums)
+        with torch.no_grad(), np.errstate(all="ignore"), threads_of_a_run(self.problem, on_sums), ExitStack() as stack:
             self.transport.stage = "before the first round"
             self._prepare()
             self.problem.oracles.clear()
@@ -161,6 +163,8 @@ class Runner:
             for problem in (self.task.problem, self.problem):
                 if isinstance(problem, Consensus):
                     problem.losses.forget()
+            if isinstance(self.problem, Consensus) and not on_sums:  # or the first round's seconds would include it
+                self.problem.losses.lay_out()
             self.network._planned_rounds = self.rounds
             self.state = self.algorithm.init(self.problem, self.network)
             self.monitor = self._monitor()

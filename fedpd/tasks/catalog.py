@@ -11,7 +11,8 @@ from torch import Tensor
 
 from fedpd.data.catalog import DEFAULT_CLIENTS, Request, load_data
 from fedpd.data.dataset import Data
-from fedpd.data.partition import Parts, natural_size, partitioners, split
+from fedpd.data.partition import natural_size, partitioners, split
+from fedpd.data.parts import Parts
 from fedpd.errors import FedpdError
 from fedpd.limits import MAX_CLIENTS
 from fedpd.registry import Choice, Registry, split_choice

@@ -49,8 +49,8 @@ def composite_task(
     return Task(
         problem,
         export=lambda model: {"x": model.cpu().clone()},
-        fingerprint=digest(tuple(transport.report("digests", digests)), common),
-        split={"sizes": heights, "unit": "rows"},
+        stamp=digest(tuple(transport.report("digests", digests)), common),
+        shares={"sizes": heights, "unit": "rows"},
     )
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from fedpd.data.dataset import Data, Dataset, Observations, UserData
 from fedpd.data.labels import classes_of
-from fedpd.data.partition import Columns, Parts, describe_split
+from fedpd.data.partition import describe_split
+from fedpd.data.parts import Columns, Parts, each_part
 from fedpd.data.scaling import Scaler, fit_scaler
 from fedpd.errors import FedpdError
 from fedpd.hashing import digest
@@ -61,5 +62,5 @@ def deal(setting: Setting, default: str, by_class: bool, **needs: Any) -> Dealt:
         clients = clients_of(data, transport)
     holders = setting.holders(data)
     classes, scaler = classes_of(data, holders, wanted=by_class), fit_scaler(data.scale, data.train.features, holders)
-    stamp = digest(fingerprint(data, transport, [], classes), *(parts or ()))
+    stamp = digest(fingerprint(data, transport, [], classes), *each_part(parts))
     return Dealt(data, clients, hosted, classes, scaler, describe_split(parts, data, holders), stamp)

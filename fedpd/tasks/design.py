@@ -12,7 +12,7 @@ from torch import Tensor
 from fedpd.analysis.table import INTERCEPT, Table, coefficient_table
 from fedpd.data.dataset import Data, Dataset, Observations, UserData
 from fedpd.data.labels import encode
-from fedpd.data.partition import Columns, Parts
+from fedpd.data.parts import Columns, Parts
 from fedpd.data.paths import site_names
 from fedpd.data.reading import listed
 from fedpd.data.scaling import Scaler
@@ -146,7 +146,10 @@ class Design:
 def design_rows(rows: Dataset, scaler: Scaler, intercept: Intercept, classes: list[Any] | None) -> Observations:
     """The rows scaled, with a last column of ones for an intercept, and with their target encoded."""
     features = scaler.levelled(rows.features)
-    features = features if intercept == "none" else with_ones(features)
+    if intercept != "none":
+        features = with_ones(features)
+    elif features is rows.features:  # which may be the caller's, and change later
+        features = features.copy()
     return replace(Observations.of(rows), features=features, target=encode(rows.target, classes))
 
 

@@ -11,7 +11,7 @@ from fedpd.analysis.dispersion import estimate_alpha
 from fedpd.analysis.ledger import Ledger
 from fedpd.data.dataset import WARNING, Data, Observations
 from fedpd.data.labels import classes_of, encode
-from fedpd.data.partition import Parts
+from fedpd.data.parts import Parts
 from fedpd.data.scaling import Scaler
 from fedpd.data.spellings import few
 from fedpd.errors import FedpdError

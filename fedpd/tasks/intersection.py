@@ -63,7 +63,7 @@ class Intersection:
             reference=lambda: pooled.proved().objective,
             solution=lambda: pooled.proved().x,
             certify=False,  # its rows are no sample, and have no noise to measure against
-            fingerprint=digest(point, centers, radii, normals, offsets),
+            stamp=digest(point, centers, radii, normals, offsets),
         )
 
     def _random(self, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """Linear models: from a data set and a split to a task."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -11,7 +11,8 @@ from fedpd.analysis.ledger import Ledger
 from fedpd.data.dataset import Data, Observations, UserData, data_warnings
 from fedpd.data.disclosure import check_weights
 from fedpd.data.labels import classes_of, encode
-from fedpd.data.partition import Parts, describe_split
+from fedpd.data.partition import describe_split
+from fedpd.data.parts import Parts, each_part
 from fedpd.data.scaling import Scaler, fit_scaler
 from fedpd.errors import FedpdError
 from fedpd.functions.cox import Cox
@@ -79,12 +80,16 @@ class LinearModel(LinearObjective):
         form = self.form(fit)
         require_tunable(self, fit, form, self.cv, self.penalties)
         self._require_errors(fit, form)
+        stamp = cache(partial(self._fingerprint, fit, form))
+        shares = partial(describe_split, fit.design.parts, fit.data, fit.holders)
+        # Hashing takes as long as a fit. It can wait if the caller holds the rows anyway, and no other rank takes part.
+        later = callable(setting.data) and setting.transport.size == 1
         task = Task(
             form.problem,
             fit.design.export,
-            fingerprint=self._fingerprint(fit, form),
+            stamp=stamp if later else stamp(),
             about=self._about(fit),
-            split=describe_split(fit.design.parts, fit.data, fit.holders),
+            shares=shares if later else shares(),
             **vetted,
         )
         ready = self._completed(task, fit, form, Findings({}, {}))
@@ -253,7 +258,7 @@ class LinearModel(LinearObjective):
         limits = problem.constraints.digests if isinstance(problem, Consensus) else []
         later = [(key, value) for key in ("class_weight", "cv", "penalties") if (value := getattr(self, key))]
         stamp = fingerprint(data, problem.transport, limits, design.classes)
-        return digest(stamp, *terms, *(design.parts or ()), *later, *[fit.setting.seed] * bool(self.cv))
+        return digest(stamp, *terms, *each_part(design.parts), *later, *[fit.setting.seed] * bool(self.cv))
 
     def _about(self, fit: Fit) -> dict[str, Any]:
         design, data = fit.design, fit.data
@@ -306,5 +311,6 @@ def _require_fitting_roles(rows: Observations, loss: Loss) -> None:
 
 
 def _badly_scaled(features: Matrix) -> bool:
-    sizes = np.maximum(dense(features.max(axis=0)), -dense(features.min(axis=0))).ravel()
+    """By about a thousand of the rows."""
+    sizes = dense(abs(features[:: features.shape[0] // 1000 + 1]).max(axis=0)).ravel()
     return bool(sizes.max(initial=0) > 1000 * sizes[sizes > 0].min(initial=1))

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from fedpd.analysis.inference import Sample
 from fedpd.data.dataset import Data, Observations, UserData
+from fedpd.data.parts import Packed
 from fedpd.data.scaling import Scaler
 from fedpd.errors import FedpdError
 from fedpd.functions.couplings import LossCoupling
@@ -76,8 +77,8 @@ class Dealing:
         if parts is None:
             sizes = np.array(fit.data.sizes)
             return cls(np.arange(len(fit.train)), sizes, range(len(sizes)), clients_of(fit.data, transport))
-        sizes = np.array([len(part) for part in parts])
-        return cls(np.concatenate(parts), sizes, transport.block(len(parts)), len(parts))
+        packed = Packed.of(parts)
+        return cls(packed.rows, packed.sizes, transport.block(len(parts)), len(parts))
 
     @property
     def local(self) -> slice:
@@ -91,7 +92,7 @@ class Dealing:
     @cached_property
     def copies(self) -> np.ndarray:
         """For each of `rows`, how many clients hold it."""
-        return np.bincount(self.rows)[self.rows]
+        return np.bincount(self.rows)[self.rows] if len(self.rows) > self.rows.max() + 1 else np.ones(len(self.rows))
 
     @cached_property
     def owners(self) -> np.ndarray:
@@ -136,8 +137,8 @@ class LinearObjective:
 
     def _row_weights(self, fit: Fit, dealing: Dealing) -> tuple[np.ndarray, float]:
         """c_j for each dealt row, and the c_j of a row of weight 1. A row that several clients hold counts once."""
-        given = np.ones(len(fit.train)) if fit.train.weights is None else fit.train.weights
-        own, mass = given[dealing.rows], fit.mass
+        own = np.ones(len(dealing.rows)) if fit.train.weights is None else fit.train.weights[dealing.rows]
+        mass = fit.mass
         if self.reduction == "client_mean":
             return own / np.bincount(dealing.owners, own)[dealing.owners], dealing.clients / mass
         divisor = mass if self.reduction == "mean" else 1.0
@@ -185,6 +186,8 @@ class LinearObjective:
         if self.nonnegative_predictions:
             parts = np.split(dealing.rows, np.cumsum(dealing.sizes)[:-1])
             limits = [[Constraint((-train.features[p], 0 if train.offset is None else train.offset[p]))] for p in parts]
+        elif type(self).constraints is LinearObjective.constraints:
+            return pooled
         else:
             limits = [
                 self.constraints(first + k, design.scaler, features, problem.width) for k in range(len(dealing.sizes))
@@ -206,7 +209,7 @@ class LinearObjective:
         if design.parts is None:
             parts = np.split(np.arange(data.train.width), np.cumsum(widths[hosted.start : hosted.stop])[:-1])
         else:
-            parts = design.parts[hosted.start : hosted.stop]
+            parts = list(design.parts[hosted.start : hosted.stop])
         widths[-1] += len(ones)
         if hosted.stop == len(widths):
             parts[-1] = np.append(parts[-1], ones)

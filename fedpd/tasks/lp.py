@@ -55,7 +55,7 @@ def program_task(program: Program, setting: Setting, notes: Sequence[str] = ()) 
         LinearProgram(program, parts, setting.like, setting.transport),
         export=lambda model: {"x": model.cpu().clone()},
         reference=lambda: _optimum(program, notes),
-        fingerprint=digest(*vars(program).values()),
+        stamp=digest(*vars(program).values()),
         about={"variables": program.names} | ({"notes": notes} if notes else {}),
     )
 

@@ -65,7 +65,7 @@ def module_task(
 
     problem = Consensus(local, with_term(regularizer, term, local.width, like), size, transport)
     problem.restrict(limits or [[]] * len(modules))
-    return Task(problem, export, fingerprint=_fingerprint(modules, problem), about={"kind": "module"})
+    return Task(problem, export, stamp=_fingerprint(modules, problem), about={"kind": "module"})
 
 
 def _fingerprint(modules: Sequence[nn.Module], problem: Consensus) -> str:
@@ -108,9 +108,9 @@ def _linear_task(
     task = Task(
         problem,
         export,
-        fingerprint=_fingerprint(clients, problem),
+        stamp=_fingerprint(clients, problem),
         about={"kind": "linear", "loss": first.loss_name, "classes": classes, "width": first.data.width},
-        split={"sizes": transport.report("sizes", sizes.tolist()), "unit": "rows"},
+        shares={"sizes": transport.report("sizes", sizes.tolist()), "unit": "rows"},
         **vetted,
     )
     task = with_review(task, None, None, bool(free), {})

@@ -52,9 +52,9 @@ def party_task(
         export=lambda model: {"x": model.cpu().clone()},
         reference=(lambda: _optimum(parties, *bounds)[0]) if pooled and bounds else None,
         solution=(lambda: _optimum(parties, *bounds)[1]) if pooled and bounds else None,
-        fingerprint=digest(tuple(digests), *(bounds or ())),
+        stamp=digest(tuple(digests), *(bounds or ())),
         about={"widths": widths},
-        split={"sizes": widths, "unit": "variables"},
+        shares={"sizes": widths, "unit": "variables"},
     )
 
 

@@ -121,9 +121,9 @@ def _vetted(name: str, task: Any, job: Job, options: Mapping[str, Any]) -> Task:
             task,
             about=dealt.about() | {"kind": "module", "notes": notes},
             warnings=task.warnings + data_warnings(dealt.data),
-            split=dealt.split,
-            fingerprint=digest(dealt.fingerprint, dealt.data.scale, sorted(options.items())),
+            shares=dealt.split,
+            stamp=digest(dealt.fingerprint, dealt.data.scale, sorted(options.items())),
         )
     if callable(setting.data) or split_choice(setting.data)[0] != "auto" or split_choice(setting.partition)[0] != "iid":
         raise FedpdError(f"problem={name} makes its own data. Leave data and partition unset.")
-    return replace(task, fingerprint=digest(task.fingerprint, sorted(options.items())))
+    return replace(task, stamp=digest(task.fingerprint, sorted(options.items())))

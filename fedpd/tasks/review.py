@@ -14,7 +14,7 @@ from fedpd.functions.losses import Huber, Loss, Softmax
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.terms import term_names
 from fedpd.network.network import Network
-from fedpd.oracles.linear_total import LinearTotal, squares
+from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.pool import Pool
 from fedpd.tasks.reference import Pooled
@@ -78,7 +78,7 @@ def with_review(
 
     def pool(network: Network) -> Pool:
         if isinstance(problem, Consensus):
-            return Pool(problem.losses.total, problem.regularizer, network)
+            return Pool(problem.losses.pooled, problem.regularizer, network)
         assert pooled is not None
         return pooled.pool
 
@@ -110,7 +110,7 @@ def _heavy_penalty(pool: Pool, x: np.ndarray, intercept: bool, defaults: dict[st
     if loss.smooth:  # a Newton step in one column, and in the intercept
         bend = total.curvatures(z).reshape(len(z), loss.outputs, -1).diagonal(axis1=1, axis2=2) * total.weights[:, None]
         slopes = total.adjoint(total.at(loss.derivative, z)).reshape(-1, loss.outputs)
-        slope, bent, first, second = pool.sums(slopes, bend.sum(0), total.rows.T @ bend, squares(total.rows, bend.T).T)
+        slope, bent, first, second = pool.sums(slopes, bend.sum(0), total.rows.T @ bend, total.squares(bend.T).T)
         variances = second - intercept * first**2 / np.where(bent > 0, bent, 1)
         left = max(left, np.max(slope**2 / np.where(variances > 1e-12 * second, 2 * variances, np.inf)))
     slight = 1e-3 * (mass if loss.target == "count" else abs(losses[1])) + 1e-20 * mass * np.square(mean).sum()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -40,16 +41,16 @@ class Task:
     """F* from an independent solver, if the data can be pooled."""
     scores: Callable[[Tensor], dict[str, float]] | None = None
     """A model's scores on the test rows."""
-    fingerprint: str = ""
-    """Changes if the data do."""
+    stamp: str | Callable[[], str] = ""
+    """The `fingerprint`, or how to find it."""
     about: dict[str, Any] = field(default_factory=dict)
     """What a user of the model needs beside its weights, such as the names of the columns and classes."""
     solution: Callable[[], np.ndarray] | None = None
     """The reference's own model."""
     objectives: Callable[[np.ndarray], np.ndarray] | None = None
     """The pooled objective at each row of a matrix."""
-    split: dict[str, Any] = field(default_factory=dict)
-    """For the report's figure: each client's `sizes`, and their `counts` by class where the data are pooled."""
+    shares: dict[str, Any] | Callable[[], dict[str, Any]] = field(default_factory=dict)
+    """The `split`, or how to find it."""
     optimum: Callable[[], Optimum] | None = None
     """For a linear model, the reference with its certificate, or with the reason why it has none."""
     certify: bool = True
@@ -79,6 +80,16 @@ class Task:
     """Of the last model, and the run's status."""
     exacting: bool = False
     """Whether the model gets standard errors, and so should have all its digits where those come cheap."""
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes if the data do. Only a run with a folder needs it."""
+        return self.stamp() if callable(self.stamp) else self.stamp
+
+    @property
+    def split(self) -> dict[str, Any]:
+        """For the report's figure: each client's `sizes`, and their `counts` by class where the data are pooled."""
+        return self.shares() if callable(self.shares) else self.shares
 
 
 def joint_digest(digests: list[str], transport: Transport) -> str:

@@ -13,8 +13,8 @@ from fedpd.algorithms.id2a.subsolvers import SUBSOLVERS, Constants, Subproblem
 from fedpd.errors import Misfit, Unsolvable
 from fedpd.functions.linalg import dot
 from fedpd.network.chebyshev import accelerated_spectrum
-from fedpd.network.graph import Spectrum
 from fedpd.network.network import Network
+from fedpd.network.spectra import Spectrum
 from fedpd.options import Count, NonNegative, Positive, PositiveShare
 from fedpd.problems.coupled import Coupled
 

@@ -6,8 +6,8 @@ import torch
 
 from fedpd.algorithms.base import maxima
 from fedpd.algorithms.id2a.subsolvers import Constants
-from fedpd.network.graph import Spectrum
 from fedpd.network.network import Network
+from fedpd.network.spectra import Spectrum
 from fedpd.problems.coupled import Coupled
 
 RANK_UP_TO = 500

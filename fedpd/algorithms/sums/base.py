@@ -23,7 +23,7 @@ class OnSums(Algorithm[Consensus, State]):
     only_sums = True
 
     def pool(self, problem: Consensus, network: Network) -> Pool:
-        return network.keep("pool", lambda: Pool(problem.losses.total, problem.regularizer, network, problem))
+        return network.keep("pool", lambda: Pool(problem.losses.pooled, problem.regularizer, network, problem))
 
     def start(self, problem: Consensus, network: Network) -> tuple[np.ndarray, Tensor]:
         """`x` and `like`. Clients that were given starts of their own begin from the mean."""

@@ -67,8 +67,8 @@ class Perceptron:
         Each row of `orders` is an epoch: `sizes` examples of each client in turn.
         """
         from fedpd.kernels.backprop import epochs
-        from fedpd.kernels.jit import parallel_for
         from fedpd.kernels.memory import allocate_aligned
+        from fedpd.kernels.threads import parallel_for
 
         y, batches = allocate_aligned(len(sizes), x.shape[1], x), (orders, np.cumsum([0, *sizes]), batch)
         pushes = (y[:0] if push is None else push).contiguous().numpy()

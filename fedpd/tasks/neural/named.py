@@ -93,6 +93,6 @@ class Neural:
             task,
             about=dealt.about() | about | ({"loss": name} if own else {}),
             warnings=task.warnings + data_warnings(data),
-            split=dealt.split,
-            fingerprint=with_names(dealt.fingerprint, own + term_names(problem.regularizer)),
+            shares=dealt.split,
+            stamp=with_names(dealt.fingerprint, own + term_names(problem.regularizer)),
         )
