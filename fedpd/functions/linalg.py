@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fedpd.kernels.memory import allocate
-from fedpd.kernels.threads import parallel_for
+from fedpd.kernels.threads import by_rows
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
@@ -37,12 +37,10 @@ def with_ones(matrix: Matrix) -> Matrix:
         return sp.csr_array(sp.hstack([matrix, sp.csr_array(np.ones((height, 1)))], format="csr"))
     joined = np.empty((height, width + 1))
 
-    def fill(start: int, stop: int) -> None:
-        for first in range(start, stop, 4096):
-            part = slice(first, min(first + 4096, stop))
-            joined[part, :-1], joined[part, -1] = matrix[part], 1
+    def fill(rows: slice) -> None:
+        joined[rows, :-1], joined[rows, -1] = matrix[rows], 1
 
-    parallel_for(fill, height, joined.size)
+    by_rows(fill, height, joined.size)
     return joined
 
 
@@ -101,11 +99,15 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
+def lanczos_start(width: int) -> np.ndarray:
+    start = np.random.default_rng(0).uniform(0.5, 1.5, width) * np.cos(np.arange(width))
+    return start / np.linalg.norm(start)
+
+
 def largest_eigenvalues(operator: Callable[[Tensor], Tensor], like: Tensor, rank: int = LANCZOS_STEPS) -> Tensor:
     """The top eigenvalue of each row's own symmetric operator, as a column, by Lanczos from a fixed start."""
     rows, width = like.shape
-    q = torch.as_tensor(np.random.default_rng(0).uniform(0.5, 1.5, width) * np.cos(np.arange(width))).to(like)
-    q, product = copies(q / q.norm(), rows), allocate(like, rows, width)
+    q, product = copies(like.new_tensor(lanczos_start(width)), rows), allocate(like, rows, width)
     previous, beta = allocate(like, rows, width).zero_(), like.new_zeros(rows, 1)
     alphas, betas = [], []
     for _ in range(min(width, rank + 1, LANCZOS_STEPS)):

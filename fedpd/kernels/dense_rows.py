@@ -5,17 +5,19 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from fedpd.kernels.jit import Array, compiled
-from fedpd.kernels.memory import Recycler, allocate, allocate_aligned
+from fedpd.kernels.jit import Array
+from fedpd.kernels.lanczos import top_eigenvalues
+from fedpd.kernels.memory import Recycler, allocate_aligned
+from fedpd.kernels.pieces import in_pieces
 from fedpd.kernels.row_losses import slope
 from fedpd.kernels.simd import SPAN, fma, lanes, load, prefetch, store, total, zeros
-from fedpd.kernels.threads import parallel_for
+from fedpd.kernels.threads import by_rows, parallel_for
 
 AHEAD = 1024
 """At least so many entries before it is used, a row is asked for."""
 
 
-@compiled
+@in_pieces
 def _gradient(
     start: int,
     stop: int,
@@ -56,7 +58,7 @@ def _gradient(
                 store(out, offset + j, room, v)
 
 
-@compiled
+@in_pieces
 def _forward(start: int, stop: int, firsts: Array, rows: Array, x: Array, out: Array) -> None:
     zero, width, stride = zeros(rows, SPAN), x.shape[1], rows.shape[1]
     for client in range(start, stop):
@@ -68,10 +70,11 @@ def _forward(start: int, stop: int, firsts: Array, rows: Array, x: Array, out: A
             out[row] = total(p)
 
 
-@compiled
+@in_pieces
 def _adjoint(start: int, stop: int, firsts: Array, rows: Array, r: Array, out: Array) -> None:
     for client in range(start, stop):
         out_i = out[client]
+        out_i[:] = 0
         for row in range(firsts[client], firsts[client + 1]):
             a, p = rows[row], r[row]
             for j in range(len(out_i)):
@@ -87,14 +90,12 @@ class CompiledDenseRows:
         self._rows, self._results = allocate_aligned(len(order), matrix.shape[1], like).numpy(), Recycler()
         self.matrix = self._rows[:, : matrix.shape[1]]
 
-        def fill(start: int, stop: int) -> None:
-            for first in range(start, stop, 4096):
-                part = slice(first, min(first + 4096, stop))
-                self._rows[part, matrix.shape[1] :], self.matrix[part] = 0, matrix.take(order[part], axis=0)
+        def fill(rows: slice) -> None:
+            self._rows[rows, matrix.shape[1] :], self.matrix[rows] = 0, matrix[order[rows]]
 
-        parallel_for(fill, len(order), self._rows.size)
+        by_rows(fill, len(order), self._rows.size)
 
-    def _run(self, kernel: Callable[..., None], given: Tensor, out: Tensor) -> Tensor:
+    def _run(self, kernel: Callable[..., bool], given: Tensor, out: Tensor) -> Tensor:
         arrays = self._firsts, self._rows, given.contiguous().numpy(), out.numpy()
         parallel_for(kernel, self._shape[0], self._rows.size, *arrays)
         return out
@@ -103,7 +104,12 @@ class CompiledDenseRows:
         return self._run(_forward, x, x.new_empty(len(self._rows)))
 
     def adjoint(self, r: Tensor) -> Tensor:
-        return self._run(_adjoint, r, allocate(r, *self._shape).zero_())
+        return self._run(_adjoint, r, self._results.allocate(r, *self._shape))
+
+    def largest_eigenvalues(self, weights: Tensor, first: Array, steps: int) -> Tensor:
+        out, arrays = weights.new_empty(self._shape[0]), (self._firsts, self._rows, weights.numpy(), first)
+        parallel_for(top_eigenvalues, len(out), steps * self._rows.size, *arrays, steps, out.numpy())
+        return out[:, None]
 
     def gradient(self, x: Tensor, data: tuple[Array, Array, Array, int]) -> Tensor:
         """Of a loss in `row_losses`, in one pass: a row is used twice while it is in the nearest cache."""

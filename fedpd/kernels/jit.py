@@ -41,6 +41,10 @@ class KernelCache(FunctionCache):
         sources = _digest_of_sources(Path(inspect.getfile(function)).parent)
         self._cache_file = CheckedFile(self.cache_path, self._impl.filename_base, sources)
 
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """Without the function's closure, which differs in each process. The sources' digest covers what it holds."""
+        return signature, codegen.magic_tuple()
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)

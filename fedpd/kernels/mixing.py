@@ -1,14 +1,16 @@
 """Compiled operations on the clients' rows: a product with a graph's matrix, and a linear combination."""
 
+import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from fedpd.kernels.jit import Array, compiled
+from fedpd.kernels.jit import Array
 from fedpd.kernels.memory import Recycler
+from fedpd.kernels.pieces import in_pieces
 from fedpd.kernels.threads import parallel_for
 
 
-@compiled
+@in_pieces
 def _mix(start: int, stop: int, starts: Array, columns: Array, values: Array, x: Array, out: Array) -> None:
     for row in range(start, stop):
         total, last = out[row], starts[row + 1] - 1
@@ -39,7 +41,7 @@ class CompiledMixing:
         return out
 
 
-@compiled
+@in_pieces
 def _accumulate(start: int, stop: int, total: Array, s: float, a: Array, t: float, b: Array, u: float) -> None:
     out, first, second = total.ravel()[start:stop], a.ravel()[start:stop], b.ravel()[start:stop]
     for j in range(len(out)):
@@ -49,3 +51,21 @@ def _accumulate(start: int, stop: int, total: Array, s: float, a: Array, t: floa
 def accumulate(total: Tensor, s: float, a: Tensor, t: float, b: Tensor, u: float) -> None:
     size = total.numel()
     parallel_for(_accumulate, size, 3 * size, total.numpy(), s, a.contiguous().numpy(), t, b.contiguous().numpy(), u)
+
+
+@in_pieces
+def _moments(start: int, stop: int, x: Array, centre: Array, squared: bool, out: Array) -> None:
+    for part in range(start, stop):
+        rows, sums = x[len(x) * part // len(out) : len(x) * (part + 1) // len(out)], np.zeros(len(centre))
+        for row in range(len(rows)):
+            for j in range(len(sums)):
+                away = rows[row, j] - centre[j]
+                sums[j] += away * away if squared else away
+        out[part] = sums
+
+
+def column_moments(x: Tensor, centre: Tensor, squared: bool) -> Tensor:
+    """Σ (x_i − centre) over the rows, or the sum of those squared, entry by entry."""
+    out = np.empty((max(1, min(16, len(x) // 64)), x.shape[1]))
+    parallel_for(_moments, len(out), x.numel(), x.contiguous().numpy(), centre.numpy(), squared, out)
+    return x.new_tensor(out.sum(axis=0))

@@ -10,16 +10,18 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 
-THREADS_FROM = 1_000_000
+THREADS_FROM = 2_000_000
 """The numbers that a kernel must go through, to repay waking a thread."""
-MOST_PIECES = 8
-"""For each thread."""
+PIECES_EACH = 32
+TAKEN, DONE, PIECES = range(3)
+"""The entries of the tally that the threads share."""
 
+_WHOLE = np.array([0, 0, 1])
 _lent = threading.local()
 
 
@@ -36,24 +38,35 @@ def taken_from_torch() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def parallel_for(kernel: Callable[..., None], count: int, numbers: int, *arguments: Any) -> None:
-    """Call kernel(start, stop, *arguments) for pieces of range(count). In all, it goes through so many `numbers`."""
-    threads = 1 if numbers < THREADS_FROM else min(getattr(_lent, "threads", 0) or torch.get_num_threads(), count)
-    if threads <= 1:
-        kernel(0, count, *arguments)
+def _threads_for(numbers: int) -> int:
+    return 1 if numbers < THREADS_FROM else getattr(_lent, "threads", 0) or torch.get_num_threads()
+
+
+def parallel_for(kernel: Callable[..., bool], count: int, numbers: int, *arguments: Any) -> None:
+    """Run a kernel from `in_pieces` over range(count). In all, it goes through so many `numbers`."""
+    if (threads := min(_threads_for(numbers), count)) <= 1:
+        kernel(_WHOLE, count, *arguments)
         return
-    number = min(count, threads * min(MOST_PIECES, 1 + numbers // THREADS_FROM))
-    pieces = iter([*pairwise(count * piece // number for piece in range(number + 1))])
+    tally = np.array([0, 0, min(count, PIECES_EACH * threads)])
+    helpers = [_pool().submit(kernel, tally, count, *arguments) for _ in range(threads - 1)]
+    if not kernel(tally, count, *arguments):
+        for helper in helpers:
+            helper.cancel() or helper.result()
 
-    def work() -> None:
-        for start, stop in pieces:
-            kernel(start, stop, *arguments)
 
-    helpers = [_pool().submit(work) for _ in range(threads - 1)]
-    work()
+def by_rows(work: Callable[[slice], None], rows: int, numbers: int) -> None:
+    """The same for NumPy's work on slices of rows."""
+    step = max(1, rows * 2**18 // max(1, numbers))
+    starts = iter(range(0, rows, step))
+
+    def take() -> None:
+        for start in starts:
+            work(slice(start, start + step))
+
+    helpers = [_pool().submit(take) for _ in range(_threads_for(numbers) - 1)]
+    take()
     for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+        helper.cancel() or helper.result()
 
 
 @cache

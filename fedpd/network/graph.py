@@ -45,7 +45,7 @@ class Graph:
     """A connected graph on the clients 0, …, n − 1. Its matrices and spectra ignore direction and time."""
 
     def __init__(self, source: Any, outages: Outages | None = None) -> None:
-        """`source` is a `Wiring`, a networkx graph, or a list of those that repeats. Nodes are sorted if they can be."""
+        """`source` is a `Wiring`, a networkx graph, or a list of those that repeats. Nodes are sorted if possible."""
         self.groups: list[Any] | None = None
         """Nested lists of clients, if the graph comes with a tree of relays above them."""
         if isinstance(source, Wiring):

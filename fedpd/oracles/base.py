@@ -36,6 +36,8 @@ class LocalLosses(ABC):
     """How many the hosted labels show, if they are those of classes."""
     carried: int = 0
     """The last so many entries of x are no weights, but buffers that a neural network changes as it trains."""
+    compiled_training: bool = False
+    """Whether a kernel takes the steps of plain SGD."""
     no_singles: bool = False
     """Whether a batch needs two rows or more."""
 

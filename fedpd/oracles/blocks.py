@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import Matrix, dense, to_torch
+from fedpd.functions.linalg import LANCZOS_STEPS, Matrix, dense, lanczos_start, largest_eigenvalues, to_torch
 
 if TYPE_CHECKING:
     from fedpd.kernels.dense_rows import CompiledDenseRows
@@ -54,6 +54,11 @@ class Blocks(ABC):
     def stacked(self) -> Matrix:
         """The rows as they were given."""
 
+    def largest_eigenvalues(self, weights: Tensor, rank: int) -> Tensor:
+        """Of each A_iᵀ diag(weights) A_i, as a column. No block has more than `rank` rows."""
+        like = weights.new_empty(1).expand(self.clients, self.width)
+        return largest_eigenvalues(lambda v: self.adjoint(self.forward(v) * weights), like, rank)
+
     def spread(self, values: np.ndarray, like: Tensor, padding: float = 0.0) -> Tensor:
         """One value for each row, laid out in slots."""
         laid = np.full(len(self.owners), padding)
@@ -79,17 +84,12 @@ def in_best_storage(matrix: Matrix) -> Matrix:
 
 
 def block_diagonal(
-    matrix: Matrix,
-    sizes: np.ndarray,
-    like: Tensor,
-    order: np.ndarray | None = None,
-    outputs: int = 1,
-    keep_order: bool = False,
+    matrix: Matrix, sizes: np.ndarray, like: Tensor, order: np.ndarray | None = None, outputs: int = 1
 ) -> Blocks:
-    """Blocks of `sizes` rows, from the rows `order`. With `keep_order` and equal sizes, slots are rows."""
+    """Blocks of `sizes` rows, from the rows `order`. With equal sizes, slots are rows."""
     matrix, order = in_best_storage(matrix), np.arange(matrix.shape[0]) if order is None else order
     if not isinstance(matrix, np.ndarray):
-        return SparseBlocks(matrix[order], sizes, like, keep_order)
+        return SparseBlocks(matrix[order], sizes, like)
     in_batches = matrix.shape[1] < WIDE_FROM <= sizes.mean()
     if like.is_cpu and outputs == 1 and not in_batches and len(order) * matrix.shape[1] >= KERNELS_FROM:
         return CompiledBlocks(matrix, order, sizes, like)
@@ -100,7 +100,7 @@ def side_by_side(matrices: list[sp.sparray], width: int, like: Tensor) -> Blocks
     """Blocks with equally many rows, each padded to `width` columns. The slots are the rows."""
     rows = [sp.csr_array(matrix) for matrix in matrices]
     padded = [sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], width)) for m in rows]
-    return block_diagonal(sp.vstack(padded, format="csr"), np.full(len(rows), rows[0].shape[0]), like, keep_order=True)
+    return block_diagonal(sp.vstack(padded, format="csr"), np.full(len(rows), rows[0].shape[0]), like)
 
 
 class DenseBlocks(Blocks):
@@ -173,6 +173,9 @@ class CompiledBlocks(Blocks):
     def stacked(self) -> Matrix:
         return self.kernels.matrix
 
+    def largest_eigenvalues(self, weights: Tensor, rank: int) -> Tensor:
+        return self.kernels.largest_eigenvalues(weights, lanczos_start(self.width), min(self.width, LANCZOS_STEPS))
+
     @cached_property
     def _tiled(self) -> DenseBlocks:
         return DenseBlocks(self.kernels.matrix, self._sizes, self._like)
@@ -182,23 +185,19 @@ class CompiledBlocks(Blocks):
 
 
 class SparseBlocks(Blocks):
-    """One CSR matrix. Each client's rows are sorted by length, which spares the processor most wrong guesses."""
+    """One CSR matrix."""
 
-    def __init__(self, stacked: sp.csr_array, sizes: np.ndarray, like: Tensor, keep_order: bool = False) -> None:
-        self.clients, self.width = len(sizes), stacked.shape[1]
-        owners = np.repeat(np.arange(self.clients), sizes)
-        order = np.arange(len(owners)) if keep_order else np.lexsort((np.diff(stacked.indptr), owners))
-        self.slots = np.argsort(order)
-        self.owners = torch.as_tensor(owners, device=like.device)
-        self._rows = rows = stacked[order]
-        self._like = like
+    def __init__(self, rows: sp.csr_array, sizes: np.ndarray, like: Tensor) -> None:
+        self.clients, self.width, self.slots = len(sizes), rows.shape[1], np.arange(rows.shape[0])
+        self.owners = torch.as_tensor(np.repeat(np.arange(self.clients), sizes), device=like.device)
+        self._rows, self._like = rows, like
         if like.device.type == "cpu" and rows.nnz >= KERNELS_FROM:
             from fedpd.kernels.sparse_rows import CompiledRows
 
             self.kernels = CompiledRows(rows, sizes, like)
 
     def stacked(self) -> Matrix:
-        return self._rows[self.slots]
+        return self._rows
 
     @cached_property
     def _diagonal(self) -> sp.csr_array:

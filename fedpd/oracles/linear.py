@@ -182,7 +182,7 @@ class LinearLosses(LocalLosses):
         if isinstance(picked, np.ndarray):
             blocks: Blocks = DenseBlocks(picked, length, self.like)
         else:
-            blocks = SparseBlocks(picked, length, self.like, keep_order=True)
+            blocks = SparseBlocks(picked, length, self.like)
         z = blocks.forward(x) if self.offset is None else blocks.forward(x) + self.offset[slots]
         return self._gradient(x, z, blocks, self.target[slots], self.weights[slots] * x.new_tensor(factors.ravel()))
 
@@ -229,10 +229,7 @@ class LinearLosses(LocalLosses):
 
     @cached_property
     def smoothness(self) -> Tensor:
-        like = self.like.new_empty(self.clients, self.blocks.width)
-        top = largest_eigenvalues(
-            lambda v: self.blocks.adjoint(self.blocks.forward(v) * self.weights), like, int(self.sizes.max())
-        )
+        top = self.blocks.largest_eigenvalues(self.weights, int(self.sizes.max()))
         return self.loss.curvature_bound() * top + self.ridge
 
     @cached_property

@@ -132,7 +132,7 @@ class LinearTotal(Total):
         return self._kernels.forward(x) if self._kernels else self.rows @ x
 
     def _known(self, x: np.ndarray, name: str, compute: Callable[[], Any]) -> Any:
-        """Something at the model x. The kernels find all of it in one pass, and else it is computed when first asked."""
+        """Something at the model x. The kernels find all of it in one pass. Without them, each when it is asked for."""
         if "x" not in self._here or not np.array_equal(self._here["x"], x):
             self._here = {"x": x.copy()}
             if self._kernels and self._compiled:

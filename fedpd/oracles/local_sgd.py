@@ -15,7 +15,10 @@ def epoch_order(seed: int, round_: int, epoch: int | np.ndarray, clients: np.nda
     owners = np.repeat(np.arange(len(sizes)), sizes)
     epochs = epoch[owners] if isinstance(epoch, np.ndarray) else epoch
     rows = _counting_up(sizes)
-    return rows[np.lexsort((uniform(seed, "batch", round_, epochs, clients[owners], rows), owners))]
+    draws = uniform(seed, "batch", round_, epochs, clients[owners], rows)
+    if len(sizes) and sizes.min() == sizes.max():  # the same order, ten times sooner
+        return draws.reshape(len(sizes), -1).argsort(axis=1).ravel()
+    return rows[np.lexsort((draws, owners))]
 
 
 def _counting_up(lengths: np.ndarray) -> np.ndarray:

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.kernels.memory import allocate
 from fedpd.limits import require_memory
 from fedpd.network.arguments import refusal, require_tensor
 from fedpd.network.network import Network
@@ -23,6 +22,8 @@ Among = Tensor | np.ndarray | None
 
 COPIES = 4
 """An algorithm holds at least this many arrays like any that it asks for."""
+MOMENTS_FROM = 2**21
+"""From so many entries on, the clients' spread is measured without a copy of their rows."""
 
 
 @dataclass(frozen=True)
@@ -209,6 +210,12 @@ def only(among: Tensor | None, result: Tensor, others: Tensor | float = 0.0) -> 
 
 def disagreement(x: Tensor, network: Network) -> tuple[Tensor, float]:
     """The mean of the rows, and their root-mean-square distance from it over max(1, ‖mean‖)."""
-    mean = network.sum(x) / network.size
-    (squares,) = network.totals(torch.sub(x, mean, out=allocate(x, *x.shape)).square_().sum(1, keepdim=True))
+    if x.is_cpu and x.numel() >= MOMENTS_FROM:
+        from fedpd.kernels.mixing import column_moments
+
+        mean = network.sum(column_moments(x, torch.zeros_like(x[0]), squared=False)[None]) / network.size
+        (squares,) = network.totals(column_moments(x, mean, squared=True).sum().view(1, 1))
+    else:
+        mean = network.sum(x) / network.size
+        (squares,) = network.totals((x - mean).square_().sum(1, keepdim=True))
     return mean, (squares / network.size) ** 0.5 / max(1.0, float(mean.norm()))

@@ -40,7 +40,7 @@ from fedpd.runtime.monitor import Measures, Monitor, next_measurement
 from fedpd.runtime.provenance import as_named_now
 from fedpd.runtime.result import Result, Row
 from fedpd.runtime.signals import StopRequest, handling
-from fedpd.runtime.threads import threads_of_a_run
+from fedpd.runtime.threads import threads_of_a_run, threads_of_rounds
 from fedpd.tasks.task import Findings, Task
 from fedpd.transport.base import Transport
 
@@ -255,7 +255,8 @@ class Runner:
                 self.transport.stage = "analysis"
                 return self._result(status, measures, calls())
             next_save = self.round + every - self.round % every if every else measure_at
-            stride = self._advance(min(measure_at, self.rounds, next_save), stride, stop)
+            with threads_of_rounds(self.problem, self.algorithm):
+                stride = self._advance(min(measure_at, self.rounds, next_save), stride, stop)
 
     def _call(self, callback: Callback | None, measures: Measures) -> bool:
         """Whether any rank's callback asks to stop."""

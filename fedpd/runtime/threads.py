@@ -11,7 +11,9 @@ from threadpoolctl import ThreadpoolController
 
 from fedpd.kernels.threads import taken_from_torch
 from fedpd.oracles.linear import LinearLosses
+from fedpd.oracles.local_training import LocalTraining, is_plain
 from fedpd.problems.base import Problem
+from fedpd.problems.consensus import Consensus
 
 TORCH_THREADS_FROM = 20_000_000
 """Below so many numbers, torch gains little from threads, and slows a great deal if they wait for a busy core."""
@@ -24,13 +26,26 @@ def threads_of_a_job(problem: Problem) -> AbstractContextManager[None]:
 
 @contextmanager
 def threads_of_a_run(problem: Problem, on_sums: bool) -> Iterator[None]:
-    """NumPy and SciPy get one in a convex run. A linear model gives torch's to the kernels, unless its tensors are large."""
+    """In a convex run NumPy and SciPy get one. A linear model's kernels get torch's, unless it has large tensors."""
+    linear = isinstance(problem, Consensus) and isinstance(problem.losses, LinearLosses)
     with ExitStack() as stack:
-        if problem.convex and threading.current_thread() is threading.main_thread():
+        if problem.convex and _in_main_thread():
             stack.enter_context(_pools().limit(limits=1, user_api="blas"))
-            if isinstance(getattr(problem, "losses", None), LinearLosses) and (on_sums or _is_small(problem)):
+            if linear and (on_sums or _is_small(problem)):
                 stack.enter_context(taken_from_torch())
         yield
+
+
+def threads_of_rounds(problem: Problem, algorithm: object) -> AbstractContextManager[None]:
+    """A network that a kernel trains gives it torch's threads. They go back for the passes that measure it."""
+    plain = isinstance(algorithm, LocalTraining) and is_plain(algorithm) and not algorithm.local_steps
+    compiled = plain and isinstance(problem, Consensus) and problem.losses.compiled_training
+    return taken_from_torch() if compiled and _in_main_thread() else nullcontext()
+
+
+def _in_main_thread() -> bool:
+    """The libraries' settings hold for a whole process, so a run in another thread leaves them alone."""
+    return threading.current_thread() is threading.main_thread()
 
 
 def _is_small(problem: Problem) -> bool:

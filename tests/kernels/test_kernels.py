@@ -23,7 +23,7 @@ def test_compiled_sparse_rows_equal_dense_products(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     sizes = rng.permutation([1, 2, 3, 4, 5, 8, 11, 60])
     a = (rng.random((sizes.sum(), 9)) < rng.random((sizes.sum(), 1))) * (1.0 if seed % 2 else rng.random(9))
-    rows, x = blocks.SparseBlocks(sp.csr_array(a), sizes, LIKE, keep_order=seed < 4), rng.random((len(sizes), 9))
+    rows, x = blocks.SparseBlocks(sp.csr_array(a), sizes, LIKE), rng.random((len(sizes), 9))
     np.testing.assert_allclose(rows.forward(torch.tensor(x))[rows.slots], (a * np.repeat(x, sizes, axis=0)).sum(1))
 
 

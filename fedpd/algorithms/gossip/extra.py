@@ -36,6 +36,6 @@ class Extra(Algorithm[Consensus, ExtraState]):
 
     def step(self, state: ExtraState, problem: Consensus, network: Network) -> ExtraState:
         x, s, alpha = state.x, state.correction, state.step_size
-        mixed = network.mix(x)
-        descent = combine_(problem.gradient(x), -alpha, mixed, 1, s, -1)
+        gradient, mixed = problem.gradient(x), network.mix(x)
+        descent = combine_(gradient, -alpha, mixed, 1, s, -1)
         return ExtraState(problem.prox(descent, alpha), combine_(s, 1, x, 0.5, mixed, -0.5), alpha)

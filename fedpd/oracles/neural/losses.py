@@ -19,6 +19,7 @@ from fedpd.oracles.local_sgd import Batches, LocalSgd
 from fedpd.oracles.local_training import is_plain
 from fedpd.oracles.neural.alone import flat_gradient, local_steps
 from fedpd.oracles.neural.cohorts import Cohorts
+from fedpd.oracles.neural.perceptron import Perceptron
 from fedpd.oracles.neural.probe import Probed
 from fedpd.oracles.neural.randomness import own_randomness
 
@@ -54,6 +55,7 @@ class NeuralLosses(LocalLosses):
         self.kept = {}  # one for this and all its copies
         self.forget()
         self._recycler, self._cohorts = Recycler(), Cohorts.of(probed, examples, self.cohort_size) if even else None
+        self.compiled_training = self._cohorts is not None and isinstance(self._cohorts.way, Perceptron)
 
     def forget(self) -> None:
         self.kept.clear()
