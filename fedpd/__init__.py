@@ -2,14 +2,17 @@
 
 from typing import TYPE_CHECKING, Any
 
-from fedpd.api import composite, consensus, coupled, linear_model, neural, run, solve
-from fedpd.errors import FedpdError
-from fedpd.oracles.clients import Client, LinearClient
-from fedpd.oracles.constraints import Constraint
-from fedpd.oracles.parties import Party
-from fedpd.runtime.prediction import predict
-from fedpd.runtime.result import Result
-from fedpd.transport.gloo import connect
+from fedpd.collector import paused
+
+with paused():
+    from fedpd.api import composite, consensus, coupled, linear_model, neural, run, solve
+    from fedpd.errors import FedpdError
+    from fedpd.oracles.clients import Client, LinearClient
+    from fedpd.oracles.constraints import Constraint
+    from fedpd.oracles.parties import Party
+    from fedpd.runtime.prediction import predict
+    from fedpd.runtime.result import Result
+    from fedpd.transport.gloo import connect
 
 if TYPE_CHECKING:
     from fedpd.estimators import FederatedClassifier, FederatedRegressor

@@ -31,7 +31,7 @@ LAYERS = [
     {"kernels"},
     {"draws", "hashing", "importing", "limits", "ordering", "registry", "storage"},
     {"options"},
-    {"errors", "reserved"},
+    {"collector", "errors", "reserved"},
 ]
 """From the top. A part imports only from itself and from lower layers, and not from those beside it."""
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

@@ -143,6 +143,8 @@ def _dispatch(arguments: list[str]) -> int:
 def main(arguments: list[str] | None = None) -> int:
     """Exits with 0 if the run converged or reached its round limit, 1 if it diverged, 2 if refused, 130 if stopped."""
     atexit.register(gc.freeze)  # or the interpreter spends a second on collecting what the libraries imported
+    if arguments is None:  # the process is ours
+        gc.freeze()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
