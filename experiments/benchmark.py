@@ -1,7 +1,6 @@
-"""fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl). All figures are from one run.
+"""fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl glum skglm).
 
-Parts: rounds (W1, W2, W3), networks, command (W2 as a whole command), sliding, answer, svm, whitened, scale,
-reading, memory, workers, sweeps, startup.
+Name the parts to run, or none for all. The figures that a table compares are from one run.
 """
 
 import argparse
@@ -12,10 +11,13 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+import answers
 import numpy as np
 import torch
 import whole_runs
@@ -52,13 +54,54 @@ def race(workload: workloads.Workload, agree_to: float, repeats: int = REPEATS) 
     return {name: min(lap[name][0] for lap in laps) / workload.rounds for name in workload.ways}
 
 
+@contextmanager
+def on_threads(count: int) -> Iterator[None]:
+    """For every library."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    with threadpool_limits(count):
+        yield
+    torch.set_num_threads(before)
+
+
+def cores() -> None:
+    """What a second thread can give at all: to arithmetic in the cache, and to reading memory."""
+    squares, long = np.ones((2, 200, 200)), np.ones((2, 2**19, 64))
+    jobs = {
+        "products of 200 × 200 matrices": lambda half: [squares[half] @ squares[half] for _ in range(100)],
+        "reading 512 MB": lambda half: long[half] @ np.ones(64),
+    }
+    with ThreadPoolExecutor(2) as pool:
+        rows = []
+        for name, job in jobs.items():
+            ways = (lambda job=job: [*map(job, (0, 1))]), (lambda job=job: [*pool.map(job, (0, 1))])
+            one, two = np.min([[seconds(way, 1) for way in ways] for _ in range(2 * REPEATS)], axis=0)
+            rows.append([name, one / two])
+    table(["work", "one thread's time / two threads'"], rows)
+
+
+def busy() -> None:
+    """Rounds on two threads against one, while another process keeps a core busy. Medians, since stalls count."""
+    rows = []
+    for name in ("W1-2000", "W2", "W3"):
+        workload, laps = WORKLOADS[name](), []
+        with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+            try:
+                for threads in (1, 2) * 2 * REPEATS:
+                    with on_threads(threads):
+                        laps.append(workload.ways["fedpd"](2 * workload.rounds)[0])
+            finally:
+                other.kill()
+        rows.append([name, np.median(laps[1::2]) / np.median(laps[::2])])
+    table(["workload", "two threads' time / one's"], rows)
+
+
 def rounds() -> None:
     rows = []
     for name, make in WORKLOADS.items():
         workload = make()
         for threads in (1, 2):
-            torch.set_num_threads(threads)
-            with threadpool_limits(threads):
+            with on_threads(threads):
                 times, block = race(workload, 1e-2 if name == "W3" else 1e-10), torch.ones(2**26, dtype=torch.float64)
                 bandwidth = block.nbytes / seconds(block.sum)
             ours, loop, peer = times.pop("fedpd"), times.pop("loop"), min(times.values(), default=None)
@@ -138,6 +181,14 @@ def sliding() -> None:
 
 
 def answer() -> None:
+    """`auto` against the pooled solvers, on both cores and on one. The slow peers run only on both."""
+    with on_threads(2):
+        both = list(answers.lines())
+    rows = [[*line[:5], alone[4], *line[5:]] for line, alone in zip(both, answers.lines(peers=[]), strict=True)]
+    table(["table", "problem", "scikit-learn's best", "ms", "fedpd", "fedpd, one thread", "glum", "skglm"], rows)
+
+
+def methods() -> None:
     """To a gap of 1e-8 on w8a, set-up included and reading left out. scikit-learn gets the loosest tol that does."""
     from sklearn.linear_model import LogisticRegression
 
@@ -246,6 +297,40 @@ def scale() -> None:
     table(["clients", "rows", "non-zeros", "seconds", "peak MB", "MB above the loaded libraries"], rows)
 
 
+MILLION = """
+import resource, time, numpy, fedpd
+rng, clients = numpy.random.default_rng(0), 1_000_000
+features, target = rng.standard_normal((2 * clients, 10)), rng.standard_normal(2 * clients)
+began = time.perf_counter()
+task = fedpd.linear_model(features, target, "least_squares", clients=clients)
+result = fedpd.solve(task, "ring", "extra", rounds=20, tol=0, reference="none")
+print(time.perf_counter() - began, result.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+"""
+
+
+def million() -> None:
+    """A million clients on a ring, each time in a new process. The quickest of five runs, and the largest memory."""
+    rows = []
+    for threads in "12":
+        line, env = [sys.executable, "-c", MILLION], os.environ | {"OMP_NUM_THREADS": threads}
+        laps = np.array([subprocess.check_output(line, env=env).split() for _ in range(5)], float)
+        whole, in_rounds, _ = laps[laps[:, 0].argmin()]
+        rows.append([threads, whole, in_rounds, whole / in_rounds, laps[:, 2].max()])
+    table(["threads", "whole run, s", "its 20 rounds, s", "whole / rounds", "peak GB"], rows)
+
+
+def clients() -> None:
+    """A round of EXTRA on w8a, as the same rows go to ten times the clients of a ring."""
+    train, rows = load_data("w8a", Request()).train, []
+    tasks = [fedpd.linear_model(train.features, train.target, clients=count) for count in (2000, 20_000)]
+    for threads in (1, 2):
+        with on_threads(threads):
+            ways = [partial(workloads.through_fedpd, task, "ring", {"name": "extra"}, 40) for task in tasks]
+            few, many = np.min([[way()[0] / 40 for way in ways] for _ in range(REPEATS)], axis=0)
+        rows.append([threads, few * 1e3, many * 1e3, many / few])
+    table(["threads", "ms a round, 2,000 clients", "20,000 clients", "ratio"], rows)
+
+
 def reading() -> None:
     """A table of nine columns of numbers, with gaps, and one of text: in several formats, and over ten sites."""
     import pandas as pd
@@ -327,20 +412,27 @@ def sweeps() -> None:
 
 
 def startup() -> None:
-    """The ways take turns. The bare import leaves as quickly as the command does."""
-    bare, words = partial(subprocess.run, [sys.executable, "-c", "import gc, torch; gc.freeze()"]), ("list", "--help")
-    ways = [bare, *(partial(_fedpd, word) for word in words)]
-    least = np.min([[seconds(way, 1) for way in ways] for _ in range(REPEATS)], axis=0)
-    table(["command", "seconds beyond importing torch"], [*map(list, zip(words, least[1:] - least[0], strict=True))])
+    """The ways take turns. The bare imports leave as quickly as the command does.
+
+    fedpd pauses the garbage collector while it imports, so the second bare import does that too.
+    """
+    bare = ("import gc, torch; gc.freeze()", "import gc; gc.disable(); import torch; gc.freeze()")
+    with tempfile.TemporaryDirectory() as folder:
+        ways = {line: partial(subprocess.run, [sys.executable, "-c", line]) for line in bare}
+        ways["fedpd"] = lambda: _fedpd(f"out={tempfile.mkdtemp(dir=folder)}")
+        ways |= {f"fedpd {word}": partial(_fedpd, word) for word in ("list", "--help")}
+        plain, paused, *least = np.min([[seconds(way, 1) for way in ways.values()] for _ in range(REPEATS)], axis=0)
+    rows = [[name, taken, taken - plain, taken - paused] for name, taken in zip([*ways][2:], least, strict=True)]
+    table(["command", "seconds", "beyond importing torch", "beyond that with the collector paused"], rows)
 
 
-_PARTS = rounds, networks, command, sliding, answer, svm, whitened, scale, reading, memory, workers, sweeps, startup
+_PARTS = [answer, methods, svm, whitened, cores, rounds, busy, networks, command, sliding, startup]
+_PARTS += [million, clients, scale, reading, memory, workers, sweeps]
 PARTS = {part.__name__: part for part in _PARTS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
     for chosen in parser.parse_args().parts:
-        torch.set_num_threads(1)
-        with threadpool_limits(1):
+        with on_threads(1):
             PARTS[chosen]()

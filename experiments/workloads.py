@@ -33,7 +33,7 @@ def installed(package: str) -> bool:
     return importlib.util.find_spec(package) is not None
 
 
-def _through_fedpd(task: object, topology: str, algorithm: dict, rounds: int) -> tuple[float, np.ndarray]:
+def through_fedpd(task: object, topology: str, algorithm: dict, rounds: int) -> tuple[float, np.ndarray]:
     result = fedpd.solve(task, topology, algorithm, rounds=rounds, tol=0, reference=0.0, log_every=rounds)
     return result.seconds, np.concatenate([tensor.numpy().ravel() for tensor in result.model.values()])
 
@@ -77,7 +77,7 @@ def _extra_tvopt(shards: Shards, slope: Callable, step: float, rounds: int) -> t
 def _extra(shards: Shards, loss: str, step: float, rounds: int, data_bytes: float) -> Workload:
     task = fedpd.consensus([fedpd.LinearClient(*shard, loss, intercept=False) for shard in shards])
     arguments = shards, _squared_slope if loss == "squared" else _logistic_slope, step
-    ways = {"fedpd": partial(_through_fedpd, task, "ring", {"name": "extra", "step_size": step})}
+    ways = {"fedpd": partial(through_fedpd, task, "ring", {"name": "extra", "step_size": step})}
     ways["loop"] = partial(_extra_loop, *arguments)
     if installed("tvopt"):
         ways["tvopt"] = partial(_extra_tvopt, *arguments)
@@ -151,7 +151,7 @@ def w3(clients: int = 100) -> Workload:
     model, inputs = nn.Sequential(nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10)), torch.randn(clients, 64, 784)
     shards = list(zip(inputs, (inputs @ torch.randn(784, 10)).argmax(2), strict=True))
     method = {"name": "fedavg", "step_size": 0.05, "local_epochs": 1, "batch_size": 32}
-    ways = {"fedpd": partial(_through_fedpd, fedpd.neural(model, nn.CrossEntropyLoss(), shards), "star", method)}
+    ways = {"fedpd": partial(through_fedpd, fedpd.neural(model, nn.CrossEntropyLoss(), shards), "star", method)}
     ways["loop"] = partial(_fedavg_loop, model, shards)
     if installed("pfl"):
         ways["pfl"] = partial(_fedavg_pfl, model, shards)

@@ -188,9 +188,13 @@ def in_grammar(value: Any) -> str:
         text = literal(json.dumps(value, ensure_ascii=False))
         return _quoted(f"${{oc.create:{QuotedString(text, Quote.single).with_quotes()}}}")
     if isinstance(value, str):
-        bare = re.fullmatch(r"[\w./-]+", value, re.ASCII) and parse(f"key={value}").value() == value
-        return value if bare else _quoted(value)
+        return value if _is_bare(value) else _quoted(value)
     return json.dumps(value)
+
+
+@cache
+def _is_bare(text: str) -> bool:
+    return bool(re.fullmatch(r"[\w./-]+", text, re.ASCII)) and parse(f"key={text}").value() == text
 
 
 def _quoted(text: str) -> str:

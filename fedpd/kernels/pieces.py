@@ -1,16 +1,20 @@
 """Kernels whose threads take pieces of a range in compiled code. Through Python, each piece would wait for the GIL."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fedpd.kernels.jit import Array, compiled
-from fedpd.kernels.threads import DONE, PIECES, TAKEN
+from fedpd.kernels.threads import CALL, DONE, PIECES, TAKEN
 
 PATIENCE = 50_000
-"""How often a thread looks whether the others are done, before it sleeps: about a fifth of a millisecond."""
+"""How often a thread looks for what it awaits, before it sleeps: about a third of a millisecond."""
+POLITE_EVERY = 2000
 
 
 @intrinsic
@@ -22,23 +26,46 @@ def _fetch_and_add(_: Any, array: Any, at: Any, amount: Any) -> Any:
     return types.int64(array, types.int64, types.int64), build
 
 
+@intrinsic
+def _give_way(_: Any) -> Any:
+    """To any other thread that wants this core, which may be the one that is awaited."""
+
+    def build(context: Any, builder: Any, *_: Any) -> None:
+        name = "SwitchToThread" if os.name == "nt" else "sched_yield"
+        builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.IntType(32), []), name), [])
+
+    return types.none(), build
+
+
+@compiled
+def _awaits(array: Array, at: int, least: int) -> bool:
+    looks = 0
+    while looks < PATIENCE and _fetch_and_add(array, at, 0) < least:
+        looks += 1
+        if looks % POLITE_EVERY == 0:
+            _give_way()
+    return looks < PATIENCE
+
+
 def in_pieces(function: Callable[..., None]) -> Callable[..., bool]:
-    """Compile function(start, stop, *arguments) for `parallel_for`. The result says whether all pieces are done."""
+    """Compile function(start, stop, *arguments) for `parallel_for`. The caller learns whether all pieces are done.
+
+    A helper stays a moment for the next call. Waking it, or having it ask for the GIL now, would slow a short round.
+    """
     kernel = compiled(function)
 
-    def take(tally: Array, count: int, *arguments: Any) -> bool:
+    def take(tally: Array, calls: Array, helper: bool, count: int, *arguments: Any) -> bool:
         pieces = tally[PIECES]
         piece = _fetch_and_add(tally, TAKEN, 1) if pieces > 1 else 0
+        if pieces > 1 and not helper:
+            calls[0] = tally[CALL]
         while piece < pieces:
             kernel(count * piece // pieces, count * (piece + 1) // pieces, *arguments)
             if pieces == 1:
                 return True
             _fetch_and_add(tally, DONE, 1)
             piece = _fetch_and_add(tally, TAKEN, 1)
-        looks = 0
-        while looks < PATIENCE and _fetch_and_add(tally, DONE, 0) < pieces:
-            looks += 1
-        return looks < PATIENCE
+        return _awaits(calls, 0, tally[CALL] + 1) if helper else _awaits(tally, DONE, pieces)
 
     take.__qualname__ = f"{function.__module__.rpartition('.')[2]}_{function.__name__}"  # its name in the cache
     return compiled(take)

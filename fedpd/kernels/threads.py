@@ -4,6 +4,7 @@ A result never depends on the number of threads, so they can take pieces of the 
 thread works too, and waits only for pieces that another has begun. So a busy core costs little.
 """
 
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -18,10 +19,12 @@ import torch
 THREADS_FROM = 2_000_000
 """The numbers that a kernel must go through, to repay waking a thread."""
 PIECES_EACH = 32
-TAKEN, DONE, PIECES = range(3)
+TAKEN, DONE, PIECES, CALL = range(4)
 """The entries of the tally that the threads share."""
 
-_WHOLE = np.array([0, 0, 1])
+_WHOLE = np.array([0, 0, 1, 0])
+_numbers, _calls = itertools.count(1), np.array([0])
+"""Calls are numbered, and the second holds the number of the last one that has begun."""
 _lent = threading.local()
 
 
@@ -44,12 +47,13 @@ def _threads_for(numbers: int) -> int:
 
 def parallel_for(kernel: Callable[..., bool], count: int, numbers: int, *arguments: Any) -> None:
     """Run a kernel from `in_pieces` over range(count). In all, it goes through so many `numbers`."""
-    if (threads := min(_threads_for(numbers), count)) <= 1:
-        kernel(_WHOLE, count, *arguments)
+    if (threads := _threads_for(numbers)) == 1 or count <= 1:
+        kernel(_WHOLE, _calls, False, count, *arguments)
         return
-    tally = np.array([0, 0, min(count, PIECES_EACH * threads)])
-    helpers = [_pool().submit(kernel, tally, count, *arguments) for _ in range(threads - 1)]
-    if not kernel(tally, count, *arguments):
+    tally, pool = np.array([0, 0, min(count, PIECES_EACH * threads), next(_numbers)]), _pool(threads - 1)
+    helpers = [pool.submit(kernel, tally, _calls, True, count, *arguments) for _ in range(threads - 1)]
+    if not kernel(tally, _calls, False, count, *arguments):
+        _calls[0] = next(_numbers)  # so that they do not stay
         for helper in helpers:
             helper.cancel() or helper.result()
 
@@ -63,15 +67,16 @@ def by_rows(work: Callable[[slice], None], rows: int, numbers: int) -> None:
         for start in starts:
             work(slice(start, start + step))
 
-    helpers = [_pool().submit(take) for _ in range(_threads_for(numbers) - 1)]
+    others = _threads_for(numbers) - 1
+    helpers = [_pool(others).submit(take) for _ in range(others)]
     take()
     for helper in helpers:
         helper.cancel() or helper.result()
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="fedpd-kernel")
+def _pool(helpers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(helpers, thread_name_prefix="fedpd-kernel")
 
 
 if hasattr(os, "register_at_fork"):

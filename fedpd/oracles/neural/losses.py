@@ -56,6 +56,7 @@ class NeuralLosses(LocalLosses):
         self.forget()
         self._recycler, self._cohorts = Recycler(), Cohorts.of(probed, examples, self.cohort_size) if even else None
         self.compiled_training = self._cohorts is not None and isinstance(self._cohorts.way, Perceptron)
+        self.cohort_size *= 3 if self.compiled_training else 1  # the kernel holds nothing but the models
 
     def forget(self) -> None:
         self.kept.clear()
