@@ -304,7 +304,9 @@ features, target = rng.standard_normal((2 * clients, 10)), rng.standard_normal(2
 began = time.perf_counter()
 task = fedpd.linear_model(features, target, "least_squares", clients=clients)
 result = fedpd.solve(task, "ring", "extra", rounds=20, tol=0, reference="none")
-print(time.perf_counter() - began, result.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+steady = 20 * numpy.median(numpy.diff([row["seconds"] for row in result.history]))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+print(time.perf_counter() - began, result.seconds, steady, peak)
 """
 
 
@@ -314,9 +316,11 @@ def million() -> None:
     for threads in "12":
         line, env = [sys.executable, "-c", MILLION], os.environ | {"OMP_NUM_THREADS": threads}
         laps = np.array([subprocess.check_output(line, env=env).split() for _ in range(5)], float)
-        whole, in_rounds, _ = laps[laps[:, 0].argmin()]
-        rows.append([threads, whole, in_rounds, whole / in_rounds, laps[:, 2].max()])
-    table(["threads", "whole run, s", "its 20 rounds, s", "whole / rounds", "peak GB"], rows)
+        whole, in_rounds, steady, _ = laps[laps[:, 0].argmin()]
+        rows.append([threads, whole, in_rounds, whole / in_rounds, whole / steady, laps[:, 3].max()])
+    table(
+        ["threads", "whole run, s", "its 20 rounds, s", "whole / rounds", "whole / 20 median rounds", "peak GB"], rows
+    )
 
 
 def clients() -> None:

@@ -16,7 +16,7 @@ def line_search(slopes: Callable[[np.ndarray], np.ndarray], initial: float, long
     """
     low, high, fall, lengths = 0.0, np.inf, 0.0, FIRST[longest >= FIRST]
     for _ in range(PASSES):
-        found = np.nan_to_num(slopes(lengths), nan=np.inf, posinf=np.inf, neginf=np.inf)
+        found = np.where(np.isfinite(found := slopes(lengths)), found, np.inf)
         falling = int(np.argmax(np.append(found, np.inf) >= 0))
         if falling:
             fall += float(np.diff(lengths[:falling], prepend=low) @ found[:falling])

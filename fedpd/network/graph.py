@@ -26,13 +26,6 @@ class Wiring:
     pairs: np.ndarray
     """(links, 2). Loops and repeats are ignored."""
 
-    @property
-    def connected(self) -> bool:
-        from scipy.sparse.csgraph import connected_components
-
-        links = sp.csr_array((np.ones(len(self.pairs)), tuple(self.pairs.T)), shape=(self.size, self.size))
-        return connected_components(links, directed=False, return_labels=False) == 1
-
     def to_networkx(self) -> Any:
         import networkx as nx
 
@@ -87,7 +80,7 @@ class Graph:
         if parts > 1:
             raise FedpdError(
                 f"the graph is disconnected: it has {parts} parts, and the clients {nodes[0]!r} and "
-                f"{nodes[np.argmax(labels != labels[0])]!r} cannot both reach each other. Add links between the parts."
+                f"{nodes[int(np.argmax(labels != labels[0]))]!r} cannot both reach each other. Add links between the parts."
             )
 
     def up(self, times: np.ndarray) -> np.ndarray:
@@ -135,10 +128,10 @@ class Graph:
         known = known_spectrum(self.degrees)
         return known and rounded(weight * known[0], weight * known[1])
 
-    def distances(self, client: int) -> np.ndarray:
+    def distances(self, clients: int | list[int]) -> np.ndarray:
         from scipy.sparse.csgraph import dijkstra
 
-        return dijkstra(self.adjacency, indices=client).astype(np.int64)
+        return dijkstra(self.adjacency, indices=clients).astype(np.int64)
 
     @cached_property
     def center(self) -> int:
@@ -148,7 +141,7 @@ class Graph:
         one = self.distances(int(self.distances(0).argmax()))
         other = self.distances(int(one.argmax()))
         candidates = 0, int(self.degrees.argmax()), int(np.maximum(one, other).argmin())
-        return min(candidates, key=lambda client: self.distances(client).max())
+        return candidates[self.distances(list(candidates)).max(axis=1).argmin()]
 
     @cached_property
     def depth(self) -> int:

@@ -63,14 +63,14 @@ class _Iterated(Spectrum):
         }
 
     @cached_property
-    def high(self) -> float:  # type: ignore[override]
+    def high(self) -> float:
         from scipy.sparse.linalg import eigsh
 
         estimate = eigsh(self._laplacian, 1, which="LA", tol=1e-2, **self._common)[0]
         return _rounded(min(1.01 * estimate, 2 * self._laplacian.diagonal().max()))
 
     @cached_property
-    def low(self) -> float:  # type: ignore[override]
+    def low(self) -> float:
         from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
         laplacian, high = self._laplacian, self.high

@@ -150,12 +150,12 @@ def small_world(clients: int, rng: Rng, degree: AtLeastTwo = 6, rewire: Share = 
     if degree % 2:
         raise FedpdError(f"topology.degree must be even, since a client has as many neighbours on each side: {degree}.")
     _require_edges(clients * degree / 2)
-    graph = _rewired_ring(clients, degree // 2, rewire, random.Random(int(rng.integers(2**32))))
-    return graph if graph.connected else _joined(graph.to_networkx(), rng)
+    graph, connected = _rewired_ring(clients, degree // 2, rewire, random.Random(int(rng.integers(2**32))))
+    return graph if connected else _joined(graph.to_networkx(), rng)
 
 
-def _rewired_ring(clients: int, reach: int, share: float, draws: random.Random) -> Wiring:
-    """Stored runs need the graph that their seed gave, so the order of the draws must stay."""
+def _rewired_ring(clients: int, reach: int, share: float, draws: random.Random) -> tuple[Wiring, bool]:
+    """With whether it is connected. Stored runs need the graph that their seed gave, so keep the order of the draws."""
     pairs = np.concatenate([_steps(clients, np.arange(clients), length) for length in range(1, reach + 1)])
     near = [{(client + k) % clients for k in range(-reach, reach + 1)} for client in range(clients)]
     for link, (client, old) in enumerate(pairs.tolist()):
@@ -170,7 +170,10 @@ def _rewired_ring(clients: int, reach: int, share: float, draws: random.Random) 
         near[old].remove(client)
         near[new].add(client)
         pairs[link, 1] = new
-    return Wiring(clients, pairs)
+    reached, front = {0}, {0}
+    while front := set().union(*(near[client] for client in front)) - reached:
+        reached |= front
+    return Wiring(clients, pairs), len(reached) == clients
 
 
 @topologies.register("tree")

@@ -69,10 +69,6 @@ class Blocks(ABC):
         return values.new_zeros(self.clients).index_add_(0, self.owners, values)
 
 
-def repays_kernels(matrix: Matrix) -> bool:
-    return matrix.size >= KERNELS_FROM
-
-
 def in_best_storage(matrix: Matrix) -> Matrix:
     """Sparse or dense, by its share of non-zeros. A dense one that is far from that limit is told from a sample."""
     if isinstance(matrix, np.ndarray):

@@ -13,7 +13,7 @@ from torch import Tensor
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, Squared, finite_curvature
 from fedpd.functions.newton import Gradient
-from fedpd.oracles.blocks import repays_kernels
+from fedpd.oracles import blocks
 from fedpd.oracles.total import Hessian, Total
 
 if TYPE_CHECKING:
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 CHUNK = 2**20
 """About how many numbers of a product with the rows are held at once."""
+DENSE_AGAINST_SPARSE = 20
+"""BLAS is quick, so a dense matrix must be so much larger to repay the half second that loading the kernels takes."""
 COMPILED_LOSSES = (Squared, Logistic, Poisson)
 """In the order of their numbers in `kernels/row_losses.py`."""
 
@@ -48,10 +50,12 @@ class LinearTotal(Total):
         self._by_newton = False
         """Whether a Hessian was formed at that model. The next one's then comes from the same pass as its gradient."""
         self._kernels: PooledRows | None = None
-        if repays_kernels(rows):
+        if rows.size >= blocks.KERNELS_FROM * (DENSE_AGAINST_SPARSE if isinstance(rows, np.ndarray) else 1):
             from fedpd.kernels import pooled_rows
 
             self._kernels = pooled_rows.PooledRows(rows)
+        elif isinstance(rows, np.ndarray):
+            self.rows = np.asfortranarray(rows)  # NumPy is slow along short rows
 
     @cached_property
     def _compiled(self) -> "Losses | None":

@@ -113,7 +113,7 @@ class Pool:
         parts = *vars(local).values(), hessian.matrix()[lower], hessian.idle_rows, more
         vector, terms, value, triangle, idle, sums = self.up(*parts)
         matrix = np.zeros((len(x), len(x)))
-        matrix[lower] = matrix.T[lower] = np.nan_to_num(triangle, nan=0, posinf=0, neginf=0)
+        matrix[lower] = matrix.T[lower] = _finite(triangle)
         if self._problem and self._problem.transport.rank == 0:
             self._problem.oracles["factorization"] += 1
 
@@ -134,7 +134,7 @@ class Pool:
 
     def _times(self, hessian: Hessian, vectors: np.ndarray) -> np.ndarray:
         self.count("matrix", 2 * vectors.shape[1])
-        return np.nan_to_num(self.up(hessian.times(self.down(vectors)))[0], nan=0, posinf=0, neginf=0)
+        return _finite(self.up(hessian.times(self.down(vectors)))[0])
 
     def direction(self, hessian: Whitening, gradient: Gradient, x: np.ndarray, damping: float = 1.0) -> Direction:
         """The (proximal) Newton direction, at every client."""
@@ -174,3 +174,7 @@ class Pool:
         if self.g.opaque:
             return self.penalty(self.moved(x, move)) - self.penalty(x)
         return penalty_change(self.l1, x, move)
+
+
+def _finite(array: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(array), array, 0)

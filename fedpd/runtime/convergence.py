@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.certificates.certificate import Bound, certificate_for
+from fedpd.certificates.certificate import Bound, Certificate, certificate_for
 from fedpd.certificates.optimum import Optimum
 from fedpd.certificates.probing import probe
 from fedpd.network.network import Network
@@ -17,6 +17,7 @@ from fedpd.tasks.task import Task
 
 EXACT = 1e-20
 """An excess of this share of the noise leaves ten digits of the weights."""
+QUICK_ROUNDS = 12
 
 
 def default_tol(problem: Problem) -> float:
@@ -69,15 +70,23 @@ class Judge:
         certificate, smooth = self.certificate, self.task.problem.smooth
         if certificate is None:
             return None
-        quick = certificate.quick_bound(found.model) if close and self.reference is None and not self.exacting else None
-        if quick and quick.excess <= self._allowed(quick):
-            return quick
         little = max(self.tol, 1e-8) * (self.unit(found.objective) if smooth else abs(found.objective))
         if close or (change <= little and certificate.needs_optimum(multiplier)):
+            if quick := self._quick_bound(certificate, round_, found.model, close):
+                return quick
             certificate.seek(round_, found.model, multiplier, self.tol)
         elif not (self.reference is None and change <= 100 * little and certificate.follows(multiplier)):
             return None
         return certificate.bound(found.model, multiplier)
+
+    def _quick_bound(self, certificate: Certificate, round_: int, model: Tensor, close: bool) -> Bound | None:
+        """One that spares seeking the optimum: it proves a close model, or a quick method has digits left to gain."""
+        if self.reference is not None or self.exacting or not (close or round_ < QUICK_ROUNDS):
+            return None
+        found = certificate.quick_bound(model)
+        if found is None or found.excess > self._allowed(found):
+            return None
+        return found if close or found.excess > EXACT * found.yardstick.noise else None
 
     def _allowed(self, bound: Bound) -> float:
         problem = self.task.problem

@@ -52,7 +52,7 @@ def program_task(program: Program, setting: Setting, notes: Sequence[str] = ()) 
     if isinstance(parts, Columns) or sum(map(len, parts)) != rows:
         raise FedpdError("a linear program's rows go to one client each. Use partition=iid or partition=contiguous.")
     return Task(
-        LinearProgram(program, parts, setting.like, setting.transport),
+        LinearProgram(program, list(parts), setting.like, setting.transport),
         export=lambda model: {"x": model.cpu().clone()},
         reference=lambda: _optimum(program, notes),
         stamp=digest(*vars(program).values()),

@@ -1,6 +1,7 @@
 """The one door for all that leaves a process. This transport is the simulator's: one process hosts every client."""
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -174,8 +175,8 @@ ALONE = Transport()
 def in_one_message(reduce: Callable[[Tensor], Tensor], parts: Sequence[ArrayLike]) -> list[np.ndarray]:
     arrays = [np.asarray(part, dtype=float) for part in parts]
     whole = reduce(torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))).numpy()
-    pieces = np.split(whole, np.cumsum([array.size for array in arrays])[:-1])
-    return [piece.reshape(array.shape) for piece, array in zip(pieces, arrays, strict=True)]
+    ends = accumulate(array.size for array in arrays)
+    return [whole[end - array.size : end].reshape(array.shape) for end, array in zip(ends, arrays, strict=True)]
 
 
 def rounded_up(values: ArrayLike) -> np.ndarray:
