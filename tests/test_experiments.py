@@ -46,6 +46,15 @@ def test_a_whole_run_learns_alike_through_fedpd_and_in_the_loop():
     assert ours == pytest.approx(loop, abs=0.05) and ours > 0.7
 
 
+def test_the_race_to_an_answer_holds_every_solver_to_the_gap():
+    import answers
+
+    features, targets = answers.dense(500, 4)
+    for problem in answers.PROBLEMS:
+        times = answers.race(answers.Case(problem, features, targets[problem]), peers=[], seconds=0)
+        assert {library for library, _ in times} == {"fedpd", "scikit_learn"}
+
+
 def test_the_benchmarks_ways_agree():
     import benchmark
     import workloads

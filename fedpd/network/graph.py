@@ -78,9 +78,10 @@ class Graph:
 
         parts, labels = connected_components(self._one_way if self.directed else self.adjacency, connection="strong")
         if parts > 1:
+            apart = nodes[int(np.argmax(labels != labels[0]))]
             raise FedpdError(
                 f"the graph is disconnected: it has {parts} parts, and the clients {nodes[0]!r} and "
-                f"{nodes[int(np.argmax(labels != labels[0]))]!r} cannot both reach each other. Add links between the parts."
+                f"{apart!r} cannot both reach each other. Add links between the parts."
             )
 
     def up(self, times: np.ndarray) -> np.ndarray:

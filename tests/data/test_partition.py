@@ -3,9 +3,12 @@ import pytest
 from helpers import named
 from sklearn.preprocessing import MinMaxScaler, Normalizer, StandardScaler
 
+import fedpd
 from fedpd.data.dataset import Dataset
-from fedpd.data.partition import split
+from fedpd.data.partition import partitioners, split
+from fedpd.data.parts import Packed, each_part
 from fedpd.data.scaling import fit_scaler
+from fedpd.hashing import digest
 
 ROW_SPLITS = ["iid", "contiguous", "dirichlet", named("dirichlet", alpha=1e-6), "label_shards", "quantity", "overlap"]
 
@@ -42,3 +45,21 @@ def test_scaling_equals_scikit_learn(kind, peer):
     features = np.random.default_rng(0).normal(5, 3, (30, 4))
     features[:, 2], features[7] = 0, 0
     np.testing.assert_allclose(fit_scaler(kind, features).apply(features), peer().fit_transform(features), atol=1e-12)
+
+
+def test_packed_parts_stand_for_the_list_of_them():
+    for rows, clients in [(7, 7), (23, 5), (20, 4), (9, 1)]:
+        order = np.random.default_rng(rows).permutation(rows)
+        packed, parts = Packed.evenly(order, clients), np.array_split(order, clients)
+        assert digest("a", *each_part(packed), 1) == digest("a", *parts, 1)
+        assert [*map(list, packed)] == [*map(list, parts)] and [*map(list, packed[-2:])] == [*map(list, parts[-2:])]
+    assert type(partitioners.build("iid", Dataset(np.eye(4), np.ones(4)), 2, np.random.default_rng(0))) is list
+
+
+@pytest.mark.parametrize("intercept", ["free", "none"])
+def test_a_task_keeps_its_rows_when_the_callers_array_changes(intercept):
+    features = np.random.default_rng(0).standard_normal((30, 2))
+    task = fedpd.linear_model(features, features @ [1, 2], "least_squares", intercept=intercept)
+    features *= 5
+    for algorithm in ("newton", "optra"):
+        assert fedpd.solve(task, "ring", algorithm).model["weight"][0].tolist() == pytest.approx([1, 2], abs=1e-3)

@@ -67,3 +67,30 @@ def test_tiled_products_hold_without_wide_registers():
     narrow = os.environ | {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
     chosen = f"{__file__}::{test_tiled_products_equal_numpy_and_stay_inside_their_rows.__name__}[float32]"
     subprocess.run([sys.executable, "-m", "pytest", "-q", chosen], env=narrow, check=True)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_sliced_products_with_long_empty_and_unsorted_lines(seed, monkeypatch):
+    monkeypatch.setattr(blocks, "KERNELS_FROM", 0)
+    rng, like = np.random.default_rng(seed), LIKE.float() if seed == 4 else LIKE
+    sizes, width = rng.permutation([1, 1, 7, 8, 9, 200]), (150, 70_000)[seed == 2]
+    a = np.zeros((sizes.sum(), width))
+    a[:, -150:] = (rng.random((len(a), 150)) < rng.random((len(a), 1)) ** 3) * (1.0 if seed % 2 else rng.random(150))
+    a[:, -1], a[: sizes[0]] = 1, 0
+    matrix = sp.csr_array(sp.csr_array(a[:, ::-1])[:, np.arange(width)[::-1]])
+    rows, owners = blocks.SparseBlocks(matrix, sizes, like), np.repeat(np.arange(6), sizes)
+    x, r, close = rng.random((6, width)), rng.random(len(a)), {"rtol": 100 * torch.finfo(like.dtype).eps}
+    np.testing.assert_allclose(rows.forward(like.new_tensor(x)), (a @ x.T)[np.arange(len(a)), owners], **close)
+    np.testing.assert_allclose(rows.adjoint(like.new_tensor(r)), (np.eye(6)[owners].T * r) @ a, **close)
+
+
+def test_compiled_top_eigenvalues_equal_those_of_an_svd(monkeypatch):
+    monkeypatch.setattr(blocks, "KERNELS_FROM", 0)
+    rng = np.random.default_rng(0)
+    sizes = rng.integers(1, 15, 300)
+    parts = [rng.standard_normal((size, 9)) * 10.0 ** rng.integers(-8, 8) for size in sizes]
+    parts[0], parts[1], parts[2] = 0 * parts[0], np.eye(*parts[1].shape), np.ones_like(parts[2])
+    rows = blocks.block_diagonal(np.concatenate(parts), sizes, LIKE)
+    found = rows.largest_eigenvalues(torch.full((sizes.sum(),), 2.0).double(), 14)[:, 0]
+    assert isinstance(rows, blocks.CompiledBlocks)
+    np.testing.assert_allclose(found, [2 * np.linalg.norm(part, 2) ** 2 for part in parts], rtol=1e-9)

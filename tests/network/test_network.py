@@ -5,7 +5,6 @@ import torch
 from helpers import named, network_of
 
 from fedpd import FedpdError
-from fedpd.network import graph as graphs
 from fedpd.network.chebyshev import accelerated, accelerated_spectrum
 from fedpd.network.hierarchy import Hierarchy
 from fedpd.network.topologies import build_graph
@@ -34,10 +33,10 @@ def test_a_disconnected_graph_is_refused():
         build_graph(nx.Graph([(0, 1), (2, 3)]), 4, 0)
 
 
-@pytest.mark.parametrize("name", ["ring", "small_world", "star"])
+@pytest.mark.parametrize("name", ["grid", "small_world", "tree"])
 def test_sparse_spectra_equal_dense_ones(name, monkeypatch):
     exact = build_graph(name, 300, 0).gossip_spectrum
-    monkeypatch.setattr(graphs, "DENSE_SPECTRUM_UP_TO", 10)
+    monkeypatch.setattr("fedpd.network.spectra.DENSE_SPECTRUM_UP_TO", 10)
     found = build_graph(name, 300, 0).gossip_spectrum
     assert found.low == pytest.approx(exact.low, rel=1e-2)
     assert exact.high * (1 - 1e-9) <= found.high <= exact.high * 1.02
