@@ -16,30 +16,37 @@ validation:
   anchors: warn
 nav:
   - Overview: index.md
-  - Using fedpd:
+  - Getting started:
+      - install.md
       - tutorial.md
-      - methods.md
-      - convergence.md
+  - Fitting models:
       - data.md
       - analysis.md
-      - python.md
       - neural.md
+      - python.md
+      - convergence.md
+  - Comparing methods:
+      - methods.md
       - experiments.md
-      - compression.md
       - reports.md
+      - compression.md
+  - Running across sites:
       - machines.md
       - federation.md
       - privacy.md
-  - Extending it:
+  - Extending fedpd:
       - plugins.md
       - extending.md
+      - contributing.md
       - architecture.md
-  - Look-up:
+  - Reference:
       - reference.md
+      - formats.md
       - api.md
+      - glossary.md
       - datasets.md
-      - reproductions.md
       - performance.md
+      - reproductions.md
 markdown_extensions:
   - pymdownx.highlight: { noclasses: true }
   - pymdownx.superfences

@@ -107,5 +107,6 @@ def test_the_page_shows_these_layers_and_names_files_that_exist():
     shown = re.findall(r"(\w+)(?:/|\.py)", text.split("```")[1])
     assert [DEPTH[part] for part in shown] == sorted(DEPTH[part] for part in shown)
     assert {name for _, name, *_ in PACKAGES[1:]} <= set(shown)
+    text += (ROOT / "docs/contributing.md").read_text("utf-8").replace("`site/`", "")
     paths = re.findall(r"`([\w/]+(?:/|/\w+\.py))`", text)
     assert [path for path in paths if not (ROOT / path).exists() and not (ROOT / "fedpd" / path).exists()] == []
