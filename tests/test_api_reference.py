@@ -44,7 +44,9 @@ def test_a_broken_link_or_anchor_fails_the_build():
         shutil.copytree(ROOT / folder, folder)
     for file in ("README.md", "mkdocs.yml"):
         shutil.copy(ROOT / file, file)
-    Path("docs/api.md").write_text("# API\n[a](nowhere.md) [b](methods.md#no-such-part) [c](methods.md#preconditioning)")
+    Path("docs/api.md").write_text(
+        "# API\n[a](nowhere.md) [b](methods.md#no-such-part) [c](methods.md#preconditioning)"
+    )
     done = subprocess.run([sys.executable, "-m", "mkdocs", "build"], capture_output=True, text=True)
     assert done.returncode == 1
     assert [word for word in ("nowhere.md", "no-such-part", "preconditioning") if word in done.stderr] == [

@@ -38,7 +38,7 @@ def _fall_for_ever(pool: Pool, total: LinearTotal, x: np.ndarray, ways: list[np.
     moves, trends = [total.contrasts(total.forward(way).reshape(z.shape)) for way in ways], []
     (bounds,) = pool.sums(rounded_up([abs(t).max() for t in moves]), largest=True)
     for way, t, largest in zip(ways, moves, bounds, strict=True):
-        terms = total.magnitudes(way).max(axis=1, keepdims=True)
+        terms = total.products.magnitudes(way.reshape(-1, total.loss.outputs)).max(axis=1, keepdims=True)
         t = np.where(abs(t) > NEGLIGIBLE * np.minimum(largest, terms) + 100 * EPS * terms, t, 0)
         trends.append(total.trends(z, t, NEGLIGIBLE))
     rising, falling = pool.sums(trends)[0].T

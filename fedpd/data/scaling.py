@@ -1,5 +1,6 @@
 """Scaling of features, with statistics from the training rows of all clients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,14 +81,20 @@ def fit_scaler(
         return Scaler(kind, -minus_low, np.where(_is_constant(-minus_low, high), 1, high + minus_low))
     features, own_rows = _densified(features, kind), features.shape[0] if weights is None else weights.sum()
 
-    def summed(values: np.ndarray) -> np.ndarray:
-        return values.sum(axis=0) if weights is None else weights @ values
+    def summed(term: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """In pieces of rows that stay in the cache."""
+        step = max(1024, 2**17 // max(1, features.shape[1]))
+        pieces = [slice(start, start + step) for start in range(0, max(1, features.shape[0]), step)]
+        if weights is None:
+            return np.sum([term(features[rows]).sum(axis=0) for rows in pieces], axis=0)
+        return np.sum([weights[rows] @ term(features[rows]) for rows in pieces], axis=0)
 
     level = _is_constant(low, high)
-    rows, sums = transport.add(own_rows, np.where(level, own_rows * low, summed(features)))
+    rows, sums = transport.add(own_rows, np.where(level, own_rows * low, summed(np.asarray)))
     mean = sums / rows
     varies = ~(level & _is_constant(np.minimum(low, mean), np.maximum(low, mean)))
-    squares, varying, slip = transport.add(summed(np.square(features - mean)), varies, np.where(varies, 0, low - mean))
+    own_squares = summed(lambda rows: np.square(rows - mean))
+    squares, varying, slip = transport.add(own_squares, varies, np.where(varies, 0, low - mean))
     return Scaler(
         kind, np.where(varying, mean, mean + slip / transport.size), np.where(varying, np.sqrt(squares / rows), 1)
     )

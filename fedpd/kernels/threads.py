@@ -42,7 +42,9 @@ def taken_from_torch() -> Iterator[None]:
 
 
 def _threads_for(numbers: int) -> int:
-    return 1 if numbers < THREADS_FROM else getattr(_lent, "threads", 0) or torch.get_num_threads()
+    """Two from THREADS_FROM on, and twice as many for each doubling, as far as there are any."""
+    worthwhile = 2 ** int(numbers // THREADS_FROM).bit_length()
+    return 1 if worthwhile == 1 else min(worthwhile, getattr(_lent, "threads", 0) or torch.get_num_threads())
 
 
 def parallel_for(kernel: Callable[..., bool], count: int, numbers: int, *arguments: Any) -> None:

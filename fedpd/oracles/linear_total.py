@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,16 +13,12 @@ from torch import Tensor
 from fedpd.functions.linalg import Matrix, dense
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, Squared, finite_curvature
 from fedpd.functions.newton import Gradient
-from fedpd.oracles import blocks
+from fedpd.oracles.products import Products, chunks
 from fedpd.oracles.total import Hessian, Total
 
 if TYPE_CHECKING:
-    from fedpd.kernels.pooled_rows import Losses, PooledRows
+    from fedpd.kernels.pooled_rows import Losses
 
-CHUNK = 2**20
-"""About how many numbers of a product with the rows are held at once."""
-DENSE_AGAINST_SPARSE = 20
-"""BLAS is quick, so a dense matrix must be so much larger to repay the half second that loading the kernels takes."""
 COMPILED_LOSSES = (Squared, Logistic, Poisson)
 """In the order of their numbers in `kernels/row_losses.py`."""
 
@@ -39,8 +35,9 @@ class LinearTotal(Total):
         ridges: np.ndarray,
         offset: np.ndarray | None = None,
     ) -> None:
-        self.offset = offset
-        self.rows, self.target, self.weights, self.loss, self.ridges = rows, target, weights, loss, ridges
+        self.products, self.offset = Products(rows), offset
+        self.rows, self._kernels = self.products.rows, self.products.kernels
+        self.target, self.weights, self.loss, self.ridges = target, weights, loss, ridges
         self.width, self.quadratic = len(ridges), loss.quadratic
         self._y = torch.from_numpy(np.require(target, np.float64, ["C", "W"]))
         self.looks_ahead = loss.target == "number" and loss.outputs == 1 and loss.smooth and not loss.quadratic
@@ -49,13 +46,6 @@ class LinearTotal(Total):
         self._typical: dict[str, Any] = {}
         self._by_newton = False
         """Whether a Hessian was formed at that model. The next one's then comes from the same pass as its gradient."""
-        self._kernels: PooledRows | None = None
-        if rows.size >= blocks.KERNELS_FROM * (DENSE_AGAINST_SPARSE if isinstance(rows, np.ndarray) else 1):
-            from fedpd.kernels import pooled_rows
-
-            self._kernels = pooled_rows.PooledRows(rows)
-        elif isinstance(rows, np.ndarray):
-            self.rows = np.asfortranarray(rows)  # NumPy is slow along short rows
 
     @cached_property
     def _compiled(self) -> "Losses | None":
@@ -69,32 +59,7 @@ class LinearTotal(Total):
 
     @cached_property
     def column_sizes(self) -> np.ndarray:
-        return np.sqrt(self.squares(self.weights)).repeat(self.loss.outputs)
-
-    def squares(self, weights: np.ndarray) -> np.ndarray:
-        """Σ_j weights_j a_j², entry by entry. `weights` may have several rows."""
-        rows = self.rows
-        if self._kernels and weights.size == len(self.target):
-            return self._kernels.adjoint(weights.ravel(), squared=True).reshape(*weights.shape[:-1], -1)
-        if not isinstance(rows, np.ndarray):
-            return weights @ rows.power(2)
-        return reduce(np.add, (weights[..., part] @ np.square(rows[part]) for part in _chunks(*rows.shape)))
-
-    def gram(self, weights: np.ndarray) -> np.ndarray:
-        """Aᵀ diag(weights) A."""
-        rows = self.rows
-        if self._kernels and self._kernels.has_gram:
-            return self._kernels.gram(weights)
-        if isinstance(rows, np.ndarray):
-            return reduce(np.add, ((rows[part].T * weights[part]) @ rows[part] for part in _chunks(*rows.shape)))
-        return (rows.T @ (sp.diags_array(weights) @ rows)).toarray()
-
-    def magnitudes(self, x: np.ndarray) -> np.ndarray:
-        """|A|·|x|: the size of the terms of each prediction, with a column for each output."""
-        rows, x = self.rows, abs(x).reshape(-1, self.loss.outputs)
-        if not isinstance(rows, np.ndarray):
-            return abs(rows) @ x
-        return np.concatenate([abs(rows[part]) @ x for part in _chunks(*rows.shape)])
+        return np.sqrt(self.products.squares(self.weights)).repeat(self.loss.outputs)
 
     def contrasts(self, z: np.ndarray) -> np.ndarray:
         """For softmax, the outputs less their mean along axis 1, which it ignores. For other losses, z."""
@@ -131,9 +96,7 @@ class LinearTotal(Total):
         return z if self.offset is None else z + self.offset
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        if self.loss.outputs > 1:
-            return self.rows @ x.reshape(-1, self.loss.outputs)
-        return self._kernels.forward(x) if self._kernels else self.rows @ x
+        return self.products.forward(x if self.loss.outputs == 1 else x.reshape(-1, self.loss.outputs))
 
     def _known(self, x: np.ndarray, name: str, compute: Callable[[], Any]) -> Any:
         """Something at the model x. The kernels find all of it in one pass. Without them, each when it is asked for."""
@@ -162,9 +125,7 @@ class LinearTotal(Total):
 
     def adjoint(self, slopes: np.ndarray) -> np.ndarray:
         """Σ_j c_j slopes_j a_j."""
-        if self._kernels and slopes.ndim == 1:
-            return self._kernels.adjoint(slopes * self.weights)
-        return (self.rows.T @ (slopes.T * self.weights).T).ravel()
+        return self.products.adjoint((slopes.T * self.weights).T).ravel()
 
     def at(self, function: Callable[[Tensor, Tensor], Tensor], z: np.ndarray) -> np.ndarray:
         """One of the loss's functions, at a prediction for each row."""
@@ -286,10 +247,10 @@ class RowHessian(Hessian):
     def _gram(self) -> np.ndarray:
         columns, outputs = self._total.rows.shape[1], self._outputs
         if outputs == 1:
-            return self._total.gram(self._weights[:, 0, 0])
+            return self._total.products.gram(self._weights[:, 0, 0])
         gram = np.empty((columns, outputs, columns, outputs))
         for k, m in zip(*np.tril_indices(outputs), strict=True):
-            gram[:, k, :, m] = gram[:, m, :, k] = self._total.gram(self._weights[:, k, m])
+            gram[:, k, :, m] = gram[:, m, :, k] = self._total.products.gram(self._weights[:, k, m])
         return gram.reshape(columns * outputs, -1)
 
     def matrix(self) -> np.ndarray:
@@ -302,7 +263,7 @@ class RowHessian(Hessian):
     def times(self, vectors: np.ndarray) -> np.ndarray:
         rows, image = self._total.rows, self._total.ridges[:, None] * vectors
         by_column = vectors.reshape(rows.shape[1], -1)
-        for part in _chunks(rows.shape[0], by_column.shape[1]):
+        for part in chunks(rows.shape[0], by_column.shape[1]):
             block = rows[part] if part.stop - part.start < rows.shape[0] else rows
             z = (block @ by_column).reshape(block.shape[0], self._outputs, -1)
             if self._outputs == 1:
@@ -313,9 +274,4 @@ class RowHessian(Hessian):
         return image
 
     def diagonal(self) -> np.ndarray:
-        return self._total.squares(self._weights.diagonal(axis1=1, axis2=2).T).T.ravel() + self._total.ridges
-
-
-def _chunks(rows: int, width: int) -> list[slice]:
-    height = max(256, CHUNK // width)
-    return [slice(start, start + height) for start in range(0, rows, height)]
+        return self._total.products.squares(self._weights.diagonal(axis1=1, axis2=2).T).T.ravel() + self._total.ridges

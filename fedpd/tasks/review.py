@@ -110,7 +110,9 @@ def _heavy_penalty(pool: Pool, x: np.ndarray, intercept: bool, defaults: dict[st
     if loss.smooth:  # a Newton step in one column, and in the intercept
         bend = total.curvatures(z).reshape(len(z), loss.outputs, -1).diagonal(axis1=1, axis2=2) * total.weights[:, None]
         slopes = total.adjoint(total.at(loss.derivative, z)).reshape(-1, loss.outputs)
-        slope, bent, first, second = pool.sums(slopes, bend.sum(0), total.rows.T @ bend, total.squares(bend.T).T)
+        slope, bent, first, second = pool.sums(
+            slopes, bend.sum(0), total.rows.T @ bend, total.products.squares(bend.T).T
+        )
         variances = second - intercept * first**2 / np.where(bent > 0, bent, 1)
         left = max(left, np.max(slope**2 / np.where(variances > 1e-12 * second, 2 * variances, np.inf)))
     slight = 1e-3 * (mass if loss.target == "count" else abs(losses[1])) + 1e-20 * mass * np.square(mean).sum()

@@ -38,7 +38,7 @@ def test_a_compiled_total_equals_the_plain_one(name, sparse, monkeypatch):
         for limit in (0, 10**9):
             monkeypatch.setattr(blocks, "KERNELS_FROM", limit)
             total = LinearTotal(sp.csr_array(rows) if sparse else rows, *given, offset)
-            assert (total._kernels is None) == bool(limit)
+            assert (total.products.kernels is None) == bool(limit)
             alone = total.hessian(x).matrix()
             total.typical_hessian(0 * x).matrix(), total.value(way), total.hessian(way).matrix()
             assert np.array_equal(total.hessian(x).matrix(), alone)  # now from the gradient's pass, as in a long run
@@ -52,7 +52,7 @@ def test_a_compiled_total_equals_the_plain_one(name, sparse, monkeypatch):
 @pytest.mark.parametrize("algorithm", ["newton", "extra"])
 def test_any_number_of_threads_gives_the_same_bits(algorithm, density, monkeypatch):
     monkeypatch.setattr(blocks, "KERNELS_FROM", 0)
-    monkeypatch.setattr(threads, "THREADS_FROM", 0)
+    monkeypatch.setattr(threads, "THREADS_FROM", 1)
     pools, make = [], threads._pool
     monkeypatch.setattr(threads, "_pool", lambda helpers: pools.append(helpers) or make(helpers))
     rng = np.random.default_rng(0)
