@@ -5,6 +5,7 @@ Each line of an output block must be one that the commands before it printed, ap
 
 import os
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,14 @@ from fedpd.runtime.discovery import REGISTRIES
 from fedpd.runtime.job import KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def example_plugin_forgotten():
+    """Two pages load it, and the registries are put back after each."""
+    yield
+    for name in [name for name in sys.modules if "fedpd_diffusion" in name]:
+        del sys.modules[name]
 
 
 def wording(text):
