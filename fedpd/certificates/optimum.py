@@ -111,7 +111,9 @@ def excess_at(pool: Pool, x: np.ndarray) -> tuple[float, np.ndarray] | None:
     step = pool.direction(hessian, gradient, x, PROOF_DAMPING)
     if not total.quadratic and pool.sums(not abs(total.forward(step.vector)).max() <= STEADY_WITHIN)[0]:
         return None
-    excess = 4 * (max(step.decrease, 0.0) + step.rounding)
+    # Without g, the step leaves out a shift of all classes' weights, which changes nothing but the l2 term.
+    shift = 0 * x if pool.g else x - total.contrasts(x.reshape(-1, total.loss.outputs)).ravel()
+    excess = 4 * (max(step.decrease, 0.0) + step.rounding) + float(total.ridges @ shift**2) / pool.hosted_share / 2
     return (excess, hessian.size**2) if math.isfinite(excess + gradient.value) else None
 
 

@@ -162,7 +162,8 @@ def _by_name(data: Dataset, columns: Sequence[Sequence[str | int]]) -> Columns:
     uses = np.bincount(np.concatenate([*parts, np.arange(data.width)])) - 1
     if (uses != 1).any() or not all(map(len, parts)):
         odd = [names[k] for k in np.flatnonzero(uses != 1)[:5]]
-        raise FedpdError(f"partition.columns must give each column to one client, and each client one. See to {odd}.")
+        fault = f"These are at none, or at several: {odd}." if odd else "A client has none."
+        raise FedpdError(f"partition.columns must give each column to one client, and each client a column. {fault}")
     return parts
 
 

@@ -1,5 +1,6 @@
 """Linear models: from a data set and a split to a task."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, ClassVar, Literal
@@ -80,10 +81,11 @@ class LinearModel(LinearObjective):
         form = self.form(fit)
         require_tunable(self, fit, form, self.cv, self.penalties)
         self._require_errors(fit, form)
-        stamp = cache(partial(self._fingerprint, fit, form))
-        shares = partial(describe_split, fit.design.parts, fit.data, fit.holders)
-        # Hashing takes as long as a fit. It can wait if the caller holds the rows anyway, and no other rank takes part.
-        later = callable(setting.data) and setting.transport.size == 1
+        # Hashing takes as long as a fit, and only a run with a folder needs it. It can wait if that costs no memory.
+        later = callable(setting.data) and setting.transport.size == 1 and fit.data.scale == "none"
+        kept = _with_own_rows(fit) if later else fit
+        stamp = cache(partial(self._fingerprint, kept, form))
+        shares = partial(describe_split, fit.design.parts, kept.data, fit.holders)
         task = Task(
             form.problem,
             fit.design.export,
@@ -280,6 +282,14 @@ class LinearModel(LinearObjective):
                 scaler = scaler.joined(fit.setting.transport)
             model["deviations"] = np.asarray(scaler.spread).tolist()
         return data.about() | model
+
+
+def _with_own_rows(fit: Fit) -> Fit:
+    """With data that the caller cannot change any more. Dense rows that are not scaled are a part of the design."""
+    rows = fit.data.train
+    dense_rows = {"features": fit.train.features[:, : rows.width]} if isinstance(rows.features, np.ndarray) else {}
+    others = {key: copy.deepcopy(each) for key, each in vars(rows).items() if key not in dense_rows}
+    return replace(fit, data=replace(fit.data, train=replace(rows, **dense_rows, **others)))
 
 
 def largest_count(data: Data, holders: Transport, model: str) -> float:

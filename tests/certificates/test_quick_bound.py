@@ -49,3 +49,13 @@ def test_a_few_separated_rows_are_not_overlooked(problem, algorithm, hidden):
     task = fedpd.linear_model(np.column_stack([features, rare + hidden * features[:, 0]]), y, problem, l2=0)
     for tol in (1e-2, 1e-5, 1e-9):
         assert fedpd.solve(task, algorithm=algorithm, tol=tol, reference="none", rounds=300).status != "converged"
+
+
+def test_a_shift_of_all_classes_counts():
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal((600, 4))
+    labels = (features @ rng.standard_normal((4, 3)) + rng.gumbel(size=(600, 3))).argmax(1)
+    task = fedpd.linear_model(features, labels, l2=1e-6)
+    pool, best = Pool(task.problem.losses.pooled, task.problem.regularizer), task.optimum()
+    shifted = best.x + rng.standard_normal(5).repeat(3)
+    assert excess_at(pool, shifted)[0] == pytest.approx(pool.objective(shifted) - best.objective, rel=1e-3)

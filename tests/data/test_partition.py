@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from helpers import named
 from sklearn.preprocessing import MinMaxScaler, Normalizer, StandardScaler
 
@@ -63,3 +64,18 @@ def test_a_task_keeps_its_rows_when_the_callers_array_changes(intercept):
     features *= 5
     for algorithm in ("newton", "optra"):
         assert fedpd.solve(task, "ring", algorithm).model["weight"][0].tolist() == pytest.approx([1, 2], abs=1e-3)
+
+
+@pytest.mark.parametrize("scale", ["none", "standard"])
+@pytest.mark.parametrize("storage", [np.array, np.asfortranarray, sp.csr_array])
+def test_a_fingerprint_is_that_of_the_rows_as_they_were_given(storage, scale, monkeypatch):
+    def made():
+        rng = np.random.default_rng(0)
+        given = storage(rng.random((30, 2))), rng.random(30), rng.random(30)
+        return given, fedpd.linear_model(*given[:2], "least_squares", weights=given[2], scale=scale)
+
+    given, task = made()
+    for each in given:
+        each *= 2
+    monkeypatch.setattr("fedpd.tasks.linear._with_own_rows", lambda fit: fit)
+    assert task.fingerprint == made()[1].fingerprint
