@@ -287,7 +287,9 @@ class LinearModel(LinearObjective):
 def _with_own_rows(fit: Fit) -> Fit:
     """With data that the caller cannot change any more. Dense rows that are not scaled are a part of the design."""
     rows = fit.data.train
-    dense_rows = {"features": fit.train.features[:, : rows.width]} if isinstance(rows.features, np.ndarray) else {}
+    dense_rows: dict[str, Any] = {}
+    if isinstance(rows.features, np.ndarray):
+        dense_rows["features"] = fit.train.features[:, : rows.width]
     others = {key: copy.deepcopy(each) for key, each in vars(rows).items() if key not in dense_rows}
     return replace(fit, data=replace(fit.data, train=replace(rows, **dense_rows, **others)))
 
