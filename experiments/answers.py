@@ -126,8 +126,11 @@ def dense(rows: int = 1_000_000, columns: int = 50) -> tuple[Any, dict[str, np.n
 TABLES = {"w8a": w8a, "California housing": california, "dense, 1,000,000 × 50": dense}
 
 
-def race(case: Case, peers: list[str], seconds: float = 10.0) -> dict[tuple[str, str], float]:
-    """The least time of each library and solver. They take turns, at least three times and for about `seconds`."""
+def race(case: Case, peers: list[str], seconds: float = 5.0) -> dict[tuple[str, str], float]:
+    """The least time of each library and solver. They take turns, at least seven times and for about `seconds`.
+
+    A solver that takes over five times as long as fedpd drops out after two turns.
+    """
     tight = case.theirs([*case.scikit_learn().values()][1], 1e-12)
     best = case.objective(*tight)
     if (gap := case.objective(*case.ours()) - best) > GAP * abs(best):
@@ -137,8 +140,10 @@ def race(case: Case, peers: list[str], seconds: float = 10.0) -> dict[tuple[str,
         for solver, make in getattr(case, library)().items():
             fits |= {(library, solver): fit} if (fit := case.loosest(make, best)) else {}
     times, turns, end = dict.fromkeys(fits, np.inf), 0, time.perf_counter() + seconds
-    while turns < 3 or time.perf_counter() < end:
+    while turns < 7 or time.perf_counter() < end:
         for name, fit in fits.items():
+            if turns >= 2 and times[name] > 5 * times["fedpd", "auto"]:
+                continue
             began = time.perf_counter()
             fit()
             times[name] = min(times[name], time.perf_counter() - began)
