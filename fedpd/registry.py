@@ -121,11 +121,17 @@ class Registry(Generic[T]):
 
     def build(self, choice: Choice, *arguments: Any) -> T:
         """Call an entry with these arguments and its options. A choice is a name, or a mapping with a `name`."""
-        name, options = self.resolve(choice)
-        return self[name](*arguments, **{key: options[key] for key in options_of(self[name])})
+        entry, options = _chosen(self, choice)
+        return entry(*arguments, **options)
 
 
 # These are not methods, since a registry's members are public.
+
+
+def _chosen(registry: Registry[T], choice: Choice) -> tuple[Callable[..., T], dict[str, Any]]:
+    """The entry, and the values of its own options, without those that all entries have."""
+    name, options = registry.resolve(choice)
+    return registry[name], {key: options[key] for key in options_of(registry[name])}
 
 
 def seal(registry: Registry[Any], load_installed: Callable[[], None]) -> None:
@@ -193,6 +199,5 @@ def expanded_by(expand: Callable[[Any], Any]) -> Callable[[Callable[..., Any]], 
 
 def build_compact(registry: Registry[Any], choice: Choice, *arguments: Any) -> Any:
     """`build`, but in the compact form if the entry has one."""
-    name, options = registry.resolve(choice)
-    entry = registry[name]
-    return _COMPACT.get(entry, entry)(*arguments, **{key: options[key] for key in options_of(entry)})
+    entry, options = _chosen(registry, choice)
+    return _COMPACT.get(entry, entry)(*arguments, **options)

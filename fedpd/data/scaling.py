@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from fedpd.data.dataset import Scale
 from fedpd.errors import FedpdError
-from fedpd.functions.linalg import Matrix, dense
+from fedpd.functions.linalg import Matrix, chunks, dense
 from fedpd.limits import require_memory
 from fedpd.transport.base import ALONE, Transport, in_one_message
 
@@ -83,8 +83,7 @@ def fit_scaler(
 
     def summed(term: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """In pieces of rows that stay in the cache."""
-        step = max(1024, 2**17 // max(1, features.shape[1]))
-        pieces = [slice(start, start + step) for start in range(0, max(1, features.shape[0]), step)]
+        pieces = chunks(len(features), features.shape[1], 2**17)
         if weights is None:
             return np.sum([term(features[rows]).sum(axis=0) for rows in pieces], axis=0)
         return np.sum([weights[rows] @ term(features[rows]) for rows in pieces], axis=0)

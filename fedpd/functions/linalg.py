@@ -15,6 +15,8 @@ from fedpd.kernels.threads import by_rows
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
+CHUNK = 2**20
+"""About how many numbers of a product with the rows are held at once."""
 LANCZOS_STEPS = 40
 FUSED_FROM = 2**13
 """The number of entries from which compiled kernels for the clients' rows repay the time to load them."""
@@ -28,6 +30,12 @@ def stack_rows(blocks: list[Matrix]) -> Matrix:
     if any(sp.issparse(block) for block in blocks):
         return sp.csr_array(sp.vstack([sp.csr_array(block) for block in blocks], format="csr"))
     return np.concatenate(blocks)
+
+
+def chunks(rows: int, width: int, numbers: int = CHUNK) -> list[slice]:
+    """Slices of a matrix's rows, with about so many numbers each."""
+    height = max(256, numbers // max(1, width))
+    return [slice(start, start + height) for start in range(0, rows, height)]
 
 
 def with_ones(matrix: Matrix) -> Matrix:

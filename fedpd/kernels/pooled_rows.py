@@ -166,18 +166,18 @@ class PooledRows:
 
     def forward(self, x: Array) -> Array:
         """A x."""
-        self._run(_forward, 1, _plain(x), z := np.empty(self._height))
+        self._run(_forward, 1, plain(x), z := np.empty(self._height))
         return z
 
     def adjoint(self, factors: Array, squared: bool = False) -> Array:
         """Aᵀ·factors, or the same with A's entries squared."""
-        self._run(_adjoint, 1, _plain(factors), squared, out := np.zeros((self._parts, self._width)))
+        self._run(_adjoint, 1, plain(factors), squared, out := np.zeros((self._parts, self._width)))
         return out.sum(axis=0)
 
     def gram(self, factors: Array) -> Array:
         """Aᵀ diag(factors) A, as a dense matrix."""
         rooms, grams = self._gram_arrays(self._parts)
-        self._run(_gram, 4, _plain(factors), rooms, grams)
+        self._run(_gram, 4, plain(factors), rooms, grams)
         return self._symmetric(grams)
 
     def evaluate(self, losses: Losses, x: Array, with_gram: bool) -> dict[str, Any]:
@@ -185,7 +185,7 @@ class PooledRows:
         z, curvatures = np.empty(self._height), np.empty(self._height)
         sums, vectors = np.empty((self._parts, 2)), np.empty((self._parts, self._width))
         rooms, grams = self._gram_arrays(self._parts * (with_gram and self.has_gram))
-        self._run(_evaluate, 2 + 4 * with_gram, losses, _plain(x), (z, curvatures), (sums, vectors, rooms, grams))
+        self._run(_evaluate, 2 + 4 * with_gram, losses, plain(x), (z, curvatures), (sums, vectors, rooms, grams))
         found = dict(zip(("value", "squares"), sums.sum(axis=0).tolist(), strict=True))
         found |= {"z": z, "curvatures": curvatures, "vector": vectors.sum(axis=0)}
         return found | {"gram": self._symmetric(grams)} if len(grams) else found
@@ -193,7 +193,7 @@ class PooledRows:
     def slopes(self, losses: Losses, z: Array, direction: Array, lengths: Array) -> Array:
         """The derivative along a direction, at each length from the model whose predictions are z."""
         out = np.empty((self._parts, len(lengths)))
-        self._run(_slopes, 3, losses, (z, _plain(direction), _plain(lengths)), out)
+        self._run(_slopes, 3, losses, (z, plain(direction), plain(lengths)), out)
         return out.sum(axis=0)
 
     def _gram_arrays(self, parts: int) -> tuple[Array, Array]:
@@ -208,6 +208,6 @@ class PooledRows:
         return np.where(np.tri(self._width, dtype=bool), lower, lower.T)
 
 
-def _plain(vector: Array) -> Array:
+def plain(vector: Array) -> Array:
     """Of the one type that the kernels are compiled for."""
     return np.require(vector, np.float64, ["C", "W"])

@@ -54,7 +54,7 @@ class Graph:
         union = union[np.diff(union, prepend=-1) > 0]
         self.links = np.column_stack(np.divmod(union, self.size))
         """As (sender, receiver); an undirected link stands once."""
-        self._sequence = np.array([np.isin(union, each) if codes[1:] else union >= 0 for each in codes])
+        self._sequence = np.array([np.isin(union, each) if codes[1:] else np.full(len(union), True) for each in codes])
         self.outages = outages or Outages()
         self.varying = bool(self.outages) or not self._sequence.all()
         self.edges = np.unique(np.sort(self.links, axis=1), axis=0) if self.directed else self.links

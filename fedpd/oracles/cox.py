@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.cox import Cox
-from fedpd.functions.linalg import Matrix, dense, to_numpy
+from fedpd.functions.linalg import CHUNK, Matrix, dense, to_numpy
 from fedpd.functions.substitution import Substitution
 from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.blocks import block_diagonal
 from fedpd.oracles.linear_total import LinearTotal, RowHessian
-from fedpd.oracles.products import CHUNK
 
 
 class CoxTotal(LinearTotal):

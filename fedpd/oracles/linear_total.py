@@ -10,10 +10,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import Matrix, dense
+from fedpd.functions.linalg import Matrix, chunks, dense
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, Squared, finite_curvature
 from fedpd.functions.newton import Gradient
-from fedpd.oracles.products import Products, chunks
+from fedpd.oracles.products import Products
 from fedpd.oracles.total import Hessian, Total
 
 if TYPE_CHECKING:
@@ -52,10 +52,10 @@ class LinearTotal(Total):
         """The losses as the kernels take them, if they have this one."""
         if self._kernels is None or type(self.loss) not in COMPILED_LOSSES:
             return None
-        from fedpd.kernels.pooled_rows import Losses
+        from fedpd.kernels.pooled_rows import Losses, plain
 
         arrays = self.target, self.weights, np.empty(0) if self.offset is None else self.offset
-        return Losses(COMPILED_LOSSES.index(type(self.loss)), *(np.require(a, np.float64, ["C", "W"]) for a in arrays))
+        return Losses(COMPILED_LOSSES.index(type(self.loss)), *map(plain, arrays))
 
     @cached_property
     def column_sizes(self) -> np.ndarray:

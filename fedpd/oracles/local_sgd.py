@@ -16,7 +16,7 @@ def epoch_order(seed: int, round_: int, epoch: int | np.ndarray, clients: np.nda
     epochs = epoch[owners] if isinstance(epoch, np.ndarray) else epoch
     rows = _counting_up(sizes)
     draws = uniform(seed, "batch", round_, epochs, clients[owners], rows)
-    if len(sizes) and sizes.min() == sizes.max():  # the same order, ten times sooner
+    if len(sizes) and sizes.min() == sizes.max():  # the same order, by a quicker sort
         return draws.reshape(len(sizes), -1).argsort(axis=1).ravel()
     return rows[np.lexsort((draws, owners))]
 

@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from fedpd.functions.linalg import Matrix
+from fedpd.functions.linalg import Matrix, chunks
 from fedpd.oracles import blocks
 
 if TYPE_CHECKING:
     from fedpd.kernels.pooled_rows import PooledRows
 
-CHUNK = 2**20
-"""About how many numbers of a product with the rows are held at once."""
 DENSE_AGAINST_SPARSE = 20
 """BLAS is quick, so a dense matrix must be so much larger to repay the half second that loading the kernels takes."""
 
@@ -61,8 +59,3 @@ class Products:
         if not isinstance(rows, np.ndarray):
             return abs(rows) @ abs(x)
         return np.concatenate([abs(rows[part]) @ abs(x) for part in chunks(*rows.shape)])
-
-
-def chunks(rows: int, width: int) -> list[slice]:
-    height = max(256, CHUNK // width)
-    return [slice(start, start + height) for start in range(0, rows, height)]

@@ -18,6 +18,7 @@ from fedpd.tasks.task import Task
 EXACT = 1e-20
 """An excess of this share of the noise leaves ten digits of the weights."""
 QUICK_ROUNDS = 12
+"""Later, a model that is not yet close gets no quick bound: a slow method would pay a Hessian at every measurement."""
 
 
 def default_tol(problem: Problem) -> float:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -81,7 +80,7 @@ class Task:
     exacting: bool = False
     """Whether the model gets standard errors, and so should have all its digits where those come cheap."""
 
-    @cached_property
+    @property
     def fingerprint(self) -> str:
         """Changes if the data do. Only a run with a folder needs it."""
         return self.stamp() if callable(self.stamp) else self.stamp

@@ -33,10 +33,11 @@ def test_a_disconnected_graph_is_refused():
         build_graph(nx.Graph([(0, 1), (2, 3)]), 4, 0)
 
 
-@pytest.mark.parametrize("name", ["grid", "small_world", "tree"])
+@pytest.mark.parametrize("name", ["ring", "small_world", "star", "grid", "tree"])
 def test_sparse_spectra_equal_dense_ones(name, monkeypatch):
     exact = build_graph(name, 300, 0).gossip_spectrum
     monkeypatch.setattr("fedpd.network.spectra.DENSE_SPECTRUM_UP_TO", 10)
+    monkeypatch.setattr("fedpd.network.graph.known_spectrum", lambda degrees: None)
     found = build_graph(name, 300, 0).gossip_spectrum
     assert found.low == pytest.approx(exact.low, rel=1e-2)
     assert exact.high * (1 - 1e-9) <= found.high <= exact.high * 1.02
