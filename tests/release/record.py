@@ -2,7 +2,7 @@
 
 Make a folder with `inputs/` in it, named after the commit, and run this with that commit installed:
 
-    python tests/release/record.py tests/release/COMMIT
+    PYTHONPATH=tests:experiments python tests/release/record.py tests/release/COMMIT
 
 A folder that has been recorded is never recorded again.
 """
@@ -17,17 +17,21 @@ from pathlib import Path
 from unittest import mock
 
 import interface
+import pandas
 import torch
+from transport import sites
 
 import fedpd
 from fedpd.cli.listing import yaml_files
 from fedpd.cli.main import main
 
 STORED_AT, RESUMED_TO = 12, 24
+SITE = f"federation/{sites.HOST}"
 
 TABLE = "data=file data.path=inputs/table.csv"
 PRICE = f"{TABLE} data.target=price problem=least_squares problem.l2=0.1 clients=4 topology=ring"
 COLUMNS = f"{TABLE} data.target=price problem=elastic_net problem.l2=0.5 partition=vertical clients=3 topology=path"
+PATIENTS = "data=file data.path=inputs/patients.csv"
 JOBS = {  # every kind of state that a checkpoint can hold
     "optra": f"algorithm=optra {PRICE} partition=dirichlet seed=3",
     "primal_dual": f"algorithm=primal_dual {PRICE}",
@@ -51,9 +55,30 @@ JOBS = {  # every kind of state that a checkpoint can hold
     "sites": "data=sites data.path=inputs/site_{client}.csv data.target=price problem=huber problem.delta=10",
     "plugin": "plugins=released_plugin algorithm=diffusion problem=linear problem.loss=pseudo_huber data=steps "
     "data.slope=2 partition=round_robin topology=wheel clients=5",
+    "lbfgs": f"algorithm=lbfgs {TABLE} data.target=sold clients=3",
+    "ssnal": "algorithm=ssnal problem=svm data=file data.path=inputs/rows.svm clients=3",
+    "admm": f"algorithm=admm {PRICE} topology=star",
+    "ef21": f"algorithm=ef21 {PRICE} topology=star compression=top_k",
+    "lead": f"algorithm=lead {PRICE} compression=quantize",
+    "gt_saga": f"algorithm=gt_saga {PRICE} precondition=diagonal",
+    "proxskip": f"algorithm=proxskip {PRICE} topology=star",
+    "glm": f"{TABLE} data.target=price problem=glm clients=3 tol=null",
+    "counts": f"{PATIENTS} data.target=visits data.features=dose,ward problem=glm problem.family=poisson "
+    "problem.l1=1 problem.cv=3 problem.penalties=3 clients=2 tol=null",
+    "cox": f"{PATIENTS} problem=cox data.target=days data.event=died data.features=age,dose partition=by_column "
+    "partition.column=ward tol=null",
+    "repeated": "data=file data.path=inputs/visits.csv data.target=level problem=glm algorithm=extra clients=4",
+    "centred": f"algorithm=extra {PRICE} problem.intercept=none",
+    "personal": f"algorithm=fedadam problem=neural problem.hidden=[4] problem.personal=1 {TABLE} data.target=kind "
+    "data.test_share=0.25 keep_best=max_accuracy clients=3 topology=star",
+    "parties": "data=sites data.path=inputs/party_{client}.csv data.target=price problem=elastic_net "
+    "partition=vertical topology=path",
 }
-NEW_ROWS = {"mt_pdhg": None, "tracking_admm": None, "plugin": None, "amt_pdhg": "inputs/rows.svm"}
+NEW_ROWS = {"mt_pdhg": None, "tracking_admm": None, "plugin": None, "repeated": "inputs/visits.csv"}
+NEW_ROWS |= dict.fromkeys(["amt_pdhg", "ssnal"], "inputs/rows.svm")
+NEW_ROWS |= dict.fromkeys(["counts", "cox"], "inputs/patients.csv")
 SWEEP = "-m algorithm=optra,id2a seed=0,1 problem=poisson data=counts data.width=2 clients=3 rounds=3 logger=csv"
+TABLE_SWEEP = f"-m algorithm=extra,nids {TABLE} data.target=sold clients=3 rounds=3 logger=csv"
 
 LONE_RANK = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
 """Under torchrun the command stores paths as they are typed, so the folders hold none of this machine."""
@@ -65,6 +90,24 @@ def from_python(rounds, **options):
     torch.nn.utils.vector_to_parameters(torch.zeros(3).double(), model.parameters())
     clients = [fedpd.Client(model, torch.nn.MSELoss(), x, x[:, :1] * x[:, 1:], l2=0.1) for x in inputs]
     return fedpd.solve(clients, "path", "hippo", rounds=rounds, tol=0, log_every=6, out="stored/python", **options)
+
+
+def from_frame(rounds, **options):
+    """A run of `solve`, on a table and with the default penalty."""
+    task = fedpd.linear_model(pandas.read_csv("inputs/table.csv"), "sold", scale="standard", clients=3)
+    return fedpd.solve(task, "path", "extra", rounds=rounds, tol=0, log_every=6, out="stored/frame", **options)
+
+
+def between_sites(rounds):
+    """Three organisations, each with its own folder in stored/federation. New keys serve to go on."""
+    sites.save({site: frame.round(2) for site, frame in sites.frames(30).items()})
+    job = sites.job(algorithm="fedavg", topology="star", rounds=rounds, tol=0, logger={"name": "csv", "every": 6})
+    with mock.patch.object(sites, "with_absolute_paths", dict):
+        ended = sites.federate(job, out="stored/federation")
+    assert [each.error for each in ended.values()] == [None] * 3
+
+
+PROGRAMS = {"python": from_python, "frame": from_frame}
 
 
 def outcome(name):
@@ -95,10 +138,16 @@ def record(release):
     sys.path.insert(0, str(Path("inputs").resolve()))
     with mock.patch.dict(os.environ, LONE_RANK):
         for name, line in JOBS.items():
-            _run(f"logger=csv {line} rounds={STORED_AT} tol=0 logger.every=6 out=stored/{name}")
+            _run(f"logger=csv tol=0 {line} rounds={STORED_AT} logger.every=6 out=stored/{name}")
     _run(f"{SWEEP} out=stored/sweep")
-    from_python(STORED_AT)
-    shutil.copytree("stored", release / "stored", ignore=shutil.ignore_patterns(".lock"))
+    _run(f"{TABLE_SWEEP} out=stored/table_sweep")
+    for program in PROGRAMS.values():
+        program(STORED_AT)
+    between_sites(STORED_AT)
+    shutil.copytree("stored", release / "stored", ignore=shutil.ignore_patterns(".*lock"))
+    for file in (release / "stored").glob("*sweep/**/*"):  # a sweep cannot run under torchrun
+        if file.suffix in (".json", ".yaml"):
+            file.write_text(file.read_text().replace(f"{Path.cwd()}/", "").replace(str(Path.cwd()), "."))
 
     predictions, resumed = {}, {}
     for name in JOBS:
@@ -106,8 +155,12 @@ def record(release):
             predictions[name] = {"rows": rows, "answers": fedpd.predict(f"stored/{name}", rows).to_dict("list")}
         _run(f"resume stored/{name} rounds={RESUMED_TO}")
         resumed[name] = outcome(name)
-    from_python(RESUMED_TO, resume=True)
-    _write(release / "expected.json", {"predictions": predictions, "resumed": resumed | {"python": outcome("python")}})
+    for name, program in PROGRAMS.items():
+        program(RESUMED_TO, resume=True)
+        resumed[name] = outcome(name)
+    between_sites(RESUMED_TO)
+    resumed[SITE] = outcome(SITE)
+    _write(release / "expected.json", {"predictions": predictions, "resumed": resumed})
     _write(release / "interface.json", described)
 
 

@@ -15,7 +15,7 @@ from helpers import metrics
 import fedpd
 
 RELEASES = {file.parent: json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("*/expected.json"))}
-FIRST = Path(__file__).parent / "c7c1281"
+FIRST, SECOND = (Path(__file__).parent / commit for commit in ("c7c1281", "d524f13"))
 
 
 def stored(section):
@@ -23,6 +23,13 @@ def stored(section):
     return pytest.mark.parametrize(
         ("release", "name", "expected"), cases, ids=[f"{folder.name}-{name}" for folder, name, _ in cases]
     )
+
+
+def stored_with_path(folder, path):
+    """Outside torchrun a release stores the whole path."""
+    config = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
+    config["data"]["path"] = str(Path(path).absolute())
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
 
 
 @pytest.fixture(autouse=True)
@@ -37,12 +44,14 @@ def copied(release, monkeypatch):
 def test_a_run_goes_on_as_it_did_in_its_release(cli, name, expected):
     folder = Path("stored", name)
     rows, result = metrics(folder), json.loads((folder / "result.json").read_text())
-    if name == "python":
-        record.from_python(record.RESUMED_TO, resume=True)
+    if name in record.PROGRAMS:
+        record.PROGRAMS[name](record.RESUMED_TO, resume=True)
+    elif name == record.SITE:
+        record.between_sites(record.RESUMED_TO)
     else:
         done = cli(f"resume {folder} rounds={record.RESUMED_TO}")
         assert done.code == 0, done.err
-    found, precision = record.outcome(name), 1e-4 if name == "network" else 1e-9
+    found, precision = record.outcome(name), 1e-4 if name in ("network", "personal") else 1e-9
     assert found["objective"] == pytest.approx(expected["objective"], rel=precision)
     assert found["bytes"] == expected["bytes"]
     for key, numbers in expected["model"].items():
@@ -72,7 +81,20 @@ def test_a_run_keeps_its_parameters_though_the_defaults_have_changed(name, keys,
 def test_a_model_predicts_as_it_did_in_its_release(name, expected):
     answers = fedpd.predict(Path("stored", name), expected["rows"])
     for column, values in expected["answers"].items():
-        assert answers[column].tolist() == (values if isinstance(values[0], str) else pytest.approx(values, rel=1e-9))
+        assert answers[column].tolist() == pytest.approx(values, rel=1e-9, nan_ok=True)
+
+
+@pytest.mark.parametrize("release", [SECOND])
+def test_a_sweep_goes_on_with_the_penalty_that_it_began_with(cli):
+    """Also in a job that had not begun."""
+    first, second = sorted(Path("stored/table_sweep").glob("*algorithm*"))
+    then = json.loads((first / "result.json").read_text())["reference_objective"]
+    shutil.rmtree(second)
+    stored_with_path(first, "inputs/table.csv")
+    done = cli("resume stored/table_sweep rounds=5")
+    assert done.code == 0, done.out + done.err
+    for now in (json.loads((folder / "result.json").read_text()) for folder in (first, second)):
+        assert (now["rounds"], now["reference_objective"]) == (5, pytest.approx(then, rel=1e-9))
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
@@ -93,11 +115,7 @@ class TestTheFolders:
         assert now["reference_objective"] == pytest.approx(then["reference_objective"], rel=1e-6)
 
     def test_a_run_follows_its_data_to_another_place(self, cli):
-        """Outside torchrun a release stores the whole path."""
-        file = Path("stored/table/config.yaml")
-        config = yaml.safe_load(file.read_text("utf-8"))
-        config["data"]["path"] = str(Path("gone/table.csv").absolute())
-        file.write_text(yaml.safe_dump(config))
+        stored_with_path(Path("stored/table"), "gone/table.csv")
         assert "no file" in cli("resume stored/table rounds=20").err
         assert "after 20 rounds" in cli("resume stored/table rounds=20 data.path=inputs/table.csv").out
 

@@ -1,0 +1,113 @@
+format: 1
+algorithm:
+  name: amt_pdhg
+  setting: hierarchical
+  rates: null
+  costs: null
+  penalty: prj
+  xi: 1.0
+  similarity: null
+  eta: null
+  inner_steps: null
+  distance: euclidean
+  warm_start: 0
+  restart: true
+  merge: true
+  scaling: true
+  output: mean
+  link_costs: null
+  rho: null
+  widen: true
+  subgradient_bound: null
+problem:
+  name: svm
+  loss: hinge
+  l1: 0.0
+  l2: 0.01
+  intercept: null
+  radius: null
+  domain: all
+  reduction: mean
+  term: null
+  class_weight: null
+  std_errors: null
+  cv: null
+  penalties: null
+data:
+  name: file
+  path: inputs/rows.svm
+  target: null
+  positive: null
+  test_path: null
+  features: null
+  drop: []
+  keep: []
+  categorical: []
+  numeric: []
+  missing: []
+  not_missing: []
+  impute: mean
+  reference: []
+  weights: null
+  weight_type: precision
+  offset: null
+  exposure: null
+  event: null
+  site_effects: false
+  id: null
+  header: null
+  separator: null
+  decimal: null
+  encoding: null
+  sheet: null
+  index_base: null
+  scale: null
+  rows: null
+  test_share: 0.0
+partition:
+  name: iid
+topology:
+  name: tree
+  branching: 5
+  groups: null
+  keep: 1.0
+  window: 5
+  failure: 0.0
+  burst: 1
+compression:
+  name: none
+attack:
+  name: none
+clients: 6
+workers: 1
+device: cpu
+dtype: null
+timeout: 60.0
+plugins: []
+rounds: 12
+tol: 0.0
+reference: auto
+participation: 1.0
+seed: 0
+out: stored/amt_pdhg
+checkpoint_every: null
+metrics: []
+exchange_cost: 1.0
+gradient_cost: 1.0
+precondition: none
+keep_best: null
+logger:
+  name: csv
+  every: 6
+  tensorboard: false
+  progress: true
+graph: 6de8e064e37b7cc9
+fingerprint: a997cdc3360cda55bab22d428be9eb6ac706eb7b8e73e5bffa9112d5e92b7041
+versions:
+  python: 3.11.7
+  fedpd: 0.1.0
+  torch: 2.14.1
+  numpy: 2.4.6
+  scipy: 1.17.1
+  scikit-learn: 1.9.1
+  networkx: 3.6.1

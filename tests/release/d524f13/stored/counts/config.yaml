@@ -1,0 +1,101 @@
+format: 1
+algorithm:
+  name: newton
+problem:
+  name: glm
+  l1: 1.0
+  l2: 0.0
+  intercept: null
+  radius: null
+  domain: all
+  reduction: mean
+  term: null
+  class_weight: null
+  std_errors: null
+  cv: 3
+  penalties: 3
+  family: poisson
+  alpha: null
+data:
+  name: file
+  path: inputs/patients.csv
+  target: visits
+  positive: null
+  test_path: null
+  features:
+  - dose
+  - ward
+  drop: []
+  keep: []
+  categorical: []
+  numeric: []
+  missing: []
+  not_missing: []
+  impute: mean
+  reference: []
+  weights: null
+  weight_type: precision
+  offset: null
+  exposure: null
+  event: null
+  site_effects: false
+  id: null
+  header: null
+  separator: null
+  decimal: null
+  encoding: null
+  sheet: null
+  index_base: null
+  scale: null
+  rows: null
+  test_share: 0.0
+partition:
+  name: iid
+topology:
+  name: small_world
+  degree: 6
+  rewire: 0.3
+  keep: 1.0
+  window: 5
+  failure: 0.0
+  burst: 1
+compression:
+  name: none
+attack:
+  name: none
+clients: 2
+workers: 1
+device: cpu
+dtype: null
+timeout: 60.0
+plugins: []
+rounds: 12
+tol: null
+reference: auto
+participation: 1.0
+seed: 0
+out: stored/counts
+checkpoint_every: null
+metrics: []
+exchange_cost: 1.0
+gradient_cost: 1.0
+precondition: none
+keep_best: null
+logger:
+  name: csv
+  every: 6
+  tensorboard: false
+  progress: true
+graph: dae3158dd070817d
+fingerprint: 1eb595dc700ab294762129d3b1fedac3dd1b956f195f7a9bb7fad2ac9cc9e255
+built_in:
+- algorithm=newton
+- problem=glm
+versions:
+  python: 3.11.7
+  fedpd: 0.1.0
+  torch: 2.14.1
+  numpy: 2.4.6
+  scipy: 1.17.1
+  scikit-learn: 1.9.1
+  networkx: 3.6.1

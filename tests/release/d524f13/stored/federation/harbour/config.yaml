@@ -1,0 +1,109 @@
+format: 1
+algorithm:
+  name: fedavg
+  step_size: null
+  local_epochs: null
+  batch_size: null
+  aggregate: mean
+  trim: 0.3
+  local_steps: null
+  optimizer: sgd
+  momentum: 0.0
+  weight_decay: null
+  clip: null
+  schedule: constant
+  schedule_rounds: null
+  keep_optimizer: false
+problem:
+  name: logistic
+  loss: logistic
+  l1: 0.0
+  l2: 0.01
+  intercept: null
+  radius: null
+  domain: all
+  reduction: mean
+  term: null
+  class_weight: null
+  std_errors: null
+  cv: null
+  penalties: null
+data:
+  name: sites
+  path: harbour.csv
+  target: sick
+  positive: null
+  test_path: null
+  features:
+  - x
+  - z
+  - ward
+  drop: []
+  keep: []
+  categorical: []
+  numeric: []
+  missing: []
+  not_missing: []
+  impute: mean
+  reference: []
+  weights: null
+  weight_type: precision
+  offset: null
+  exposure: null
+  event: null
+  site_effects: false
+  id: null
+  header: null
+  separator: null
+  decimal: null
+  encoding: null
+  sheet: null
+  index_base: null
+  scale: null
+  rows: null
+  test_share: 0.0
+partition:
+  name: iid
+topology:
+  name: star
+  keep: 1.0
+  window: 5
+  failure: 0.0
+  burst: 1
+compression:
+  name: none
+attack:
+  name: none
+clients: null
+workers: 1
+device: cpu
+dtype: null
+timeout: 20.0
+plugins: []
+rounds: 12
+tol: 0.0
+reference: auto
+participation: 1.0
+seed: 0
+out: stored/federation/harbour
+checkpoint_every: null
+metrics: []
+exchange_cost: 1.0
+gradient_cost: 1.0
+precondition: none
+keep_best: null
+logger:
+  name: csv
+  every: 6
+  tensorboard: false
+  progress: false
+graph: 6921618b2fefecc2
+fingerprint: 3207bc2d26f21ad68257365ee9a5f8a5bcedc841261ab0e88e2b13dcbedcada4
+versions:
+  python: 3.11.7
+  fedpd: 0.1.0
+  torch: 2.14.1
+  numpy: 2.4.6
+  scipy: 1.17.1
+  scikit-learn: 1.9.1
+  networkx: 3.6.1

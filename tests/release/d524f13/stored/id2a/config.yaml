@@ -1,0 +1,105 @@
+format: 1
+algorithm:
+  name: id2a
+  rho: null
+  schedule: general
+  subsolver: null
+  accuracy: relative
+  inner_cut: 0.5
+  delta: 1.0
+  inner_limit: 20000
+  inner_restart: true
+  mu_dual: null
+  tight_kappa: false
+problem:
+  name: elastic_net
+  loss: squared
+  l1: 0.001
+  l2: 0.5
+  intercept: null
+  radius: null
+  domain: all
+  reduction: mean
+  term: null
+  class_weight: null
+  std_errors: null
+  cv: null
+  penalties: null
+data:
+  name: file
+  path: inputs/table.csv
+  target: price
+  positive: null
+  test_path: null
+  features: null
+  drop: []
+  keep: []
+  categorical: []
+  numeric: []
+  missing: []
+  not_missing: []
+  impute: mean
+  reference: []
+  weights: null
+  weight_type: precision
+  offset: null
+  exposure: null
+  event: null
+  site_effects: false
+  id: null
+  header: null
+  separator: null
+  decimal: null
+  encoding: null
+  sheet: null
+  index_base: null
+  scale: null
+  rows: null
+  test_share: 0.0
+partition:
+  name: vertical
+  widths: null
+  columns: null
+topology:
+  name: path
+  keep: 1.0
+  window: 5
+  failure: 0.0
+  burst: 1
+compression:
+  name: none
+attack:
+  name: none
+clients: 3
+workers: 1
+device: cpu
+dtype: null
+timeout: 60.0
+plugins: []
+rounds: 12
+tol: 0.0
+reference: auto
+participation: 1.0
+seed: 0
+out: stored/id2a
+checkpoint_every: null
+metrics: []
+exchange_cost: 1.0
+gradient_cost: 1.0
+precondition: none
+keep_best: null
+logger:
+  name: csv
+  every: 6
+  tensorboard: false
+  progress: true
+graph: 4886daeddc9eac03
+fingerprint: db3784e1e227b7c988f960552bd9ed7ec1087bf3d3989e7ca3997258d0c81b1e
+versions:
+  python: 3.11.7
+  fedpd: 0.1.0
+  torch: 2.14.1
+  numpy: 2.4.6
+  scipy: 1.17.1
+  scikit-learn: 1.9.1
+  networkx: 3.6.1

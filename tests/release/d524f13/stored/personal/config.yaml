@@ -1,0 +1,116 @@
+format: 1
+algorithm:
+  name: fedadam
+  step_size: null
+  local_epochs: null
+  batch_size: null
+  server_step_size: null
+  beta1: 0.9
+  beta2: 0.99
+  tau: null
+  local_steps: null
+  optimizer: sgd
+  momentum: 0.0
+  weight_decay: null
+  clip: null
+  schedule: constant
+  schedule_rounds: null
+  keep_optimizer: false
+problem:
+  name: neural
+  model: mlp
+  hidden:
+  - 4
+  dropout: 0.0
+  loss: cross_entropy
+  l2: 0.0
+  term: null
+  personal: 1
+  trained_only: false
+data:
+  name: file
+  path: inputs/table.csv
+  target: kind
+  positive: null
+  test_path: null
+  features: null
+  drop: []
+  keep: []
+  categorical: []
+  numeric: []
+  missing: []
+  not_missing: []
+  impute: mean
+  reference: []
+  weights: null
+  weight_type: precision
+  offset: null
+  exposure: null
+  event: null
+  site_effects: false
+  id: null
+  header: null
+  separator: null
+  decimal: null
+  encoding: null
+  sheet: null
+  index_base: null
+  scale: null
+  rows: null
+  test_share: 0.25
+partition:
+  name: iid
+topology:
+  name: star
+  keep: 1.0
+  window: 5
+  failure: 0.0
+  burst: 1
+compression:
+  name: none
+attack:
+  name: none
+clients: 3
+workers: 1
+device: cpu
+dtype: null
+timeout: 60.0
+plugins: []
+rounds: 12
+tol: 0.0
+reference: auto
+participation: 1.0
+seed: 0
+out: stored/personal
+checkpoint_every: null
+metrics: []
+exchange_cost: 1.0
+gradient_cost: 1.0
+precondition: none
+keep_best: max_accuracy
+logger:
+  name: csv
+  every: 6
+  tensorboard: false
+  progress: true
+graph: 6921618b2fefecc2
+made_of:
+  frozen weights: e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855
+  trained or personal layers: 853f47fd1a3d47667a607453f8d8fe7a98bc54f48e73f9534fbe60adc1754f22
+  l2: 8aed642bf5118b9d3c859bd4be35ecac75b6e873cce34e7b6f554b06f75550d7
+  dropout: 4f53cda18c2baa0c0354bb5f9a3ecbe5ed12ab4d8e11ba873c2f11161202b945
+  model or criterion (as run on cpu):
+  - 1.3747376203536987
+  - 1.0
+  test set, with keep_best,: e483421831be0bc167bde1baa9d60fd3f1c25f07f5fc2547a57aeaec5e66b1a6
+fingerprint: a4203d798e46a2aad650d4fd2f083763dcb67eaf323d4f07537538219f7a6f93
+built_in:
+- algorithm=fedadam
+versions:
+  python: 3.11.7
+  fedpd: 0.1.0
+  torch: 2.14.1
+  numpy: 2.4.6
+  scipy: 1.17.1
+  scikit-learn: 1.9.1
+  networkx: 3.6.1
