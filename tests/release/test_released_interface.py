@@ -11,7 +11,7 @@ import yaml
 
 import fedpd.plugin
 from fedpd.reserved import RESERVED
-from fedpd.runtime.discovery import REGISTRIES
+from fedpd.runtime.discovery import GROUPS, REGISTRIES
 
 RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/interface.json"))
 FIRST = Path(__file__).parent / "c7c1281"
@@ -85,7 +85,7 @@ def test_the_command_takes_every_choice_and_keeps_its_defaults(released, cli):
     names = [bare[group]["name"] for group in ("algorithm", "problem", "data", "partition", "topology")]
     assert names == ["auto", "logistic", "auto", "iid", "small_world"]
     assert bare["logger"].items() >= {"every": None, "tensorboard": True, "progress": True}.items()
-    choices = {group: names for group, names in released["choices"].items() if group in bare}
+    choices = {group: names for group, names in released["choices"].items() if group in GROUPS}
     for picked in zip_longest(*choices.values()):
         job = {group: name for group, name in zip(choices, picked, strict=True) if name}
         now = yaml.safe_load(cli(f"--cfg {' '.join(f'{group}={name}' for group, name in job.items())}").out)

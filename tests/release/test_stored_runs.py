@@ -81,7 +81,8 @@ def test_a_run_keeps_its_parameters_though_the_defaults_have_changed(name, keys,
 def test_a_model_predicts_as_it_did_in_its_release(name, expected):
     answers = fedpd.predict(Path("stored", name), expected["rows"])
     for column, values in expected["answers"].items():
-        assert answers[column].tolist() == pytest.approx(values, rel=1e-9, nan_ok=True)
+        wanted = values if isinstance(values[0], str) else pytest.approx(values, rel=1e-9, nan_ok=True)
+        assert answers[column].tolist() == wanted
 
 
 @pytest.mark.parametrize("release", [SECOND])
