@@ -24,8 +24,8 @@ class Misfit(FedpdError):
     """The algorithm cannot be used on this problem or graph."""
 
 
-class Unsolvable(Exception):
-    """Raised by an algorithm that finds the problem to have no solution. The run ends as `diverged`."""
+class Stalled(Exception):
+    """Raised by an algorithm that gains nothing any more. The round is then the run's last."""
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> FedpdError:

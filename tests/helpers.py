@@ -14,6 +14,7 @@ from fedpd.network.network import Network
 from fedpd.network.topologies import build_graph
 
 ROOT = Path(__file__).parent.parent
+CASES = ROOT / "tests/cases"
 LIKE = torch.empty(0, dtype=torch.float64)
 
 

@@ -21,21 +21,9 @@ class Coupling(ABC):
     def value(self, z: Tensor) -> float:
         """h(z), without the part that is a constraint."""
 
-    def _projected(self, z: Tensor) -> Tensor | None:
+    def projected(self, z: Tensor) -> Tensor | None:
         """The point nearest to z in the domain of h, or None if the domain is everything."""
         return None
-
-    def violation(self, z: Tensor, sizes: Tensor | None = None) -> float | None:
-        """The relative distance of z from the domain of h, or None if the domain is everything.
-
-        With `sizes`, also that of each entry against its own size, or one in large units would hide the others.
-        """
-        nearest = self._projected(z)
-        if nearest is None:
-            return None
-        move = z - nearest
-        whole = float(move.norm()) / max(1.0, float(nearest.norm()))
-        return whole if sizes is None else max(whole, float((move.abs() / sizes).max()))
 
     @abstractmethod
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
@@ -79,7 +67,7 @@ class LossCoupling(Coupling):
         values = self.loss.value(self.shifted(z), self.target)
         return self.weight * float(values.sum()) if isinstance(self.weight, float) else float(self.weight @ values)
 
-    def _projected(self, z: Tensor) -> Tensor | None:
+    def projected(self, z: Tensor) -> Tensor | None:
         return self._argument(self.shifted(z).clone()) if self.nonnegative else None
 
     def _argument(self, predictions: Tensor) -> Tensor:
@@ -111,7 +99,7 @@ class Limits(Coupling):
     def value(self, z: Tensor) -> float:
         return 0.0
 
-    def _projected(self, z: Tensor) -> Tensor:
+    def projected(self, z: Tensor) -> Tensor:
         return self.prox(z, 0.0)
 
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
@@ -128,9 +116,9 @@ class GivenCoupling(Coupling):
         self.term = term
 
     def value(self, z: Tensor) -> float:
-        return float(self.term.value(self._projected(z)))
+        return float(self.term.value(self.projected(z)))
 
-    def _projected(self, z: Tensor) -> Tensor:
+    def projected(self, z: Tensor) -> Tensor:
         return self.term.prox(z.clone(), 1e-12)
 
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:

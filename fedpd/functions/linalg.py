@@ -132,3 +132,9 @@ def largest_eigenvalues(operator: Callable[[Tensor], Tensor], like: Tensor, rank
     diagonals, below = torch.cat(alphas, 1).split(1024), torch.cat(betas, 1)[:, :-1].split(1024)
     tridiagonals = (torch.diag_embed(a) + torch.diag_embed(b, -1) for a, b in zip(diagonals, below, strict=True))
     return torch.cat([torch.linalg.eigvalsh(chunk)[:, -1:] for chunk in tridiagonals])
+
+
+def row_sizes(matrix: Matrix) -> np.ndarray:
+    """The largest absolute entry of each row, or 1 for a row of zeros."""
+    sizes = dense(abs(matrix).max(axis=1)).ravel()
+    return np.where(sizes > 0, sizes, 1.0)

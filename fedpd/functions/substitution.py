@@ -35,6 +35,11 @@ class Substitution:
         """P's smallest singular value."""
         return 1 / float(self.undo.max() if self.undo.ndim == 1 else torch.linalg.matrix_norm(self.undo, 2))
 
+    @cached_property
+    def most_stretch(self) -> float:
+        """P's largest singular value."""
+        return float(self.matrix.max() if self.matrix.ndim == 1 else torch.linalg.matrix_norm(self.matrix, 2))
+
 
 @dataclass(frozen=True)
 class ScaledRegularizer(Regularizer):

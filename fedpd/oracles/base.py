@@ -176,6 +176,11 @@ class LocalLosses(ABC):
         raise NotImplementedError
 
     @property
+    def ridge_excess(self) -> float:
+        """How far the l2 term's curvature exceeds `ridge` in some direction, as it does after a change of variables."""
+        return 0.0
+
+    @property
     def mass(self) -> Tensor:
         """How much data each client has, as a column in any one unit."""
         return self.like.new_ones(self.clients, 1)

@@ -4,7 +4,6 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from fedpd.functions.cox import Cox
@@ -109,8 +108,7 @@ class CoxLosses(LocalLosses):
 
     def smoothness_after(self, change: Substitution) -> Tensor:
         rows = [to_numpy(change.adjoint(self.like.new_tensor(dense(part.rows)))) for part in self._parts]
-        stretch = torch.linalg.norm(change.matrix, 2 if change.matrix.ndim == 2 else torch.inf)
-        return self._bounds(rows) + self.ridge * stretch**2
+        return self._bounds(rows) + self.ridge * change.most_stretch**2
 
     def _bounds(self, rows: list[Matrix]) -> Tensor:
         """No variance over a risk set exceeds the largest squared distance of a row from the rows' mean."""

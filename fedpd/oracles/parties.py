@@ -85,6 +85,7 @@ class Party:
             raise FedpdError("a party's `term` takes the place of l1, lower and upper. Give one or the other.")
         self.smoothness = high + checked("smoothness", smoothness, NonNegative)
         """Of the whole of f."""
+        self._curvatures = self.quadratic.diagonal() + smoothness
         self.convexity = low * (low > 1e-12 * high) + checked("convexity", convexity, NonNegative)
         """Of the whole of f."""
 
@@ -131,13 +132,18 @@ class PartyLosses(LocalLosses):
         return self.like.new_tensor([[party.smoothness] for party in self._parties])
 
     @cached_property
+    def curvatures(self) -> Tensor:
+        """Of f along each variable: exact for the quadratic, and at its bound for a `loss`."""
+        return _padded([party._curvatures for party in self._parties], self.width, self.like)
+
+    @cached_property
     def strong_convexity(self) -> Tensor:
         return self.like.new_tensor([[party.convexity] for party in self._parties])
 
 
 class PartyTerms:
     def __init__(self, parties: Sequence[Party], width: int, like: Tensor) -> None:
-        self._lower, self._upper = (
+        self.lower, self.upper = (
             _padded([getattr(p, side) for p in parties], width, like) for side in ("lower", "upper")
         )
         self._l1 = like.new_tensor([[party.l1] for party in parties]) if any(party.l1 for party in parties) else None
@@ -156,7 +162,7 @@ class PartyTerms:
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         if self._l1 is not None:
             x = x - x.clamp(-step * self._l1, step * self._l1)
-        x = x.clamp(self._lower, self._upper)
+        x = x.clamp(self.lower, self.upper)
         for row, width, term in self._given:
             x[row, :width] = term.prox(x[row, :width], float(step[row]) if isinstance(step, Tensor) else step)
         return x

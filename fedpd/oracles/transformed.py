@@ -26,6 +26,10 @@ class Transformed(LocalLosses):
         return self.change.inverse(self.inner.first())
 
     @property
+    def ridge_excess(self) -> float:
+        return self.inner.ridge * self.change.most_stretch**2 - self.ridge
+
+    @property
     def mass(self) -> Tensor:
         return self.inner.mass
 

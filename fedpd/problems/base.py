@@ -170,6 +170,14 @@ class Problem(ABC):
         """An estimate of F(model) − F* that the columns' units do not affect, or 0 if there is none."""
         return 0.0
 
+    def is_settled(self, model: Tensor, multiplier: Tensor | None, tol: float, network: Network) -> bool:
+        """For the runner: whether each variable is optimal in its own units. A certificate makes this needless."""
+        return True
+
+    def ray(self, move: Tensor, dual_move: Tensor | None, network: Network) -> str | None:
+        """For the runner: why there is no optimum, if these moves of the model and the multiplier prove that."""
+        return None
+
     def tally(self, calls: dict[str, float]) -> dict[str, float]:
         """For the runner: the counts to report."""
         return calls

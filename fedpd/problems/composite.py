@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import dot, largest_eigenvalues, to_torch
+from fedpd.functions.linalg import dot, largest_eigenvalues
 from fedpd.functions.regularizer import Proximable
 from fedpd.network.network import Network
 from fedpd.problems.base import Assessment
@@ -74,7 +74,6 @@ class Composite(RowBlocks):
         self._start = server.prox(start, PROJECTION_STEP)
         self.norms = start.new_tensor([[_norm(k)] for k, _ in blocks])
         """‖K_s‖, as a column; 1 for a block of zeros."""
-        self._sizes = to_torch(abs(self.matrix), start), to_torch(abs(self.matrix).T, start)
         even = sp.diags_array(1 / self.norms.cpu().numpy().repeat(self.height)) @ self.matrix
         columns = transport.sum(start.new_tensor((even * even).sum(axis=0))).sqrt()
         self._columns = torch.where(columns > 0, columns, 1)
@@ -106,7 +105,7 @@ class Composite(RowBlocks):
         """The objective, with each K_s x moved into the domain of R_s; the longest such move; and the R_s."""
         image = self.forward(x)
         inside = self._prox(image, PROJECTION_STEP * self.norms**2)
-        size = (self._sizes[0] @ x.abs()).view_as(image).norm(dim=1, keepdim=True)
+        size = self.forward_terms(x).norm(dim=1, keepdim=True)
         size = torch.maximum(size, inside.norm(dim=1, keepdim=True)) + torch.finfo(x.dtype).eps ** 0.5 * self.norms
         values = self._values(inside)
         objective = self.server.f_value(x) + self.server.g_value(x) + network.totals(values)[0]
@@ -130,7 +129,7 @@ class Composite(RowBlocks):
         z = self._prox(image + y / steps, 1 / steps)
         y = y + steps * (image - z)  # in ∂R(z)
         (slack,) = network.totals((values - self._values(z) - dot(y, image - z)).abs())
-        sums = torch.cat([self.adjoint(y), self._sizes[1] @ y.abs().flatten()])
+        sums = torch.cat([self.adjoint(y), self.adjoint_terms(y)])
         pull, size = network.upload(sums).chunk(2)
         gradient = self.server.gradient(x)
         pull, size = pull + gradient, size + gradient.abs()

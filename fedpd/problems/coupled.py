@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.couplings import Coupling, Limits, LossCoupling
-from fedpd.functions.linalg import dense, dot, largest_eigenvalues
+from fedpd.functions.linalg import dense, dot, largest_eigenvalues, to_numpy
 from fedpd.functions.regularizer import RowTerm
 from fedpd.network.network import Network
 from fedpd.oracles.base import LocalLosses
-from fedpd.oracles.blocks import Blocks
+from fedpd.oracles.blocks import Blocks, block_diagonal
+from fedpd.oracles.parties import PartyLosses, PartyTerms
 from fedpd.problems.base import Among, Assessment, Problem, disagreement, only
+from fedpd.problems.units import RAY_WITHIN, Units, least_over_box, least_scale, relative
 from fedpd.transport.base import Transport
 
 
@@ -60,11 +62,16 @@ class Coupled(Problem):
         """The true length of each of all clients' blocks."""
         self.ridge = self.strongly_convex = transport.all(bool(losses.strong_convexity.min() > 0))
         self._used = torch.as_tensor(np.arange(losses.width) < widths[:, None], device=self.device)
-        self._row_norms = None
+        self._row_units: Units | None = None
+        self._unit = 1.0
+        """The least size of x that any limit speaks of."""
         if not isinstance(coupling, LossCoupling):  # its rows are examples, which share their units
             squares = (sp.csr_array(blocks.stacked()) ** 2).sum(axis=1).reshape(-1, self.rows).sum(axis=0)
             norms = transport.sum(losses.like.new_tensor(squares)).sqrt()
-            self._row_norms = torch.where(norms > 0, norms, 1)
+            norms = torch.where(norms > 0, norms, 1)
+            if isinstance(coupling, Limits):
+                self._unit = least_scale(to_numpy(torch.stack([coupling.low, coupling.high]).abs() / norms), most=1.0)
+            self._row_units = Units(0 * norms, self._unit * norms)
 
     @property
     def width(self) -> int:
@@ -140,9 +147,7 @@ class Coupled(Problem):
         return self.blocks.forward(x).view(-1, self.rows)
 
     def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
-        terms = self._terms(x)
-        coupled = network.sum(terms)
-        sizes = None if self._row_norms is None else network.sum(terms.abs()).maximum(self._row_norms)
+        coupled = network.sum(self._terms(x))
         (local,) = network.totals(self.losses.value(x) + self.regularizer.value(x)[:, None])
         everyone = x.new_zeros(self.size, self.width)
         everyone[self.hosted.start : self.hosted.stop] = x
@@ -150,8 +155,67 @@ class Coupled(Problem):
             model=self.transport.sum(everyone)[self._used],
             objective=local + self.coupling.value(coupled),
             consensus_error=None if multiplier is None else disagreement(multiplier, network)[1],
-            constraint_violation=self.coupling.violation(coupled, sizes),
+            constraint_violation=self._violation(x, coupled, network),
         )
+
+    @cached_property
+    def _absolute(self) -> Blocks:
+        """The |A_i|."""
+        return block_diagonal(abs(self.blocks.stacked()), np.full(len(self.hosted), self.rows), self._like)
+
+    def _row_terms(self, x: Tensor, network: Network) -> Tensor:
+        """Σ |A_i| |x_i|: the size of the terms in each shared row."""
+        return network.sum(self._absolute.forward(x.abs()).view(-1, self.rows))
+
+    def _violation(self, x: Tensor, coupled: Tensor, network: Network) -> float | None:
+        """The distance from the domain of h: of the worst row in its own units, or of examples taken together."""
+        nearest = self.coupling.projected(coupled)
+        if nearest is None:
+            return None
+        if self._row_units is None:
+            return float((coupled - nearest).norm()) / max(1.0, float(nearest.norm()))
+        return float(self._row_units.distance(coupled, nearest, self._row_terms(x, network)).max())
+
+    def ray(self, move: Tensor, dual_move: Tensor | None, network: Network) -> str | None:
+        """Farkas' lemma: by these weights the shared rows add up to one that no x within its bounds can meet."""
+        h, g = self.coupling, self.regularizer
+        if dual_move is None or not (isinstance(h, Limits) and isinstance(g, PartyTerms) and self._row_units):
+            return None
+        y = network.sum(dual_move)
+        sizes = (y * self._row_units.most).abs()
+        y = y * (torch.where(y > 0, h.high, h.low).isfinite() & (sizes > RAY_WITHIN * sizes.max()))
+        copied = y.repeat(len(self.hosted))
+        least = least_over_box(self.blocks.adjoint(copied), self._absolute.adjoint(copied.abs()), g.lower, g.upper)
+        endless, total = network.totals(
+            least.isinf().sum(1, keepdim=True).to(y), least.nan_to_num(0, 0, 0).sum(1, True)
+        )
+        if endless or not total + float(least_over_box(-y, y.abs(), h.low, h.high).sum()) > 0:
+            return None
+        return "the problem is infeasible: within their bounds, the parties cannot meet the shared limits"
+
+    def is_settled(self, model: Tensor, multiplier: Tensor | None, tol: float, network: Network) -> bool:
+        """With prices only on the limits that bind, no variable would move by more than √tol of its size.
+
+        The gap cannot tell that: a large linear cost adds to the objective, and hides the rest of it.
+        """
+        if multiplier is None or self._row_units is None or not isinstance(self.losses, PartyLosses):
+            return True
+        x, prices, within = blocks_of(self, model), network.sum(multiplier) / self.size, tol**0.5
+        if isinstance(self.coupling, Limits):
+            limits = torch.where(prices > 0, self.coupling.high, self.coupling.low)
+            coupled, terms = network.sum(self._terms(x)), self._row_terms(x, network)
+            prices = prices * (self._row_units.distance(coupled, limits, terms) <= within)
+        gradient, pull = self.losses.gradient(x), self.blocks.adjoint(prices.repeat(len(x)))
+
+        # A slope's own size is what the variable's curvature makes of its value; or without curvature, its cost.
+        reach = x.abs().clamp(min=self._unit)
+        sizes = torch.where(self.losses.curvatures > 0, self.losses.curvatures * reach, gradient.abs())
+        least = network.min(torch.where(sizes > 0, sizes, torch.inf).amin(1, keepdim=True))
+        sizes = torch.where(sizes > 0, sizes, least if least < torch.inf else 1.0)
+        step = (reach / sizes).amin(1, keepdim=True)
+        slopes = (x - self.regularizer.prox(x - step * (gradient + pull), step)) / step
+        errors = relative(slopes, sizes, gradient.abs() + pull.abs() + x.abs() / step)
+        return network.max(errors.amax(1, keepdim=True)) <= within
 
     def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
         """The length of a proximal gradient step on the Lagrangian, at the clients' mean multiplier."""

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from fedpd.data.program import Program
+from fedpd.functions.linalg import dot, row_sizes
 from fedpd.network.network import Network
 from fedpd.problems.base import Assessment
 from fedpd.problems.row_blocks import RowBlocks
+from fedpd.problems.units import RAY_WITHIN, Units, least_over_box, least_scale, ray_margin
 from fedpd.transport.base import Transport
 
 
@@ -30,8 +32,7 @@ class LinearProgram(RowBlocks):
         )
         self.cost, self.lower, self.upper = map(like.new_tensor, (program.cost, program.lower, program.upper))
         self.offset, self.sense = program.offset, program.sense
-        lengths = np.sqrt((self.matrix * self.matrix).sum(axis=1))
-        self._lengths = like.new_tensor(np.where(lengths > 0, lengths, 1)).view(-1, self.height)
+        self._row_units, self._cost_units, self._bound_units = _units(program, padded, slots.reshape(-1, height), like)
 
     def start(self) -> Tensor:
         return self.zeros().clamp(self.lower, self.upper)
@@ -54,15 +55,20 @@ class LinearProgram(RowBlocks):
         dual = float(reduced @ bounds.nan_to_num(0, 0, 0) - sums[-1])
         return reduced * bounds.isinf(), float(self.cost @ x), dual
 
+    def _row_distances(self, x: Tensor, limits: Tensor | None = None) -> Tensor:
+        """Of each hosted row from these limits, or else from its allowed range, in its own units."""
+        image, terms = self.forward(x), self.forward_terms(x)
+        limits = image.clamp(self.low, self.high) if limits is None else limits
+        return self._row_units.distance(image, limits, terms)
+
     def _measures(self, x: Tensor, multiplier: Tensor | None, network: Network) -> tuple[float, float, float, float]:
         y = self.zeros(self.height) if multiplier is None else multiplier
         rows, (reduced, primal, dual) = self.violation(x), self.conditions(x, y, network)
-        parts = rows, self.limits(), rows / self._lengths, self.limits() / self._lengths
-        raw, raw_size, even, even_size = np.sqrt(network.totals(*(p.square().sum(1, keepdim=True) for p in parts)))
-        violation = float(max(raw / (1 + raw_size), even / (1 + even_size)))
+        (squares,) = network.totals(dot(rows, rows))
+        violation = network.max(self._row_distances(x).amax(1, keepdim=True))
         gap = abs(primal - dual) / (max(abs(primal), abs(dual)) + 1e-9 * float(self.cost.abs() @ (1 + x.abs())) or 1.0)
-        relative = max(violation, float(reduced.norm()) / (float(self.cost.norm()) or 1.0), gap)
-        return primal, violation, relative, float(raw**2 + reduced.square().sum() + max(0.0, primal - dual)) ** 0.5
+        error = max(violation, float(reduced.norm()) / (float(self.cost.norm()) or 1.0), gap)
+        return primal, violation, error, float(squares + reduced.square().sum() + max(0.0, primal - dual)) ** 0.5
 
     def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
         model = x[0].clamp(self.lower, self.upper)
@@ -72,3 +78,58 @@ class LinearProgram(RowBlocks):
     def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float:
         """The largest of the relative primal violation, dual violation and duality gap."""
         return self._measures(model, multiplier, network)[2]
+
+    def _pull(self, y: Tensor, network: Network) -> tuple[Tensor, ...]:
+        """Aᵀy, and the size of its terms."""
+        return network.upload(torch.cat([self.adjoint(y), self.adjoint_terms(y)])).chunk(2)
+
+    def is_settled(self, model: Tensor, multiplier: Tensor | None, tol: float, network: Network) -> bool:
+        """With prices only on the rows that bind, each variable has no reduced cost, or is held by a bound."""
+        y = self.zeros(self.height) if multiplier is None else multiplier
+        binds = self._row_distances(model, torch.where(y > 0, self.high, self.low)) <= tol
+        pull, terms = self._pull(y * binds, network)
+        bounds = torch.where(self.cost + pull > 0, self.lower, self.upper)
+        free = self._cost_units.distance(-pull, self.cost, terms) <= tol
+        held = self._bound_units.distance(model, bounds, model.abs()) <= tol
+        return bool((free | held).all())
+
+    def ray(self, move: Tensor, dual_move: Tensor | None, network: Network) -> str | None:
+        if dual_move is not None and self._is_dual_ray(dual_move, network):
+            return "the program is infeasible: a combination of its rows cannot be met. Check its limits"
+        if self._is_primal_ray(move, network):
+            return "the program is unbounded, unless it is infeasible: the objective improves without end. Add limits"
+        return None
+
+    def _is_dual_ray(self, y: Tensor, network: Network) -> bool:
+        """Farkas' lemma: by these weights the rows add up to one that no x within its bounds can meet."""
+        limits, sizes = torch.where(y > 0, self.high, self.low), (y * self._row_units.most).abs()
+        y = y * (limits.isfinite() & (sizes > RAY_WITHIN * network.max(sizes.amax(1, keepdim=True))))
+        pull, terms = self._pull(y, network)
+        least = float(least_over_box(pull, terms, self.lower, self.upper).sum())
+        return least + network.totals(least_over_box(-y, y.abs(), self.low, self.high).sum(1, keepdim=True))[0] > 0
+
+    def _is_primal_ray(self, x: Tensor, network: Network) -> bool:
+        """Whether the cost falls in this direction, and no row or bound ever stops it."""
+        x = x * (torch.where(x > 0, self.upper, self.lower).isinf() & (x.abs() > RAY_WITHIN * x.abs().max()))
+        if not float(self.cost @ x) < -ray_margin(x) * float(self.cost.abs() @ x.abs()):
+            return False
+        image = self.forward(x)
+        limited = torch.where(image > 0, self.high, self.low).isfinite()
+        stopped = limited & (image.abs() > RAY_WITHIN * self.forward_terms(x))
+        return not network.max(stopped.any(1, keepdim=True).to(x))
+
+
+def _units(program: Program, rows: sp.csr_array, slots: np.ndarray, like: Tensor) -> tuple[Units, Units, Units]:
+    """The units of the hosted rows, of the reduced costs and of the bounds. `rows` end with one of zeros, for padding.
+
+    They follow from the least size of x that any limit or bound speaks of, and from the least cost.
+    """
+    sizes, inverses = abs(rows), abs(rows)
+    inverses.data = 1 / np.where(inverses.data > 0, inverses.data, np.inf)
+    largest, inverse_least = row_sizes(sizes), row_sizes(inverses)
+    limits = np.r_[program.low / largest[:-1], program.high / largest[:-1], program.lower, program.upper]
+    x, cost = least_scale(abs(limits), most=1.0), least_scale(abs(program.cost))
+    shares = row_sizes((sp.diags_array(1 / largest) @ sizes).T)  # a column's largest part in any row
+    pairs = (x / inverse_least[slots], x * largest[slots]), (cost * shares, cost), (x, x)
+    by_row, by_cost, by_bound = (Units(*map(like.new_tensor, pair)) for pair in pairs)
+    return by_row, by_cost, by_bound

@@ -1,5 +1,7 @@
 """What the forms have in common in which a server keeps x, and each client some rows of a matrix."""
 
+from functools import cached_property
+
 import scipy.sparse as sp
 from torch import Tensor
 
@@ -33,6 +35,18 @@ class RowBlocks(Problem):
     def forward(self, x: Tensor) -> Tensor:
         """K_s x. The caller counts it, for the blocks that need it."""
         return (self._forward @ x).view(-1, self.height)
+
+    @cached_property
+    def _absolute(self) -> tuple[Tensor, Tensor]:
+        return to_torch(abs(self.matrix), self._like), to_torch(abs(self.matrix).T, self._like)
+
+    def forward_terms(self, x: Tensor) -> Tensor:
+        """|K_s| |x|: the size of the terms that `forward` adds up."""
+        return (self._absolute[0] @ x.abs()).view(-1, self.height)
+
+    def adjoint_terms(self, y: Tensor) -> Tensor:
+        """The size of the terms that `adjoint` adds up."""
+        return self._absolute[1] @ y.abs().flatten()
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Σ K_sᵀ y_s over the hosted clients."""

@@ -14,7 +14,7 @@ HOPELESS = ("no finite optimum exists", "convergence cannot be proved")
 def diagnose(status: str, monitor: Monitor, measures: Measures, history: list[Row], plan: Plan) -> list[str]:
     """Every rank calls this, since some notes need sums."""
     task = monitor.task
-    if finding := monitor.judge.finding(status == "converged"):
+    if finding := monitor.unsolvable or monitor.judge.finding(status == "converged"):
         return [finding]
     if status == "converged":
         notes = [task.review(measures.model, monitor.network) if task.review else None]
@@ -47,6 +47,8 @@ def _trend(history: list[Row], monitor: Monitor) -> str | None:
 def _shortfall(monitor: Monitor, measures: Measures) -> str | None:
     """For a run whose gap or residual alone would pass."""
     bound, error = measures.bound, measures.residual if measures.gap is None else measures.gap
+    if not measures.settled:
+        return "the objective is within tol, but some variable is not yet optimal in its own units"
     if measures.residual is not None and measures.residual <= monitor.tol < (error or 0) / 1000:
         return f"the residual is only {measures.residual:.1e}, so the reference may not be the optimum"
     if bound is None or error is None or error > monitor.tol:

@@ -17,7 +17,9 @@ from fedpd.runtime.metrics import Metric, PaperMetrics
 from fedpd.tasks.task import Task
 
 BLOW_UP = 1e12
-"""A run has diverged once its objective is this many times its size at the start, or 1."""
+"""A run without constraints has diverged once its objective has risen to this many times its first size, or 1."""
+OVERFLOW = 1e100
+"""The same for any other move. The optimum may lie far below the start, and with constraints also far above it."""
 SETTLED_FROM = 20
 """The first round at which a flat objective may count as convergence."""
 
@@ -34,6 +36,8 @@ class Measures:
     extras: dict[str, float]
     bound: Bound | None
     client_losses: Tensor | None
+    settled: bool
+    """False if the model looks close, but some variable is not yet optimal in its own units."""
 
 
 class Monitor:
@@ -62,6 +66,9 @@ class Monitor:
         self._first_residual: float | None = None
         if self.judge.reference is None or problem.reports_residual:
             self._start_residuals()
+        self.unsolvable: str | None = None
+        """Why there is no optimum, once the iterates have proved that."""
+        self._before: tuple[Tensor, Tensor | None] | None = None
         self.recent: list[tuple[int, float]] = []
         """The objective at the last measured round; over the last half of the run, if there is no residual."""
 
@@ -87,6 +94,9 @@ class Monitor:
         close = self._close(self._gap(found.objective), residual)
         ready = self._agreed(found) and math.isfinite(found.objective)
         bound = judge.bound(round_, found, multiplier, close, change) if ready else None
+        settled = not (close and ready) or problem.is_settled(found.model, multiplier, self.tol, self.network)
+        if not feasible:
+            self._look_for_ray(found.model, multiplier)
         judge.drops_reference(None)
         if bound and not problem.smooth and judge.reference is None:
             residual = bound.excess / judge.unit(found.objective)
@@ -96,7 +106,17 @@ class Monitor:
         extras = found.extras | (self._metrics.measure(x, found.model) if self._metrics else {})
         errors = self._gap(found.objective), residual, found.consensus_error, found.constraint_violation
         self.seconds += time.perf_counter() - began
-        return Measures(found.model, found.objective, *errors, test, extras, bound, found.client_losses)
+        return Measures(found.model, found.objective, *errors, test, extras, bound, found.client_losses, settled)
+
+    def _look_for_ray(self, model: Tensor, multiplier: Tensor | None) -> None:
+        """Without an optimum, the iterates run off along a direction that can prove it."""
+        if not self.tol or self.judge.reference is not None:
+            return
+        if self._before:
+            last, last_multiplier = self._before
+            dual_move = None if multiplier is None or last_multiplier is None else multiplier - last_multiplier
+            self.unsolvable = self.task.problem.ray(model - last, dual_move, self.network)
+        self._before = model, None if multiplier is None else multiplier.clone()
 
     def _gap(self, objective: float) -> float | None:
         reference = self.judge.reference
@@ -130,9 +150,11 @@ class Monitor:
         """A run that has come to the end of an objective without a finite optimum has `diverged`."""
         judge = self.judge
         size = max(self._size, abs(judge.reference or 0.0), 1.0)
-        if not abs(measures.objective) <= BLOW_UP * size or not math.isfinite(measures.consensus_error or 0.0):
+        highest = (BLOW_UP if measures.constraint_violation is None else OVERFLOW) * size
+        in_range = -OVERFLOW * size <= measures.objective <= highest and math.isfinite(measures.consensus_error or 0.0)
+        if self.unsolvable or not in_range:
             return "diverged"
-        if not self.tol or not self._agreed(measures):
+        if not (self.tol and self._agreed(measures) and measures.settled):
             return None
         if judge.optimum and judge.escapes:
             best = judge.optimum.objective

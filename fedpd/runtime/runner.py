@@ -16,7 +16,7 @@ from fedpd.algorithms.forecasts import Prices
 from fedpd.algorithms.selection import choose, is_auto
 from fedpd.algorithms.sums.base import OnSums
 from fedpd.analysis.ledger import Ledger
-from fedpd.errors import FedpdError, Unsolvable
+from fedpd.errors import FedpdError, Stalled
 from fedpd.functions.terms import term_values
 from fedpd.network.compression import build_compressor, compressors
 from fedpd.network.graph import Graph
@@ -122,7 +122,7 @@ class Runner:
         self.folder = RunFolder(Path(options.out).expanduser()) if options.out and self.transport.writes else None
         self.round, self.seconds = 0, 0.0
         self.history: list[Row] = []
-        self.unsolvable: str | None = None
+        self.stalled: str | None = None
         self.keeper = Keeper(task, options.keep_best)
         self.ledger = Ledger(Network(graph, self.transport))
         self._loggers: list[Logger] = []
@@ -227,7 +227,7 @@ class Runner:
         stride = 1
         while True:
             stopping, late, stride = self._agree(bool(stop), time.monotonic() > save_at, stride)
-            last, status = self.round >= self.rounds or self.unsolvable is not None, None
+            last, status = self.round >= self.rounds or self.stalled is not None, None
             self.transport.stage = f"measuring round {self.round}"
             calls = all_calls(self.problem.oracles, self.transport)
             counters, best = self._counters(), self.keeper.best  # before measuring, which a resumed run does again
@@ -237,7 +237,7 @@ class Runner:
                 measures = self.monitor.measure(self.round, *self._answer(), last)
                 if self.round == measure_at or last:
                     self._log(measures, calls())
-                    status = "diverged" if self.unsolvable else self.monitor.verdict(measures, last)
+                    status = self.monitor.verdict(measures, last)
                     self.keeper.offer(self.round, measures.model, measures.test)
                     if calling and self._call(callback, measures) and not (status or last):
                         status, measures = "stopped", self._finished(measures)
@@ -289,10 +289,10 @@ class Runner:
                 self.transport.stage = f"round {self.round + 1}"
             try:
                 self.state = self.algorithm.step(self.state, self.problem, self.network)
-            except Unsolvable as finding:
-                self.unsolvable = str(finding)
+            except Stalled as finding:
+                self.stalled = str(finding)
             self.round += 1
-            if self.unsolvable or (alone and stop):
+            if self.stalled or (alone and stop):
                 break
         self.seconds += (took := time.perf_counter() - began)
         return max(1, min(2 * stride, 1000, int(POLL_SECONDS * (self.round - first) / max(took, 1e-9))))
@@ -370,9 +370,8 @@ class Runner:
 
     def _result(self, status: str, measures: Measures, oracles: dict[str, float]) -> Result:
         judge, best = self.monitor.judge, self.keeper.best
-        notes = (
-            [self.unsolvable] if self.unsolvable else diagnose(status, self.monitor, measures, self.history, self.plan)
-        )
+        notes = diagnose(status, self.monitor, measures, self.history, self.plan)
+        notes += [self.stalled] if self.stalled and status == "round_limit" else []
         if isinstance(self.algorithm, LocalTraining):
             notes += schedule_notes(self.algorithm, self.round, self.network._planned_rounds)
         found = self.task.analyse(measures.model, status, self.ledger) if self.task.analyse else Findings({}, {})

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fedpd.errors import FedpdError
 from fedpd.functions.couplings import GivenCoupling, Limits
+from fedpd.functions.linalg import row_sizes
 from fedpd.functions.regularizer import Proximable
 from fedpd.hashing import digest
 from fedpd.oracles.blocks import side_by_side
@@ -70,8 +71,10 @@ def _optimum(parties: Sequence[Party], low: np.ndarray, high: np.ndarray) -> tup
     )
     x, l1 = cvxpy.Variable(len(linear)), np.repeat([p.l1 for p in parties], [p.width for p in parties])
     cost = cvxpy.quad_form(x, cvxpy.psd_wrap(sp.block_diag([p.quadratic for p in parties], "csc"))) / 2 + linear @ x
-    constraints = []
-    for value, least, most in ((x, lower, upper), (sp.hstack([p.matrix for p in parties], "csr") @ x, low, high)):
+    matrix = sp.hstack([p.matrix for p in parties], "csr")
+    lengths = row_sizes(matrix)  # the solver's tolerances are for rows of like sizes
+    shared, constraints = (sp.diags_array(1 / lengths) @ matrix @ x, low / lengths, high / lengths), []
+    for value, least, most in ((x, lower, upper), shared):
         equal = least == most
         constraints += [value[equal] == least[equal]] if equal.any() else []
         for sign, limit in ((-1, least), (1, most)):

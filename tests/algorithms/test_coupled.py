@@ -249,5 +249,5 @@ def test_a_prox_that_works_in_place_gives_the_same_run():
         return fedpd.solve(fedpd.coupled(parties, h=h), "path", "npga", rounds=30, tol=0)
 
     copying, in_place = run(torch.clamp), run(torch.clamp_)
-    assert in_place.history[0]["constraint_violation"] == pytest.approx(2 / 3**0.5)  # at x = 0, in units of the row
+    assert in_place.history[0]["constraint_violation"] == 1  # at x = 0, the whole limit is missed
     assert in_place.model["x"].equal(copying.model["x"])

@@ -10,7 +10,7 @@ from torch import Tensor
 from fedpd.algorithms.base import Algorithm, Requires, register
 from fedpd.algorithms.id2a.cases import recognise
 from fedpd.algorithms.id2a.subsolvers import SUBSOLVERS, Constants, Subproblem
-from fedpd.errors import Misfit, Unsolvable
+from fedpd.errors import Misfit, Stalled
 from fedpd.functions.linalg import dot
 from fedpd.network.chebyshev import accelerated_spectrum
 from fedpd.network.network import Network
@@ -163,9 +163,9 @@ class Id2a(Algorithm[Coupled, Id2aState]):
             return replace(state, x=x, lam=lam, check_every=2 * LEAST_CHECK_INTERVAL)
         stalls = (state.stalls + 1) * bool((working & (residual > 0.9 * start)).any())
         if stalls >= STALLS:
-            raise Unsolvable(
-                f"{STALLS} solves of {self.inner_limit:,} inner steps gained nothing: the problem is infeasible, or "
-                "needs scaled data or a larger algorithm.inner_limit"
+            raise Stalled(
+                f"{STALLS} solves of {self.inner_limit:,} inner steps gained nothing: the problem may be infeasible, "
+                "or need scaled data or a larger algorithm.inner_limit"
             )
         return replace(state, x=x, lam=lam, check_every=self._check_every(steps, sub.network), stalls=stalls)
 

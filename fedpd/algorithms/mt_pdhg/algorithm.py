@@ -231,6 +231,8 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
         if self.eta is None and primal and dual and math.isfinite(dual / primal):
             lead = len(now.past) / state.plan.moment(1)  # the slowest block needs a longer step to keep up
             eta *= min(max(math.sqrt(lead * dual / primal / eta), 0.1), 10)
+        elif self.eta is None and isinstance(saddle, ProgramSaddle) and bool(primal) != bool(dual):
+            eta *= 10 if dual else 0.1  # one side has stood still at its bounds, as a loose limit can make it
         iterates = begin(x, y, pull, state.plan)
         return replace(state, iterates=iterates, eta=eta, epoch=Epoch(x, y, saddle.error(x, y, eta) or math.inf))
 
@@ -264,11 +266,11 @@ def _tree(saddle: Saddle) -> Hierarchy:
 
 
 def _sliding(steps: int, eta: float, saddle: Saddle) -> Sliding:
-    """Corollary 3.1, with L added to η·β_t for a smooth loss."""
-    t = np.arange(1.0, steps + 1)
+    """Corollary 3.1, with the curvature of F's smooth part added to η·β_t. Without it, the first steps overshoot."""
+    t, curvature = np.arange(1.0, steps + 1), saddle.smoothness + saddle.ridge_excess
     if saddle.convexity:
-        return Sliding((t + 1) * saddle.convexity / 2 + (t - 1) * eta / 2 + saddle.smoothness, t)
-    return Sliding(t * eta / 2 + saddle.smoothness, t + 1)
+        return Sliding((t + 1) * saddle.convexity / 2 + (t - 1) * eta / 2 + curvature, t)
+    return Sliding(t * eta / 2 + curvature, t + 1)
 
 
 @register("amt_pdhg")

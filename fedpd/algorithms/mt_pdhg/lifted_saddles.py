@@ -33,6 +33,7 @@ class Lifted(Saddle):
         self.exact = exact and problem.quadratic and not problem.composite and problem.width <= EXACT_UP_TO
         self.smoothness = network.max(problem.smoothness) if problem.smooth else 0.0
         self.ridge = problem.losses.ridge
+        self.ridge_excess = 0.0 if problem.smooth else problem.losses.ridge_excess
         self.convexity = self.ridge if problem.strongly_convex and not entropy else 0.0
         self.extent = network.size * (problem.regularizer.radius or 0.0) ** 2 / 2
         """D^X for a start at zero, or 0 without a radius."""

@@ -30,6 +30,8 @@ class Saddle(ABC):
     convexity: float = 0.0
     ridge: float = 0.0
     """L and μ of F, or 0; and the weight of its l2 term, which may spare an intercept."""
+    ridge_excess: float = 0.0
+    """If F has kinks, and so no L: the curvature of its l2 term beyond `ridge`."""
     exact: bool = False
     """Whether `descend` needs no inner steps."""
 

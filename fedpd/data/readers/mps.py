@@ -18,7 +18,7 @@ from fedpd.data.readers.text import decode, read_bytes
 from fedpd.data.spellings import few
 from fedpd.errors import FedpdError
 
-LINEAR = ("NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
+LINEAR = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
 NOT_LINEAR = ("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "SOS", "INDICATORS")
 SENSES = {"MIN": 1, "MINIMIZE": 1, "MINIMISE": 1, "MAX": -1, "MAXIMIZE": -1, "MAXIMISE": -1}
 BARE_BOUNDS = {"FR": {"lower": -math.inf, "upper": math.inf}, "MI": {"lower": -math.inf}, "PL": {"upper": math.inf}}
@@ -39,6 +39,8 @@ class Sections:
     """What the lines so far have said. Each method takes the words of a line in its section."""
 
     sense: int | None = None
+    objective: str | None = None
+    """The row that OBJNAME names."""
     kinds: dict[str, str] = field(default_factory=dict)
     """Of the rows, by name."""
     places: dict[str, int] = field(default_factory=dict)
@@ -57,6 +59,10 @@ class Sections:
             if len(words) > 1 or words[0].upper() not in SENSES:
                 raise Fault(f"the sense is MIN or MAX, not {words[0][:40]!r}")
             self.sense = SENSES[words[0].upper()]
+        elif section == "OBJNAME":
+            if len(words) > 1 or self.objective:
+                raise Fault("OBJNAME is the name of one row")
+            self.objective = words[0]
         elif section == "ROWS":
             if len(words) != 2 or words[0].upper() not in ("N", "E", "L", "G") or words[1] in self.kinds:
                 raise Fault("a row is N, E, L or G, and then a new name")
@@ -74,6 +80,15 @@ class Sections:
             raise Fault(f"the section {section} is for a program that {ONLY_LINEAR}")
         else:
             raise Fault(f"expected a section of an MPS file, such as ROWS, not {words[0][:40]!r}")
+
+    def is_comment(self, section: str, words: list[str]) -> bool:
+        """Outside column 1 a name may begin with *. So an indented line is a comment only if it names no row."""
+        if words[0][0] != "*" or words[0] in self.places:
+            return False
+        if section == "OBJNAME":
+            return len(words) > 1
+        with_rows = section in ("COLUMNS", "RHS", "RANGES") and len(words) > 1
+        return not (with_rows and (words[-2] in self.kinds or words[1] in self.kinds or "'MARKER'" in words))
 
     def _pairs(self, words: list[str]) -> list[tuple[str, float]]:
         if len(words) not in (2, 4):
@@ -131,7 +146,7 @@ def _sections(text: str, path: Path, fixed: bool) -> Sections:
     """In a fixed-format file, blanks in names become underscores."""
     found, section = Sections(), ""
     for number, line in enumerate(text.split("\n"), 1):
-        if not (words := line.split()) or (words[0][0] == "*" and words[0] not in found.places):
+        if not (words := line.split()) or line[0] == "*" or found.is_comment(section, words):
             continue
         if "$" in line and section not in ("", "NAME"):  # a comment may follow the second field
             starts = [word for word in re.finditer(r"(?<=\s)\$\S*", line) if len(line[: word.start()].split()) > 1]
@@ -142,8 +157,9 @@ def _sections(text: str, path: Path, fixed: bool) -> Sections:
         if head in LINEAR + NOT_LINEAR and (len(words) == 1 or (titled and head not in ("RANGES", "BOUNDS"))):
             if (section := head) == "ENDATA":
                 return found
-            if not (words := words[1:] * (section == "OBJSENSE")):
+            if len(words) == 1 or section not in ("OBJSENSE", "OBJNAME"):
                 continue
+            words, line = words[1:], f"    {words[1]}"
         try:
             found.read(section, _fields(line) if fixed and section != "OBJSENSE" else words)
         except Fault as fault:
@@ -169,7 +185,11 @@ def read_mps(path: Path, comments: bool = True) -> tuple[Program, list[str]]:
         except FedpdError:
             raise free_fault from None
     free = [row for row, kind in found.kinds.items() if kind == "N"]
-    notes = [f"the objective is {free[0]}; left out the other free rows, {few(free[1:])}"] if free[1:] else []
+    objective = found.objective or next(iter(free), "")
+    if found.objective and objective not in free:
+        raise FedpdError(f"{path}: OBJNAME names {objective[:40]!r}, which is no row of the kind N.")
+    others = [row for row in free if row != objective]
+    notes = [f"the objective is {objective}; left out the other free rows, {few(others)}"] if others else []
     notes += [
         f"{name} has several sets, and all apply: {few(sorted(s))}" for name, s in found.sets.items() if len(s) > 1
     ]
@@ -184,7 +204,7 @@ def read_mps(path: Path, comments: bool = True) -> tuple[Program, list[str]]:
     notes += ["minimizes. GLPK writes no sense, so for a maximum add a first line OBJSENSE MAX"] * (
         by_glpk and not (found.sense or said)
     )
-    objective, offset = next(iter(free), ""), 0.0
+    offset = 0.0
     if given := found.vectors["RHS"].get(objective):
         offset = given if by_glpk else -given
         notes.append(f"the objective's constant is {offset:g}: {'its' if by_glpk else 'minus its'} right-hand side")

@@ -1,0 +1,53 @@
+"""Errors of single rows and variables, each in its own units, so that a large one cannot hide the others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+SPAN = 1e-6
+"""A row whose limit and terms all vanish is measured against at least this share of its unit."""
+ROUNDING = 100
+"""So many units in the last place of a sum's terms are no error."""
+RAY_WITHIN = 1e-10
+"""A ray that proves a problem unsolvable must be exact for a matrix whose entries are off by at most this share."""
+
+
+def least_scale(sizes: np.ndarray, most: float = np.inf) -> float:
+    """The smallest finite size above 0, or `most` if that is less. Without either it is 1."""
+    least = min(most, sizes[np.isfinite(sizes) & (sizes > 0)].min(initial=np.inf))
+    return float(least) if np.isfinite(least) else 1.0
+
+
+@dataclass(frozen=True)
+class Units:
+    """A row's own size is that of its limit. If that is near 0, it is that of the row's terms, from `least` to `most`.
+
+    The terms alone would not do: beside two variables of a million, a difference of 4 would count for nothing.
+    """
+
+    least: Tensor
+    most: Tensor
+
+    def distance(self, values: Tensor, limits: Tensor, terms: Tensor) -> Tensor:
+        """How far each value is from its limit, relative to its own size. `terms` add up its terms' absolute values."""
+        sizes = torch.maximum(limits.abs(), terms.clamp(self.least.maximum(SPAN * self.most), self.most))
+        return torch.where(limits.isinf(), torch.inf, relative(values - limits, sizes, terms))
+
+
+def relative(error: Tensor, size: Tensor, terms: Tensor) -> Tensor:
+    """Each error over its size, less what rounding explains in a sum whose absolute terms add up to `terms`."""
+    return (error.abs() - ROUNDING * torch.finfo(error.dtype).eps * terms).clamp(min=0) / size
+
+
+def ray_margin(like: Tensor) -> float:
+    """The share of its terms by which an inequality must hold, to count as proved."""
+    return max(100 * RAY_WITHIN, ROUNDING * torch.finfo(like.dtype).eps)
+
+
+def least_over_box(slopes: Tensor, terms: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """For each entry, a lower bound on slope · x between the bounds. `terms` are the sizes of the slopes' terms."""
+    bounds = torch.where(slopes > 0, lower, upper)
+    endless, bounds = bounds.isinf() & (slopes.abs() > RAY_WITHIN * terms), bounds.nan_to_num(0, 0, 0)
+    return torch.where(endless, -torch.inf, slopes * bounds - ray_margin(slopes) * terms * bounds.abs())
