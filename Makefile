@@ -1,10 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TORCH ?= torch==2.13.0
+TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 
 .PHONY: run test test-lowest lint docs
 
-run: .venv/ready
-	$(if $(ARGS),$(BIN)/fedpd $(ARGS),$(BIN)/python experiments/tour.py)
+# It takes the full environment if that is there, and else makes a small one.
+RUN := $(if $(wildcard .venv/ready),.venv,.venv-run)
+run: $(RUN)/ready
+	$(if $(ARGS),$(RUN)/bin/fedpd $(ARGS),$(RUN)/bin/python experiments/tour.py)
 
 # The tests start many processes. Compiled once here, fedpd loads quickly even where Python may not write bytecode.
 # Three workers suit two cores, since tests of links and signals spend time waiting.
@@ -28,6 +32,14 @@ docs: .venv/ready
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# No extras, and the CPU build of torch: PyPI's brings several GB of CUDA libraries on Linux. pip prefers the CPU
+# build only among those of one version, so that is named.
+.venv-run/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-run
+	.venv-run/bin/pip install --quiet --no-deps --retries 0 --extra-index-url $(TORCH_INDEX) $(TORCH)
+	.venv-run/bin/pip install --quiet --editable .
 	touch $@
 
 .venv-lowest/ready: pyproject.toml

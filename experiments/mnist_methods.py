@@ -9,7 +9,6 @@ from search import Goal, Method, compare
 BUDGET = 6
 SERVER, GOSSIP = ("fedavg", "fedprox", "scaffold", "fedpd"), ("dpsgd", "next")
 FAMILIES = ((SERVER, "logger.every=2", 40), (GOSSIP, "topology=small_world logger.every=32", 640))
-COLUMNS = ("test_accuracy", "test_client_accuracy_min")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -23,7 +22,7 @@ def main(arguments: list[str] | None = None) -> None:
             series += found.series(1)
             for name, each in found.entries.items():
                 ends = [run.rows[-1] for run in each.runs if run]
-                scores = [" / ".join(f"{end[column]:.1%}" for column in COLUMNS) for end in ends]
+                scores = [f"{end['test_accuracy']:.1%}" for end in ends]
                 rows.append([name, *scores, each.values["step_size"], ends[0]["exchanges"], ends[0]["bytes"] / 1e6])
         study.figure(f"mnist_{split}", series, "test_accuracy", ["bytes", "computation"])
         table([split, "our defaults", "tuned", "tuned step", "exchanges", "MB"], rows)

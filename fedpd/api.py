@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from os import PathLike
@@ -11,13 +11,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from fedpd.algorithms.base import Algorithm
+from fedpd.data.arrays import is_pandas
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import Data, Scale, finite_array
 from fedpd.data.examples import Examples, as_examples, each_client
 from fedpd.data.sources.memory import SITE, from_memory, table_options
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable, Regularizer
-from fedpd.network.topologies import build_graph
 from fedpd.options import Count, Natural, NonNegative, Positive, checked, takes
 from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.parties import Party
@@ -27,9 +27,11 @@ from fedpd.problems.preconditioning import Precondition
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import load_plugins
 from fedpd.runtime.job import run_job
+from fedpd.runtime.migrate import first_defaults
 from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Callback, Runner, RunOptions, as_begun, stored_config
+from fedpd.runtime.runner import Callback, Runner, RunOptions, as_begun, graph_of, stored_config
 from fedpd.runtime.signals import passing_on_sigterm
+from fedpd.runtime.threads import taking_turns
 from fedpd.tasks.catalog import DType, Setting, empty_like_run, problems
 from fedpd.tasks.composite import composite_task
 from fedpd.tasks.modules import module_task
@@ -64,7 +66,7 @@ def linear_model(
 
     Args:
         features: (N, d): an array, a sparse matrix, a tensor, a DataFrame or the path of a file. A DataFrame is
-            prepared like a file.
+            prepared like a file. pandas objects are matched by their index, and a masked entry is missing.
         target: (N,), or the name of a column.
         problem: A name such as `least_squares`, or a mapping of `name` and options.
         clients: Their number; by default 10, or what the partition settles.
@@ -78,7 +80,8 @@ def linear_model(
         device: A torch device.
         transport: From `connect`, to run on several processes.
         **options: The problem's, such as l1, l2 and intercept; and those of data=file, such as drop, categorical,
-            missing, positive and test_share. `weights`, `offset`, `exposure` and `event` name a column, or are arrays.
+            missing, positive and test_share. `weights`, `offset`, `exposure`, `event` and `cluster` name a column, or
+            are arrays.
 
     Examples:
         >>> task = fedpd.linear_model([[0], [1], [2], [3]], [1, 3, 5, 7], "least_squares", clients=2)
@@ -98,13 +101,27 @@ def linear_model(
     clients, seed = checked("clients", clients, Count | None), checked("seed", seed, Natural)
     build = problem_kind({"name": name} | given | options)
 
-    def load(request: Request) -> Data:
+    def load(request: Request, reading: dict[str, Any] = reading) -> Data:
         return replace(from_memory(features, target, test, reading, request), scale=scale)
 
     setting = Setting(load, partition, clients, seed, dtype, device, transport or Transport())
     task = build(setting)
-    earlier = partial(build, replace(setting, first_rules=True))
-    return replace(task, as_first_release=earlier) if hasattr(features, "iloc") else task
+
+    def earlier() -> Iterator[Task]:
+        """With the first defaults; and for a DataFrame, also by the first rules for tables."""
+        tabular = task.about.get("encoding")
+        job = {"problem": {"name": name} | given | options, "data": {"name": "file" if tabular else "auto"}}
+        first = first_defaults(job)
+        before = problem_kind(job["problem"] | first["problem"] | _set(job["problem"]))
+        before_load = partial(load, reading=first["data"] | _set(reading))
+        for first_rules in (False, True) if is_pandas(features) else (False,):
+            yield before(replace(setting, data=before_load, first_rules=first_rules, resumed=True))
+
+    return replace(task, earlier=earlier)
+
+
+def _set(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
 
 
 def consensus(
@@ -370,19 +387,23 @@ def solve(
     if resume and not out:
         raise FedpdError("resume=True needs out=, the folder of the run.")
     task = task if isinstance(task, Task) else consensus(task)
-    graph = build_graph(topology, task.problem.size, options.seed)
+    stored = stored_config(options, task.problem.transport) if resume else {}
     if resume:
         algorithm, options = as_begun(algorithm, options, task.problem.transport)
-        if (
-            task.as_first_release
-            and stored_config(options, task.problem.transport).get("fingerprint") != task.fingerprint
-        ):
-            task = task.as_first_release()
-    runner = Runner(task, graph, algorithm, options, {"every": log_every, "progress": progress}, compression, attack)
+        task = _as_stored(task, stored.get("fingerprint"))
+    graph, logger = graph_of(task, topology, options.seed, stored), {"every": log_every, "progress": progress}
     name, settings = split_choice(topology) if isinstance(topology, str | dict) else ("custom", {})
-    with passing_on_sigterm():
+    with taking_turns(task.problem), passing_on_sigterm():
+        runner = Runner(task, graph, algorithm, options, logger, compression, attack)
         config = {"algorithm": runner.choice, "topology": {"name": name} | settings} | asdict(options)
         return runner.run(config, resume, callback)
+
+
+def _as_stored(task: Task, fingerprint: str | None) -> Task:
+    """The task as an earlier release made it, if that began the run."""
+    if not task.earlier or task.fingerprint == fingerprint:
+        return task
+    return next((each for each in task.earlier() if each.fingerprint == fingerprint), task)
 
 
 def run(job: Mapping[str, Any] | None = None, *, resume: bool = False, **keys: Any) -> Result:

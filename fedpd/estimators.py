@@ -15,6 +15,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fedpd.api import solve
+from fedpd.data.arrays import aligned, require_unmasked
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import Data, Scale, UserData
 from fedpd.data.sources.memory import SITE, from_memory
@@ -30,6 +31,16 @@ from fedpd.tasks.linear import LinearModel
 
 class Refused(FedpdError, ValueError):
     """scikit-learn's tools expect a ValueError for input that cannot be fitted."""
+
+
+def _matched(**given: Any) -> list[Any]:
+    """scikit-learn would pair pandas objects by position, and read the numbers under a mask."""
+    try:
+        for name, value in given.items():
+            require_unmasked(name, value)
+        return aligned(given)
+    except FedpdError as error:
+        raise Refused(str(error)) from None
 
 
 class _Federated(BaseEstimator):
@@ -81,8 +92,6 @@ class _Federated(BaseEstimator):
         try:
             if checked("scale", self.scale, Scale) == "unit_rows":
                 raise FedpdError("for rows of unit length, put a Normalizer before the estimator.")
-            if self.scale != "none" and not self.fit_intercept:
-                raise FedpdError("scale centres the columns, which needs fit_intercept=True.")
             state = self.random_state
             seed = int(state if isinstance(state, int | np.integer) else check_random_state(state).randint(2**31))
             count = checked("n_clients", self.n_clients, Count | None)
@@ -108,7 +117,7 @@ class _Federated(BaseEstimator):
 
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        rows = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        rows = validate_data(self, *_matched(X=X), accept_sparse="csr", dtype=np.float64, reset=False)
         return np.asarray((sp.csr_array(rows) if sp.issparse(rows) else rows) @ self.coef_.T + self.intercept_)
 
 
@@ -121,7 +130,7 @@ class FederatedClassifier(ClassifierMixin, _Federated):
     Args:
         problem: `logistic`, `svm` or any other linear problem for classes: a name, or a mapping of `name` and options.
         l1: None keeps the problem's default, which is 0.
-        l2: None keeps the problem's default: 0.01 for `logistic` and `svm`.
+        l2: None keeps the problem's default: 1/N for `logistic` and `svm`, which is C = 1.
         fit_intercept: Whether the model has one.
         class_weight: `balanced`, or a mapping from classes to weights.
         scale: `none`, `standard` or `minmax`. The penalties apply to the scaled columns, and `coef_` to yours.
@@ -177,6 +186,7 @@ class FederatedClassifier(ClassifierMixin, _Federated):
             sample_weight: (N,). A row of weight 2 counts as two rows.
             sites: (N,) labels that say which client holds each row.
         """
+        X, y, sample_weight, sites = _matched(X=X, y=y, sample_weight=sample_weight, sites=sites)
         rows, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
         result = self._solve(rows, y, sample_weight, sites, True, class_weight=self.class_weight)
@@ -246,6 +256,7 @@ class FederatedRegressor(RegressorMixin, _Federated):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, sites: Any = None) -> Self:
         """Fit the model. The arguments are those of `FederatedClassifier.fit`, with numbers as `y`."""
+        X, y, sample_weight, sites = _matched(X=X, y=y, sample_weight=sample_weight, sites=sites)
         rows, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
         result = self._solve(rows, y.astype(float), sample_weight, sites, False)
         self.coef_, self.intercept_ = result.model["weight"].numpy()[0], float(result.model["bias"])

@@ -7,8 +7,10 @@ import os
 import sys
 import types
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from fedpd.errors import FedpdError
@@ -58,7 +60,17 @@ Examples:
 """
 Natural = Annotated[int, Bound("a whole number of 0 or more", lambda v: 0 <= v < 2**63)]
 
-_WORDS = {float: "a number", int: "a whole number", bool: "true or false", str: "text", type(None): "null"}
+_WORDS: dict[Any, str] = {
+    float: "a number",
+    int: "a whole number",
+    bool: "true or false",
+    str: "text",
+    type(None): "null",
+}
+_WORDS |= {Path: "a path", Any: "any value"}
+_UNIONS = (Union, types.UnionType)
+_LISTS = (Sequence, list, tuple)
+_MAPPINGS = (Mapping, dict)
 
 
 @dataclass(frozen=True)
@@ -76,9 +88,44 @@ def options_of(factory: Any) -> dict[str, Option]:
             continue
         hint = parameter.annotation
         if isinstance(hint, str):  # the module postpones its annotations
-            hint = eval(hint, vars(sys.modules[factory.__module__]))
+            with suppress(NameError, AttributeError):
+                hint = eval(hint, vars(sys.modules[factory.__module__]))
+        hint = Any if hint is parameter.empty else hint
+        if not _is_checkable(hint):
+            raise FedpdError(
+                f"the option {name!r} of {factory.__name__} has the annotation {hint}, which cannot be checked. Use a "
+                "class, a Literal, a list, tuple, dict or union of those, or Any."
+            )
         found[name] = Option(hint, parameter.default)
     return found
+
+
+def _is_checkable(hint: Any) -> bool:
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin is Annotated:
+        return _is_checkable(arguments[0]) and all(isinstance(each, Bound | str) for each in arguments[1:])
+    if origin in (*_UNIONS, *_LISTS, *_MAPPINGS):
+        return all(each is ... or _is_checkable(each) for each in arguments)
+    if hint is Any or origin in (Literal, Callable):
+        return True
+    try:
+        isinstance(None, hint)
+    except TypeError:
+        return False
+    return True
+
+
+def alternatives(hint: Any) -> list[Any]:
+    """The types of a union, or the one type; without their bounds."""
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin is Annotated:
+        return alternatives(arguments[0])
+    return [each for argument in arguments for each in alternatives(argument)] if origin in _UNIONS else [hint]
+
+
+def fixed_words(hint: Any) -> list[Any]:
+    """Those of its Literals. They are no paths, and no names in a registry."""
+    return [word for each in alternatives(hint) if get_origin(each) is Literal for word in get_args(each)]
 
 
 def takes(function: Any, /, *arguments: Any, **keywords: Any) -> bool:
@@ -108,45 +155,56 @@ def check_fields(frozen: Any, prefix: str = "") -> None:
 
 
 def describe(hint: Any) -> str:
-    origin, arguments = get_origin(hint), get_args(hint)
+    origin, arguments = get_origin(hint) or hint, get_args(hint)
     if origin is Annotated:
-        return arguments[1].text
-    if origin in (Union, types.UnionType):
+        return ", and ".join(bound.text for bound in _bounds(hint)) or describe(arguments[0])
+    if origin in _UNIONS:
         return ", or ".join(describe(argument) for argument in arguments)
     if origin is Literal:
         return "one of " + " | ".join(map(str, arguments))
-    if origin is Sequence:
-        return f"a list (each entry {describe(arguments[0])})"
-    if origin is Mapping:
+    if origin is tuple and arguments and ... not in arguments:
+        return f"a list of {len(arguments)} ({'; '.join(map(describe, arguments))})"
+    if origin in _LISTS:
+        return f"a list (each entry {describe(arguments[0])})" if arguments else "a list"
+    if origin in _MAPPINGS:
         return "a mapping"
-    return _WORDS.get(hint, "any value")
+    return _WORDS.get(hint) or f"a Python {origin.__name__}"
+
+
+def _bounds(hint: Any) -> list[Bound]:
+    return [each for each in get_args(hint)[1:] if isinstance(each, Bound)]
 
 
 def _convert(value: Any, hint: Any) -> Any:
-    origin, arguments = get_origin(hint), get_args(hint)
+    origin, arguments = get_origin(hint) or hint, get_args(hint)
     number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if origin is Annotated:
         value = _convert(value, arguments[0])
-        if arguments[1].holds(value):
+        if all(bound.holds(value) for bound in _bounds(hint)):
             return value
-    elif origin in (Union, types.UnionType):
+    elif origin in _UNIONS:
         for argument in arguments:
-            try:
+            with suppress(ValueError):
                 return _convert(value, argument)
-            except ValueError:
-                continue
     elif origin is Literal:
         if value in arguments:
             return value
-    elif origin is Sequence:
+    elif origin in _LISTS:
         if isinstance(value, list | tuple):
-            return tuple(_convert(entry, arguments[0]) for entry in value)
-    elif hint is float and number:
-        return float(value)
-    elif hint is int and number and value == int(value):
-        return int(value)
-    elif hint is str and isinstance(value, str | os.PathLike):
-        return os.fspath(value)
-    elif hint not in _WORDS or (hint in (bool, type(None)) and isinstance(value, hint)):
+            fixed = origin is tuple and arguments and ... not in arguments
+            hints = arguments if fixed else [arguments[0] if arguments else Any] * len(value)
+            entries = [_convert(*pair) for pair in zip(value, hints, strict=True)]
+            return entries if origin is list else tuple(entries)
+    elif origin in _MAPPINGS:
+        if isinstance(value, Mapping):
+            keys, values = arguments or (Any, Any)
+            return {_convert(key, keys): _convert(each, values) for key, each in value.items()}
+    elif hint in (float, int):
+        if number and (hint is float or value == int(value)):
+            return hint(value)
+    elif hint in (str, Path):
+        if isinstance(value, str | os.PathLike):
+            return os.fspath(value) if hint is str else Path(value)
+    elif hint is Any or isinstance(value, origin):
         return value
     raise ValueError

@@ -4,8 +4,8 @@ import csv
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -17,17 +17,31 @@ def cache_folder() -> Path:
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[IO[bytes]]:
-    """Write beside `path`, and take its place only once every byte is on the disk."""
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with partial.open("wb") as file:
+def atomic_writes() -> Iterator[Callable[[Path], AbstractContextManager[IO[bytes]]]]:
+    """Gives a function that opens a file beside a path. All take their places, in order, once all are on the disk."""
+    partials: dict[Path, Path] = {}
+
+    @contextmanager
+    def beside(path: Path) -> Iterator[IO[bytes]]:
+        partials[path] = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+        with partials[path].open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+
+    try:
+        yield beside
+        for path, partial in partials.items():
+            partial.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        for partial in partials.values():
+            partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[IO[bytes]]:
+    with atomic_writes() as beside, beside(path) as file:
+        yield file
 
 
 def write_text(path: Path, text: str) -> None:

@@ -20,6 +20,22 @@ os.environ.update(FEDPD_OFFLINE="1", OMP_NUM_THREADS="1")
 torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the tests that take the fixture `device` run, such as cuda")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "device" in item.fixturenames:
+            item.add_marker("device")
+
+
+@pytest.fixture
+def device(request):
+    return request.config.getoption("--device")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ["FEDPD_CACHE"] = str(tmp_path_factory.mktemp("cache"))

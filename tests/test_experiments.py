@@ -1,6 +1,7 @@
 """The shipped experiments, and the scripts in experiments/."""
 
 import importlib
+import re
 from pathlib import Path
 
 import pytest
@@ -22,9 +23,18 @@ def test_every_experiment_runs_at_its_quick_size(script, data_folder, capsys):
     assert "| --- |" in capsys.readouterr().out
 
 
-def test_make_run_shows_the_four_methods_and_names_the_report(capsys):
+def test_make_run_takes_the_real_data_where_they_are_at_hand(data_folder):
     import tour
 
+    assert [re.search(r"data=(\w+)", line)[1] for line in tour.commands("runs")[:4]] == ["w8a"] * 3 + [
+        "california_housing"
+    ]
+
+
+def test_make_run_shows_the_four_methods_and_names_the_report(capsys, monkeypatch):
+    import tour
+
+    monkeypatch.setenv("FEDPD_DATA", "nowhere")
     assert tour.main() == 0
     out = capsys.readouterr().out
     assert all(f"{name}: converged" in out for name in ("mt_pdhg", "optra", "hippo", "id2a"))

@@ -1,5 +1,6 @@
 # @package _global_
 # OPTRA, Figures 3 and 5: logistic regression on the Parkinson's data, 60 clients, with the paper's steps and L = 24.
+# The paper's data set has its columns shifted to [0, 1], though the model has no intercept.
 defaults:
   - override /algorithm: optra
   - override /problem: logistic
@@ -11,7 +12,7 @@ rounds: 15000
 tol: 0
 metrics: [bregman, function_error]
 presets:
-  problem: {logistic: {l2: 0, intercept: none, reduction: sum}}
+  problem: {logistic: {l2: 0, intercept: none, shift: true, reduction: sum}}
   data: {parkinsons: {scale: minmax}}
   topology: {erdos_renyi: {p: 0.1}}
   algorithm:

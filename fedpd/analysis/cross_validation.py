@@ -50,14 +50,22 @@ class Path:
         return int(np.argmax(self.loss <= least + 1e-10 * abs(least)))
 
 
-def random_folds(count: int, sizes: np.ndarray, first: int, classes: np.ndarray | None, seed: int) -> np.ndarray:
-    """Each hosted row's fold. The clients, from number `first` on, deal their rows in turn, class by class."""
-    clients = np.repeat(first + np.arange(len(sizes)), sizes)
-    places = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    order = np.lexsort((uniform(seed, "folds", clients, places), 0 * places if classes is None else classes, clients))
+def random_folds(
+    count: int, sizes: np.ndarray, first: int, classes: np.ndarray | None, seed: int, clusters: np.ndarray | None = None
+) -> np.ndarray:
+    """Each hosted row's fold. The clients, from number `first` on, deal their rows in turn, class by class.
+
+    A cluster goes whole, as its first row would.
+    """
+    unit_of = np.arange(sizes.sum()) if clusters is None else clusters
+    heads = np.unique(unit_of, return_index=True)[1]
+    clients = np.repeat(first + np.arange(len(sizes)), sizes)[heads]
+    places = np.arange(len(heads)) - np.searchsorted(clients, clients)
+    kinds = 0 * places if classes is None else classes[heads]
+    order = np.lexsort((uniform(seed, "folds", clients, places), kinds, clients))
     folds = np.empty(len(order), dtype=int)
     folds[order] = (places + clients) % count
-    return folds
+    return folds[unit_of]
 
 
 def usual_penalties(pool: Pool, share: float, count: int) -> np.ndarray:

@@ -6,20 +6,25 @@ With the information matrix I and each row's score s_j, the covariance of the we
 
 φ is 1, or Pearson's χ² over the residual degrees of freedom where the family has a dispersion. The first uses the
 expected information, as R and statsmodels do, and the second the observed one (HC0).
+
+With G clusters, each s_j is the sum over one of them. For N rows and K parameters, the covariance then has the factor
+G/(G − 1) · (N − 1)/(N − K), as in statsmodels and Stata; but for Cox it has none, as in R.
 """
 
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import scipy.sparse as sp
 
 from fedpd.analysis.ledger import rows_of
+from fedpd.functions.cox import Cox
 from fedpd.functions.families import CoxFamily, Family, GaussianFamily, MultinomialFamily
 from fedpd.functions.whitening import Whitening
 from fedpd.oracles.linear_total import LinearTotal, RowHessian
 from fedpd.problems.pool import Pool
 
-Errors = Literal["model", "sandwich"]
+Errors = Literal["model", "sandwich", "cluster"]
 
 ESTIMABLE_WITHIN = 1e-9
 
@@ -36,6 +41,10 @@ class Sample:
     """How many each row is: 1, or its frequency weight; and a share of that if several clients hold it."""
     unit: float
     """c_j over the row's weight: 1/N for a mean."""
+    copies: np.ndarray
+    """How many clients hold each row."""
+    clusters: np.ndarray | None
+    """Each row's, numbered from 0 and client by client."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,7 @@ def infer(pool: Pool, x: np.ndarray, sample: Sample, errors: Errors, family: Fam
     """`family` is None if the objective is no likelihood."""
     total = rows_of(pool)
     z = total.predictions(x)
+    family = family and type(family)(total.loss)  # a Cox loss belongs to these very rows, in their order
     expected = errors == "model" and family and not isinstance(family, CoxFamily)
     local = RowHessian(total, family.information(z, total.target)) if family and expected else total.hessian(x)
     _, hessian, (rows, *sums) = pool.derivatives(x, local, sample.counts.sum(), *_fit_sums(total, family, z))
@@ -76,13 +86,36 @@ def infer(pool: Pool, x: np.ndarray, sample: Sample, errors: Errors, family: Fam
         middle = sample.unit * measures.get("dispersion", 1.0) * np.eye(rank)
     elif rows - parameters < 1e-6:  # every residual is 0
         middle = np.full((rank, rank), np.nan)
+    elif errors == "sandwich":
+        pool.count("hessian")
+        middle, _ = _summed(pool, total.score_products(x, pool.down(hessian.basis), total.weights / sample.counts))
     else:
         pool.count("hessian")
-        lower, middle = np.tri(rank, dtype=bool), np.zeros((rank, rank))
-        products = total.score_products(x, pool.down(hessian.basis), total.weights / sample.counts)
-        middle[lower] = middle.T[lower] = pool.up(products[lower])[0]
+        middle, clusters = _summed(pool, *_cluster_products(total, x, pool.down(hessian.basis), sample))
+        measures["clusters"] = count = round(clusters[0])
+        if count < 2:
+            middle = np.full((rank, rank), np.nan)
+        elif not isinstance(total.loss, Cox):
+            middle *= count / (count - 1) * (rows - 1) / (rows - parameters)
     exact = errors == "model" and "dispersion" in measures
     return Inference(hessian, middle, measures, rows - parameters if exact else np.inf)
+
+
+def _summed(pool: Pool, symmetric: np.ndarray, *more: float) -> tuple[np.ndarray, list[float]]:
+    """Over all clients, in one message."""
+    lower, whole = np.tri(len(symmetric), dtype=bool), np.zeros_like(symmetric)
+    triangle, sums = pool.up(symmetric[lower], more)
+    whole[lower] = whole.T[lower] = triangle
+    return whole, sums.tolist()
+
+
+def _cluster_products(total: LinearTotal, x: np.ndarray, basis: np.ndarray, sample: Sample) -> tuple[np.ndarray, float]:
+    """Σ s sᵀ over the hosted clusters, and their number. One that several clients hold counts once."""
+    assert sample.clusters is not None
+    rows = np.arange(len(sample.clusters))
+    scores = total.cluster_scores(x, basis, sp.csr_array((np.ones(len(rows)), (sample.clusters, rows))))
+    copies = sample.copies[np.unique(sample.clusters, return_index=True)[1]]
+    return (scores.T * copies) @ scores, float(np.sum(1 / copies))
 
 
 def _fit_sums(total: LinearTotal, family: Family | None, z: np.ndarray) -> list[float]:

@@ -32,7 +32,8 @@ def analysis_lines(result: Result) -> dict[str, str | None]:
 def _errors(found: dict[str, Any]) -> str:
     if not found["std_errors"]:
         return f"none: {found['note']}"
-    kind = "model-based" if found["std_errors"] == "model" else "sandwich (HC0)"
+    kinds = {"model": "model-based", "sandwich": "sandwich (HC0)"}
+    kind = kinds.get(found["std_errors"]) or f"cluster-robust ({found.get('clusters', 0):,} clusters)"
     return "\n".join(filter(None, [f"{kind}, with Wald tests and 95% intervals", found["note"]]))
 
 

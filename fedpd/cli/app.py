@@ -15,8 +15,8 @@ from hydra.errors import MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from fedpd.cli.config import as_primary, plain_errors, plugins_of, read_job
-from fedpd.cli.overrides import OURS, as_overrides, entries, parse, several, split, top
+from fedpd.cli.config import as_primary, as_written, plain_errors, plugins_of, read_job
+from fedpd.cli.overrides import OURS, as_overrides, entries, parse, plugin_hints, several, split, top
 from fedpd.cli.sources import BASE, FolderSource, Nodes, RegistrySource, base_node, choice_nodes, user_folder
 from fedpd.errors import FedpdError, unknown
 from fedpd.registry import NESTED
@@ -66,10 +66,25 @@ class App:
             self.name, self._fixed[FROM_FILE] = FROM_FILE, as_primary(keys, self.words)
         self._refresh()
         self._absent = self._absent_groups(keys["defaults"]) if keys and "defaults" in keys else []
-        self.overrides = self._overrides(command.multirun)
-        self.config = self.compose(self.overrides, RunMode.MULTIRUN)
+        self._hints = plugin_hints(self.words, self._chosen(None))
+        self.config = self.compose(self._overrides(command.multirun), RunMode.MULTIRUN)
+        if (hints := plugin_hints(self.words, self._chosen(self.config))) != self._hints:  # a config chose a plugin
+            self._hints = hints
+            self.config = self.compose(self._overrides(command.multirun), RunMode.MULTIRUN)
         self.sweeps = command.multirun or self.config.hydra.mode == RunMode.MULTIRUN
         self.overrides = [*map(self.unglobbed, self._overrides(self.sweeps))]
+
+    def _chosen(self, config: DictConfig | None) -> dict[str, list[str]]:
+        """The names at each key that makes a choice: those that are typed, or else the config's."""
+        found, written = {}, as_written(config) if config else {}
+        for key in (*CHOSEN, *NESTED.values()):
+            choice = written.get(top(key))
+            if key not in CHOSEN and isinstance(choice, dict):
+                choice = choice.get(key.removeprefix("problem."))
+            name = choice.get("name") if isinstance(choice, dict) else choice
+            typed = entries(self.words.get(key) or "")
+            found[key] = typed if len(typed) > 1 or not isinstance(name, str) else [name]
+        return found
 
     def _refresh(self) -> None:
         Nodes().by_path = choice_nodes() | self._fixed
@@ -86,7 +101,7 @@ class App:
             words["experiment"] = re.sub(r"(?<![^,])null(?![^,])", "'null'", words["experiment"] or "null")
         picks = DEFAULT_CHOICES | {"logger": "tensorboard", "experiment": "'null'"}
         added = {f"+{group}": words.pop(group, picks[group]) for group in self._absent}
-        return as_overrides(added | words, sweep)
+        return as_overrides(added | words, sweep, self._hints)
 
     def unglobbed(self, override: str) -> str:
         """A glob takes the registered choices in their order, then the user's files. It leaves out our examples."""

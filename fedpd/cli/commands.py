@@ -95,7 +95,9 @@ def _check(words: list[str], folders: list[str]) -> int:
     if len(named) != 1:
         raise FedpdError("the form is: fedpd check NAME. See `fedpd check --help`.")
     ((kind, name),) = named
-    options = {key: value for key, value in given.items() if key != "plugins"}
+    typed = overrides.split([word for word in words if word not in names])
+    given = overrides.as_values(typed, overrides.plugin_hints(typed, {kind: [name]}))
+    options = {key: value for key, value in given.items() if key not in ("plugins", kind)}
     for key in (key for key in options if not key.startswith(f"{kind}.")):
         raise FedpdError(f"{key} is no option of the {kind} {name}. Its options begin with `{kind}.`.")
     faults: list[str] = []

@@ -20,6 +20,7 @@ from fedpd.runtime.checkpoint import require_format
 from fedpd.runtime.discovery import CHOSEN, GROUPS, load_plugins
 from fedpd.runtime.job import DEFAULT_CHOICES, KEYS, STAMPS, Config, group_options, resolve, with_absolute_paths
 from fedpd.runtime.loggers import logger_choice
+from fedpd.runtime.migrate import migrated
 from fedpd.runtime.provenance import as_named_now
 
 
@@ -62,7 +63,7 @@ def as_primary(keys: Config, typed: Container[str]) -> Config:
     """A file of keys, as a config over ours. Its options are presets, so they lapse if another choice is typed."""
     if "plugins" not in typed and "${" not in str(named := keys.get("plugins") or []):
         load_plugins([named] if isinstance(named, str) else map(str, named))
-    keys = (literal if "format" in keys else protected)(as_named_now(keys, replaced=typed))
+    keys = (literal if "format" in keys else protected)(as_named_now(migrated(keys), replaced=typed))
     keys = {key: value for key, value in keys.items() if key not in STAMPS}
     if "logger" in typed:
         keys.pop("logger", None)

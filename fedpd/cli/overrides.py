@@ -3,9 +3,10 @@
 import json
 import os
 import re
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
@@ -13,7 +14,9 @@ from hydra.errors import HydraException
 
 from fedpd.data.reading import BY_COLUMN, COLUMN_LISTS, ROLES, by_column
 from fedpd.errors import FedpdError
-from fedpd.runtime.discovery import CHOSEN
+from fedpd.options import alternatives
+from fedpd.registry import plugin_names
+from fedpd.runtime.discovery import CHOSEN, REGISTRIES
 from fedpd.runtime.job import KEYS
 
 OURS = (*CHOSEN, "experiment", *KEYS, "measure", "presets")
@@ -38,7 +41,7 @@ TEXT = (
 """The last parts of our keys whose values are text."""
 LISTS = ("plugins", "metrics", *(f"data.{key}" for key in COLUMN_LISTS))
 """Keys whose values are lists of text. The brackets may be left out."""
-NAMES = tuple(f"data.{key}" for key in (*ROLES, "site"))
+NAMES = tuple(f"data.{key}" for key in (*ROLES, "cluster", "site"))
 """Whole keys whose values are text."""
 CODES = tuple(f"data.{key}" for key in BY_COLUMN)
 """Lists too, which may be given by column: as KEY.COLUMN=LIST, or as KEY={COLUMN:LIST,…}."""
@@ -48,6 +51,8 @@ REFERENCE = re.compile(r"\$\{\s*([A-Za-z_.][\w.\[\]]*)\s*[:}$]", re.ASCII)
 Words = dict[str, str | None]
 """The text after each key. A key keeps its `~` or `+`, and `~key` may have no text."""
 Overrides = dict[str, Any]
+Hints = Mapping[str, Any]
+"""The annotations of the keys that are options of plugins."""
 
 
 def split(arguments: list[str]) -> Words:
@@ -65,9 +70,9 @@ def top(key: str) -> str:
     return key.partition(".")[0]
 
 
-def as_overrides(words: Words, sweep: bool) -> list[str]:
+def as_overrides(words: Words, sweep: bool, hints: Hints) -> list[str]:
     """For Hydra."""
-    typed = _typed(words, sweep)
+    typed = _typed(words, sweep, hints)
 
     def written(key: str, text: str | None) -> str:
         if key in typed:
@@ -83,13 +88,13 @@ def as_overrides(words: Words, sweep: bool) -> list[str]:
     return [written(key, words.get(key)) for key in keys]
 
 
-def as_values(words: Words) -> Overrides:
+def as_values(words: Words, hints: Hints | None = None) -> Overrides:
     """For the commands that compose nothing."""
-    values = {key: value for key, (value,) in _typed(words, sweep=False).items()}
+    values = {key: value for key, (value,) in _typed(words, False, hints or {}).items()}
     for key, text in words.items():
         if text is None:
             raise FedpdError(f"expected key=value, not {key!r}.")
-        if key not in values and not _is_codes(key):
+        if key not in values and (key in (hints or {}) or not _is_codes(key)):
             parsed = _parsed("key", text)
             if parsed and parsed.is_sweep_override():
                 raise several(key, text)
@@ -120,9 +125,13 @@ def _is_codes(key: str) -> bool:
     return ".".join(key.split(".")[:2]) in CODES
 
 
-def _typed(words: Words, sweep: bool) -> dict[str, list[Any]]:
+def _typed(words: Words, sweep: bool, hints: Hints) -> dict[str, list[Any]]:
     """The values of the keys that hold text, with the codes of single columns in one mapping."""
-    found = {key: _text_values(key, text, sweep) for key, text in words.items() if text is not None}
+    found = {
+        key: _by_annotation(text, hints[key], sweep) if key in hints else _text_values(key, text, sweep)
+        for key, text in words.items()
+        if text is not None and not _is_reference(text)
+    }
     typed = {key: values for key, values in found.items() if values}
     for key in CODES:
         columns = {each[len(key) + 1 :]: typed.pop(each)[0] for each in list(typed) if each.startswith(f"{key}.")}
@@ -130,8 +139,59 @@ def _typed(words: Words, sweep: bool) -> dict[str, list[Any]]:
     return typed
 
 
+def _is_reference(text: str) -> bool:
+    return bool(REFERENCE.match(text)) and text.endswith("}") and text.count("}") == 1
+
+
+def _is_quoted(text: str) -> bool:
+    return len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" and text[0] not in text[1:-1]
+
+
+def plugin_hints(words: Words, chosen: Mapping[str, Sequence[str]]) -> Hints:
+    """`chosen` has the names that are chosen at each key, such as `algorithm` or `problem.loss`."""
+    hints = {}
+    for key in words:
+        owner, _, option = key.rpartition(".")
+        names = chosen.get(owner, ())
+        if owner.startswith("presets."):
+            owner, _, name = owner.removeprefix("presets.").partition(".")
+            names = [name]
+        registry = REGISTRIES.get(owner.removeprefix("problem."))
+        plugins = [registry.options(name) for name in names if name in plugin_names(registry)] if registry else []
+        found = [options[option].hint for options in plugins if option in options]
+        if found and len(found) == len(names) and Any not in found and all(each == found[0] for each in found):
+            hints[key] = found[0]
+    return hints
+
+
+def _by_annotation(text: str, hint: Any, sweep: bool) -> list[Any]:
+    """For a plugin's option that takes text, or lists of it. Hydra reads any other."""
+    kinds = [each for each in alternatives(hint) if each is not type(None)]
+    lists = [each for each in kinds if get_origin(each) in (Sequence, list, tuple) and _is_text(get_args(each)[0])]
+    if text == "null" or len(lists) + sum(map(_is_text, kinds)) < len(kinds):
+        return []
+    if lists == kinds or (lists and text.startswith("[")):
+        return _lists(text, sweep)
+    if _is_quoted(text):
+        return [text[1:-1]]
+    if sweep and text.startswith(("choice(", "'", '"')):
+        return []
+    return _swept(text) if sweep else [text]
+
+
+def _is_text(hint: Any) -> bool:
+    return hint in (str, Path) or (get_origin(hint) is Literal and all(type(each) is str for each in get_args(hint)))
+
+
+def _swept(text: str) -> list[str | None]:
+    """The values between its commas, unless it is the path of a file."""
+    if os.path.lexists(text.replace("{client}", "0")):
+        return [text]
+    return [None if part == "null" else part for part in re.findall(r"(?:\$\{[^}]*\}|[^,])+", text) or [text]]
+
+
 def _text_values(key: str, text: str, sweep: bool) -> list[Any]:
-    if top(key) not in OURS or (REFERENCE.match(text) and text.endswith("}") and text.count("}") == 1):
+    if top(key) not in OURS:
         return []
     if key in CODES and text.startswith("{") and text.endswith("}"):
         pairs = re.findall(r"""\s*('[^']*'|"[^"]*"|[^:,]+)\s*:\s*(\[[^\]]*\]|[^,]*)""", text[1:-1])
@@ -143,11 +203,10 @@ def _text_values(key: str, text: str, sweep: bool) -> list[Any]:
     is_text = key in NAMES or key.rpartition(".")[2] in TEXT
     if not is_text or (key.endswith("model") and text.startswith("{") and "_target_" in text):
         return []
-    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" and text[0] not in text[1:-1]:
+    if _is_quoted(text):
         return [text[1:-1]]
-    listed = sweep and (key in NAMES or key.endswith(("path", "target", "model", "_target_")))
-    if listed and not os.path.lexists(text.replace("{client}", "0")):
-        return [None if part == "null" else part for part in re.findall(r"(?:\$\{[^}]*\}|[^,])+", text) or [text]]
+    if sweep and (key in NAMES or key.endswith(("path", "target", "model", "_target_"))):
+        return _swept(text)
     return [None if text == "null" else text]
 
 

@@ -20,6 +20,7 @@ from fedpd.errors import FedpdError, Misfit, printable
 from fedpd.reports.tuning import default_measure, measured
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.job import Config, run_job
+from fedpd.runtime.migrate import DEFAULTS, with_first_defaults
 from fedpd.runtime.sweep_folder import Outcome, SweepFolder
 
 
@@ -41,6 +42,8 @@ class SweepTask:
     measures: list[str]
     worst: list[float]
     """For each measure, what a job returns if it has none."""
+    defaults: int = DEFAULTS
+    """The version of those that the sweep began with."""
     share: Share = field(default_factory=lambda: Share(os.getpid()))
 
     def __call__(self, config: DictConfig) -> float | list[float]:
@@ -53,6 +56,7 @@ class SweepTask:
         sweep = SweepFolder(Path(hydra.runtime.cwd) / self.root)
         try:
             job: Config = job_of(config, hydra) | {"out": str(folder.path)}
+            job = job if self.defaults == DEFAULTS else with_first_defaults(job)
             job["logger"]["progress"] &= not (self.share.elsewhere and sys.stderr.isatty())
             run_job(job, resume=folder.config_file.is_file())
             outcome = self.outcome(place, folder)

@@ -27,6 +27,7 @@ from fedpd.errors import FedpdError, printable
 from fedpd.reports.tuning import default_measure, described
 from fedpd.runtime.folder import RunFolder
 from fedpd.runtime.job import FREE_ON_RESUME
+from fedpd.runtime.migrate import DEFAULTS
 from fedpd.runtime.signals import handling
 from fedpd.runtime.sweep_folder import Outcome, SweepFolder
 from fedpd.transport.gloo import under_torchrun
@@ -44,8 +45,11 @@ class Sweep:
         self.config.hydra.sweep.dir, self.config.hydra.mode = literal(str(self.folder.path)), RunMode.MULTIRUN
         named = value_of(self.config, "measure") or []
         measures = [str(each) for each in (named if isinstance(named, list) else [named])]
+        if "aic" in measures and not self.plan.grid:
+            raise FedpdError("measure=aic ranks only fits to the same rows, which a search cannot know. Use a grid.")
         worst = worst_values(self.space.directions(measures, "hydra.sweeper.direction" in app.words))
-        self.task = SweepTask(self.folder.path, self.space.total, measures, worst)
+        defaults = self.folder.read().get("defaults", 1) if self.folder.file.is_file() else DEFAULTS
+        self.task = SweepTask(self.folder.path, self.space.total, measures, worst, defaults)
         with plain_errors():
             self.context = HydraContext(app.loader, Callbacks(self.config))
         self._composed: dict[tuple[str, ...], FedpdError | None] = {}
@@ -55,7 +59,7 @@ class Sweep:
         with leaving_no_empty(self.folder.path):
             try:
                 about = {"command": asdict(self.app.command), "cwd": str(Path.cwd()), "space": self.space.swept}
-                self.folder.begin(about | {"measure": self.task.measures})
+                self.folder.begin(about | {"measure": self.task.measures, "defaults": self.task.defaults})
                 with handling(_stop):
                     self._sweep()
             except KeyboardInterrupt:
@@ -164,9 +168,11 @@ class Sweep:
             return None
         if len(self.task.measures) > 1:
             return "The settings that no other beats in every measure are in optimization_results.yaml."
+        if self.task.measures == ["aic"] and not self._on_same_rows(ran):
+            return "The jobs fit different rows, so their AICs cannot be ranked. List all columns in data.complete."
         (worst,), by_setting = self.task.worst, defaultdict(list)
         for _, outcome in done:
-            by_setting[re.sub(r"(^| )seed=\d+", "", outcome["overrides"]).strip()].append(self._value(outcome))
+            by_setting[_setting(outcome)].append(self._value(outcome))
         medians = {key: worst if worst in values else statistics.median(values) for key, values in by_setting.items()}
         best = (max if worst < 0 else min)(medians, key=medians.__getitem__)
         (measure,) = self.task.measures or [
@@ -176,6 +182,15 @@ class Sweep:
             return f"No setting has the {described(measure)} on every seed. Try others, more rounds, or measure=gap."
         seeds = f" (the median of {len(by_setting[best])})" * (len(by_setting[best]) > 1)
         return f"Best {described(measure)}: {medians[best]:,.6g}{seeds}" + f", with {best}" * bool(best)
+
+    def _on_same_rows(self, ran: list[Outcome]) -> bool:
+        """Whether each setting has the same rows as the others, seed by seed."""
+        digests = defaultdict(list)
+        for outcome in ran:
+            found = RunFolder(self.folder.path / outcome["folder"]).read_result().get("analysis") or {}
+            if found.get("aic") is not None:
+                digests[_setting(outcome)].append(found.get("rows_digest") or outcome["folder"])
+        return len(set(map(tuple, digests.values()))) <= 1
 
     def _twins(self) -> str | None:
         """A swept value that another setting goes over gives one job under two names."""
@@ -188,6 +203,11 @@ class Sweep:
                 if first.label != place.label:
                     return f"note: the jobs with {first.label} and with {place.label} have the very same settings."
         return None
+
+
+def _setting(outcome: Outcome) -> str:
+    """A job's overrides without its seed."""
+    return re.sub(r"(^| )seed=\d+", "", outcome["overrides"]).strip()
 
 
 @contextmanager

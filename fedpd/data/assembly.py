@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.catalog import Request
+from fedpd.data.clusters import Clusters, find_clusters
+from fedpd.data.coding import require_one_coding
 from fedpd.data.dataset import Dataset, Observations, UserData, name_key, stacked
 from fedpd.data.disclosure import all_notes
 from fedpd.data.encoding import Encoder
@@ -43,16 +45,20 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     tables = [without_totals(replace(table, reading=reading), notes) for table in tables]
     _note_idle_codes(tables, transport, notes)
     encoder, name = Encoder(tables, transport, notes), str(reading.target)
-    roles = learn_roles(encoder, request.survival)
+    roles = learn_roles(encoder, request)
     target = survival_time(encoder, name) if request.survival else learn_target(encoder, name, request.classes)
     group = request.group and find_column(request.group, columns, origin)
     aside = set_aside(reading, group)
-    tables = _to_use(encoder, target, roles, aside)
-    tables, held_out = map(list, zip(*_divided(tables, target, request, at), strict=True))
+    whole = encoder.needed_whole(listed(reading.complete))
+    tables = _to_use(encoder, target, roles, aside, whole)
+    clusters = find_clusters(Encoder(tables, transport, notes), group, request.survival)
+    tables, held_out = map(list, zip(*_divided(tables, target, clusters, request, at), strict=True))
 
     screen([table for table in tables if table.part_of], request)  # fewer rows may go against the policy
     encoder = Encoder(tables, transport, notes, contrasts=request.contrasts)
     inputs = encoder.inputs(encoder.features(aside))
+    if at and not request.resumed:
+        require_one_coding(encoder, inputs + _measured(target, roles, request))
     site = site_input(encoder, inputs, at, group, [names for names, _ in sites]) if reading.site_effects else None
     inputs += [site] if site else []
     require_references_used(inputs, reading)
@@ -62,7 +68,9 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     schema = schema_of(inputs, later, columns, dialect, mark, request)
     schema = replace(schema, site=site.name) if site else schema
     held_out = [
-        usable_rows(without_totals(schema.conform(test, notes, with_target=True), notes), schema, target, roles, notes)
+        usable_rows(
+            without_totals(schema.conform(test, notes, with_target=True), notes), schema, target, roles, notes, whole
+        )
         if test
         else held
         for test, held in zip(tests, held_out, strict=True)
@@ -75,7 +83,10 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         dataset_of(table, schema, target, roles.for_test(table, notes), notes) if table else parts[0].take(slice(0))
         for table in held_out
     ]
-    if request.survival and group and held_out[0]:  # its rows are compared within their strata
+    if clusters:
+        parts = [replace(Observations.of(p), cluster=clusters.of(t)) for p, t in zip(parts, tables, strict=True)]
+    from_training = held_out[0] if request.test_share and not at else None
+    if group and held_out[0] and (request.survival or from_training):  # Cox compares rows within their strata
         scored = [replace(scored[0], groups=_groups(held_out[0], group))]
     return UserData(
         replace(stacked(parts), groups=_groups(tables[0], group) if group else None),
@@ -88,15 +99,26 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         test_sizes=tuple(map(len, scored)),
         frequencies=reading.weight_type == "frequency",
         imputed=transport.any(any(absent_cells(t, e.name).any() for t in tables for e in inputs if not e.categories)),
+        lines=np.concatenate([table.lines for table in tables]),
+        _places=(tables[0].lines, from_training.lines) if from_training else None,
         baseline=next(iter(by_column(reading.reference).get(name, ())), None),
         spellings={name_key(text): text for text in sorted(set(tables[0].texts(group)))[::-1]} if group else {},
         site_columns=len(site.outputs) if site else 0,
     )
 
 
-def _to_use(encoder: Encoder, target: Target, roles: Roles, aside: Sequence[str]) -> list[Table]:
-    """The rows that have a target and count; with data.impute=drop, only those that are complete."""
+def _measured(target: Target, roles: Roles, request: Request) -> list[Input]:
+    """The target, if all sites must have it in one unit. Counts grow with their exposure, and times are only ranked."""
+    free = request.classes or request.survival or target.labels or roles.offset or roles.exposure
+    return [] if free else [Input(target.name)]
+
+
+def _to_use(encoder: Encoder, target: Target, roles: Roles, aside: Sequence[str], whole: list[Input]) -> list[Table]:
+    """The rows that count, and have a target and the `whole` columns. With data.impute=drop, all that are used."""
     tables = [roles.rows(target.rows(table, encoder.notes), encoder.notes) for table in encoder.tables]
+    if lacking := [(table.origin, each.name) for table in tables for each in whole if not table.has(each.name)]:
+        raise FedpdError("{} lacks the column {!r} of data.complete.".format(*lacking[0]))
+    tables = [table.take(complete_rows(table, whole, encoder.notes)) for table in tables]
     if encoder.reading.impute != "drop":
         return tables
     trial = Encoder(tables, encoder.transport)  # what is missing depends on whether a column holds numbers or labels
@@ -135,6 +157,7 @@ def by_name(reading: ReadOptions, sites: Sequence[list[str]], own: Table) -> Rea
     if both := sorted(set(names["categorical"]) & set(names["numeric"])):
         raise FedpdError(f"the column {both[0]!r} is in both data.categorical and data.numeric.")
     names |= {key: find(name) for key in ROLES if (name := getattr(reading, key))}
+    names |= {"cluster": find(reading.cluster_column)} if reading.cluster_column else {}
     for key in BY_COLUMN:
         given = by_column(getattr(reading, key)).items()
         names[key] = by_column(*({name if name == EVERY_COLUMN else find(name): codes} for name, codes in given))
@@ -150,11 +173,14 @@ def schema_of(
     return Schema(inputs, *codes, columns, str(reading.target), dialect, rules, *roles, reading.impute == "drop")
 
 
-def usable_rows(table: Table, schema: Schema, target: Target, roles: Roles, notes: list[str]) -> Table:
-    """Those that would have been trained on."""
+def usable_rows(
+    table: Table, schema: Schema, target: Target, roles: Roles, notes: list[str], whole: Sequence[Input] = ()
+) -> Table:
+    """Those that would have been trained on. `whole` are the columns of data.complete."""
     roles = roles.for_test(table, notes)
     table = roles.rows(target.rows(table, notes), notes)
-    return table.take(complete_rows(table, [*schema.inputs, *roles.numeric], notes)) if schema.complete else table
+    needed = [*schema.inputs, *roles.numeric] if schema.complete else []
+    return table.take(complete_rows(table, [*whole, *needed], notes))
 
 
 def dataset_of(table: Table, schema: Schema, target: Target, roles: Roles, notes: list[str]) -> Dataset:
@@ -178,12 +204,13 @@ def _uses_codes(table: Table, name: str) -> bool:
 
 
 def _divided(
-    tables: list[Table], target: Target, request: Request, at: Sites | None
+    tables: list[Table], target: Target, clusters: Clusters | None, request: Request, at: Sites | None
 ) -> list[tuple[Table, Table | None]]:
     """Each table's rows to train on, and those held out."""
     pairs = []
     for place, table in enumerate(tables):
-        train, held = request.divide(target.values(table, []), at.first + place if at else None)
+        site, units = at.first + place if at else None, clusters.of(table) if clusters else None
+        train, held = request.divide(target.values(table, []), site, units)
         pairs.append((table.take(train), None if held is None else table.take(held)))
     return pairs
 

@@ -1,6 +1,6 @@
 """A batch for a neural network: tensors, in any nesting of tuples, lists and dicts."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import default_collate
+
+from fedpd.data.arrays import require_unmasked
 
 LABEL_KEYS = ("labels", "label")
 
@@ -74,7 +76,7 @@ def tensors(value: Any) -> list[Tensor]:
 
 def is_integer_tensor(value: Any) -> bool:
     """As labels are. Booleans count."""
-    return isinstance(value, Tensor) and not value.is_floating_point()
+    return isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex())
 
 
 def shapes(value: Any) -> list[tuple[int, ...]]:
@@ -82,15 +84,28 @@ def shapes(value: Any) -> list[tuple[int, ...]]:
     return [tuple(each.shape[1:]) for each in tensors(value)]
 
 
-def placed(leaf: Any, like: Tensor) -> Any:
-    """On the run's device, and in its type if it is of floats."""
-    if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf":
+def as_array(tensor: Tensor) -> np.ndarray:
+    """NumPy has no bfloat16. float32 holds each of its values."""
+    tensor = tensor.detach().to_dense().cpu().resolve_conj()
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
+
+
+def type_in_run(tensor: Tensor, like: Tensor, kept: Collection[torch.dtype] = ()) -> torch.dtype:
+    """Real and complex numbers get the run's precision, unless the precision that they have is `kept`."""
+    if not (tensor.is_floating_point() or tensor.is_complex()) or tensor.dtype.to_real() in kept:
+        return tensor.dtype
+    return like.dtype.to_complex() if tensor.is_complex() else like.dtype
+
+
+def placed(leaf: Any, like: Tensor, kept: Collection[torch.dtype] = ()) -> Any:
+    """On the run's device, and in its `type_in_run`."""
+    if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc":
         leaf = torch.tensor(np.ascontiguousarray(leaf))
     if not hasattr(leaf, "to"):
         return leaf
     numbers = leaf if isinstance(leaf, Tensor) else getattr(leaf, "data", None)
-    floats = isinstance(numbers, Tensor) and numbers.is_floating_point()
-    return leaf.to(like.device, like.dtype) if floats else leaf.to(like.device)
+    inexact = isinstance(numbers, Tensor) and not is_integer_tensor(numbers)
+    return leaf.to(like.device, type_in_run(numbers, like, kept)) if inexact else leaf.to(like.device)  # type: ignore[arg-type]
 
 
 def concatenated(batches: Sequence[Batch]) -> Batch:
@@ -109,4 +124,6 @@ def stacked(examples: Sequence[Any]) -> Any:
     if isinstance(first, tuple | list):
         parts = (stacked(part) for part in zip(*examples, strict=True))
         return getattr(first, "_make", tuple)(parts)
+    if isinstance(first, np.ma.MaskedArray):
+        require_unmasked("an example", np.ma.stack(examples))
     return default_collate(list(examples))

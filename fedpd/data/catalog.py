@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Contrasts, Data, Scale, UserData
+from fedpd.data.arrays import require_unmasked
+from fedpd.data.dataset import Contrasts, Data, Observations, Scale, UserData
+from fedpd.data.reading import Impute, ReadOptions
 from fedpd.draws import generator, uniform
 from fedpd.errors import FedpdError
 from fedpd.options import BelowOne, Count
-from fedpd.registry import Choice, Registry
+from fedpd.registry import Choice, Registry, plugin_names
 from fedpd.transport.base import ALONE, Transport
 
 DEFAULT_CLIENTS = 10
@@ -40,6 +42,10 @@ class Request:
     contrasts: Contrasts = "none"
     survival: bool = False
     """Whether the target is a time, which ends in an event or is censored."""
+    impute: Impute = "mean"
+    """The problem's default for data.impute."""
+    resumed: bool = False
+    """Whether the run has begun. Then the doubts about its data that only a new key could settle are past."""
 
     @property
     def rank(self) -> int:
@@ -57,27 +63,37 @@ class Request:
     def rng(self) -> np.random.Generator:
         return generator(self.seed, "data")
 
-    def divide(self, target: np.ndarray, site: int | None = None) -> tuple[np.ndarray, np.ndarray | None]:
-        """The rows to train on, and those held out. Every class keeps a row to train on, and so does every site."""
+    def settled(self, reading: ReadOptions) -> ReadOptions:
+        """With the problem's defaults."""
+        return replace(reading, impute=reading.impute or self.impute)
+
+    def divide(
+        self, target: np.ndarray, site: int | None = None, clusters: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The rows to train on, and those held out, in whole clusters. Every class and site keeps some to train on."""
         rows = np.arange(min(len(target), self.rows or len(target)))
         if not self.test_share:
             return rows, None
-        order = np.argsort(uniform(self.seed, "test rows" if site is None else f"test rows of {site}", rows))
-        held = np.isin(rows, order[: max(1, round(self.test_share * len(rows)))])
+        unit_of = rows if clusters is None else np.unique(clusters[rows], return_inverse=True)[1]
+        units = np.arange(unit_of.max(initial=-1) + 1)
+        order = np.argsort(uniform(self.seed, "test rows" if site is None else f"test rows of {site}", units))
+        held = np.isin(units, order[: max(1, round(self.test_share * len(units)))])
         if self.classes:
             labels, first, places = np.unique(target[rows].astype(str), return_index=True, return_inverse=True)
-            held[first[np.bincount(places[~held], minlength=len(labels)) == 0]] = False
+            held[unit_of[first[np.bincount(places[~held[unit_of]], minlength=len(labels)) == 0]]] = False
         if site is not None:
             held[order[-1]] &= not held.all()
         elif held.all():
             raise FedpdError(f"data.test_share={self.test_share} leaves none of the {len(rows)} rows to train on.")
-        return rows[~held], rows[held]
+        return rows[~held[unit_of]], rows[held[unit_of]]
 
     def divided(self, data: Data) -> Data:
         if not (self.rows or self.test_share):
             return data
-        train, held = self.divide(data.train.target)
-        return replace(data, train=data.train.take(train), test=data.test if held is None else data.train.take(held))
+        train, held = self.divide(data.train.target, clusters=Observations.of(data.train).cluster)
+        if held is None:
+            return replace(data, train=data.train.take(train))
+        return replace(data, train=data.train.take(train), test=data.train.take(held), _places=(train, held))
 
 
 def _common(scale: Scale | None = None, rows: Count | None = None, test_share: BelowOne = 0.0) -> None:
@@ -102,5 +118,14 @@ def load_data(choice: Choice, request: Request) -> Data:
     name, options = datasets.resolve(choice)
     request = replace(request, rows=options["rows"], test_share=options["test_share"])
     data = datasets.build(choice, request)
+    for rows in (data.train, data.test) if name in plugin_names(datasets) else ():
+        if rows is not None:
+            require_unmasked(f"data={name}", rows.features)
+            require_unmasked(f"data={name}", rows.target)
     data = data if isinstance(data, UserData) or data.encoding else request.divided(data)
     return replace(data, scale=options["scale"] or data.scale, _source=name)
+
+
+def is_benchmark(data: Data) -> bool:
+    """Whether it is one of fedpd's own sets, and not from the user's files, arrays or plugin."""
+    return data._source is not None and data._source not in plugin_names(datasets) and not isinstance(data, UserData)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
+from fedpd.data.arrays import aligned, require_unmasked
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import Matrix, stack_rows
 from fedpd.limits import MAX_FEATURES
@@ -69,6 +70,8 @@ class Observations(Dataset):
     """What is added to each row's linear predictor."""
     event: np.ndarray | None = None
     """If the target is a survival time: whether it ended in the event, and was not censored."""
+    cluster: np.ndarray | None = None
+    """A number that the rows of one cluster share. It may stand for another cluster at another site."""
 
     @staticmethod
     def of(rows: Dataset) -> "Observations":
@@ -77,7 +80,8 @@ class Observations(Dataset):
     @property
     def extras(self) -> dict[str, np.ndarray]:
         """Those of these fields that are set."""
-        return {key: each for key in ("weights", "offset", "event") if (each := getattr(self, key)) is not None}
+        keys = "weights", "offset", "event", "cluster"
+        return {key: each for key in keys if (each := getattr(self, key)) is not None}
 
     def take(self, rows: np.ndarray | slice) -> "Observations":
         extras: dict[str, Any] = {key: each[rows] for key, each in self.extras.items()}
@@ -116,6 +120,8 @@ class Data:
     """What was filled in, encoded or left out."""
     _source: str | None = field(default=None, kw_only=True, compare=False, repr=False)
     """The registered name that it was loaded by."""
+    _places: tuple[np.ndarray, np.ndarray] | None = field(default=None, kw_only=True, compare=False, repr=False)
+    """If the test rows were held out of pooled rows: where the training rows stood among those, and where they did."""
 
     @property
     def pooled(self) -> bool:
@@ -151,6 +157,8 @@ class UserData(Data):
     """The last so many features are the sites' indicators."""
     imputed: bool = False
     """Whether missing numbers in any site's training rows were filled in."""
+    lines: np.ndarray | None = None
+    """Of each training row, in its table."""
 
     def about(self) -> dict[str, Any]:
         return super().about() | ({"sites": self.sites} if self.sites else {})
@@ -174,6 +182,9 @@ def stacked(parts: Sequence[Dataset]) -> Dataset:
 
 def as_dataset(features: Any, target: Any) -> Dataset:
     """Check arrays, sparse matrices, tensors or data frames from a caller."""
+    features, target = aligned({"the features": features, "the target": target})
+    require_unmasked("the matrix", features)
+    require_unmasked("the target", target)
     columns = tuple(map(str, features.columns)) if hasattr(features, "columns") else None
     features, target = _array(features), np.asarray(_array(target))
     try:
@@ -208,6 +219,7 @@ def _array(value: Any) -> Any:
 
 def finite_array(name: str, value: Any, infinite: bool = False) -> np.ndarray:
     """A caller's numbers as a dense array. With `infinite`, only NaN is refused."""
+    require_unmasked(name, value)
     value = _array(value)
     try:
         array = np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)

@@ -140,7 +140,7 @@ class Encoder(Categories):
         for place, (name, (unit, empty)) in enumerate(units.items()):
             fills = {"mean": float(means[place])}
             fills |= {"median": float(np.median(self._known(name)))} if self.reading.impute == "median" else {}
-            inputs[name] = Input(name, fills.get(self.reading.impute), unit=unit)
+            inputs[name] = Input(name, fills.get(str(self.reading.impute)), unit=unit)
             self.notes += [f"{WARNING}the column {name!r} has no value in {few(empty, 4)}"] * bool(empty)
             asked = any(self.reading.names(key, name) for key in ("features", "keep", "numeric"))
             if not (repeated[place] or asked) and counts[place] >= 10 and (in_a_row[place] or ID_NAME.search(name)):
@@ -173,6 +173,11 @@ class Encoder(Categories):
                     raise table.doubt(name, f", since {origin} has decimal commas")
         marks = {mark for _, found in sites for mark in found}
         return marks.pop() if len(marks) == 1 else None
+
+    def needed_whole(self, names: Sequence[str]) -> list[Input]:
+        """For data.complete: inputs that tell only which cells are missing. No label is sent."""
+        texts = Encoder(self.tables, self.transport).are_text(names)
+        return [Input(name, categories=[] if text else None) for name, text in zip(names, texts, strict=True)]
 
     def inputs(self, names: Sequence[str], trial: bool = False) -> list[Input]:
         """A `trial` sends no sums of the columns. With the later ones, they would show the rows left out in between."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
+from fedpd.data.arrays import aligned, is_pandas, require_unmasked
 from fedpd.data.batches import Batch, is_parts, leaves, mapped, placed, stacked, tensors
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
@@ -25,9 +26,14 @@ class Examples(ABC):
     size: int
     origin: str
     like: Tensor
+    kept: frozenset[torch.dtype] = field(default=frozenset(), kw_only=True)
+    """The types of floats that are not converted to the run's."""
 
     def __len__(self) -> int:
         return self.size
+
+    def _placed(self, leaf: Any) -> Any:
+        return placed(leaf, self.like, self.kept)
 
     @abstractmethod
     def read(self, rows: np.ndarray) -> Batch:
@@ -53,11 +59,11 @@ class InMemory(Examples):
 
     def read(self, rows: np.ndarray) -> Batch:
         picked = torch.from_numpy(rows if self.index is None else self.index[rows])
-        batch = self.whole.map(lambda column: placed(column.index_select(0, picked.to(column.device)), self.like))
+        batch = self.whole.map(lambda column: self._placed(column.index_select(0, picked.to(column.device))))
         return replace(batch, rows=len(rows))
 
     def all(self) -> Batch:
-        return self.whole.map(lambda column: placed(column, self.like)) if self.index is None else super().all()
+        return self.whole.map(self._placed) if self.index is None else super().all()
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,7 @@ class Loaded(Examples):
             raise
         except Exception as error:
             raise FedpdError(f"cannot read the examples of {self.origin}: {type(error).__name__}: {error}") from error
-        return batch.map(lambda leaf: placed(leaf, self.like))
+        return batch.map(self._placed)
 
     def _collated(self, examples: list[Any]) -> Any:
         if self.collate:
@@ -123,7 +129,7 @@ def as_examples(source: Any, origin: str, like: Tensor, collate: Collate | None 
     elif not collate and (found := _tensors_behind(source)):
         return _in_memory(*found, origin, like)
     elif _is_columns(source):
-        columns = _as_columns(source, origin, ragged=collate is not None)
+        columns = _as_columns(_aligned(source, origin), origin, ragged=collate is not None)
         if not collate:
             return _in_memory(columns, None, origin, like)
         source = _Rows(columns, _length(columns, origin))
@@ -168,6 +174,16 @@ def _is_columns(source: Any) -> bool:
     return any(arrays) or len(kinds) > 1 or isinstance(source[0], list)
 
 
+def _aligned(source: Any, origin: str) -> Any:
+    """With the rows of its pandas objects in one order."""
+    labelled = {id(each): each for each in leaves(source) if is_pandas(each)}
+    if len(labelled) < 2:
+        return source
+    names = (f"part {place} of {origin}" for place in range(len(labelled)))
+    found = dict(zip(labelled, aligned(dict(zip(names, labelled.values(), strict=True))), strict=True))
+    return mapped(lambda each: found.get(id(each), each), source)
+
+
 def _as_columns(source: Any, origin: str, ragged: bool, top: bool = True) -> Any:
     if isinstance(source, Mapping):
         return {key: _as_columns(each, origin, ragged, False) for key, each in source.items()}
@@ -177,6 +193,7 @@ def _as_columns(source: Any, origin: str, ragged: bool, top: bool = True) -> Any
         return source.detach()
     if ragged and isinstance(source, list):
         return _Ragged(source)
+    require_unmasked(origin, source)
     try:
         array = np.asarray(source)
         array = array.astype(float) if array.dtype == object else array

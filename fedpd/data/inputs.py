@@ -75,7 +75,10 @@ def complete_rows(table: Table, inputs: Sequence[Input], notes: list[str]) -> np
     if lacking.any():
         where = few([f"{mask.sum():,} in {name}" for name, mask in absent.items() if mask.any()])
         if lacking.all():
-            raise FedpdError(f"data.impute=drop leaves no row of {table.origin}. Values are missing: {where}.")
+            raise FedpdError(
+                f"no row of {table.origin} is complete. Values are missing: {where}. Leave out such a column with "
+                "data.drop, or fill in its gaps with data.impute=mean."
+            )
         notes.append(f"left out {lacking.sum():,} of the {len(table):,} rows of {table.origin} as incomplete ({where})")
     return np.flatnonzero(~lacking)
 

@@ -1,16 +1,18 @@
 """Ways to deal a data set to clients. A partitioner returns each client's rows, or its `Columns`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Data, Dataset, name_key
+from fedpd.data.dataset import Data, Dataset, Observations, name_key, stacked
 from fedpd.data.parts import Columns, Packed, Parts
+from fedpd.data.reading import listed
 from fedpd.draws import generator
 from fedpd.errors import FedpdError, unknown
 from fedpd.options import Count, Positive, PositiveShare
-from fedpd.registry import Choice, Registry, build_compact, expanded_by, split_choice
+from fedpd.registry import Choice, Registry, build_compact, expanded_by, plugin_names, split_choice
 from fedpd.transport.base import Transport
 
 Rng = np.random.Generator
@@ -29,10 +31,26 @@ Examples:
 """
 
 TARGET_BINS = 10
+MOSTLY = 0.9
 LAYOUT_UP_TO = 20_000
 
 
 def split(choice: Choice, data: Dataset, clients: int, seed: int) -> Parts:
+    """A cluster is dealt whole, as its first row would be."""
+    clusters = Observations.of(data).cluster
+    if clusters is None or split_choice(choice)[0] == "vertical":
+        return _split(choice, data, clients, seed)
+    members = _group(np.unique(clusters, return_inverse=True)[1], 1)
+    if clients > len(members):
+        raise FedpdError(
+            f"there are more clients ({clients}) than clusters ({len(members)}), and a cluster stays whole. Set "
+            f"clients={len(members)} or fewer, or data.cluster=none if the rows are independent."
+        )
+    parts = _split(choice, data.take(np.array([rows[0] for rows in members])), clients, seed)
+    return parts if isinstance(parts, Columns) else [np.concatenate([members[k] for k in part]) for part in parts]
+
+
+def _split(choice: Choice, data: Dataset, clients: int, seed: int) -> Parts:
     if split_choice(choice)[0] != "vertical" and clients > len(data):
         raise FedpdError(
             f"there are more clients ({clients}) than rows ({len(data)}). Set clients={len(data)} or fewer."
@@ -42,6 +60,42 @@ def split(choice: Choice, data: Dataset, clients: int, seed: int) -> Parts:
     if len(parts) != clients or not _covers(Packed.of(parts).rows, total):
         raise FedpdError(f"partition={split_choice(choice)[0]} must deal all of the data to exactly {clients} clients.")
     return parts
+
+
+def held_out_owners(choice: Choice, data: Data, parts: Parts, seed: int) -> np.ndarray:
+    """The client of each row that data.test_share has held out: the one that would have had it. −1 stands for none."""
+    assert data.test is not None and data._places is not None
+    name, packed, rng = split_choice(choice)[0], Packed.of(parts), generator(seed, "held-out rows")
+    rows, owners = packed.rows, np.repeat(np.arange(len(parts)), packed.sizes)
+    if name == "by_column":
+        assert data.train.groups is not None and data.test.groups is not None
+        clients = dict(zip(map(_group_key, data.train.groups[rows].tolist()), owners.tolist(), strict=True))
+        return np.array([clients.get(_group_key(group), -1) for group in data.test.groups.tolist()])
+    if name == "contiguous":
+        owner_of = owners[np.argsort(rows)]
+        return owner_of[np.searchsorted(*data._places).clip(max=len(owner_of) - 1)]
+    if name in plugin_names(partitioners):  # it may go by the features, and then deals most training rows as before
+        order, again = np.argsort(np.concatenate(data._places)), np.empty(len(data.train) + len(data.test), int)
+        for client, part in enumerate(_split(choice, _joined(data).take(order), len(parts), seed)):
+            again[order[part]] = client
+        if np.mean(again[rows] == owners) > MOSTLY:
+            return again[len(data.train) :]
+    strata = _strata(np.concatenate([data.train.target, data.test.target]))
+    found, dealt, held = np.empty(len(data.test), int), strata[rows], strata[len(data.train) :]
+    for stratum in np.unique(held):  # in the shares in which the clients have its training rows
+        holders = owners[dealt == stratum]
+        found[held == stratum] = rng.choice(holders if len(holders) else owners, np.sum(held == stratum))
+    return found
+
+
+def _group_key(group: Any) -> str:
+    return name_key(listed(group)[0])
+
+
+def _joined(data: Data) -> Dataset:
+    assert data.test is not None
+    rows, groups = stacked([data.train, data.test]), (data.train.groups, data.test.groups)
+    return rows if groups[0] is None or groups[1] is None else replace(rows, groups=np.append(groups[0], groups[1]))
 
 
 def _covers(dealt: np.ndarray, total: int) -> bool:
@@ -63,8 +117,8 @@ def _strata(target: np.ndarray) -> np.ndarray:
 
 @partitioners.register("iid")
 @expanded_by(list)
-def iid(data: Dataset, clients: int, rng: Rng) -> Parts:
-    """Shuffled rows, in equal shares."""
+def iid(data: Dataset, clients: int, rng: Rng, mix_groups: bool = False) -> Parts:
+    """Shuffled rows, in equal shares. Data that name each row's client are shuffled only with mix_groups."""
     return Packed.evenly(rng.permutation(len(data)), clients)
 
 
@@ -174,7 +228,8 @@ def natural_size(choice: Choice, data: Dataset, usual: int) -> int:
         return len(np.unique(data.groups))
     if name == "vertical":
         return len(options["columns"] or options["widths"] or ()) or min(usual, data.width)
-    return min(usual, len(data))
+    clusters = Observations.of(data).cluster
+    return min(usual, len(data if clusters is None else np.unique(clusters)))
 
 
 def describe_split(parts: Parts | None, data: Data, transport: Transport) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from fedpd.data.dataset import name_key
 from fedpd.ordering import natural
 
 CLIENT = "{client}"
@@ -61,3 +62,17 @@ def site_names(paths: Sequence[str]) -> list[str]:
     short = list(map(Path, short_paths(paths)))
     choices = [path.stem for path in short], [str(path.parent) for path in short], list(map(str, short))
     return next((names for names in choices if len({*names}) == len(names)), list(map(str, range(len(paths)))))
+
+
+def telling_parts(names: Sequence[str]) -> list[str]:
+    """The names without what all of them begin and end with, so that site_ulm and ULM_test are both ulm."""
+    keys = [re.sub(r"(?<!\d)0+(?=\d)", "", name_key(name)) for name in names]
+    head = len(os.path.commonprefix(keys))  # noqa: RUF071 (by letters, as meant)
+    tail = len(os.path.commonprefix([key[head:][::-1] for key in keys]))  # noqa: RUF071
+    return [key[head : len(key) - tail] for key in keys]
+
+
+def places_by_name(names: Sequence[str], others: Sequence[str]) -> list[int] | None:
+    """For each name, the place of the one of `others` that it matches. None unless they match one to one."""
+    ours, places = telling_parts(names), {part: place for place, part in enumerate(telling_parts(others))}
+    return [places[part] for part in ours] if len(names) == len(others) and sorted(ours) == sorted(places) else None

@@ -14,19 +14,22 @@ ByColumn = Annotated[Any, Bound("a mapping from columns to such values", lambda 
 Codes = Sequence[str | float] | str | float | ByColumn
 """For all columns, or by column."""
 Paths = str | Sequence[str]
+Impute = Literal["mean", "median", "drop", "refuse"]
 
 EVERY_COLUMN = "*"
-COLUMN_LISTS = ("features", "drop", "keep", "categorical", "numeric")
+COLUMN_LISTS = ("features", "drop", "keep", "categorical", "numeric", "complete")
 """The options that list columns."""
 ROLES = ("weights", "offset", "exposure", "event")
 """The options that name one column, which is then no feature."""
 BY_COLUMN = ("missing", "not_missing", "reference")
 """The options that hold `Codes`."""
+NO_CLUSTER = "none"
+"""As `cluster`, it says that the rows are independent, even if their ids repeat."""
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The options of data=file and data=sites. None means: find out from the file."""
+    """The options of data=file and data=sites. None means: find out from the file, or from the problem."""
 
     path: Paths | None = None
     target: str | int | None = None
@@ -39,7 +42,8 @@ class ReadOptions:
     numeric: Names = ()
     missing: Codes = ()
     not_missing: Codes = ()
-    impute: Literal["mean", "median", "drop", "refuse"] = "mean"
+    impute: Impute | None = None
+    complete: Names = ()
     reference: Codes = ()
     weights: str | None = None
     weight_type: Literal["precision", "frequency"] = "precision"
@@ -48,6 +52,7 @@ class ReadOptions:
     event: str | None = None
     site_effects: bool = False
     id: str | None = None
+    cluster: str | None = None
     header: Count | Literal["none"] | None = None
     separator: str | None = None
     decimal: Mark | None = None
@@ -63,7 +68,11 @@ class ReadOptions:
     def named(self) -> list[str]:
         """The columns that any option names, perhaps by position."""
         columns = [name for key in ("target", *COLUMN_LISTS, *ROLES) for name in listed(getattr(self, key))]
-        return [*columns, *by_column(*(getattr(self, key) for key in BY_COLUMN))]
+        return [*columns, *listed(self.cluster_column), *by_column(*(getattr(self, key) for key in BY_COLUMN))]
+
+    @property
+    def cluster_column(self) -> str | None:
+        return None if self.cluster == NO_CLUSTER else self.cluster
 
     def names(self, option: str, column: str) -> bool:
         """Whether an option such as `drop` lists the column."""
@@ -116,3 +125,9 @@ def by_column(*given: Codes) -> dict[str, list[str]]:
         for name, entries in (codes if isinstance(codes, Mapping) else {EVERY_COLUMN: codes}).items():
             merged[str(name)] = list(dict.fromkeys([*merged.get(str(name), ()), *listed(entries)]))
     return {name: codes for name, codes in merged.items() if codes}
+
+
+def as_list(names: Sequence[str]) -> str:
+    """As the command line takes it."""
+    entries = (f'"{name}"' if "," in name else name for name in names)
+    return f"[{','.join(entries)}]"

@@ -1,9 +1,11 @@
 """Columns that are neither features nor the target: row weights, an offset, and the event of a survival time."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fedpd.data.catalog import Request
 from fedpd.data.dataset import Dataset, Observations
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, absent_cells, number_fault, units_clash
@@ -16,6 +18,8 @@ from fedpd.data.targets import Target, learn_target
 from fedpd.errors import FedpdError
 
 DOMAINS = {"weights": "a number of 0 or more", "offset": "a number", "exposure": "a number above 0"}
+CENSORING = re.compile(r"cens[ou]r|cnsr|zensi|(?<![a-z])cens(?![a-z])", re.IGNORECASE)
+"""In a column with such a name, 1 means a censored time to some, and an event to others."""
 
 
 @dataclass(frozen=True)
@@ -61,13 +65,14 @@ def observed(
     offset: np.ndarray | None = None,
     exposure: np.ndarray | None = None,
     event: np.ndarray | None = None,
+    cluster: np.ndarray | None = None,
 ) -> Dataset:
     """The rows with these beside them. An exposure becomes part of the offset."""
     if exposure is not None:
         offset = np.log(exposure) + (0 if offset is None else offset)
-    if weights is None and offset is None and event is None:
+    if all(each is None for each in (weights, offset, event, cluster)):
         return rows
-    return Observations(rows.features, rows.target, rows.columns, rows.groups, weights, offset, event)
+    return Observations(rows.features, rows.target, rows.columns, rows.groups, weights, offset, event, cluster)
 
 
 def outside(values: np.ndarray, role: str) -> np.ndarray:
@@ -100,7 +105,7 @@ def named_roles(reading: ReadOptions, survival: bool) -> Roles:
             else "data.event is for survival times. Use problem=cox, or leave it out."
         )
     for key in ("target", "event"):
-        others = [each for each in (*ROLES, "features", "id") if each != key]
+        others = [each for each in (*ROLES, "features", "id", "cluster") if each != key]
         if (name := getattr(reading, key)) is not None and (twice := [o for o in others if reading.names(o, name)]):
             raise FedpdError(f"the column {name!r} is in both data.{key} and data.{twice[0]}.")
     if both := [name for name in listed(reading.features) if reading.names("drop", name)]:
@@ -110,9 +115,9 @@ def named_roles(reading: ReadOptions, survival: bool) -> Roles:
     return Roles(reading.weights, reading.offset, reading.exposure)
 
 
-def learn_roles(encoder: Encoder, survival: bool) -> Roles:
+def learn_roles(encoder: Encoder, request: Request) -> Roles:
     reading = encoder.reading
-    roles = named_roles(reading, survival)
+    roles = named_roles(reading, request.survival)
     if not reading.event:
         return roles
     event = learn_target(encoder, reading.event, classes=True)
@@ -122,26 +127,29 @@ def learn_roles(encoder: Encoder, survival: bool) -> Roles:
             np.concatenate([event.values(event.rows(t, []), []) for t in encoder.tables]), encoder.transport
         )
     labels = sorted(set(encoder.transport.gather("labels", sorted(local)[:20], str | float)))
-    happened = _event_label(dict(zip(listed(labels), labels, strict=True)), reading)
+    happened = _event_label(dict(zip(listed(labels), labels, strict=True)), reading, request.resumed)
     encoder.notes.append(f"{reading.event}: {listed(happened)[0]!r} is an event, and any other time is censored")
     return replace(roles, event=event, happened=happened)
 
 
-def _event_label(labels: dict[str, str | float], reading: ReadOptions) -> str | float:
-    """That of data.positive; or the 1 of 0 and 1, the 2 of 1 and 2 (as in R), or a yes."""
+def _event_label(labels: dict[str, str | float], reading: ReadOptions, resumed: bool) -> str | float:
+    """That of data.positive; or the 1 of 0 and 1, the 2 of 1 and 2 (as in R), a yes, or a word for the event."""
     if reading.positive is not None:
         (name,) = listed(reading.positive)
         if len(found := match([name], list(labels), (), not isinstance(reading.positive, str))[name]) != 1:
             raise FedpdError(f"data.positive={name} must name the event among {few([*labels])} in {reading.event!r}.")
         return labels[found[0]]
     keys = {text_key(plain(text)): label for text, label in labels.items()}
-    for no, yes in (({"0"}, {"1"}), ({"1"}, {"2"}), SYNONYMS[0], ({"alive"}, {"dead"}), ({"censored"}, {"event"})):
+    ambiguous = bool(CENSORING.search(str(reading.event))) and not resumed
+    flags = [] if ambiguous else [({"0"}, {"1"}), ({"1"}, {"2"}), SYNONYMS[0]]
+    for no, yes in (*flags, ({"alive"}, {"dead"}), ({"censored"}, {"event"})):
         if keys.keys() <= no | yes:
             if not (events := keys.keys() & yes):
                 raise FedpdError(f"the column {reading.event!r} holds no event, so there is nothing to fit.")
             return keys[events.pop()]
+    doubt = ", and by its name it may mark the censored times" if ambiguous else ""
     raise FedpdError(
-        f"the column {reading.event!r} holds {few([*labels])}. Say which is the event, as in data.positive=LABEL"
+        f"the column {reading.event!r} holds {few([*labels])}{doubt}. Say which is the event, as in data.positive=LABEL"
     )
 
 
@@ -151,5 +159,6 @@ def set_aside(reading: ReadOptions, group: str | None = None) -> list[str]:
         raise FedpdError(f"the column {group!r} names the clients. For an effect of each, use data.site_effects=true.")
     if reading.id and reading.names("features", reading.id):
         raise FedpdError(f"the column {reading.id!r} is in both data.id and data.features.")
-    roles = [name for key in ROLES if (name := getattr(reading, key)) and not reading.names("features", name)]
+    named = [*(getattr(reading, key) for key in ROLES), reading.cluster_column]
+    roles = [name for name in named if name and not reading.names("features", name)]
     return [str(reading.target), *roles, *filter(None, (group, reading.id))]

@@ -13,6 +13,7 @@ from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import absent_cells, number_fault
 from fedpd.data.labels import encode, refuse_non_classes
 from fedpd.data.readers.header import header_in_doubt
+from fedpd.data.reading import listed
 from fedpd.data.roles import DOMAINS, set_aside
 from fedpd.data.spellings import NO_VALUE
 from fedpd.data.tables import Table, find_column, without_totals
@@ -67,6 +68,9 @@ class _Screen:
         idle, others = np.full(len(table), False), (*self.features, *self.roles) * (self.reading.impute == "drop")
         for name in (*self.outcomes, *others):
             idle |= absent_cells(table, name, [*Encoder([table]).members(table, name)] if name in self.texts else None)
+        whole = [name for name in listed(self.reading.complete) if table.has(name)]
+        for each in Encoder([table]).needed_whole(whole):
+            idle |= absent_cells(table, each.name, each.categories)
         if self.reading.weights in self.roles:
             idle |= table.numbers(str(self.reading.weights)).values == 0
         return table if idle.all() else table.take(np.flatnonzero(~idle))

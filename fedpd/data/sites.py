@@ -8,7 +8,16 @@ from pathlib import Path
 
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import WARNING
-from fedpd.data.paths import CLIENT, by_client, is_glob, matching, names_several
+from fedpd.data.paths import (
+    CLIENT,
+    by_client,
+    is_glob,
+    matching,
+    names_several,
+    places_by_name,
+    short_paths,
+    site_names,
+)
 from fedpd.data.reading import Paths
 from fedpd.data.spellings import few
 from fedpd.errors import FedpdError
@@ -152,7 +161,7 @@ def _size(name: str) -> int:
 
 
 def _paired(files: Files, tests: Files, path: Paths, test_path: Paths, notes: list[str]) -> dict[str, tuple[str, str]]:
-    """Each client's test file, with its key: by {client}, or else by their order."""
+    """Each client's test file, with its key: by {client}, or by name. A list without the names goes in order."""
     if _is_numbered(path) and _is_numbered(test_path) and tests:
         if stray := [name for key, name in tests.items() if key not in files]:
             raise FedpdError(f"the test file {stray[0]} belongs to no site.")
@@ -160,6 +169,15 @@ def _paired(files: Files, tests: Files, path: Paths, test_path: Paths, notes: li
         return {key: (key, name) for key, name in tests.items()}
     if len(tests) != len(files):
         raise FedpdError(f"data.test_path matches {len(tests)} files, and data.path {len(files)}. Each site needs one.")
-    names = [Path(name).name for name in tests.values()]
-    notes.append(f"test files, in the order of the sites: {few(names if len({*names}) > 1 else [*tests.values()])}")
-    return dict(zip(files, tests.items(), strict=True))
+    sites, names, entries = site_names([*files.values()]), site_names([*tests.values()]), list(tests.items())
+    places = places_by_name(sites, names)
+    if places is None:
+        misplaced = any(name in sites and name != site for site, name in zip(sites, names, strict=True))
+        if misplaced or isinstance(test_path, str) or any(map(is_glob, test_path)):
+            raise FedpdError(
+                f"the test files ({few(names)}) cannot be matched to the sites ({few(sites)}) by name. Name them "
+                "alike, or list them in the order of the sites, as in data.test_path=[FIRST,SECOND]."
+            )
+        places = list(range(len(sites)))
+    notes.append(f"test files, in the order of the sites: {few(short_paths([entries[k][1] for k in places]))}")
+    return {key: entries[place] for key, place in zip(files, places, strict=True)}

@@ -8,12 +8,14 @@ from typing import Any
 from fedpd.data.dataset import name_key
 from fedpd.data.disclosure import named
 from fedpd.data.inputs import refusal
-from fedpd.data.reading import COLUMN_LISTS, ReadOptions, listed
+from fedpd.data.reading import ReadOptions, as_list, listed
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
 from fedpd.transport.base import ALONE, Transport
 
 ROW_NAMES = ("id", "unnamed: 0")
+KEEPING = ("features", "keep", "categorical", "numeric")
+"""A column that one of these options names is a feature, whatever it is called."""
 
 
 @dataclass
@@ -42,7 +44,7 @@ class Survey:
     def features(self, set_aside: Sequence[str | None]) -> list[str]:
         """The columns to learn from, as data.features or the first site orders them. `set_aside` have other uses."""
         reading, dropped, wanted = self.reading, listed(self.reading.drop), listed(self.reading.features)
-        kept = {name_key(name) for key in COLUMN_LISTS if key != "drop" for name in listed(getattr(reading, key))}
+        kept = {name_key(name) for key in KEEPING for name in listed(getattr(reading, key))}
         places = {name_key(name): place for place, name in enumerate(wanted)}
         unused = {name_key(name) for name in (*set_aside, *dropped) if name}
         ids = {key for table in self.tables for key in ROW_NAMES if table.has(key) and not wanted} - kept - unused
@@ -68,8 +70,7 @@ class Survey:
         """How to leave them out, with the key to paste."""
         if self.reading.features:
             return "take them off data.features"
-        entries = [f'"{name}"' if "," in name else name for name in (*listed(self.reading.drop), *names)]
-        return "add " + shlex.quote(f"data.drop=[{','.join(entries)}]")
+        return "add " + shlex.quote(f"data.drop={as_list([*listed(self.reading.drop), *names])}")
 
     def require_sound(self, target: str | None = None) -> None:
         """The faults quote cells, so they stay here. Other processes learn only that this one has refused."""

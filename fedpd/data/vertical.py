@@ -36,10 +36,13 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         raise FedpdError("name the column to predict with data.target=NAME. At least one party's file must have it.")
     key, name = reading.id or "id", str(reading.target)
     _warn_of_unknown_columns(tables, request, notes)
-    if request.survival or reading.site_effects:
-        raise FedpdError(f"{'problem=cox' if request.survival else 'data.site_effects'} needs a split by rows.")
+    by_row = {"problem=cox": request.survival, "data.site_effects": reading.site_effects}
+    for what, asked in (by_row | {"data.cluster": bool(reading.cluster_column)}).items():
+        if asked:
+            raise FedpdError(f"{what} needs a split by rows.")
+    whole = _needed_whole(tables, request)
     roles, aside = named_roles(reading, False), [key, *set_aside(reading)]
-    tables = [_usable(table, roles, aside, notes) for table in tables]
+    tables = [_usable(table, roles, aside, whole, notes) for table in tables]
     tables, values = matched(tables, key, name, request, notes)
     train, held = request.divide(values)
 
@@ -65,11 +68,13 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
     if apart:
         if not all(tests):
             raise FedpdError("every party needs a test file, since each holds some of the columns.")
-        conformed = [_usable(schema.conform(table, notes), roles, aside, notes, schema) for table in tests if table]
+        conformed = [
+            _usable(schema.conform(table, notes), roles, aside, whole, notes, schema) for table in tests if table
+        ]
         test = side_by_side(*matched(conformed, key, name, request, notes, testing=True))
     elif tests[0]:
         target = Target(name, sorted(set(values.tolist())) if values.dtype.kind == "U" else None)
-        table = usable_rows(schema.conform(tests[0], notes, with_target=True), schema, target, roles, notes)
+        table = usable_rows(schema.conform(tests[0], notes, with_target=True), schema, target, roles, notes, whole)
         test = dataset_of(table, schema, target, roles.for_test(table, notes), notes)
     return UserData(
         side_by_side([table.take(train) for table in tables], values[train]),
@@ -84,8 +89,21 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
     )
 
 
-def _usable(table: Table, roles: Roles, aside: list[str], notes: list[str], schema: Schema | None = None) -> Table:
-    """A party's rows without those of weight 0, and with data.impute=drop without the incomplete ones."""
+def _needed_whole(tables: list[Table], request: Request) -> list[Input]:
+    """The hosted parties' columns among those of data.complete."""
+    if not (names := listed(tables[0].reading.complete)):
+        return []
+    held = request.transport.any([any(table.has(name) for table in tables) for name in names])
+    if not all(held):
+        raise FedpdError(f"data.complete names the column {names[held.index(False)]!r}, which no party has.")
+    return [each for table in tables for each in Encoder([table]).needed_whole([*filter(table.has, names)])]
+
+
+def _usable(
+    table: Table, roles: Roles, aside: list[str], whole: list[Input], notes: list[str], schema: Schema | None = None
+) -> Table:
+    """A party's rows without those of weight 0, and without those that data.complete or data.impute=drop leave out."""
+    table = table.take(complete_rows(table, whole, notes))
     table = roles.rows(table, notes) if roles.weights and table.has(roles.weights) else table
     if not (schema.complete if schema else table.reading.impute == "drop"):
         return table

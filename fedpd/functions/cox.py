@@ -19,6 +19,20 @@ from torch import Tensor
 from fedpd.functions.linalg import to_numpy
 from fedpd.functions.losses import Loss
 
+TIED_WITHIN = 2**-26
+"""Two times that differ by at most this share of their size differ by rounding. It is the tolerance of R's coxph."""
+
+
+def tied(times: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """With one value for a stratum's times that differ only by rounding, as 0.1 + 0.2 and 0.3 do."""
+    order = np.lexsort((times, strata))
+    values, strata = times[order], strata[order]
+    whole = values % 1 == 0  # such times are exact, also if they count seconds since 1970
+    apart = (np.diff(values) > TIED_WITHIN * values[1:]) | (whole[1:] & whole[:-1]) | (strata[1:] != strata[:-1])
+    opens, found = np.append(True, apart)[: len(values)], np.empty_like(values)
+    found[order] = values[opens][np.cumsum(opens) - 1]
+    return found
+
 
 class Cox(Loss):
     """The loss for one set of rows, each with its share of the sum above over its weight. y, the event, is not used.
@@ -30,6 +44,7 @@ class Cox(Loss):
     target = "count"
 
     def __init__(self, times: np.ndarray, events: np.ndarray, weights: np.ndarray, strata: np.ndarray) -> None:
+        times = tied(times, strata)
         self.given = times, events, weights, strata
         self._order = np.lexsort((events, -times, strata))
         times, events, self._weights, strata = (each[self._order] for each in self.given)

@@ -1,7 +1,7 @@
 """The proximable term g."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, Protocol
+from typing import ClassVar, Literal, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 Domain = Literal["all", "nonnegative", "simplex"]
 
 
+@runtime_checkable
 class Proximable(Protocol):
     """A convex function of a vector."""
 

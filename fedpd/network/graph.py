@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fedpd.data.paths import places_by_name
+from fedpd.data.spellings import few
 from fedpd.errors import FedpdError
 from fedpd.network.outages import Outages
 from fedpd.network.spectra import Spectrum, known_spectrum, rounded, spectrum_of
@@ -37,8 +39,8 @@ class Wiring:
 class Graph:
     """A connected graph on the clients 0, …, n − 1. Its matrices and spectra ignore direction and time."""
 
-    def __init__(self, source: Any, outages: Outages | None = None) -> None:
-        """`source` is a `Wiring`, a networkx graph, or a list of those that repeats. Nodes are sorted if possible."""
+    def __init__(self, source: Any, outages: Outages | None = None, sites: Sequence[str] = ()) -> None:
+        """`source` is a `Wiring`, a networkx graph, or a list of those that repeats. `sites` name the clients."""
         self.groups: list[Any] | None = None
         """Nested lists of clients, if the graph comes with a tree of relays above them."""
         if isinstance(source, Wiring):
@@ -46,7 +48,7 @@ class Graph:
             self.directed, pairs = False, [source.pairs]
         else:
             sequence = list(source) if isinstance(source, list | tuple) else [source]
-            nodes, pairs = _numbered(sequence, source)
+            nodes, pairs = _numbered(sequence, source, sites)
             self.directed, self.groups = sequence[0].is_directed(), sequence[0].graph.get("groups")
         self.size = len(nodes)
         codes = [self._codes(each) for each in pairs]
@@ -189,8 +191,22 @@ def _laplacian(weights: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(sp.diags_array(weights.sum(axis=1)) - weights)
 
 
-def _numbered(sequence: list[Any], source: Any) -> tuple[list[Any], list[np.ndarray]]:
-    """The nodes of networkx graphs, and each graph's links as pairs of places among them."""
+def _by_site(nodes: list[Any], sites: Sequence[str]) -> list[Any]:
+    """The nodes in the order of the sites that they name. Those that are no text may stay in their own."""
+    if len(nodes) != len(sites):
+        return nodes
+    if (places := places_by_name(sites, list(map(str, nodes)))) is not None:
+        return [nodes[place] for place in places]
+    if any(isinstance(node, str) and not node.isdecimal() for node in nodes):
+        raise FedpdError(
+            f"the graph's nodes ({few(nodes)}) cannot be matched to the sites ({few(sites)}) by name. Name them "
+            "alike, or number the nodes from 0 in the order of the sites."
+        )
+    return nodes
+
+
+def _numbered(sequence: list[Any], source: Any, sites: Sequence[str]) -> tuple[list[Any], list[np.ndarray]]:
+    """The nodes of networkx graphs, by site or else sorted, and each graph's links as pairs of places among them."""
     import networkx as nx
 
     if not sequence or not all(isinstance(each, nx.Graph) for each in sequence) or not any(map(len, sequence)):
@@ -200,5 +216,6 @@ def _numbered(sequence: list[Any], source: Any) -> tuple[list[Any], list[np.ndar
     nodes = list(dict.fromkeys(node for each in sequence for node in each))
     with contextlib.suppress(TypeError):
         nodes = sorted(nodes)
+    nodes = _by_site(nodes, sites)
     index = {node: place for place, node in enumerate(nodes)}
     return nodes, [np.array([(index[a], index[b]) for a, b in each.edges()], int).reshape(-1, 2) for each in sequence]

@@ -12,7 +12,9 @@ from fedpd.data.readers.text import decode, read_bytes
 from fedpd.errors import FedpdError
 from fedpd.limits import MAX_EDGES
 
-HEADERS = re.compile(r"source|target|from|to|src|dst|u|v|sender|receiver|node[ _]?[12ab]", re.IGNORECASE)
+SOURCE = re.compile(r"(source|from|src|sender)([ _]?(id|node|site))?|u|node[ _]?[1a]", re.IGNORECASE)
+TARGET = re.compile(r"(target|to|dst|dest|destination|receiver)([ _]?(id|node|site))?|v|node[ _]?[2b]", re.IGNORECASE)
+NO_NODE = re.compile(r"|unnamed: \d+|index|id|edge([ _]?id)?|weight", re.IGNORECASE)
 
 
 def read_graphs(pattern: str, directed: bool) -> list[Any]:
@@ -49,7 +51,7 @@ def _read(path: Path, directed: bool) -> Any:
             raise FedpdError(f"{path} is not a GraphML file: {error}.") from None
     if text.count("\n") > MAX_EDGES:
         raise FedpdError(f"{path} has more than the limit of {MAX_EDGES:,} links.")
-    graph, most = nx.DiGraph() if directed else nx.Graph(), 3
+    graph = nx.DiGraph() if directed else nx.Graph()
     # A spreadsheet's error, such as #N/A, is no comment.
     cut = (
         (n, line, _cells(re.split(r"#(?![A-Z/0]+[!?]|N/A)|\{", line)[0].strip()))
@@ -58,17 +60,27 @@ def _read(path: Path, directed: bool) -> Any:
     rows = [row for row in cut if row[2] and not row[1].lower().startswith("sep=")]
     if len(rows) > 1 and all(len(cells) == len(rows) and {*map(plain, cells)} <= {"0", "1"} for _, _, cells in rows):
         raise FedpdError(f"{path} looks like an adjacency matrix. Write one link a line, as in: 0,1")
-    for place, (number, line, cells) in enumerate(rows):
-        above_numbers = len(rows) > 1 and not any(map(is_number, cells)) and all(map(is_number, rows[1][2][:2]))
-        if place == 0 and len(cells) > 1 and (above_numbers or all(map(HEADERS.fullmatch, cells[:2]))):
-            most = len(cells)
-        elif 2 <= len(cells) <= most and all(cells[:2]):
-            graph.add_edge(*cells[:2])
-        else:
+    if len(rows) > 1 and rows[0][1].startswith("\t") and not rows[1][1].startswith("\t"):
+        rows[0][2].insert(0, "")  # the column of an index has no name
+    named = _ends_in_header(rows[0][2], rows[1][2]) if len(rows) > 1 else None
+    ends, most = (named, len(rows.pop(0)[2])) if named else ([0, 1], 3)
+    for number, line, cells in rows:
+        if not (max(ends) < len(cells) <= most and all(cells[k] for k in ends)):
             raise FedpdError(
                 f"{path}, line {number}: expected two nodes (and a weight, which is ignored): {line[:60]!r}."
             )
+        graph.add_edge(*(cells[k] for k in ends))
     return graph
+
+
+def _ends_in_header(first: list[str], second: list[str]) -> list[int] | None:
+    """If the first line is a header: the columns that it calls source and target, or else its first two of nodes."""
+    named = [place for end in (SOURCE, TARGET) for place, cell in enumerate(first) if end.fullmatch(cell)]
+    if len(named) == 2 and SOURCE.fullmatch(first[named[0]]) and TARGET.fullmatch(first[named[1]]):
+        return named
+    ends = [place for place, cell in enumerate(first) if not NO_NODE.fullmatch(cell)][:2]
+    above_numbers = len(ends) == 2 and all(is_number(second[k]) for k in ends if k < len(second))
+    return ends if above_numbers and not any(map(is_number, first)) else None
 
 
 def _cells(line: str) -> list[str]:

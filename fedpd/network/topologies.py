@@ -40,14 +40,18 @@ Examples:
 """
 
 
-def build_graph(topology: Choice | Any, clients: int, seed: int) -> Graph:
-    """The graph for a topology's name (with options), or for a networkx graph or a list of them."""
+def build_graph(topology: Choice | Any, clients: int, seed: int, sites: Sequence[str] = ()) -> Graph:
+    """The graph for a topology's name (with options), or for a networkx graph or a list of them.
+
+    `sites` are the clients' names. The nodes of a user's own graph are matched to them.
+    """
     outages = None
     if isinstance(topology, str | dict):
-        options = topologies.resolve(topology)[1]
+        name, options = topologies.resolve(topology)
+        sites = sites if name == "file" else ()
         outages = Outages(seed, **{key: options[key] for key in topologies.common})
         topology = build_compact(topologies, topology, clients, generator(seed, "topology"))
-    graph = Graph(topology, outages)
+    graph = Graph(topology, outages, sites)
     if graph.size != clients:
         raise FedpdError(f"the graph has {graph.size} nodes but there are {clients} clients. Make them equal.")
     return graph

@@ -1,7 +1,7 @@
 """Clients as torch modules. A client is any module whose `forward()` takes nothing and returns its local loss."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,6 +10,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
+from fedpd.data.arrays import aligned, is_pandas, require_unmasked
+from fedpd.data.batches import type_in_run
 from fedpd.data.dataset import as_dataset
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import to_torch
@@ -29,6 +31,11 @@ def refusing_broadcasts() -> Iterator[None]:
             raise FedpdError(
                 f"the targets need the shape of the model's output, such as y[:, None]. {warning}"
             ) from None
+
+
+def converted(module: nn.Module, like: Tensor, kept: Collection[torch.dtype] = ()) -> nn.Module:
+    """In place, to the run's device and precision. `Module.to` would make complex numbers real."""
+    return module._apply(lambda tensor: tensor.to(like.device, type_in_run(tensor, like, kept)))
 
 
 class Client(nn.Module):
@@ -68,8 +75,11 @@ class Client(nn.Module):
         """As it was given."""
         self.l2 = checked("l2", l2, NonNegative)
         """The weight of ½‖parameters‖²."""
-        self.register_buffer("inputs", torch.as_tensor(inputs), persistent=False)
-        self.register_buffer("targets", torch.as_tensor(targets), persistent=False)
+        given = {"inputs": inputs, "targets": targets}
+        for name, value in zip(given, aligned(given), strict=True):
+            require_unmasked(name, value)
+            tensor = torch.as_tensor(np.array(value) if is_pandas(value) else value)
+            self.register_buffer(name, tensor, persistent=False)
 
     def forward(self) -> Tensor:
         """The loss at the model's parameters."""

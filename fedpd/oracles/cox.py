@@ -4,6 +4,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import scipy.sparse as sp
 from torch import Tensor
 
 from fedpd.functions.cox import Cox
@@ -45,6 +46,9 @@ class CoxTotal(LinearTotal):
     def trends(self, z: np.ndarray, t: np.ndarray, negligible: float) -> tuple[int, int]:
         above, below = (each > negligible * abs(t).max() for each in self.loss.spreads(t[:, 0]))
         return int(above.sum()), int(below.sum())
+
+    def cluster_scores(self, x: np.ndarray, basis: np.ndarray, members: sp.csr_array) -> np.ndarray:
+        return (members * self.weights) @ self.loss.at(self.predictions(x)).scores(self.rows @ basis)
 
     def score_products(self, x: np.ndarray, basis: np.ndarray, factors: np.ndarray) -> np.ndarray:
         scores = self.loss.at(self.predictions(x)).scores(self.rows @ basis)

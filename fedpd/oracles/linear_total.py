@@ -213,6 +213,12 @@ class LinearTotal(Total):
         far = np.where(np.isnan(far), slopes(z + 300 * unit), far)
         return int(np.sum(~(far <= negligible * (self.loss.outputs > 1)))), int(np.sum(slopes(20 * unit) < -1e-30))
 
+    def cluster_scores(self, x: np.ndarray, basis: np.ndarray, members: sp.csr_array) -> np.ndarray:
+        """For each row of `members`, Σ_j members_j c_j s_j."""
+        slopes = self._row_slopes(x).reshape(len(self.target), -1).T * self.weights
+        by_output = basis.reshape(-1, len(slopes), basis.shape[1])
+        return np.sum([(members * each) @ self.rows @ by_output[:, k] for k, each in enumerate(slopes)], axis=0)
+
     def score_products(self, x: np.ndarray, basis: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Σ_j factors_j c_j s_j s_jᵀ, where s_j is the gradient of row j's loss in the coordinates of `basis`."""
         slopes = self._row_slopes(x).reshape(len(self.target), -1)

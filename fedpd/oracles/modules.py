@@ -14,7 +14,7 @@ from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dot, largest_eigenvalues
 from fedpd.functions.substitution import Substitution
 from fedpd.oracles.base import LocalLosses
-from fedpd.oracles.clients import Client, LinearClient, refusing_broadcasts
+from fedpd.oracles.clients import Client, LinearClient, converted, refusing_broadcasts
 from fedpd.oracles.total import Total
 
 Function = Callable[[Tensor], Tensor]
@@ -28,7 +28,9 @@ class ModuleLosses(LocalLosses):
     """
 
     def __init__(self, modules: Sequence[nn.Module], like: Tensor) -> None:
-        self._modules = [copy.deepcopy(module).to(like.device, like.dtype).eval() for module in modules]
+        self._modules = [converted(copy.deepcopy(module), like).eval() for module in modules]
+        if any(each.is_complex() and each.requires_grad for each in modules[0].parameters()):
+            raise FedpdError("a convex client needs real parameters. Use torch.view_as_complex on pairs of them.")
         shapes = [{k: p.shape for k, p in module.named_parameters() if p.requires_grad} for module in self._modules]
         for client, found in enumerate(shapes):
             if not found or found != shapes[0]:

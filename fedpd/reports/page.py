@@ -22,6 +22,7 @@ from fedpd.storage import write_text
 
 MOST_LAYOUTS = 4
 MOST_MODELS = 4
+ABOUT_AIC = "The AIC ranks only the runs on the very same rows. data.complete gives several models the same."
 
 HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -168,7 +169,9 @@ class _Report:
         tables.save_csv(self.folder / "summary.csv", table := tables.results(self.everything))
         write_text(self.folder / "summary.tex", tables.results_in_latex(tables.results(self.series), self.style))
         folders = ["folder", *(run.folder.path.name for each in self.everything for run in each.runs)]
-        return _section("Runs", self.html([[*row, folder] for row, folder in zip(table, folders, strict=True)]))
+        about = _paragraph(ABOUT_AIC) if "aic" in table[0] else ""
+        lines = [[*row, folder] for row, folder in zip(table, folders, strict=True)]
+        return _section("Runs", about + self.html(lines))
 
     def layouts(self, runs: Sequence[Run]) -> list[str]:
         """One figure for each distinct graph and split, from its first seed."""

@@ -17,6 +17,7 @@ from fedpd.storage import write_csv, write_text
 
 ACCURACIES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 FINAL = ("status", "rounds", "objective", "gap", "consensus_error", "constraint_violation", "seconds")
+AIC = ("rows", "aic", "aic_rank")
 RULES = "".join(rf"\providecommand{{\{rule}rule}}{{\hline}}" for rule in ("top", "mid", "bottom"))
 """So that a table compiles with or without the package booktabs."""
 ESCAPES = {c: f"\\{c}" for c in "&%$#_{}"} | {
@@ -54,7 +55,21 @@ def results(series: Sequence[Series]) -> Table:
     table: Table = [["series", "seed", *final, *(f"test_{name}" for name in scores)]]
     for each, run in runs:
         table.append([each, run.seed, *map(run.result.get, final), *map((run.result.get("test") or {}).get, scores)])
+    fits = [run.result.get("analysis") or {} for _, run in runs]
+    if any(fit.get("aic") is not None for fit in fits):
+        table[0] += AIC
+        for line, fit in zip(table[1:], fits, strict=True):
+            line += [fit.get("rows"), fit.get("aic"), _aic_rank(fit, fits)]
     return table
+
+
+def _aic_rank(fit: dict[str, Any], fits: Sequence[dict[str, Any]]) -> int | None:
+    """Among the fits to the very same rows, from 1 for the least AIC. None if there is no other."""
+    if fit.get("aic") is None or not fit.get("rows_digest"):
+        return None
+    alike = (each for each in fits if each.get("rows_digest") == fit["rows_digest"])
+    rivals = [each["aic"] for each in alike if each.get("aic") is not None]
+    return 1 + sum(aic < fit["aic"] - 1e-6 for aic in rivals) if len(rivals) > 1 else None
 
 
 def save_csv(path: Path, table: Table) -> None:
@@ -77,7 +92,7 @@ def costs_in_latex(table: Table, style: Style) -> str:
 def results_in_latex(table: Table, style: Style) -> str:
     """The median over the seeds."""
     head, *rows = table
-    shown = [key for key in head[2:] if key not in ("status", "seconds") and key in (style.y or head)]
+    shown = [key for key in head[2:] if key not in ("status", "seconds", "aic_rank") and key in (style.y or head)]
     body = []
     for series in {row[0].label: row[0] for row in rows}.values():
         columns = ([row[head.index(key)] for row in rows if row[0] is series] for key in shown)
@@ -95,7 +110,9 @@ def _latex(columns: list[str], rows: Table, style: Style, title: str, marked: It
 
     def cell(key: str, value: float | None) -> str:
         text = (
-            "--" if value is None else _number(value, 6 if key == "objective" else 4 if key.startswith("test_") else 3)
+            "--"
+            if value is None
+            else _number(value, 6 if key in ("objective", "aic") else 4 if key.startswith("test_") else 3)
         )
         return rf"{{\boldmath {text}}}" if value is not None and value == best.get(key) else text
 

@@ -35,6 +35,8 @@ def measured(result: Mapping[str, Any], measure: str) -> float | None:
         return None
     if measure.startswith("test_") and not result.get("test"):
         raise FedpdError(f"the measure {measure} needs test rows. Hold some out with data.test_share=.")
+    if measure == "aic":
+        return _aic(result)
     if measure not in values and not (measure == "failures" or measure.endswith("_calls")):
         raise unknown("measure", measure, values)
     if is_spent(measure) and not result["tol"]:
@@ -42,6 +44,13 @@ def measured(result: Mapping[str, Any], measure: str) -> float | None:
             f"the measure {measure} is the cost to reach `tol`, which is 0 here. Set tol=, or rank by gap."
         )
     return None if is_spent(measure) and result["status"] != "converged" else values.get(measure, 0)
+
+
+def _aic(result: Mapping[str, Any]) -> float | None:
+    found = result.get("analysis") or {}
+    if result["status"] == "converged" and "aic" not in found:
+        raise FedpdError("the measure aic needs a likelihood without a penalty, as in problem=glm.")
+    return found.get("aic")
 
 
 def sweep_measure(folders: list[Path], runs: Sequence[Run]) -> str:

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from fedpd.data.batches import as_array
 from fedpd.errors import FedpdError, unknown
 from fedpd.functions.linalg import all_finite
 from fedpd.runtime.checkpoint import Checkpoint
@@ -28,16 +30,19 @@ class Best:
             return Checkpoint({}, {})
         states = {"model": self.model} | {str(client): own for client, own in (self.personal or {}).items()}
         entries = {f"best/{owner}/{name}": each for owner, state in states.items() for name, each in state.items()}
-        arrays = {name: each.numpy() for name, each in entries.items() if isinstance(each, Tensor)}
-        return Checkpoint({"best": [self.round, self.score]}, arrays)
+        tensors = {name: each for name, each in entries.items() if isinstance(each, Tensor)}
+        narrow = [name for name, each in tensors.items() if each.dtype == torch.bfloat16]
+        header = {"best": [self.round, self.score], "bfloat16": narrow}
+        return Checkpoint(header, {name: as_array(each) for name, each in tensors.items()})
 
     @classmethod
-    def unpacked(cls, header: Mapping[str, list[int]], stored: Checkpoint) -> "Best":
+    def unpacked(cls, header: Mapping[str, Any], stored: Checkpoint) -> "Best":
         """Only a rank with a run folder has the arrays, and so the models."""
         states: dict[str, StateDict] = {}
         for key in (key for key in stored.arrays if key.startswith("best/")):
             _, owner, name = key.split("/", 2)
-            states.setdefault(owner, {})[name] = torch.from_numpy(stored.arrays[key])
+            tensor = torch.from_numpy(stored.arrays[key])
+            states.setdefault(owner, {})[name] = tensor.bfloat16() if key in header.get("bfloat16", ()) else tensor
         model = states.pop("model", None)
         round_, score = header.get("best") or (None, -math.inf)
         return cls(round_, score, model, {int(client): own for client, own in states.items()} or None)

@@ -41,8 +41,12 @@ class Checkpoint:
             header = json.loads(arrays.pop("header").tobytes())
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
             cause = "it is not an archive of plain arrays" if "pickle" in str(error) else error
-            raise FedpdError(f"{path} is damaged: {cause}. Delete it to resume from round 0.") from None
-        require_format(header.get("format"), path)
+            raise FedpdError(
+                f"{path} is damaged: {cause}. Restore it. Or delete it and any result.json, to resume from round 0."
+            ) from None
+        require_format(header.get("format") if isinstance(header, dict) else None, path)
+        if not {"round", "state", "recent", "oracles"} <= header.keys():
+            raise FedpdError(f"{path} is not the checkpoint of a run.")
         return cls(header, arrays)
 
 

@@ -20,11 +20,13 @@ from fedpd.analysis.table import lines_of
 from fedpd.errors import FedpdError
 from fedpd.runtime.checkpoint import Checkpoint, require_format
 from fedpd.runtime.provenance import as_named_now, later_built_ins
-from fedpd.runtime.result import FORMAT, MORE_MODELS, TABLES, Result, Row, strict_json
-from fedpd.storage import atomic_write, write_csv, write_text
+from fedpd.runtime.result import FORMAT, MORE_MODELS, RECORD, STATUSES, TABLES, Result, Row, strict_json
+from fedpd.storage import atomic_writes, write_csv, write_text
+from fedpd.transport.statements import conforms
 
 UNSTATED = {"compression": {"name": "none"}, "attack": {"name": "none"}}
 """What a stored configuration means if it lacks these keys, as the first release's do."""
+REWRITE = "Restore it, or delete it and let `fedpd resume` write it anew."
 LOCK_SECONDS = 10
 """How long `resume` waits for the processes of a run that was just killed to let go of its folder."""
 
@@ -37,6 +39,8 @@ class RunFolder:
         self.model_file, self.about_file = path / "model.pt", path / "model.json"
         self.layout_file, self.earlier_file = path / "layout.json", path / "checkpoint.earlier.npz"
         self.site_file, self.sent_file = path / "federation.json", path / "sent.csv"
+        self.resumed_file = path / ".resumed"
+        """It is there while a run goes on from its result, and so if that was cut short."""
 
     @property
     def results(self) -> list[Path]:
@@ -117,19 +121,13 @@ class RunFolder:
         checkpoint.save(self.checkpoint_file)
 
     def write_result(self, result: Result) -> None:
-        """result.json comes last, so that the rest is whole if it is there."""
-        for name in ("model", *MORE_MODELS):
-            if (state := getattr(result, name)) is not None:
-                buffer = io.BytesIO()  # torch would hide the cause of a failure to write
-                torch.save(state, buffer)
-                with atomic_write(self.path / f"{name}.pt") as file:
-                    file.write(buffer.getbuffer())
-        write_text(self.about_file, strict_json({"format": FORMAT} | result.about))
-        (self.path / "coefficients.csv").unlink(missing_ok=True)  # of an earlier part of a run that has now diverged
-        for name, table in result._tables.items():
-            write_csv(text := io.StringIO(), lines_of(table))
-            write_text(self.path / f"{name}.csv", text.getvalue())
-        write_text(self.result_file, strict_json(result.record()))
+        """An earlier result stays whole until all of this one is on the disk. result.json takes its place last."""
+        with atomic_writes() as beside:
+            for name, content in _files_of(result):
+                with beside(self.path / name) as file:
+                    file.write(content)
+        if "coefficients" not in result._tables:
+            (self.path / "coefficients.csv").unlink(missing_ok=True)
 
     # Reading
 
@@ -137,7 +135,11 @@ class RunFolder:
         return self._read(self.config_file, yaml.safe_load)
 
     def read_result(self) -> dict[str, Any]:
-        return self._read(self.result_file, json.loads)
+        result = self._read(self.result_file, json.loads)
+        for key, form in RECORD.items():
+            if not conforms(result.get(key), form) or (key == "status" and result[key] not in STATUSES):
+                raise FedpdError(f"{self.result_file} is damaged: its {key!r} is missing or wrong. {REWRITE}")
+        return dict.fromkeys(("objective", "gap", "residual")) | result
 
     def read_about(self) -> dict[str, Any]:
         return self._read(self.about_file, json.loads)
@@ -150,8 +152,9 @@ class RunFolder:
             content = parse(file.read_text(encoding="utf-8"))
         except (FileNotFoundError, NotADirectoryError):
             raise FedpdError(f"{self.path} has no {file.name}. Name the folder of one run.") from None
-        except (OSError, ValueError, yaml.YAMLError) as error:
-            raise FedpdError(f"cannot read {file}: {' '.join(str(error).split())}.") from None
+        except (OSError, ValueError, RecursionError, yaml.YAMLError) as error:
+            way_out = f" {REWRITE}" if file == self.result_file else ""
+            raise FedpdError(f"cannot read {file}: {' '.join(str(error).split())}.{way_out}") from None
         if not isinstance(content, dict) or "format" not in content:
             raise FedpdError(f"{file} was not written by fedpd.")
         require_format(content["format"], file)
@@ -160,12 +163,13 @@ class RunFolder:
     def read_metrics(self) -> list[Row]:
         """The whole lines. A run that was killed may have left half of one."""
         try:
-            lines = self.metrics_file.read_text(encoding="utf-8").split("\n")[:-1]
-            return [{key: _number(text) for key, text in row.items()} for row in csv.DictReader(lines)]
+            return _rows(self.metrics_file.read_text(encoding="utf-8-sig"))
         except FileNotFoundError:
             return []
-        except (OSError, ValueError, AttributeError, csv.Error) as error:
-            raise FedpdError(f"cannot read {self.metrics_file}: {error}.") from None
+        except (OSError, ValueError, csv.Error) as error:
+            raise FedpdError(
+                f"cannot read {self.metrics_file}: {error}. Restore it, or delete it to go on without its curves."
+            ) from None
 
     def read_table(self, name: str) -> list[dict[str, str]]:
         """One of TABLES, as text. It is empty if the run has none."""
@@ -195,6 +199,29 @@ def _alike(before: Any, now: Any) -> bool:
         return bool(before == now)
     before, now = (np.array(each, dtype=float) for each in (before, now))
     return bool(np.allclose(before, now, rtol=1e-4, atol=1e-7 * np.nan_to_num(abs(before)).max(), equal_nan=True))
+
+
+def _files_of(result: Result) -> Iterator[tuple[str, bytes | memoryview]]:
+    for name in ("model", *MORE_MODELS):
+        if (state := getattr(result, name)) is not None:
+            buffer = io.BytesIO()  # torch would hide the cause of a failure to write
+            torch.save(state, buffer)
+            yield f"{name}.pt", buffer.getbuffer()
+    yield "model.json", strict_json({"format": FORMAT} | result.about).encode()
+    for name, table in result._tables.items():
+        write_csv(text := io.StringIO(), lines_of(table))
+        yield f"{name}.csv", text.getvalue().encode()
+    yield "result.json", strict_json(result.record()).encode()
+
+
+def _rows(text: str) -> list[Row]:
+    if not "round,".startswith(text[:6]):
+        raise ValueError("it lacks its header")
+    head, *lines = [*csv.reader(text.split("\n")[:-1])] or [[]]
+    for number, line in enumerate(lines, 2):
+        if line and (len(line) != len(head) or not line[0].isdecimal()):
+            raise ValueError(f"line {number} is damaged")
+    return [dict(zip(head, map(_number, line), strict=True)) for line in lines if line]
 
 
 def _number(text: str) -> float | int | None:

@@ -8,16 +8,17 @@ from typing import Any
 
 from fedpd.errors import FedpdError, unknown
 from fedpd.importing import located, located_member, with_located_targets, without_folders
-from fedpd.network.topologies import build_graph, fixed_size
-from fedpd.options import Count, Option, Positive, checked, options_of
+from fedpd.network.topologies import fixed_size
+from fedpd.options import Count, Option, Positive, checked, fixed_words, options_of
 from fedpd.registry import Choice, split_choice
 from fedpd.runtime.discovery import CHOSEN, GROUPS, load_plugins
 from fedpd.runtime.folder import RunFolder, version_of
 from fedpd.runtime.launcher import launch
 from fedpd.runtime.loggers import logger_choice
+from fedpd.runtime.migrate import migrated, with_first_defaults
 from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import Result
-from fedpd.runtime.runner import Runner, RunOptions, as_begun, stored_config
+from fedpd.runtime.runner import Runner, RunOptions, as_begun, graph_of, stored_config
 from fedpd.runtime.threads import threads_of_a_job
 from fedpd.tasks.catalog import DType, Setting
 from fedpd.tasks.registered import problem_kind
@@ -36,7 +37,7 @@ DEFAULT_CHOICES = {
     "compression": "none",
     "attack": "none",
 }
-STAMPS = ("format", "built_in", "fingerprint", "made_of", "graph", "versions", "first_rules")
+STAMPS = ("format", "built_in", "run", "fingerprint", "made_of", "graph", "versions", "first_rules")
 """Keys of a stored configuration that are not settings."""
 FREE_ON_RESUME = ("rounds", "tol", "workers", "device", "timeout", "checkpoint_every", "logger", "plugins", "out")
 FILE_FORMAT = ("header", "separator", "decimal", "encoding", "sheet")
@@ -68,7 +69,7 @@ def resolve(given: Mapping[str, Any]) -> Config:
     named = [values["plugins"]] if isinstance(values["plugins"], str) else values["plugins"]
     values["plugins"] = [located(name) for name in named]
     load_plugins(values["plugins"])
-    given = as_named_now(given)
+    given = as_named_now(migrated(given))
     groups = {group: _choice(group, given.get(group, default)) for group, default in DEFAULT_CHOICES.items()}
     return groups | values | {"logger": logger_choice(given.get("logger"))}
 
@@ -87,18 +88,20 @@ def _choice(group: str, choice: Choice) -> dict[str, Any]:
 def with_absolute_paths(config: Config) -> Config:
     """So that the stored configuration holds from any working folder."""
 
-    def anchored(key: str, value: Any) -> Any:
+    def anchored(key: str, value: Any, hint: Any) -> Any:
         if key == "model":
             return located_member(value) if isinstance(value, str) and ":" in value else with_located_targets(value)
-        if key.endswith("path") and isinstance(value, tuple):
-            return tuple(anchored(key, each) for each in value)
-        return (
-            str(Path(value).expanduser().absolute())
-            if key.endswith("path") and isinstance(value, str) and value
-            else value
-        )
+        if not key.endswith("path") or (isinstance(value, str) and value in fixed_words(hint)):
+            return value
+        if isinstance(value, tuple | list):
+            return type(value)(anchored(key, each, hint) for each in value)
+        return str(Path(value).expanduser().absolute()) if value and isinstance(value, str | Path) else value
 
-    return config | {group: {key: anchored(key, value) for key, value in config[group].items()} for group in GROUPS}
+    def group_anchored(group: str) -> Config:
+        options, given = group_options(group, config[group]["name"]), config[group]
+        return given | {key: anchored(key, given[key], option.hint) for key, option in options.items()}
+
+    return config | {group: group_anchored(group) for group in GROUPS}
 
 
 def stored_job(folder: Path, changes: Mapping[str, Any]) -> Config:
@@ -132,6 +135,7 @@ def left_unfinished(config: Config) -> bool:
 def changed_keys(folder: RunFolder, config: Config, free: Sequence[str] = FREE_ON_RESUME) -> list[str]:
     """Those in which a job differs from the one that began the run in `folder`."""
     stored = resolve(folder.read_config())
+    config = with_first_defaults(config, stored)
     if config["algorithm"]["name"] == "auto":
         stored["algorithm"] = config["algorithm"]
     if config["precondition"] is None and (config["algorithm"]["name"] == "auto" or stored["precondition"] == "none"):
@@ -156,10 +160,10 @@ def run_rank(config: Config, transport: Transport, resume: bool = False) -> Resu
     return run_agreed(config, transport, resume)
 
 
-def build_task(config: Config, transport: Transport, first_rules: bool = False) -> Task:
+def build_task(config: Config, transport: Transport, first_rules: bool = False, resumed: bool = False) -> Task:
     clients = config["clients"] or fixed_size(config["topology"])
     given = config["data"], config["partition"], clients, config["seed"], config["dtype"], config["device"]
-    return problem_kind(config["problem"])(Setting(*given, transport, first_rules))
+    return problem_kind(config["problem"])(Setting(*given, transport, first_rules, resumed))
 
 
 def run_agreed(config: Config, transport: Transport, resume: bool) -> Result:
@@ -167,9 +171,11 @@ def run_agreed(config: Config, transport: Transport, resume: bool) -> Result:
     options = RunOptions(**{key: config[key] for key in options_of(RunOptions)})
     if options.out and transport.writes and not resume:
         RunFolder(Path(options.out).expanduser()).require_free()
-    stamp: Any = {"first_rules": True} if resume and _has_first_rules(stored_config(options, transport)) else {}
-    task = build_task(config, transport, **stamp)
-    graph = build_graph(config["topology"], task.problem.size, options.seed)
+    stored = stored_config(options, transport) if resume else {}
+    config = with_first_defaults(config, stored)
+    stamp: Any = {"first_rules": True} if _has_first_rules(stored) else {}
+    task = build_task(config, transport, resumed=resume, **stamp)
+    graph = graph_of(task, config["topology"], options.seed, stored)
     algorithm, options = as_begun(config["algorithm"], options, transport) if resume else (config["algorithm"], options)
     runner = Runner(task, graph, algorithm, options, config["logger"], config["compression"], config["attack"])
     with threads_of_a_job(task.problem):
@@ -195,4 +201,4 @@ def agreed_keys(config: Config, federated: bool) -> dict[str, Any]:
     settings |= {"built_in": later_built_ins(config), "fedpd's version": version_of("fedpd")}
     if federated and "problem.model" in settings:
         settings["problem.model"] = without_folders(settings["problem.model"])
-    return {key: value for key, value in settings.items() if key not in own}
+    return {key: str(value) if isinstance(value, Path) else value for key, value in settings.items() if key not in own}

@@ -6,10 +6,10 @@ sent to a worker, lists those that stood for fedpd's under `built_in`, as in `al
 
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal, get_args, get_origin
+from typing import Any
 
 from fedpd.errors import FedpdError
-from fedpd.options import checked
+from fedpd.options import checked, fixed_words
 from fedpd.registry import NESTED, PREFIX, Registry, current_name, is_later_built_in
 from fedpd.runtime.discovery import GROUPS, REGISTRIES
 from fedpd.tasks.catalog import problems
@@ -24,13 +24,12 @@ def _names(job: Mapping[str, Any]) -> Iterator[tuple[Registry[Any], tuple[str, .
             for kind in (kind for kind in NESTED if kind in options):
                 inner, path = choice.get(kind), (group, kind)
                 inner, path = (inner.get("name"), (*path, "name")) if isinstance(inner, Mapping) else (inner, path)  # type: ignore[assignment]
-                if isinstance(inner, str) and not inner.startswith(PREFIX) and inner not in _words(options[kind].hint):
+                if (
+                    isinstance(inner, str)
+                    and not inner.startswith(PREFIX)
+                    and inner not in fixed_words(options[kind].hint)
+                ):
                     yield REGISTRIES[kind], path, inner
-
-
-def _words(hint: Any) -> list[Any]:
-    """The fixed words that an option takes. They are no names in a registry."""
-    return [*get_args(hint)] if get_origin(hint) is Literal else [w for each in get_args(hint) for w in _words(each)]
 
 
 def _renamed(node: Any, path: tuple[str, ...], rename: Callable[[str], str]) -> Any:

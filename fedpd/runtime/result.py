@@ -18,6 +18,23 @@ MORE_MODELS = ("personal", "best_model", "best_personal")
 TABLES = ("coefficients", "cross_validation", "penalty_path")
 """Those that are stored as NAME.csv."""
 
+STATUSES = ("converged", "round_limit", "diverged", "interrupted", "stopped")
+RECORD: dict[str, Any] = {
+    "status": str,
+    "algorithm": str,
+    "rounds": int,
+    "tol": float,
+    "clients": int,
+    "seconds": float,
+    "communication": dict[str, float],
+    "oracles": dict[str, float],
+    **dict.fromkeys(("objective", "gap", "residual", "consensus_error", "constraint_violation", "cost"), float | None),
+    "test": dict[str, float | None] | None,
+    "test_by_site": list[dict[str, str | float | None]] | None,
+    "analysis": dict[str, Any] | None,
+}
+"""The types of those entries of result.json that fedpd reads again."""
+
 Row = dict[str, float | int | None]
 """One line of metrics.csv."""
 
@@ -146,4 +163,8 @@ def strict_json(value: Any) -> str:
             return [finite(entry) for entry in item]
         return None if isinstance(item, float) and not math.isfinite(item) else item
 
-    return json.dumps(finite(value), indent=2, allow_nan=False, default=repr) + "\n"
+    return json.dumps(finite(value), indent=2, allow_nan=False, default=_as_text) + "\n"
+
+
+def _as_text(value: Any) -> str:
+    return str(value) if isinstance(value, Path) else repr(value)

@@ -18,10 +18,12 @@ from fedpd.algorithms.sums.base import OnSums
 from fedpd.analysis.ledger import Ledger
 from fedpd.errors import FedpdError, Stalled
 from fedpd.functions.terms import term_values
+from fedpd.hashing import digest
 from fedpd.network.compression import build_compressor, compressors
 from fedpd.network.graph import Graph
 from fedpd.network.meter import Traffic
 from fedpd.network.network import Network
+from fedpd.network.topologies import build_graph
 from fedpd.options import Natural, NonNegative, PositiveShare, check_fields, options_of
 from fedpd.oracles.local_training import LocalTraining, schedule_notes
 from fedpd.problems.attacks import Adversary, attacks
@@ -38,7 +40,8 @@ from fedpd.runtime.loggers import MEASURES, ON_DISK, Logger, ProgressBar, build_
 from fedpd.runtime.metrics import Metric, client_measures
 from fedpd.runtime.monitor import Measures, Monitor, next_measurement
 from fedpd.runtime.provenance import as_named_now
-from fedpd.runtime.result import Result, Row
+from fedpd.runtime.result import Result, Row, strict_json
+from fedpd.runtime.resuming import Record, starting_point, why_kept
 from fedpd.runtime.signals import StopRequest, handling
 from fedpd.runtime.threads import threads_of_a_run, threads_of_rounds
 from fedpd.tasks.task import Findings, Task
@@ -87,6 +90,15 @@ def stored_config(options: RunOptions, transport: Transport) -> dict[str, Any]:
     return transport.from_first(RunFolder(Path(options.out or "").expanduser()).read_config)
 
 
+def graph_of(task: Task, topology: Choice | Any, seed: int, stored: dict[str, Any]) -> Graph:
+    """Its nodes are matched to the sites by name. A `stored` run that began with them in sorted order keeps that."""
+    if stored and task.sites:
+        in_order = build_graph(topology, task.problem.size, seed)
+        if in_order.fingerprint == stored.get("graph"):
+            return in_order
+    return build_graph(topology, task.problem.size, seed, task.sites)
+
+
 class Runner:
     """Every rank runs one, in step with the others. Rank 0 alone logs and writes; or else each organisation."""
 
@@ -127,6 +139,9 @@ class Runner:
         self.ledger = Ledger(Network(graph, self.transport))
         self._loggers: list[Logger] = []
         self._saved_round: int | None = None
+        self._stamp = ""
+        """What tells this run's checkpoints from those of others."""
+        self._earlier: Record | None = None
 
     def run(self, config: dict[str, Any], resume: bool = False, callback: Callback | None = None) -> Result:
         """`config` is stored with the run."""
@@ -151,6 +166,8 @@ class Runner:
             self.folder.require_free()
         if self.folder and resume:
             self.folder.require_same(config, self.task.fingerprint)
+        if self.folder:
+            self._stamp = (resume and self.folder.read_config().get("run")) or self._new_stamp(config)
         on_sums = isinstance(self.algorithm, OnSums)
         with torch.no_grad(), np.errstate(all="ignore"), threads_of_a_run(self.problem, on_sums), ExitStack() as stack:
             self.transport.stage = "before the first round"
@@ -179,8 +196,18 @@ class Runner:
             result = self._loop(stop, callback)
             for logger in self._loggers:
                 logger.finish(result)
-            if self.folder:
-                self.folder.write_result(result)
+            return self._stored(result, self.folder) if self.folder else result
+
+    def _new_stamp(self, config: dict[str, Any]) -> str:
+        course = "algorithm", "precondition", "graph", "participation", "seed", "compression", "attack", "made_of"
+        return digest(self.task.fingerprint, strict_json([config.get(key) for key in course]))[:16]
+
+    def _stored(self, result: Result, folder: RunFolder) -> Result:
+        if note := why_kept(self._earlier, result):
+            result = replace(result, message="\n".join(filter(None, [result.message, note])))
+        else:
+            folder.write_result(result)
+        folder.resumed_file.unlink(missing_ok=True)
         return result
 
     def _prepare(self) -> None:
@@ -202,9 +229,10 @@ class Runner:
 
     def _open(self, config: dict[str, Any], stack: ExitStack) -> None:
         if self.folder:
-            self.folder.write_config(config | {"fingerprint": self.task.fingerprint})
+            if self._earlier:
+                self.folder.resumed_file.touch()
+            self.folder.write_config(config | {"run": self._stamp, "fingerprint": self.task.fingerprint})
             self.folder.write_layout({"graph": self.network.graph.layout(), "split": self.task.split})
-            self.folder.result_file.unlink(missing_ok=True)
             for logger in build_loggers(self.logging):
                 logger.open(self.folder.path, config, list(self.history))
                 stack.callback(logger.close)
@@ -339,23 +367,24 @@ class Runner:
     def _save(self, counters: dict[str, Any], best: Best) -> None:
         parts = [pack(self.state, self.problem), pack(self._kept(), self.problem, "kept"), best.packed()]
         if self.folder:
-            header = counters | {key: value for part in parts for key, value in part.header.items()}
+            header = (
+                counters | {"run": self._stamp} | {key: value for part in parts for key, value in part.header.items()}
+            )
             arrays = {name: array for part in parts for name, array in part.arrays.items()}
             keep_last = self.transport.federated and self._saved_round not in (None, self.round)
             self.folder.write_checkpoint(Checkpoint(header, arrays), keep_last)
             self._saved_round = self.round
 
     def _restore(self) -> None:
-        stored = (self.folder.read_checkpoint() if self.folder else None) or Checkpoint({}, {})
+        found, history, self._earlier = starting_point(self.folder, self.rounds) if self.folder else (None, [], None)
+        stored = found or Checkpoint({}, {})
         header = self.transport.from_first(lambda: stored.header)
         if not header:  # killed before its first save
             return
-        if header["round"] > self.rounds:
-            raise FedpdError(f"the run is at round {header['round']} already. Give a larger rounds=.")
         self.state = unpack(header["state"], stored.arrays, self.state, self.problem)
         if kept := self._kept():
-            for rows, found in zip(kept, unpack(header["kept"], stored.arrays, kept, self.problem), strict=True):
-                rows.copy_(found)
+            for rows, saved in zip(kept, unpack(header["kept"], stored.arrays, kept, self.problem), strict=True):
+                rows.copy_(saved)
         self.round, self.seconds, self.keeper.best = header["round"], header["seconds"], Best.unpacked(header, stored)
         self._saved_round = self.round
         self.monitor.seconds += header.get("measuring_seconds", 0.0)
@@ -365,8 +394,7 @@ class Runner:
         self.monitor.recent = header["recent"]
         self.problem.oracles.clear()
         self.problem.oracles.update({name: 0 if self.transport.rank else n for name, n in header["oracles"].items()})
-        if self.folder:
-            self.history = [row for row in self.folder.read_metrics() if (row["round"] or 0) < self.round]
+        self.history = [row for row in history if (row["round"] or 0) < self.round]
 
     def _result(self, status: str, measures: Measures, oracles: dict[str, float]) -> Result:
         judge, best = self.monitor.judge, self.keeper.best

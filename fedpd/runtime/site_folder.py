@@ -80,7 +80,7 @@ class SiteFolder(RunFolder):
 
     def has_result(self, config: Config) -> bool:
         """Of this job, with its limits."""
-        stored = self.read_config() if self.result_file.exists() else None
+        stored = self.read_config() if self.result_file.exists() and not self.resumed_file.exists() else None
         return stored is not None and all(stored.get(key) == config[key] for key in ("rounds", "tol"))
 
     @property
@@ -103,7 +103,7 @@ class SiteFolder(RunFolder):
             )
         with self._writing():
             if not common:
-                stale = self.checkpoint_file, self.earlier_file, self.metrics_file, self.layout_file
+                stale = self.checkpoint_file, self.earlier_file, self.metrics_file, self.layout_file, self.resumed_file
                 for file in (*self.results, *stale, *self.path.glob("events.out.*"), self.config_file):
                     file.unlink(missing_ok=True)
             elif max(common) != last:

@@ -9,6 +9,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
+from fedpd.errors import FedpdError
 from fedpd.kernels.threads import taken_from_torch
 from fedpd.oracles.linear import LinearLosses
 from fedpd.oracles.local_training import LocalTraining, is_plain
@@ -17,6 +18,25 @@ from fedpd.problems.consensus import Consensus
 
 TORCH_THREADS_FROM = 20_000_000
 """Below so many numbers, torch gains little from threads, and slows a great deal if they wait for a busy core."""
+_RUNNING: dict[int, int] = {}
+"""For the id of each problem that is being solved, the thread that does so."""
+_CHANGE = threading.Condition()
+
+
+@contextmanager
+def taking_turns(problem: Problem) -> Iterator[None]:
+    """A problem has one set of counters, caches and working models, so its runs wait for each other."""
+    with _CHANGE:
+        if _RUNNING.get(id(problem)) == threading.get_ident():
+            raise FedpdError("a task cannot be solved from within its own run. Make a second task for that.")
+        _CHANGE.wait_for(lambda: id(problem) not in _RUNNING)
+        _RUNNING[id(problem)] = threading.get_ident()
+    try:
+        yield
+    finally:
+        with _CHANGE:
+            del _RUNNING[id(problem)]
+            _CHANGE.notify_all()
 
 
 def threads_of_a_job(problem: Problem) -> AbstractContextManager[None]:

@@ -33,6 +33,7 @@ class Setting:
     transport: Transport = field(default_factory=Transport)
     first_rules: bool = False
     """Whether to read tables as the first release did."""
+    resumed: bool = False
 
     def __post_init__(self) -> None:
         if self.clients is not None:
@@ -61,7 +62,7 @@ class Setting:
         transport, (partition, how) = self.transport, partitioners.resolve(self.partition)
         group = how["column"] if partition == "by_column" else None
         request = Request(self.seed, self.clients, transport, partition == "vertical", group)
-        request = replace(request, classes=classes, first_rules=self.first_rules, **needs)
+        request = replace(request, classes=classes, first_rules=self.first_rules, resumed=self.resumed, **needs)
         if callable(self.data):
             return self.data(request)
         name, options = split_choice(self.data)
@@ -86,6 +87,12 @@ class Setting:
         return None
 
     def split(self, data: Data) -> Parts:
+        name, how = partitioners.resolve(self.partition)
+        if name == "iid" and data.train.groups is not None and not (how["mix_groups"] or self.resumed):
+            raise FedpdError(
+                "these data name each row's client in their `groups`. Use partition=by_column to keep them so, or "
+                "partition.mix_groups=true to deal the rows at random."
+            )
         return split(
             self.partition, data.train, self.count(natural_size(self.partition, data.train, DEFAULT_CLIENTS)), self.seed
         )

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from fedpd.data.dataset import Observations
+from fedpd.functions.cox import tied
 from fedpd.transport.base import Transport
 
 
@@ -15,7 +16,7 @@ def concordance(risks: np.ndarray, rows: Observations, transport: Transport) -> 
     ends = np.cumsum(np.unique(groups, return_counts=True)[1])
     for site in np.split(np.argsort(groups, kind="stable"), ends)[:-1]:
         ranks = np.unique(risks[site], return_inverse=True)[1]
-        outcome = rows.target[site], rows.event[site], weights[site]
+        outcome = tied(rows.target[site], 0 * site), rows.event[site], weights[site]
         later = np.unique(2 * np.unique(-outcome[0], return_inverse=True)[1] + outcome[1], return_inverse=True)[1]
         totals += [_pairs(each, *outcome) for each in (ranks, ranks.max() - ranks, later)]
     right, wrong, pairs = transport.sum(torch.from_numpy(totals)).tolist()

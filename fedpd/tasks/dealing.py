@@ -1,19 +1,21 @@
 """A job's rows, dealt to its clients, for the problems that are no linear model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fedpd.data.dataset import Data, Dataset, Observations, UserData
 from fedpd.data.labels import classes_of
-from fedpd.data.partition import describe_split
+from fedpd.data.partition import describe_split, held_out_owners
 from fedpd.data.parts import Columns, Parts, each_part
 from fedpd.data.scaling import Scaler, fit_scaler
 from fedpd.errors import FedpdError
 from fedpd.hashing import digest
 from fedpd.tasks.catalog import Setting
+from fedpd.tasks.design import sites_of
 from fedpd.tasks.task import fingerprint
 from fedpd.transport.base import Transport
 
@@ -28,6 +30,9 @@ class Dealt:
     scaler: Scaler
     split: dict[str, Any]
     fingerprint: str
+    sites: list[str]
+    held_out: Callable[[], np.ndarray] | None
+    """If the test rows were held out of pooled rows: gives the client of each, or −1."""
 
     def hosted(self) -> Iterator[Dataset]:
         return map(self.data.train.take, self.parts)
@@ -47,7 +52,7 @@ def clients_of(data: Data, transport: Transport) -> int:
 def deal(setting: Setting, default: str, by_class: bool, **needs: Any) -> Dealt:
     """`default` is what data=auto stands for. `needs` are fields of the request."""
     data, transport = setting.load(default, by_class, **needs), setting.transport
-    for key in Observations.of(data.train).extras:
+    for key in sorted(Observations.of(data.train).extras.keys() - {"cluster"}):
         raise FedpdError(
             f"only a linear model takes data.{key}{' or data.exposure' * (key == 'offset')}. Leave it out."
         )
@@ -63,4 +68,8 @@ def deal(setting: Setting, default: str, by_class: bool, **needs: Any) -> Dealt:
     holders = setting.holders(data)
     classes, scaler = classes_of(data, holders, wanted=by_class), fit_scaler(data.scale, data.train.features, holders)
     stamp = digest(fingerprint(data, transport, [], classes), *each_part(parts))
-    return Dealt(data, clients, hosted, classes, scaler, describe_split(parts, data, holders), stamp)
+    shares, sites = describe_split(parts, data, holders), sites_of(data, parts)
+    held_out = (
+        partial(held_out_owners, setting.partition, data, parts, setting.seed) if parts and data._places else None
+    )
+    return Dealt(data, clients, hosted, classes, scaler, shares, stamp, sites, held_out)

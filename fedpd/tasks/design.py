@@ -56,7 +56,7 @@ class Design:
     aliased: tuple[int, ...] = ()
     """The features that are held at zero, since others determine them."""
     has_bias: bool = True
-    """False for Cox, whose predictions mean the same with any, and for a GLM without an intercept."""
+    """False for Cox, whose predictions mean the same with any, and without an intercept, unless columns are shifted."""
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -154,8 +154,8 @@ def design_rows(rows: Dataset, scaler: Scaler, intercept: Intercept, classes: li
 
 
 def sites_of(data: Data, parts: Parts | None) -> list[str]:
-    """The clients' names, if each has a file of rows, or a value of a column."""
-    if isinstance(data, UserData) and data.sizes:
+    """The clients' names, if each has a file, or a value of a column."""
+    if isinstance(data, UserData) and data.sites:
         return site_names(data.sites)
     if data.train.groups is None or not parts or is_vertical(data, parts):
         return []

@@ -28,6 +28,7 @@ MOST_SITES = 200
 OVERDISPERSED = 1.5
 """From this ratio of Pearson's χ² to its degrees of freedom on, model-based errors are too small by a fifth."""
 SITE_SCORES = ("observed", "predicted", "accuracy", "auc", "mse", "r2", "concordance")
+IMPUTED = "missing numbers were filled in, which would make them too small. data.impute=drop uses the complete rows"
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Analyst:
     by_site: bool = False
     """Whether to score each site on its training rows."""
     imputed: bool = False
+    """Whether missing numbers were filled in. Then there are measures of fit, but no standard errors."""
+    rows_digest: str | None = None
 
     def __call__(self, model: Tensor, status: str, ledger: Ledger) -> Findings:
         design, family = self.design, family_of(self.design.loss)
@@ -57,18 +60,24 @@ class Analyst:
         if not reason:
             assert self.sample and self.errors
             inference = infer(ledger.pool(self.problem), to_numpy(model), self.sample, self.errors, self.likelihood)
-            errors = inference.std_errors(design.combinations())
-            record |= inference.measures | {"std_errors": self.errors, "note": self._gaps(table, errors, inference)}
+            record |= inference.measures | {"rows_digest": self.rows_digest}
             if self.likelihood and self.known.get("alpha_estimated"):
                 record["aic"] += 2
-            table = with_errors(table, errors, inference.degrees, family.ratio if family else None)
-            warnings = self._doubts(record)
+            if self.imputed:
+                record["note"] = IMPUTED
+            else:
+                errors = inference.std_errors(design.combinations())
+                record |= {"std_errors": self.errors, "note": self._gaps(table, errors, inference)}
+                table = with_errors(table, errors, inference.degrees, family.ratio if family else None)
+                warnings = self._overdispersion(record, ledger)
         if self.by_site and self.problem.size <= MOST_SITES:
             record["sites"] = self._site_scores(ledger.pool(self.problem), to_numpy(model))
         return Findings(record, self.tables | {"coefficients": table}, warnings)
 
     def _gaps(self, table: Table, errors: np.ndarray, inference: Inference) -> str | None:
         """Why some estimates have no standard error."""
+        if inference.measures.get("clusters") == 1:
+            return "all rows are one cluster, so the noise cannot be estimated. See data.cluster"
         if np.isnan(inference.middle).any():
             return "there are no more rows than coefficients, so the noise cannot be estimated"
         lacking = np.array(table["term"])[np.isnan(errors) & np.isfinite(table["estimate"])].tolist()
@@ -80,23 +89,24 @@ class Analyst:
             "problem=glm gives each category a reference level, and leaves out aliased columns"
         )
 
-    def _doubts(self, record: dict[str, Any]) -> list[str]:
-        doubts = [
-            "missing numbers were filled in, which the standard errors do not allow for. data.impute=drop uses only "
-            "the complete rows"
-        ] * self.imputed
+    def _overdispersion(self, record: dict[str, Any], ledger: Ledger) -> list[str]:
+        """A warning, unless the target is 0 or 1: the variance of that follows from its mean."""
         family, left = family_of(self.design.loss), record["observations"] - record["parameters"]
         if not (isinstance(family, PoissonFamily | ProportionFamily) and self.errors == "model" and left > 0):
-            return doubts
-        if (ratio := record["pearson_chi2"] / left) > max(OVERDISPERSED, 1 + 3 * (2 / left) ** 0.5):
-            other = ", or problem=glm problem.family=negative_binomial" * (
-                isinstance(family, PoissonFamily) and "alpha" not in record
-            )
-            doubts.append(
-                f"the target varies {ratio:.3g} times as much as the model assumes, so the standard errors are too "
-                f"small. Use problem.std_errors=sandwich{other}"
-            )
-        return doubts
+            return []
+        ratio = record["pearson_chi2"] / left
+        if not ratio > max(OVERDISPERSED, 1 + 3 * (2 / left) ** 0.5):
+            return []
+        pool = ledger.pool(self.problem)
+        if not pool.sums(not np.isin(rows_of(pool).target, (0, 1)).all())[0]:
+            return []
+        ways_out = "problem.std_errors=sandwich"
+        if isinstance(family, PoissonFamily) and "alpha" not in record:
+            ways_out += ", or problem=glm problem.family=negative_binomial"
+        return [
+            f"the target varies {ratio:.3g} times as much as the model assumes, so the standard errors are too small. "
+            f"Use {ways_out}"
+        ]
 
     def _site_scores(self, pool: Pool, x: np.ndarray) -> list[dict[str, Any]]:
         """Of each site's training rows. An organisation gets only its own."""

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 
 from fedpd.analysis.aliasing import aliased_columns
 from fedpd.analysis.dispersion import estimate_alpha
+from fedpd.analysis.inference import Errors
 from fedpd.analysis.ledger import Ledger
-from fedpd.data.dataset import WARNING, Data, Observations
+from fedpd.data.dataset import WARNING, Data, Observations, UserData
 from fedpd.data.labels import classes_of, encode
 from fedpd.data.parts import Parts
 from fedpd.data.scaling import Scaler
@@ -39,6 +40,7 @@ class StatisticalModel(LinearModel):
 
     for_analysts = True
     loss: ClassVar[str]  # type: ignore[misc]
+    shift: ClassVar[None] = None  # type: ignore[misc]
 
     def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
         """Without a penalty or a bound, scaling changes no estimate, and saves digits."""
@@ -106,13 +108,9 @@ class GeneralizedLinearModel(StatisticalModel):
             contrasts=contrasts,
             most_classes=2 if binomial else None,
             shares=binomial,
+            impute="drop",
         )
         return data, setting.split(data) if data.pooled else None
-
-    def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
-        """Centred columns would bring an intercept with them."""
-        scaler = super()._scaler(data, intercept, holders)
-        return scaler if intercept != "none" or scaler.shift is None else replace(scaler, shift=0 * scaler.shift)
 
     def _loss(self, data: Data, parts: Parts | None, holders: Transport) -> tuple[Loss, list[Any] | None]:
         if self.family == "binomial" and _holds_shares(data, holders):
@@ -192,12 +190,22 @@ class CoxRegression(StatisticalModel):
     def loss_label(self, loss: Loss, lasting: bool = False) -> str:
         return "Cox"
 
+    def _shifts(self, intercept: Intercept) -> bool:
+        """The baseline hazards take up a shift."""
+        return True
+
+    def _usual_errors(self, fit: Fit) -> Errors:
+        """Fractional weights are no counts of subjects, so the likelihood overstates or understates what they tell."""
+        weights, counted = fit.train.weights, isinstance(fit.data, UserData) and fit.data.frequencies
+        fractional = weights is not None and not counted and fit.holders.any(bool((weights % 1).any()))
+        return "sandwich" if fractional else "model"
+
     def _why_constant(self) -> str:
         return "it is constant within each site, so the site's baseline hazard takes it up"
 
     def _dealt(self, setting: Setting) -> tuple[Data, Parts | None]:
         """A table of one's own is one stratum, unless the user says how to split it."""
-        data = setting.load(f"{PREFIX}survival", False, contrasts="all", survival=True)
+        data = setting.load(f"{PREFIX}survival", False, contrasts="all", survival=True, impute="drop")
         if Observations.of(data.train).event is None:
             raise FedpdError("problem=cox needs survival times: a table with data.event, or data=survival.")
         if not data.pooled:

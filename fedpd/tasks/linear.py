@@ -3,12 +3,14 @@
 import copy
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import pairwise
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from fedpd.analysis.inference import Errors
 from fedpd.analysis.ledger import Ledger
+from fedpd.data.catalog import is_benchmark
 from fedpd.data.dataset import Data, Observations, UserData, data_warnings
 from fedpd.data.disclosure import check_weights
 from fedpd.data.labels import classes_of, encode
@@ -27,16 +29,17 @@ from fedpd.problems.pool import MATRIX_UP_TO, matrix_fits
 from fedpd.registry import label, split_choice
 from fedpd.tasks.catalog import Setting
 from fedpd.tasks.design import Design, Intercept, design_rows, is_vertical, sites_of
-from fedpd.tasks.findings import Analyst
+from fedpd.tasks.findings import IMPUTED, Analyst
 from fedpd.tasks.linear_forms import Fit, Form, LinearObjective
 from fedpd.tasks.reference import with_reference
 from fedpd.tasks.review import objective_in_words, vet_loss, with_review
 from fedpd.tasks.scores import scoring
-from fedpd.tasks.task import Findings, Task, fingerprint
+from fedpd.tasks.task import Findings, Task, fingerprint, joint_digest
 from fedpd.tasks.tuning import Folds, Penalties, require_tunable, tune
 from fedpd.tasks.weighting import ClassWeight, class_weighted
 from fedpd.transport.base import Transport
 
+BENCHMARK_L2 = 0.01
 HUGE_PENALTY = 1e12
 """It holds the weights at zero."""
 LARGEST_LOG = 50
@@ -48,9 +51,11 @@ class LinearModel(LinearObjective):
     """Any registered loss on a linear model."""
 
     for_analysts: ClassVar[bool] = False
-    """Whether each site is scored on its training rows, and the model has an intercept only if it was fitted."""
+    """Whether each site is scored on its training rows."""
+    shift: bool | None = None
+    """Whether data.scale shifts the columns of a model without an intercept. That gives it one in the user's units."""
     class_weight: ClassWeight = None
-    std_errors: Errors | Literal["none"] | None = None
+    std_errors: Literal["model", "sandwich", "none"] | None = None
     cv: Folds = None
     penalties: Penalties = None
 
@@ -75,6 +80,19 @@ class LinearModel(LinearObjective):
         if self.domain == "simplex" and self.radius:
             raise FedpdError("problem.domain=simplex cannot be combined with problem.radius. Leave one out.")
         fit = self._fit(setting, *self._dealt(setting))
+        model = self if self.l2 is not None else replace(self, l2=self._default_l2(fit))
+        unchosen = (key for key in ("l1", "l2") if getattr(self, key) == getattr(type(self), key))
+        defaults = {key: getattr(model, key) for key in unchosen if getattr(model, key)}
+        return model._task(replace(fit, default_penalties=defaults))
+
+    def _default_l2(self, fit: Fit) -> float:
+        """For a kind whose l2 is None unless it is given: scikit-learn's C = 1, or on a built-in set BENCHMARK_L2."""
+        if is_benchmark(fit.data):
+            return BENCHMARK_L2
+        return float(f"{self._unit_weight(fit):.12g}")  # the last digits of a sum depend on the number of ranks
+
+    def _task(self, fit: Fit) -> Task:
+        setting = fit.setting
         check_weights(fit.data, len(fit.design.order), setting.transport)
         vetted = vet_loss(fit.design.loss, self.loss_name, fit.train.target, fit.holders)
         vetted["warnings"] += data_warnings(fit.data)
@@ -92,6 +110,7 @@ class LinearModel(LinearObjective):
             stamp=stamp if later else stamp(),
             about=self._about(fit),
             shares=shares if later else shares(),
+            sites=fit.design.sites,
             **vetted,
         )
         ready = self._completed(task, fit, form, Findings({}, {}))
@@ -126,7 +145,7 @@ class LinearModel(LinearObjective):
             columns=given.columns,
             sites=sites_of(data, parts),
             site_columns=data.site_columns if isinstance(data, UserData) else 0,
-            has_bias=intercept != "none" or not self.for_analysts,
+            has_bias=intercept != "none" or bool(self.shift),
         )
         if setting.dtype == "float32" and loss.target == "number":
             design = replace(design, spread=largest(float(train.target.std()), data, holders))
@@ -140,7 +159,13 @@ class LinearModel(LinearObjective):
         return Fit(setting, data, design, train, int(rows), float(mass))
 
     def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
-        return fit_scaler(data.scale, data.train.features, holders, Observations.of(data.train).weights)
+        scaler = fit_scaler(data.scale, data.train.features, holders, Observations.of(data.train).weights)
+        if scaler.shift is None or self._shifts(intercept):
+            return scaler
+        return replace(scaler, shift=0 * scaler.shift)
+
+    def _shifts(self, intercept: Intercept) -> bool:
+        return intercept != "none" or bool(self.shift)
 
     def _loss(self, data: Data, parts: Parts | None, holders: Transport) -> tuple[Loss, list[Any] | None]:
         loss = self.make_loss()
@@ -200,8 +225,9 @@ class LinearModel(LinearObjective):
             unpenalized=not (self.penalized or form.g),
             known={"rows": fit.rows} | found.record,
             tables=found.tables,
-            by_site=self.for_analysts and bool(design.sites),
-            imputed=isinstance(data, UserData) and data.imputed,
+            by_site=self.for_analysts and bool(design.sites) and not fit.vertical,
+            imputed=fit.imputed,
+            rows_digest=None if reason else _rows_digest(fit),
         )
         words = objective_in_words(
             design.loss, self.loss_label(design.loss), self.reduction, self.l2, form.g, data.scale
@@ -214,18 +240,14 @@ class LinearModel(LinearObjective):
             about=task.about | {"objective": ("weighted " if fit.train.weights is not None else "") + words},
             warnings=(*task.warnings, *found.warnings),
             analyse=analyst,
-            exacting=task.exacting or reason is None,
+            exacting=task.exacting or reason is None or data.encoding is not None,
             prepare=None,
         )
-        defaults = {} if self.cv else self._default_penalties()
+        defaults = {} if self.cv else dict(fit.default_penalties)
         task = with_review(
             task, form.pooled if data.pooled else None, design.order, design.intercept != "none", defaults
         )
         return with_reference(task, form.pooled, design.order) if data.pooled else task
-
-    def _default_penalties(self) -> dict[str, float]:
-        """Those that are at a default above 0."""
-        return {key: value for key in ("l1", "l2") if 0 < (value := getattr(self, key)) == getattr(type(self), key)}
 
     def _errors(self, fit: Fit, form: Form) -> tuple[Errors | None, str | None]:
         """The kind of standard errors, or why there are none."""
@@ -240,7 +262,13 @@ class LinearModel(LinearObjective):
         ):
             if holds:
                 return None, reason
-        return "model" if self._likelihood(fit) and self.std_errors != "sandwich" else "sandwich", None
+        if fit.train.cluster is not None:
+            return "cluster", None
+        return (self.std_errors or self._usual_errors(fit)) if self._likelihood(fit) else "sandwich", None  # type: ignore[return-value]
+
+    def _usual_errors(self, fit: Fit) -> Errors:
+        """For a likelihood of independent rows."""
+        return "model"
 
     def _likelihood(self, fit: Fit) -> Family | None:
         """The loss's family, unless the rows are weighted in a way that no model of the data would."""
@@ -248,8 +276,15 @@ class LinearModel(LinearObjective):
 
     def _require_errors(self, fit: Fit, form: Form) -> None:
         errors, reason = self._errors(fit, form)
-        if self.std_errors not in (None, "none", errors):
-            reason = reason or "this objective is no likelihood. Use problem.std_errors=sandwich"
+        if self.std_errors in (None, "none"):
+            return
+        if fit.imputed and not fit.setting.resumed:
+            reason = reason or IMPUTED
+        if self.std_errors == "model" and errors == "cluster":
+            reason = "the rows come in clusters. If they are independent, add data.cluster=none"
+        if self.std_errors == "model" and errors == "sandwich":
+            reason = "this objective is no likelihood. Use problem.std_errors=sandwich"
+        if reason:
             raise FedpdError(f"problem.std_errors={self.std_errors} cannot be given: {reason}.")
 
     def _fingerprint(self, fit: Fit, form: Form) -> str:
@@ -259,6 +294,8 @@ class LinearModel(LinearObjective):
         terms = loss, self.l1, self.l2, design.intercept, self.radius, self.domain, self.reduction, data.scale
         limits = problem.constraints.digests if isinstance(problem, Consensus) else []
         later = [(key, value) for key in ("class_weight", "cv", "penalties") if (value := getattr(self, key))]
+        if design.scaler.shift is not None and not (self._shifts(design.intercept) or self.for_analysts):
+            later.append(("shift", False))
         stamp = fingerprint(data, problem.transport, limits, design.classes)
         return digest(stamp, *terms, *each_part(design.parts), *later, *[fit.setting.seed] * bool(self.cv))
 
@@ -292,6 +329,18 @@ def _with_own_rows(fit: Fit) -> Fit:
         dense_rows["features"] = fit.train.features[:, : rows.width]
     others = {key: copy.deepcopy(each) for key, each in vars(rows).items() if key not in dense_rows}
     return replace(fit, data=replace(fit.data, train=replace(rows, **dense_rows, **others)))
+
+
+def _rows_digest(fit: Fit) -> str:
+    """Equal for fits to the same rows and target, whose likelihoods can so be compared. A Cox model's strata count."""
+    data, train = fit.data, fit.train
+    columns = [train.target, Observations.of(data.train).weights, data.lines if isinstance(data, UserData) else None]
+    if isinstance(fit.design.loss, Cox):
+        times, _, _, strata = fit.design.loss.given
+        columns += [times, strata if data.pooled else None]
+    ends = pairwise(np.cumsum([0, *(data.sizes or [len(train)])]))
+    own = [digest(*(each[start:stop] for each in columns if each is not None)) for start, stop in ends]
+    return digest(joint_digest(own, fit.holders), fit.rows)[:16]
 
 
 def largest_count(data: Data, holders: Transport, model: str) -> float:

@@ -1,6 +1,7 @@
 """A linear model's objective, as a problem for the clients: split by rows, or by columns."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import ClassVar, Literal
 
@@ -15,7 +16,7 @@ from fedpd.errors import FedpdError
 from fedpd.functions.couplings import LossCoupling
 from fedpd.functions.cox import Cox
 from fedpd.functions.quadratic import penalized
-from fedpd.functions.regularizer import Domain, Regularizer
+from fedpd.functions.regularizer import Domain, Proximable, Regularizer
 from fedpd.functions.terms import with_term
 from fedpd.limits import require_memory
 from fedpd.options import NonNegative, Positive
@@ -50,10 +51,16 @@ class Fit:
     """Of all clients."""
     mass: float
     """The sum of those rows' weights."""
+    default_penalties: Mapping[str, float] = field(default_factory=dict)
+    """Those above 0 that the user has not chosen."""
 
     @property
     def holders(self) -> Transport:
         return self.setting.holders(self.data)
+
+    @property
+    def imputed(self) -> bool:
+        return isinstance(self.data, UserData) and self.data.imputed
 
     @property
     def vertical(self) -> bool:
@@ -122,7 +129,7 @@ class LinearObjective:
     radius: Positive | None = None
     domain: Domain = "all"
     reduction: Literal["mean", "sum", "client_mean"] = "mean"
-    term: Choice | None = None
+    term: Choice | Proximable | None = None
 
     def constraints(self, client: int, scaler: Scaler, features: int, width: int) -> list[Constraint]:
         """A client's private constraints on x, whose first entries are the weights of the scaled features."""
@@ -135,14 +142,18 @@ class LinearObjective:
         free = design.loss.outputs * (1 + design.site_columns) * (design.intercept == "free")
         return Regularizer(self.l1, self.radius, free, self.domain)
 
-    def _row_weights(self, fit: Fit, dealing: Dealing) -> tuple[np.ndarray, float]:
-        """c_j for each dealt row, and the c_j of a row of weight 1. A row that several clients hold counts once."""
+    def _unit_weight(self, fit: Fit) -> float:
+        """The c_j of a row of weight 1: 1/N in a mean."""
+        if self.reduction == "client_mean" and not fit.vertical:
+            return Dealing.of(fit).clients / fit.mass
+        return 1.0 if self.reduction == "sum" else 1 / fit.mass
+
+    def _row_weights(self, fit: Fit, dealing: Dealing) -> np.ndarray:
+        """c_j for each dealt row. A row that several clients hold counts once."""
         own = np.ones(len(dealing.rows)) if fit.train.weights is None else fit.train.weights[dealing.rows]
-        mass = fit.mass
         if self.reduction == "client_mean":
-            return own / np.bincount(dealing.owners, own)[dealing.owners], dealing.clients / mass
-        divisor = mass if self.reduction == "mean" else 1.0
-        return own / dealing.copies / divisor, 1 / divisor
+            return own / np.bincount(dealing.owners, own)[dealing.owners]
+        return own / dealing.copies / (fit.mass if self.reduction == "mean" else 1.0)
 
     def _by_rows(self, fit: Fit) -> Form:
         design, train, like, dealing = fit.design, fit.train, fit.setting.like, Dealing.of(fit)
@@ -150,7 +161,7 @@ class LinearObjective:
         what = f"{hosted:,} clients with {width:,} weights each"
         require_memory(COPIES * hosted * width, what, "Use fewer clients or features.")
         g = with_term(self._regularizer(design), self.term, width, like)
-        (weights, unit), loss = self._row_weights(fit, dealing), design.loss
+        weights, loss = self._row_weights(fit, dealing), design.loss
         rows, sizes, own = dealing.rows[dealing.local], dealing.local_sizes, weights[dealing.local]
         offset = None if train.offset is None else train.offset[rows]
         if isinstance(loss, Cox):
@@ -177,7 +188,11 @@ class LinearObjective:
         given = Observations.of(fit.data.train).weights
         given = np.ones(len(rows)) if given is None else given[rows]
         counts = given if isinstance(fit.data, UserData) and fit.data.frequencies else 1.0
-        return Form(problem, pooled, Sample(sizes, given, counts / dealing.copies[dealing.local], unit))
+        copies, clusters = dealing.copies[dealing.local], None
+        if train.cluster is not None:
+            apart = dealing.owners[dealing.local] * (train.cluster.max() + 1) + train.cluster[rows]
+            clusters = np.unique(apart, return_inverse=True)[1]
+        return Form(problem, pooled, Sample(sizes, given, counts / copies, self._unit_weight(fit), copies, clusters))
 
     def _restricted(self, problem: Consensus, pooled: Pooled, fit: Fit, dealing: Dealing) -> Pooled:
         """Give the problem its constraints, and return the pooled one with them."""

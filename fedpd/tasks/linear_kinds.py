@@ -18,6 +18,7 @@ from fedpd.oracles.constraints import Constraint
 from fedpd.registry import Choice
 from fedpd.tasks.catalog import problems
 from fedpd.tasks.linear import LinearModel
+from fedpd.tasks.linear_forms import Fit
 
 problems.register("linear")(LinearModel)
 
@@ -28,7 +29,7 @@ class LogisticRegression(LinearModel):
     """Logistic regression; softmax regression for more than two classes."""
 
     loss: Choice = "logistic"
-    l2: NonNegative = 0.01
+    l2: NonNegative | None = None  # type: ignore[assignment]
 
 
 @problems.register("svm")
@@ -37,7 +38,7 @@ class SupportVectorMachine(LinearModel):
     """A linear support vector machine, with the hinge loss."""
 
     loss: Choice = "hinge"
-    l2: NonNegative = 0.01
+    l2: NonNegative | None = None  # type: ignore[assignment]
 
 
 @problems.register("least_squares")
@@ -68,11 +69,14 @@ class HuberRegression(LinearModel):
     """Regression whose loss grows linearly for errors beyond delta."""
 
     loss: Literal["huber"] = "huber"
-    l2: NonNegative = 0.01
+    l2: NonNegative | None = None  # type: ignore[assignment]
     delta: Positive = 1.0
 
     def make_loss(self) -> Loss:
         return Huber(self.delta)
+
+    def _default_l2(self, fit: Fit) -> float:
+        return 0.0
 
 
 @problems.register("poisson")
@@ -81,7 +85,7 @@ class PoissonRegression(LinearModel):
     """Regression for counts, whose mean is exp(a·w + b)."""
 
     loss: Choice = "poisson"
-    l2: NonNegative = 0.01
+    l2: NonNegative | None = None  # type: ignore[assignment]
 
 
 @problems.register("nonneg_regression")
@@ -90,7 +94,7 @@ class NonNegativeRegression(LinearModel):
     """Least squares whose predictions on the training rows may not be negative."""
 
     nonnegative_predictions = True
-    l2: NonNegative = 0.01
+    l2: NonNegative | None = None  # type: ignore[assignment]
 
 
 def _on_raw_weights(matrix: np.ndarray, scaler: Scaler, width: int) -> np.ndarray:

@@ -19,6 +19,7 @@ from fedpd.oracles.clients import Client, LinearClient
 from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.linear import LinearLosses
 from fedpd.oracles.modules import ModuleLosses
+from fedpd.oracles.neural.layout import as_real
 from fedpd.problems.consensus import Consensus
 from fedpd.registry import Choice
 from fedpd.tasks.reference import Pooled, expressions, with_reference
@@ -74,7 +75,7 @@ def _fingerprint(modules: Sequence[nn.Module], problem: Consensus) -> str:
     def held(module: nn.Module) -> str:
         if isinstance(module, LinearClient):
             return digest(module.data.features, module.data.target, module.row_weight, module.l2, module._loss_label)
-        return digest(*(buffer.to_dense().cpu().double().numpy() for buffer in module.buffers()))
+        return digest(*(as_real(buffer).to_dense().cpu().double().numpy() for buffer in module.buffers()))
 
     parts, g = ([*map(held, modules)], problem.constraints.digests), problem.regularizer
     return digest(*(joint_digest(part, problem.transport) for part in parts), g.l1, g.radius, *term_names(g))

@@ -122,6 +122,7 @@ def _vetted(name: str, task: Any, job: Job, options: Mapping[str, Any]) -> Task:
             about=dealt.about() | {"kind": "module", "notes": notes},
             warnings=task.warnings + data_warnings(dealt.data),
             shares=dealt.split,
+            sites=dealt.sites,
             stamp=digest(dealt.fingerprint, dealt.data.scale, sorted(options.items())),
         )
     if callable(setting.data) or split_choice(setting.data)[0] != "auto" or split_choice(setting.partition)[0] != "iid":

@@ -1,6 +1,6 @@
 """A problem, together with what only the runner may see."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -63,8 +63,10 @@ class Task:
     """A warning about the model that a run has converged to."""
     site_scores: Callable[[Tensor], list[dict[str, Any]]] | None = None
     """A model's scores at each site that has test rows of its own."""
-    as_first_release: "Callable[[], Task] | None" = None
-    """For a caller's table: the task that the first release made of it."""
+    sites: Sequence[str] = ()
+    """The clients' names, if they have any."""
+    earlier: "Callable[[], Iterator[Task]] | None" = None
+    """The tasks that earlier releases made of the same call."""
     sampled: Problem | None = None
     """The same problem with an objective that is estimated from a sample, if a pass over all data is dear."""
     personal: Callable[[], dict[int, dict[str, Tensor]]] | None = None
@@ -78,7 +80,7 @@ class Task:
     analyse: Callable[[Tensor, str, Ledger], Findings] | None = None
     """Of the last model, and the run's status."""
     exacting: bool = False
-    """Whether the model gets standard errors, and so should have all its digits where those come cheap."""
+    """Whether its estimates are printed or get standard errors, and so should have all digits that come cheap."""
 
     @property
     def fingerprint(self) -> str:

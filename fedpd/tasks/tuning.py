@@ -73,7 +73,8 @@ def tune(
         count, dealt = problem.size, np.repeat(problem.hosted, form.sample.sizes)
     else:
         classes = rows_of(pool).target if fit.design.classes or fit.train.event is not None else None
-        count, dealt = folds, random_folds(folds, form.sample.sizes, problem.hosted.start, classes, fit.setting.seed)
+        sizes, clusters = form.sample.sizes, form.sample.clusters
+        count, dealt = folds, random_folds(folds, sizes, problem.hosted.start, classes, fit.setting.seed, clusters)
     path = cross_validate(pool, dealt, count, grid, share, objective.reduction != "sum", fit.design.intercept != "none")
 
     names = list((folds == "sites" and fit.design.sites) or range(count))

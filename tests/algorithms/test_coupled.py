@@ -59,7 +59,7 @@ def test_vertical_models_equal_cvxpy(name, topology, workers):
 
 
 def test_poisson_by_rows_equals_scikit_learn():
-    peer = PoissonRegressor(alpha=0.01, solver="newton-cholesky", tol=1e-12).fit(A, COUNTS)
+    peer = PoissonRegressor(alpha=1 / len(A), solver="newton-cholesky", tol=1e-12).fit(A, COUNTS)
     result = fedpd.solve(fedpd.linear_model(A, COUNTS, "poisson", clients=3), tol=1e-13)
     np.testing.assert_allclose(result.model["weight"][0], peer.coef_, atol=1e-5)
 

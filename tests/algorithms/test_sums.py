@@ -21,7 +21,7 @@ def logistic():
     def gradient(x):
         return -design.T @ (signs * expit(-signs * (design @ x))) / 200 + 0.01 * x
 
-    return fedpd.linear_model(features, signs, intercept="penalized", clients=4), design, gradient
+    return fedpd.linear_model(features, signs, l2=0.01, intercept="penalized", clients=4), design, gradient
 
 
 def assert_along(move, direction):

@@ -118,7 +118,7 @@ def test_complete_cases(cli):
     np.testing.assert_allclose(answers[whole.index], peer.predict())
     frame.to_csv("new.csv", index=False)
     assert [line == '""' for line in cli("predict run new.csv").out.splitlines()[1:]] == answers.isna().tolist()
-    assert "were filled in" in at_sites(frame, "poisson", glm("poisson")).message
+    assert "were filled in" in at_sites(frame, "poisson", glm("poisson"), {"impute": "mean"}).analysis["note"]
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,9 @@ def test_complete_cases(cli):
 )
 def test_the_reference_level(values, given, terms):
     frame = pd.DataFrame({"x": pd.Series(values).take(np.arange(12) % 3).array, "y": np.arange(12.0) ** 2})
-    task = fedpd.linear_model(frame, "y", "glm", categorical=["x"], reference={"x": given} if given else ())
+    task = fedpd.linear_model(
+        frame, "y", "glm", categorical=["x"], reference={"x": given} if given else (), impute="mean"
+    )
     table = fedpd.solve(task).coefficients
     assert table.term.tolist() == [*(f"x={term}" for term in terms), "(intercept)"]
     means = frame.groupby(frame.x.astype(str).replace("", "(missing)")).y.mean()
@@ -215,7 +217,7 @@ def test_a_run_does_not_resume_with_other_weights_or_offsets(change, cli):
         ("data.weights=shift", "is not a number of 0 or more"),
         ("data.exposure=poisson", "is not a number above 0"),
         ("data.offset=arm", "It is named in data.offset"),
-        ("data.weights=gappy", "add data.impute=drop"),
+        ("data.weights=gappy data.impute=mean", "add data.impute=drop"),
         ("data.weights=nope", "unknown column"),
         ("data.weight_type=frequency", "needs data.weights"),
         ("data.features=age,gaussian", "both data.target and data.features"),
@@ -227,7 +229,7 @@ def test_a_run_does_not_resume_with_other_weights_or_offsets(change, cli):
         ("data.features=[]", "is empty"),
         ("data.features=age,site partition=by_column partition.column=site", "use data.site_effects=true"),
         ("data.reference.gaussian=1", "this problem predicts a number"),
-        ("data.features=age,gappy data.impute=drop data.missing.gappy=1", "leaves no row"),
+        ("data.features=age,gappy data.impute=drop data.missing.gappy=1", "no row of"),
         ("data.weights=w problem=neural", "only a linear model takes data.weights"),
         ("data.weights=w data.path=rows.svm", "a LIBSVM file has none"),
         ("data.target=smoker problem=logistic problem.class_weight={maybe:2}", "the classes are no, yes"),
@@ -253,11 +255,6 @@ def test_the_reference_site_the_sites_spelling_and_an_unseen_site():
 
 def test_a_site_without_a_case_is_not_sent_to_a_penalty():
     assert "leave out data.site_effects" in at_sites(FRAME, "binomial", "logistic", {"site_effects": True}).message
-
-
-def test_weights_in_another_order_than_the_rows_are_refused():
-    with pytest.raises(FedpdError, match="index in another order"):
-        fedpd.linear_model(FRAME[::-1], "gaussian", "glm", columns=["age"], weights=FRAME.w)
 
 
 def test_a_sweep_over_sets_of_features(cli):

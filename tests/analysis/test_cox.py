@@ -44,7 +44,8 @@ def efron(z, times, events, weights, strata):
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("time", ["time", "days"])
 def test_with_and_without_ties_and_weights(time, weights):
-    result, peer = at_sites(FRAME, time, "cox", EVENT | {"weights": weights}), pooled(FRAME, time, weights=weights)
+    result = at_sites(FRAME, time, {"name": "cox", "std_errors": "model"}, EVENT | {"weights": weights})
+    peer = pooled(FRAME, time, weights=weights)
     table = assert_table(result, peer.params_, peer.standard_errors_)
     ours = table[["p_value", "hazard_ratio", "hazard_ratio_low", "hazard_ratio_high"]]
     np.testing.assert_allclose(
@@ -99,7 +100,8 @@ def test_a_site_without_an_event_and_an_outlier_do_no_harm():
     frame = FRAME.assign(died=FRAME.died * (FRAME.site != "c"))
     peer = pooled(frame[frame.site != "c"], "days")
     first = frame.iloc[[0]].assign(days=0.0, died=1, age=99999.0)  # its risk is e^3000 times that of the others
-    assert_table(at_sites(pd.concat([frame, first]), "days", "cox", EVENT), peer.params_, peer.standard_errors_, 1e-6)
+    result = at_sites(pd.concat([frame, first]), "days", "cox", EVENT | {"numeric": "age"})
+    assert_table(result, peer.params_, peer.standard_errors_, 1e-6)
 
 
 def test_a_column_that_is_constant_at_each_site_is_aliased():

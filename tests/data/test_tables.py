@@ -171,7 +171,7 @@ def test_predict_answers_in_the_users_labels(cli):
     done = cli("data.path=train.csv data.target=lift partition=by_column partition.column=office tol=1e-13 out=run")
     assert done.result["clients"] == 3
     assert all(word in done.out for word in ("district=Süd", "3 missing", "dropped 'id'"))
-    peer = pipeline(rows, LogisticRegression(C=1 / 0.48, solver="newton-cholesky", tol=1e-12)).fit(rows, frame["lift"])
+    peer = pipeline(rows, LogisticRegression(solver="newton-cholesky", tol=1e-12)).fit(rows, frame["lift"])
     answers = pd.read_csv(io.StringIO(cli("predict run new.csv").out))
     assert answers["prediction"].tolist() == [label.replace("=", "'=") for label in peer.predict(rows)]
     np.testing.assert_allclose(answers.iloc[:, 1:], peer.predict_proba(rows), atol=1e-4)
@@ -209,7 +209,7 @@ def test_real_files_match_scikit_learn(cli, data_folder, name):
     housing, path = name == "housing.csv", data_folder / name
     frame, target = pd.read_csv(path, header=0 if housing else 1), "median_house_value" if housing else "class"
     rows = frame.drop(columns=[target, "id"], errors="ignore")
-    model = LinearRegression() if housing else LogisticRegression(C=1 / 7.56, solver="newton-cholesky", tol=1e-12)
+    model = LinearRegression() if housing else LogisticRegression(solver="newton-cholesky", tol=1e-12)
     peer = pipeline(rows, model).fit(rows, frame[target])
     cli(f"'data.path={path}' data.target={target} {'problem=least_squares' * housing} tol=1e-12 out=run")
     expected = peer.predict(rows) if housing else peer.predict_proba(rows)[:, 1]

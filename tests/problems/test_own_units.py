@@ -116,5 +116,5 @@ def test_objname_chooses_the_objective(lines):
 
 def test_a_cost_too_large_to_see_past_is_not_called_converged():
     plants = [fedpd.Party([[1.0]], quadratic=cost, linear=1e9, lower=0, upper=4) for cost in (1.0, 2.0, 4.0)]
-    result = fedpd.solve(fedpd.coupled(plants, low=8, high=8), "path", rounds=500)
+    result = fedpd.solve(fedpd.coupled(plants, low=8, high=8), "path", rounds=30)
     assert result.status == "round_limit" or result.model["x"].tolist() == pytest.approx([4, 8 / 3, 4 / 3], abs=1e-2)

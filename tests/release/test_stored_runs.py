@@ -70,6 +70,7 @@ def test_a_run_keeps_its_parameters_though_the_defaults_have_changed(name, keys,
     then, job = json.loads((folder / "result.json").read_text()), yaml.safe_load((folder / "config.yaml").read_text())
     if not saved:
         (folder / "checkpoint.npz").unlink()
+        (folder / "result.json").unlink()
     for rounds in (50, 100):  # the first of these stores the run anew
         now = fedpd.run(job, algorithm={"name": name}, rounds=rounds, resume=True).hyperparameters
         assert [now[key] for key in keys] == pytest.approx([then["hyperparameters"][key] for key in keys], rel=1e-12)

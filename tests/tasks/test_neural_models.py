@@ -430,7 +430,8 @@ def test_several_inputs_in_any_form(form):
 
 def test_a_pandas_pair_with_its_own_index():
     held = shards()
-    frames = [(pd.DataFrame(x.numpy(), index=range(50, 50 + len(y))), pd.Series(y.numpy())) for x, y in held]
+    frames = [(pd.DataFrame(x.numpy()), pd.Series(y.numpy())) for x, y in held]
+    frames = [(x.set_axis(x.index + 50), y.set_axis(y.index + 50)[::-1]) for x, y in frames]
     assert_same(trained(mlp(), CE, frames).model, trained(mlp(), CE, held).model)
 
 

@@ -142,17 +142,6 @@ def test_ignored_test_labels_are_left_out(small_batches):
     assert result.test["loss"] == pytest.approx(CE(outputs, labels[40:]).item())
 
 
-def test_the_clients_spread_on_a_common_test_set(small_batches):
-    model, held, (inputs, labels) = mlp(), shards(), shards([200], seed=1)[0]
-    result = trained(model, CE, held, test=(inputs, labels))
-    outputs = outputs_of(model, result.model, inputs)
-    weights = [(y.bincount(minlength=3) / labels.bincount())[labels].numpy() for _, y in held]
-    accuracies = [np.average(outputs.argmax(1) == labels, weights=w) for w in weights]
-    losses = [np.average(F.cross_entropy(outputs, labels, reduction="none"), weights=w) for w in weights]
-    found = [result.test[f"client_{name}"] for name in ("accuracy_min", "accuracy_std", "loss_max", "loss_std")]
-    assert found == pytest.approx([min(accuracies), np.std(accuracies), max(losses), np.std(losses)], rel=1e-5)
-
-
 class Largest:
     def reset(self):
         self.most = -np.inf

@@ -116,15 +116,13 @@ def test_the_hinge_loss_has_a_duality_gap_without_a_reference(algorithm, l2):
     assert -1e-8 <= result.objective - best.solve(solver="CLARABEL") <= result.excess + 1e-8 <= 1e-4 * best.value
 
 
-def test_the_summary_states_the_objective_and_warns_of_a_heavy_default_penalty(cli):
+def test_the_summary_states_the_objective_and_huber_has_no_penalty_to_warn_of(cli):
     rng = np.random.default_rng(0)
     area = rng.uniform(40, 160, 24)
     write(area=area, price=3000 * area + rng.normal(0, 1e4, 24))
     line = "data.path=table.csv data.target=price problem=huber"
-    out = cli(line).out
-    assert "mean huber loss (delta = 1) + (l2/2)·‖w‖², with l2 = 0.01" in out
-    assert "default penalty problem.l2=0.01 dominates" in out
-    out = cli(f"{line} problem.l2=0 out=run").out
+    assert "mean huber loss (delta = 1) + (l2/2)·‖w‖², with l2 = 0.01" in cli(f"{line} problem.l2=0.01").out
+    out = cli(f"{line} out=run").out
     assert ("no penalty" in out, "dominates" in out) == (True, False)
     assert torch.load("run/model.pt")["weight"].item() == pytest.approx(3000, rel=0.06)
     assert "dominates" not in cli(f"{line} problem.l2=0.02").out + cli(f"{line} problem=elastic_net").out + cli().out

@@ -164,7 +164,7 @@ def test_each_site_may_write_its_file_in_its_own_way_and_have_a_test_file():
 @pytest.mark.parametrize(
     ("other", "words"),
     [
-        (job(problem={"name": "logistic", "l2": 0.5}), "problem.l2=0.01 but site valley has 0.5"),
+        (job(problem={"name": "logistic", "l2": 0.5}), "problem.l2=None but site valley has 0.5"),
         (job(data={"features": ["x"]}), "data.features="),
         (job(problem="svm"), "problem.name=logistic but site valley has svm"),
     ],

@@ -50,9 +50,10 @@ CASES = {
     "a bad cell": (lambda rows: first(rows, "x", f"{WORD}12"), job(), "not a finite number"),
     "a bad weight": (lambda rows: first(rows.assign(w=1), "w", -NUMBER), job(data={"weights": "w"}), "0 or more"),
     "an unused column": (lambda rows: rows.assign(**{f"{WORD}name": NAMES}), job(), None),
-    "a largest value": (lambda rows: first(rows, "x", NUMBER), job(), None),
-    "a largest target": (lambda rows: first(rows, "y", NUMBER), job("y", "glm"), None),
-    "a largest count": (lambda rows: first(rows, "sick", 987654), job(problem="poisson"), None),
+    "a largest value": (lambda rows: first(rows, "x", NUMBER), job(data={"numeric": "x"}), None),
+    "a largest target": (lambda rows: first(rows, "y", NUMBER), job("y", "glm", {"numeric": "y"}), None),
+    "a largest count": (lambda rows: first(rows, "sick", 987654), job("sick", "poisson", {"numeric": "sick"}), None),
+    "another unit": (lambda rows: first(rows, "x", NUMBER), job(), "code 'x' differently"),
     "separation": (
         lambda rows: rows.assign(x=rows.sick * NUMBER + rows.x),
         job(problem={"name": "logistic", "l2": 0}),
@@ -61,7 +62,14 @@ CASES = {
     "an unseen category": (with_test_file, job(data={"test_path": "{client}.txt", "path": "{client}.csv"}), None),
     "a code page": (in_latin_1, job(), None),
 }
-ONLY_AT_ONE_SITE = ("a bad cell", "an unseen category", "a code page", "a largest value", "a largest target")
+ONLY_AT_ONE_SITE = (
+    "another unit",
+    "a bad cell",
+    "an unseen category",
+    "a code page",
+    "a largest value",
+    "a largest target",
+)
 
 
 @pytest.fixture

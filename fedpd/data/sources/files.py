@@ -33,7 +33,7 @@ def _with_reading_options(source: Callable[..., Data]) -> Callable[..., Data]:
 @_with_reading_options
 def file(request: Request, **options: Any) -> Data:
     """Your own file: delimited text, a workbook, Parquet, Stata, SPSS, SAS, ARFF, .npz or LIBSVM."""
-    reading = ReadOptions(**options)
+    reading = request.settled(ReadOptions(**options))
     if not reading.path:
         raise FedpdError("data=file needs data.path=YOUR_FILE.")
     if not isinstance(reading.path, str) or not isinstance(reading.test_path, str | None) or is_glob(reading.path):
@@ -46,7 +46,7 @@ def file(request: Request, **options: Any) -> Data:
 @_with_reading_options
 def sites(request: Request, **options: Any) -> Data:
     """One file for each client: `path` is a glob, a list, or holds {client}. A process opens only its own files."""
-    reading = ReadOptions(**options)
+    reading = request.settled(ReadOptions(**options))
     if not reading.path:
         raise FedpdError(f"data=sites needs a data.path: a glob such as 'site_*.csv', a list, or site_{CLIENT}.csv.")
     if not request.vertical and (request.rows or reading.impute == "median"):
@@ -121,16 +121,19 @@ def _assembled(
 def _sparse(
     files: list[Dataset], tests: list[Dataset | None], reading: ReadOptions, request: Request, at: Sites | None
 ) -> UserData:
-    for key in (key for key in (*ROLES, "features", "reference", "site_effects") if getattr(reading, key)):
-        raise FedpdError(f"data.{key} needs a table with named columns, and a LIBSVM file has none.")
+    given = {key: getattr(reading, key) for key in (*ROLES, "features", "reference", "site_effects", "complete")}
+    for key, value in (given | {"cluster": reading.cluster_column}).items():
+        if value:
+            raise FedpdError(f"data.{key} needs a table with named columns, and a LIBSVM file has none.")
     aligned, base = align([*files, *filter(None, tests)], reading.index_base, request.transport)
-    given, parts, held_out = iter(aligned[len(files) :]), [], []
+    test_rows, parts, held_out, places = iter(aligned[len(files) :]), [], [], None
     for place, (whole, test) in enumerate(zip(aligned, tests, strict=False)):
         train, held = request.divide(whole.target, at.first + place if at else None)
+        places = None if at or held is None else (train, held)
         parts.append(whole if len(train) == len(whole) else whole.take(train))
         if at and held is not None and request.transport.policy:
             _screen_sparse(at.hosted[place], parts[-1], request)
-        held_out.append(next(given) if test else whole.take(slice(0) if held is None else held))
+        held_out.append(next(test_rows) if test else whole.take(slice(0) if held is None else held))
     sizes, test_sizes = (tuple(map(len, each)) for each in (parts, held_out))
     return UserData(
         stacked(parts),
@@ -140,4 +143,5 @@ def _sparse(
         index_base=base,
         positive=reading.positive,
         test_sizes=test_sizes,
+        _places=places,
     )

@@ -109,6 +109,8 @@ def images(
     _require_one_spelling(parts, held_out, transport)
     shape = _shape([files[int(k)] for part in parts for k in part.features[:, 0]], size, transport, notes)
     data = ImageData(stacked(parts), stacked(held_out) or None, "none", shape=shape, notes=all_notes(notes, transport))
+    if not at and held is not None:
+        data = replace(data, _places=(train, held))
     if at:
         digests = tuple(digest(part.features[:, 1], part.target, shape) for part in parts)
         data = replace(data, sizes=tuple(map(len, parts)), sites=at.names, digests=digests)

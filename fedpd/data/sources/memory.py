@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fedpd.data.arrays import aligned, has_mask, is_pandas
 from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request, datasets, load_data
+from fedpd.data.clusters import numbered
 from fedpd.data.dataset import WARNING, Data, Dataset, UserData, as_dataset, finite_array, name_key
 from fedpd.data.readers.dataframe import column_of, from_frame
 from fedpd.data.reading import ROLES, Expected, ReadOptions
@@ -22,6 +24,8 @@ FOR_ARRAYS = ("positive", "rows", "test_share", "weight_type")
 TARGET = "(target)"
 SITE = "(site)"
 """The column that holds a caller's array of sites."""
+BESIDE = (*ROLES, "cluster", SITE)
+"""The options that name a column, or else are an array with an entry for each row."""
 
 
 def table_options() -> set[str]:
@@ -30,32 +34,30 @@ def table_options() -> set[str]:
 
 
 def from_memory(features: Any, target: Any, test: Any, options: dict[str, Any], request: Request) -> Data:
-    """Among the `options`, each of ROLES names a column, or else is an array. An array of sites is under SITE."""
-    options = {key: value for key, value in options.items() if value is not None or key not in (*ROLES, SITE)}
-    arrays = {key: options.pop(key) for key in (*ROLES, SITE) if np.ndim(options.get(key, 0))}
+    options = {key: value for key, value in options.items() if value is not None or key not in BESIDE}
+    arrays = {key: options.pop(key) for key in BESIDE if np.ndim(options.get(key, 0))}
     if isinstance(features, str | PathLike):
         for key in arrays:
             raise FedpdError(f"with a file, name the column that holds the {key}.")
         return load_data({"name": "file", "path": features, "target": target, "test_path": test} | options, request)
-    for key, values in arrays.items():
-        if _is_reordered(values, features):
-            raise FedpdError(
-                f"the {key} Series has the DataFrame's index in another order. Reindex it, or name a column."
-            )
+    features, target, *beside = aligned({"the features": features, "the target": target} | arrays)
+    arrays = dict(zip(arrays, beside, strict=True))
+    test = test and aligned({"the test features": test[0], "the test target": test[1]})
     for key in options.keys() & FOR_FILES:
         raise FedpdError(f"{key}= is for a file. Pass its path in place of the rows.")
     _, values = datasets.resolve({"name": "file"} | options)
     request = replace(request, rows=values.pop("rows"), test_share=values.pop("test_share"))
-    reading = ReadOptions(**{key: value for key, value in values.items() if key != "scale"})
+    reading = request.settled(ReadOptions(**{key: value for key, value in values.items() if key != "scale"}))
     if test and request.test_share:
         raise FedpdError("give either test= or test_share=.")
-    if test and arrays.keys() - {"weights", SITE}:
+    if test and arrays.keys() - {"weights", "cluster", SITE}:
         raise FedpdError("the test rows need an offset or event too. Give it as a column of both DataFrames.")
-    if request.group not in (None, SITE) and not hasattr(features, "iloc"):
+    if request.group not in (None, SITE) and not is_pandas(features):
         raise FedpdError(
             "partition=by_column needs a table of your own. For a matrix, pass sites=, a label for each row."
         )
-    if hasattr(features, "iloc") or options.keys() - set(FOR_ARRAYS) or "event" in arrays:
+    masked = any(map(has_mask, (features, target, *arrays.values(), *(test or ()))))
+    if is_pandas(features) or masked or options.keys() - set(FOR_ARRAYS) or "event" in arrays:
         names = {key: key if key == SITE else f"({key})" for key in arrays}
         reading = replace(reading, target=target if isinstance(target, str) else TARGET)
         reading = replace(reading, **{key: name for key, name in names.items() if key != SITE})  # type: ignore[arg-type]
@@ -72,24 +74,19 @@ def from_memory(features: Any, target: Any, test: Any, options: dict[str, Any], 
     return request.divided(UserData(train, held_out, positive=reading.positive, frequencies=frequencies))
 
 
-def _is_reordered(series: Any, frame: Any) -> bool:
-    """Rows are matched by their position, where pandas would go by the index."""
-    if not (hasattr(series, "iloc") and hasattr(frame, "iloc")):
-        return False
-    return not series.index.equals(frame.index) and set(series.index) == set(frame.index)
-
-
 def _observed(rows: Dataset, arrays: dict[str, Any]) -> Dataset:
     """With a caller's arrays beside them, and without the rows of weight 0."""
-    given = {key: np.asarray(each) if key == SITE else finite_array(key, each) for key, each in arrays.items()}
+    given = {key: finite_array(key, each) if key in DOMAINS else np.asarray(each) for key, each in arrays.items()}
     for key, values in given.items():
         if values.shape != (len(rows),):
             raise FedpdError(f"there are {len(rows)} rows, but the {key} array has the shape {values.shape}.")
-        if key != SITE and (bad := outside(values, key)).any():
+        if key in DOMAINS and (bad := outside(values, key)).any():
             raise FedpdError(f"each entry of {key} must be {DOMAINS[key]}, and that of row {bad.argmax()} is not.")
     sites = given.pop(SITE, None)
     if sites is not None and any(each is None or each != each for each in sites.tolist()):
         raise FedpdError("every row needs a site, and one has None or NaN.")
+    if "cluster" in given:
+        given["cluster"] = numbered(given["cluster"], sites)
     rows = observed(
         replace(rows, groups=sites if sites is None or sites.dtype != object else sites.astype(str)), **given
     )
@@ -105,7 +102,7 @@ def _table(frame: Any, target: Any, origin: str, reading: ReadOptions, request: 
 
     if sp.issparse(frame):
         raise FedpdError("the options for columns need a DataFrame or a dense array, not a sparse matrix.")
-    frame = pd.DataFrame(frame if hasattr(frame, "iloc") else np.asarray(frame))
+    frame = pd.DataFrame(frame if is_pandas(frame) or has_mask(frame) else np.asarray(frame))
     table = replace(from_frame(frame, origin, reading), expected=Expected(first_rules=request.first_rules))
     if isinstance(target, str):
         return table
@@ -123,7 +120,11 @@ def _with_column(table: Table, name: str, values: Any) -> Table:
 
     if np.size(values) != len(table):
         raise FedpdError(f"{table.origin} has {len(table)} rows, but the {name} array has {np.size(values)} entries.")
-    column = column_of(values if isinstance(values, pd.Series) else pd.Series(np.asarray(values).ravel()))
+    column = column_of(
+        values
+        if isinstance(values, pd.Series)
+        else pd.Series(np.ravel(values) if has_mask(values) else np.asarray(values).ravel())
+    )
     others = [each for each in zip(table.names, table.columns, strict=True) if name_key(each[0]) != name]
     names, columns = zip(*others, (name, column), strict=True)
     return replace(table, names=list(names), columns=list(columns))

@@ -9,6 +9,7 @@ from fedpd.data.batches import Batch
 from fedpd.data.examples import Examples
 from fedpd.oracles.local_sgd import LocalSgd
 from fedpd.oracles.neural.criterion import BatchLoss, blaming
+from fedpd.oracles.neural.layout import as_real
 from fedpd.oracles.optimizer import Optimizer
 
 
@@ -17,10 +18,20 @@ def gradients(loss: BatchLoss, batch: Batch, parameters: list[Tensor], factor: f
     with torch.enable_grad():
         value = loss(batch) * factor
     if not value.requires_grad or (loss.mean and value.isnan() and not loss.judge(batch).weight):
-        return [torch.zeros_like(p) for p in parameters]  # no target of this batch counts
+        return [torch.zeros_like(as_real(p)) for p in parameters]  # no target of this batch counts
     with blaming(batch):
-        found = torch.autograd.grad(value, parameters, allow_unused=True)
-    return [slope.to_dense() if slope is not None and slope.is_sparse else slope for slope in found]
+        return backward(value, parameters)
+
+
+def backward(value: Tensor, parameters: list[Tensor]) -> list[Tensor | None]:
+    """Dense and real. `autograd.grad` would miss a layer with a backward pass of its own, such as a checkpoint."""
+    for parameter in parameters:
+        parameter.grad = None
+    value.backward()
+    found = [None if p.grad is None else as_real(p.grad.to_dense()) for p in parameters]
+    for parameter in parameters:
+        parameter.grad = None
+    return found
 
 
 def flat_gradient(loss: BatchLoss, x: Tensor, batch: Batch) -> Tensor:
@@ -46,7 +57,8 @@ def local_steps(
     """On the loaded weights, for the client at this place of the cohort. Personal ones feel neither `mu` nor `pull`."""
     shared = loss.model.shared
     parameters, sent = [*shared.parameters, *loss.model.personal.parameters], len(shared.parameters)
-    optimizer = Optimizer(parameters, sgd.options, sgd.step_size, sgd.memory[place] if sgd.memory else None)
+    numbers = list(map(as_real, parameters))
+    optimizer = Optimizer(numbers, sgd.options, sgd.step_size, sgd.memory[place] if sgd.memory else None)
     pulls = [] if sgd.pull is None else shared.views(sgd.pull[place])[:sent]
     decays = [sgd.scale * ridge + sgd.mu * (k < sent) for k in range(len(parameters))]
     pushed = [k for k, decay in enumerate(decays) if decay or k < len(pulls)]
@@ -54,7 +66,7 @@ def local_steps(
         seed(chance)
         slopes = gradients(loss, examples.read(rows), parameters, sgd.scale * weight)
         for k in pushed:
-            force = (parameters[k] * decays[k]).sub_(pulls[k] if k < len(pulls) else 0)
+            force = (numbers[k] * decays[k]).sub_(pulls[k] if k < len(pulls) else 0)
             slopes[k] = force if (slope := slopes[k]) is None else force.add_(slope)
         optimizer.step(slopes)
         del slopes  # or two sets would be held

@@ -37,6 +37,8 @@ class Cohorts:
         forms = {(*shapes(each), *(part.dtype for part in leaves(each))) for each in held}
         if len(held) < len(examples) or len(forms) > 1 or loss.model.personal_names:
             return None
+        if any(each.dtype != probed.initial.dtype for each in loss.model.shared.parameters):
+            return None
         batch = examples[0].read(np.arange(4) % len(examples[0]))
         way: Perceptron | Together | None = Perceptron.of(loss.model.module, loss.criterion, batch)
         way = way or (Together.of(loss, probed.initial, batch) if most_clients > 1 else None)

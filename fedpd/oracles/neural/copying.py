@@ -7,9 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fedpd.data.batches import is_integer_tensor
 from fedpd.errors import FedpdError
-from fedpd.oracles.neural.layout import named_state
+from fedpd.oracles.clients import converted
+from fedpd.oracles.neural.layout import as_real, named_state
 from fedpd.transport.base import Transport
+
+
+def own_types(model: nn.Module) -> frozenset[torch.dtype]:
+    """The precisions of its parameters, if it has several. Such a model keeps them, and any other gets the run's."""
+    parameters = model.parameters() if isinstance(model, nn.Module) else ()
+    found = frozenset(each.dtype.to_real() for each in parameters if not is_integer_tensor(each))
+    return found if len(found) > 1 else frozenset()
 
 
 def copied(model: nn.Module, criterion: Any, like: Tensor) -> tuple[nn.Module, Any]:
@@ -30,10 +39,10 @@ def copied(model: nn.Module, criterion: Any, like: Tensor) -> tuple[nn.Module, A
     owner = getattr(criterion, "__self__", criterion)
     try:
         with torch.no_grad():
-            own = copy.deepcopy(model, memo).to(like.device, like.dtype)
+            own = converted(copy.deepcopy(model, memo), like, own_types(model))
             if isinstance(owner, nn.Module):
                 criterion = copy.deepcopy(criterion, memo)
-                getattr(criterion, "__self__", criterion).to(like.device, like.dtype)
+                converted(getattr(criterion, "__self__", criterion), like, own_types(model))
     except Exception as error:
         raise FedpdError(f"the model cannot be copied by copy.deepcopy: {type(error).__name__}: {error}") from error
     for ours, theirs in zip(own.parameters(), model.parameters(), strict=True):
@@ -97,5 +106,7 @@ def take_from_first(model: nn.Module, transport: Transport) -> None:
     state = {name: each for name, each in model.state_dict(keep_vars=True).items() if isinstance(each, Tensor)}
     transport.require_equal({"the model's numbers of entries": [each.numel() for each in state.values()]})
     for tensor in state.values() if transport.size > 1 else ():
-        numbers = tensor.data if tensor.is_floating_point() else tensor.data.long()
-        tensor.data = transport.broadcast(numbers).to(tensor.dtype)
+        numbers = as_real(tensor.data)
+        wide = torch.int64 if is_integer_tensor(tensor) else torch.promote_types(numbers.dtype, torch.float32)
+        numbers = transport.broadcast(numbers.to(wide)).to(numbers.dtype)
+        tensor.data = torch.view_as_complex(numbers) if tensor.is_complex() else numbers

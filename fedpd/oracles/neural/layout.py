@@ -12,6 +12,11 @@ from fedpd.kernels.memory import allocate
 Layers = Sequence[str | type[nn.Module]]
 
 
+def as_real(tensor: Tensor) -> Tensor:
+    """A complex tensor as a view with a last axis for its two parts. torch's optimizers train it so too."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 class Layout:
     """Trained parameters, and after them the `carried` tensors: those that the model itself changes as it trains."""
 
@@ -19,15 +24,15 @@ class Layout:
         modules = dict(model.named_modules())
         self.names = [*trained, *carried]
         self._places = [(modules[name.rpartition(".")[0]], name.rpartition(".")[2]) for name in self.names]
-        self.parameters: list[Tensor] = self.tensors()[: len(trained)]
+        self.parameters: list[Tensor] = [getattr(*place) for place in self._places[: len(trained)]]
         self._shapes = [each.shape for each in self.tensors()]
         self._sizes = [shape.numel() for shape in self._shapes]
         self.width, self.carried = sum(self._sizes), sum(self._sizes[len(trained) :])
         """Numbers of entries."""
 
     def tensors(self) -> list[Tensor]:
-        """A model may replace a buffer, so they are looked up anew."""
-        return [getattr(*place) for place in self._places]
+        """As real numbers. A model may replace a buffer, so they are looked up anew."""
+        return [as_real(getattr(*place)) for place in self._places]
 
     def views(self, x: Tensor) -> list[Tensor]:
         """The pieces of a vector, or of each row of a matrix, in the tensors' shapes."""
@@ -36,8 +41,11 @@ class Layout:
 
     @torch.no_grad()
     def load(self, x: Tensor) -> None:
-        for place, tensor, piece in zip(self._places, self.tensors(), self.views(x), strict=True):
-            piece = piece if tensor.is_floating_point() else piece.round()
+        for place, piece in zip(self._places, self.views(x), strict=True):
+            if (tensor := getattr(*place)).is_complex():
+                piece = torch.complex(piece[..., 0], piece[..., 1])
+            elif not tensor.is_floating_point():
+                piece = piece.round()
             if tensor.requires_grad or isinstance(tensor, nn.Parameter):
                 tensor.copy_(piece)
             else:  # the model may have made it a view of something else

@@ -19,6 +19,7 @@ from fedpd.oracles.local_sgd import Batches, LocalSgd
 from fedpd.oracles.local_training import is_plain
 from fedpd.oracles.neural.alone import flat_gradient, local_steps
 from fedpd.oracles.neural.cohorts import Cohorts
+from fedpd.oracles.neural.layout import as_real
 from fedpd.oracles.neural.perceptron import Perceptron
 from fedpd.oracles.neural.probe import Probed
 from fedpd.oracles.neural.randomness import own_randomness
@@ -73,7 +74,7 @@ class NeuralLosses(LocalLosses):
 
     @property
     def parameter_sizes(self) -> list[int]:
-        return [p.numel() for p in (*self.model.shared.parameters, *self.model.personal.parameters)]
+        return [as_real(p).numel() for p in (*self.model.shared.parameters, *self.model.personal.parameters)]
 
     def divided(self, mass: Tensor) -> "NeuralLosses":
         other = copy.copy(self)

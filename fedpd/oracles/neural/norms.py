@@ -23,7 +23,7 @@ class Norms:
         self._sizes = [len(layer.running_mean) for layer in self.layers.values()]
         self._counters = [layer.num_batches_tracked.clone() for layer in self.layers.values()]
         pairs = [torch.stack([layer.running_mean, layer.running_var]) for layer in self.layers.values()]
-        self.first = torch.cat([like.new_empty(2, 0), *pairs], 1)
+        self.first = torch.cat([like.new_empty(2, 0), *pairs], 1).to(like)
 
     def channels(self, names: set[str]) -> Tensor:
         """A mask of the channels of the layers whose buffers are among these."""

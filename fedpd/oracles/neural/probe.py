@@ -13,6 +13,7 @@ from fedpd.data.examples import Examples
 from fedpd.draws import uniform
 from fedpd.errors import FedpdError
 from fedpd.oracles.clients import refusing_broadcasts
+from fedpd.oracles.neural.alone import backward
 from fedpd.oracles.neural.convolutions import lay_out, layers_to_turn
 from fedpd.oracles.neural.copying import changing_tensors, copied, require_own_weights, take_from_first
 from fedpd.oracles.neural.criterion import BatchLoss, Criterion, blaming, entry
@@ -122,23 +123,28 @@ def _study(loss: BatchLoss, batch: Batch, twice: Batch) -> tuple[_Found, int, li
     if not both.loss.requires_grad and both.loss:
         raise FedpdError("the loss does not depend on the model's parameters. Is it cut off by detach or no_grad?")
 
-    def matters(call: Call) -> bool:
-        linked = call.result.requires_grad and both.loss.requires_grad
-        return (
-            linked and torch.autograd.grad(both.loss, call.result, allow_unused=True, retain_graph=True)[0] is not None
-        )
-
     def grows(key: Key, call: Call) -> bool:
         fixed = call.name not in DIVISIONS or not getattr(call.targets, "requires_grad", False)
         return call.averages and fixed and key in once.calls and call.count() >= 1.2 * once.calls[key].count()
 
-    calls = {key: call for key, call in both.calls.items() if matters(call)}
+    steps = _steps_to(both.loss)
+    calls = {key: call for key, call in both.calls.items() if call.result.grad_fn in steps}
     likeliest = sorted(calls, key=lambda key: (key[0] not in BY_CLASS, key[0] not in DIVISIONS))
     means = {key: _without_graph(calls[key]) for key in likeliest if grows(key, calls[key])}
     classifier = _main_classifier(calls, both.outputs)
     adds = not means and bool(once.loss) and math.isclose(both.loss.item(), 2 * once.loss.item(), rel_tol=1e-3)
     numbers = max(large.numbers - small.numbers, sum(each.numel() for each in tensors((once.outputs, batch.inputs))))
     return _Found(means, classifier, adds), numbers, _warnings(loss, both.outputs)
+
+
+def _steps_to(result: Tensor) -> set[Any]:
+    """The nodes of autograd's graph that it rests on."""
+    found, waiting = set(), [result.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in found:
+            found.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return found
 
 
 def _main_classifier(calls: dict[Key, Call], outputs: object) -> Key | None:
@@ -201,8 +207,8 @@ def _choose_layout(loss: BatchLoss, start: tuple[Tensor, Tensor], batch: Batch) 
         model.load(*start)
         with own_randomness(model.like.device), blaming(batch):
             value = loss(batch)
-            found = torch.autograd.grad(value, model.shared.parameters, allow_unused=True) if value else ()
-        sizes = [slope.to_dense().norm() for slope in found if slope is not None]
+            found = backward(value, [*model.shared.parameters, *model.personal.parameters]) if value else ()
+        sizes = [slope.norm() for slope in found if slope is not None]
         return torch.stack([value.detach(), *sizes])
 
     with layers_to_turn(model.module) as layers:

@@ -15,6 +15,7 @@ from fedpd.data.labels import encode
 from fedpd.data.sources.image_folders import ImageData, Images
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dense
+from fedpd.functions.regularizer import Proximable
 from fedpd.functions.terms import term_names
 from fedpd.limits import require_memory
 from fedpd.options import BelowOne, Count, NonNegative
@@ -38,7 +39,7 @@ class Neural:
     dropout: BelowOne = 0.0
     loss: Literal["cross_entropy", "squared"] | Choice = "cross_entropy"
     l2: NonNegative = 0.0
-    term: Choice | None = None
+    term: Choice | Proximable | None = None
     personal: Sequence[str | int] | str | int = ()
     trained_only: bool = False
 
@@ -83,6 +84,12 @@ class Neural:
             how = replace(how, client_tests=tests, spread=False)
         elif data.test is not None:
             how = replace(how, test=examples(data.test, "the test set"))
+            if dealt.held_out:
+                owners, names = dealt.held_out(), dealt.sites or [f"client {k}" for k in range(dealt.clients)]
+                held = {k: data.test.take(np.flatnonzero(owners == k)) for k in hosted}
+                tests = [examples(rows, f"the test set of {names[k]}") if rows else None for k, rows in held.items()]
+                how = replace(how, client_tests=tests, dealt="all" if owners.min() >= 0 else "some")
+                how = how if owners.max() >= 0 else replace(how, client_tests=None, dealt=None)
         task = neural_task(model, criterion, clients, how, transport)
         problem = task.problem
         assert isinstance(problem, Consensus)
@@ -94,5 +101,6 @@ class Neural:
             about=dealt.about() | about | ({"loss": name} if own else {}),
             warnings=task.warnings + data_warnings(data),
             shares=dealt.split,
+            sites=dealt.sites,
             stamp=with_names(dealt.fingerprint, own + term_names(problem.regularizer)),
         )

@@ -1,8 +1,6 @@
 """A network's scores on test examples. They are added up batch by batch, and no output is kept."""
 
-from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fedpd.data.examples import Examples
-from fedpd.oracles.neural.criterion import Judged, blaming
+from fedpd.oracles.neural.criterion import blaming
 from fedpd.oracles.neural.losses import NeuralLosses
 from fedpd.oracles.neural.randomness import own_randomness
 from fedpd.tasks.neural.accuracy import Accuracy
@@ -21,15 +19,8 @@ Sums = dict[str, list[float]]
 """For each score, its total and its weight."""
 
 
-@dataclass
-class Tally:
-    sums: Sums = field(default_factory=dict)
-    by_class: dict[int, np.ndarray] = field(default_factory=lambda: defaultdict(lambda: np.zeros(3)))
-    """The examples, the right predictions and the total loss."""
-
-
 class Scorer:
-    """On a common test set, on each client's own, or on both."""
+    """On a common test set, on each client's own, or on both. A client has a score only from its own."""
 
     def __init__(
         self,
@@ -38,15 +29,13 @@ class Scorer:
         own: Sequence[Examples | None] | None,
         metrics: OwnMetrics,
         labels: set[int],
-        mixes: list[Counter[int]],
         transport: Transport,
         spread: bool,
     ) -> None:
-        """`labels` are those of all clients, and `mixes` each one's counts. `spread` is that of `Training`."""
+        """`labels` are those of all clients. `spread` is that of `Training`."""
         self._with_spread = spread and not transport.federated
         self._losses, self._common, self._own, self._metrics, self._transport = losses, common, own, metrics, transport
-        self._accuracy, self._labels = Accuracy(losses.loss, labels), mixes
-        self._mixes: np.ndarray | None = None
+        self._accuracy = Accuracy(losses.loss, labels)
         self.by_client: list[dict[str, Any]] = []
         """Each client's scores on its own test set, as last measured."""
 
@@ -58,10 +47,8 @@ class Scorer:
             each = self._of_clients([common] * losses.clients)
             means = zip((_means(sums) for _, _, sums in each), losses.mass[:, 0].tolist(), strict=True)
             scores = self._pooled([{name: [mass * m[name], mass] for name in m} for m, mass in means])
-            scores |= _spread(self._reported(each)) if not self._transport.federated else {}
         elif common:
-            tally = self._tally(common, by_class=bool(self._labels) and not self._transport.federated)
-            scores = _means(tally.sums) | (self._by_mix(tally) if "accuracy" in tally.sums else {})
+            scores = _means(self._tally(common))
         if self._own is not None:
             each = self._of_clients(self._own)
             self.by_client, pooled = self._reported(each), self._pooled([sums for _, _, sums in each])
@@ -89,13 +76,11 @@ class Scorer:
         for client, examples in enumerate(tests):
             if examples:
                 self._losses.visit(client)
-                found.append(
-                    (examples.origin.removeprefix("the test set of "), len(examples), self._tally(examples).sums)
-                )
+                found.append((examples.origin.removeprefix("the test set of "), len(examples), self._tally(examples)))
         return found
 
-    def _tally(self, examples: Examples, by_class: bool = False) -> Tally:
-        losses, tally = self._losses, Tally({"loss": [0.0, 0.0], "accuracy": [0.0, 0.0]})
+    def _tally(self, examples: Examples) -> Sums:
+        losses, sums = self._losses, {"loss": [0.0, 0.0], "accuracy": [0.0, 0.0]}
         scale = len(examples) if losses.loss.adds else 1
         self._metrics.begin()
         with own_randomness(losses.like.device):
@@ -104,39 +89,13 @@ class Scorer:
                 self._metrics.add(judged.outputs, batch)
                 if not judged.weight:
                     continue
-                _add(tally.sums["loss"], scale * judged.weight * float(judged.loss), judged.weight)
+                _add(sums["loss"], scale * judged.weight * float(judged.loss), judged.weight)
                 with blaming(batch):
-                    if "accuracy" not in tally.sums or not (found := self._accuracy(judged, batch.targets, batch.rows)):
-                        tally.sums.pop("accuracy", None)
+                    if "accuracy" not in sums or not (found := self._accuracy(judged, batch.targets, batch.rows)):
+                        sums.pop("accuracy", None)
                         continue
-                    _add(tally.sums["accuracy"], float(found[1].sum()), len(found[1]))
-                    if by_class and isinstance(batch.targets, Tensor) and batch.targets.numel() == len(found[0]):
-                        self._add_by_class(tally, judged, batch.targets, *found)
-            tally.sums |= self._metrics.finish()
-        return tally
-
-    def _add_by_class(self, tally: Tally, judged: Judged, targets: Tensor, counted: Tensor, right: Tensor) -> None:
-        """By the labels as the data have them, which the criterion may rename."""
-        loss, outputs = self._losses.loss, judged.outputs
-        by_row = isinstance(outputs, Tensor) and loss.criterion is not None and outputs.shape[:1] == targets.shape[:1]
-        labels = targets.flatten()[counted].long()
-        present, places, counts = labels.unique(return_inverse=True, return_counts=True)
-        hits = torch.bincount(places, right, len(present))
-        for label, count, hit in zip(present.tolist(), counts.tolist(), hits.tolist(), strict=True):
-            rows = (targets.flatten() == label).nonzero()[:, 0]
-            value = float(loss.of(outputs.index_select(0, rows), targets.index_select(0, rows))) if by_row else np.nan
-            tally.by_class[label] += count, hit, value * (1 if loss.adds else count)
-
-    def _by_mix(self, tally: Tally) -> dict[str, float]:
-        """The spread of the clients' scores, each on the common test set weighted to its own mix of classes."""
-        if not tally.by_class:
-            return {}
-        present = sorted(tally.by_class)
-        if self._mixes is None:
-            self._mixes = np.array([[counts[label] for label in present] for counts in self._labels], dtype=float)
-        mixes, sums = self._mixes[self._mixes.any(axis=1)], np.array([tally.by_class[label] for label in present])
-        each = mixes @ (sums[:, 1:] / sums[:, :1]) / mixes.sum(axis=1, keepdims=True)
-        return _spread([{"accuracy": a} | ({} if np.isnan(b) else {"loss": b}) for a, b in each.tolist()])
+                    _add(sums["accuracy"], float(found[1].sum()), len(found[1]))
+            return sums | self._metrics.finish()
 
 
 def _add(pair: list[float], total: float, weight: float) -> None:

@@ -1,14 +1,13 @@
 """One pass over a client's examples before the run. It checks them, weighs them and takes their fingerprint."""
 
 import hashlib
-from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.data.batches import Batch, is_integer_tensor, leaves, shapes, tensors
+from fedpd.data.batches import Batch, as_array, is_integer_tensor, leaves, shapes, tensors
 from fedpd.data.examples import Examples, InMemory
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import all_finite
@@ -27,8 +26,8 @@ class Survey:
     """What the criterion divides by, on all of these examples."""
     even: bool = True
     """Whether every target is known to count."""
-    labels: Counter[int] | None = None
-    """How often each occurs, if an example's target is one whole number."""
+    labels: set[int] = field(default_factory=set)
+    """Those that occur, if an example's target is one whole number."""
     fingerprint: str = ""
 
 
@@ -63,9 +62,7 @@ class Surveyor:
             else:
                 found.weight += batch.rows
             if is_integer_tensor(batch.targets) and batch.targets.shape in ((batch.rows,), (batch.rows, 1)):
-                labels, counts = batch.targets.long().unique(return_counts=True)
-                found.labels = found.labels or Counter()
-                found.labels.update(dict(zip(labels.tolist(), counts.tolist(), strict=True)))
+                found.labels.update(batch.targets.long().unique().tolist())
         found.fingerprint = stamp.finish()
         return found
 
@@ -114,7 +111,7 @@ class _Fingerprint:
     def add(self, batch: Batch) -> None:
         if not all(isinstance(part, Tensor) and part.ndim and not part.is_sparse for part in batch.parts):
             given = leaves(batch.parts)
-            arrays = (each.detach().to_dense().cpu().numpy() if isinstance(each, Tensor) else each for each in given)
+            arrays = (as_array(each) if isinstance(each, Tensor) else each for each in given)
             self._state.update(digest(*(each for each in arrays if isinstance(each, np.ndarray | str))).encode())
             return
         self._update(batch.inputs, first=not self._targets)
@@ -130,6 +127,6 @@ class _Fingerprint:
         return self._state.hexdigest()
 
     def _update(self, piece: Tensor, first: bool) -> None:
-        array = np.ascontiguousarray(piece.detach().cpu().numpy())
+        array = np.ascontiguousarray(as_array(piece))
         self._state.update(array_header(array, len(self._examples)) if first else b"")
         self._state.update(array.data if array.size else b"")

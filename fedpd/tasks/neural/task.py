@@ -1,20 +1,22 @@
 """The task of training a model on its clients' examples."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import torch
 from torch import nn
 from torch.nn.modules.dropout import _DropoutNd
 
+from fedpd.data.batches import as_array
 from fedpd.data.examples import Examples
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable, Regularizer
 from fedpd.functions.terms import GivenTerm, term_names, with_term
 from fedpd.hashing import digest
+from fedpd.oracles.neural.copying import own_types
 from fedpd.oracles.neural.criterion import Criterion
 from fedpd.oracles.neural.layout import Layers, named_state
 from fedpd.oracles.neural.losses import NeuralLosses
@@ -45,6 +47,8 @@ class Training:
     trained_only: bool = False
     spread: bool = True
     """Whether the scores tell how the clients' own differ. Those of sites are the same for every kind of model."""
+    dealt: Literal["all", "some"] | None = None
+    """Set if the `client_tests` are rows of `test`."""
 
 
 def neural_task(
@@ -52,6 +56,8 @@ def neural_task(
 ) -> Task:
     size, metrics = transport.total(len(clients)), OwnMetrics(how.metrics)
     _require_tests(how, len(clients), transport)
+    if kinds := own_types(model):
+        clients, how = [replace(each, kept=kinds) for each in clients], _keeping(how, kinds)
     probed = probe(model, criterion, clients[0], how.personal, transport)
     working, (surveys, tests) = probed.loss.model, _surveys(probed, clients, how, transport.block(size).start)
     own = [(len(each), float(found.weight)) for each, found in zip(clients, surveys, strict=True)]
@@ -59,16 +65,17 @@ def neural_task(
     mass = np.array([found.weight for found in surveys]) / np.mean(weights)
     uneven = not np.allclose(np.divide(weights, sizes), weights[0] / sizes[0])
     losses = NeuralLosses(probed, clients, mass, how.l2, all(found.even for found in surveys))
-    labels, mixes = _labels(surveys, how, transport)
+    labels = _labels(surveys, transport)
     losses.classes = max(labels, default=-1) + 1
     g = with_term(Regularizer(free=losses.carried), how.term, losses.width, losses.like)
     g = replace(g, times=size) if isinstance(g, GivenTerm) else Regularizer()  # the objective is divided by this
     problem = NeuralProblem(losses, g, size, transport)
-    scorer = Scorer(losses, how.test, how.client_tests, metrics, labels, mixes, transport, how.spread)
+    common = None if how.dealt == "all" else how.test
+    scorer = Scorer(losses, common, how.client_tests, metrics, labels, transport, how.spread)
     constants = [each for name, each in named_state(working.module).items() if name not in working.changing]
     stored = {id(each) for each in working.module.state_dict(keep_vars=True).values()}
     made_of: dict[str, str | list[float]] = {
-        "frozen weights": digest(*(each.detach().to_dense().cpu().numpy() for each in constants if id(each) in stored)),
+        "frozen weights": digest(*(as_array(each) for each in constants if id(each) in stored)),
         "trained or personal layers": digest(working.shared.names, sorted(working.personal_names)),
         "l2": digest(how.l2),
         "dropout": digest([each.p for each in working.module.modules() if isinstance(each, _DropoutNd)]),
@@ -86,19 +93,21 @@ def neural_task(
         sampled=problem.sampled(np.array(sizes), probed.cost),
         personal=partial(personal_state_dicts, losses, size, transport) if working.personal_names else None,
         made_of=made_of,
-        test_fingerprint=digest(tests[0], joint_digest(tests[1:], transport)),
+        test_fingerprint=digest(tests[0], joint_digest([] if how.dealt else tests[1:], transport)),
     )
 
 
-def _labels(surveys: list[Survey], how: Training, transport: Transport) -> tuple[set[int], list[Counter[int]]]:
-    """The labels of all clients, if each example has one; and each client's counts, if a common test set needs them."""
-    counts = [found.labels or Counter() for found in surveys]
-    lacking, wanted = transport.any([not all(counts), bool(how.test) and how.client_tests is None])
-    if lacking:
-        return set(), []
-    labels = set(transport.gather("labels", sorted(set().union(*counts)), int))
-    mixes = transport.report("sizes", [list(each.items()) for each in counts]) if wanted else []
-    return labels, [Counter(dict(each)) for each in mixes]
+def _keeping(how: Training, kinds: frozenset[torch.dtype]) -> Training:
+    """With test sets whose tensors of these types stay as they are."""
+    test, *own = (each and replace(each, kept=kinds) for each in (how.test, *(how.client_tests or ())))
+    return replace(how, test=test, client_tests=None if how.client_tests is None else own)
+
+
+def _labels(surveys: list[Survey], transport: Transport) -> set[int]:
+    """The labels of all clients, if each example has one."""
+    if not transport.all(all(found.labels for found in surveys)):
+        return set()
+    return set(transport.gather("labels", sorted(set().union(*(found.labels for found in surveys))), int))
 
 
 def with_names(fingerprint: str, names: list[str]) -> str:
