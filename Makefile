@@ -5,10 +5,8 @@ TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 
 .PHONY: run test test-lowest lint docs
 
-# It takes the full environment if that is there, and else makes a small one.
-RUN := $(if $(wildcard .venv/ready),.venv,.venv-run)
-run: $(RUN)/ready
-	$(if $(ARGS),$(RUN)/bin/fedpd $(ARGS),$(RUN)/bin/python experiments/tour.py)
+run: .venv-run/ready
+	$(if $(ARGS),.venv-run/bin/fedpd $(ARGS),.venv-run/bin/python experiments/tour.py)
 
 # The tests start many processes. Compiled once here, fedpd loads quickly even where Python may not write bytecode.
 # Three workers suit two cores, since tests of links and signals spend time waiting.

@@ -47,6 +47,7 @@ nav:
       - datasets.md
       - performance.md
       - reproductions.md
+      - changelog.md
 markdown_extensions:
   - pymdownx.highlight: { noclasses: true }
   - pymdownx.superfences

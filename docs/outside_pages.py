@@ -1,4 +1,4 @@
-"""For mkdocs: the manual's two pages that lie outside docs/, and the links to and from them."""
+"""For mkdocs: the manual's pages that lie outside docs/, and the links to and from them."""
 
 from pathlib import Path
 
@@ -6,10 +6,12 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent
-PAGES = {"index.md": "README.md", "datasets.md": "datasets/README.md"}
+PAGES = {"index.md": "README.md", "datasets.md": "datasets/README.md", "changelog.md": "CHANGELOG.md"}
 LINKS = {
     "](docs/": "](",
     "](../docs/": "](",
+    "](CHANGELOG.md": "](changelog.md",
+    "](../CHANGELOG.md": "](changelog.md",
     "](datasets/README.md": "](datasets.md",
     "](../datasets/README.md": "](datasets.md",
 }

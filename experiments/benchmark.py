@@ -135,7 +135,7 @@ def sliding() -> None:
     """The MT-PDHG paper's AMT-PDHG run, 500 rounds of 500 inner steps, against a SciPy loop over the clients."""
     train = load_data("w8a", Request()).train
     features = Scaler("unit_rows").apply(train.features)
-    task = fedpd.linear_model(features, train.target, "svm", clients=125, radius=5, intercept="none")
+    task = fedpd.linear_model(features, train.target, "svm", l2=0.01, clients=125, radius=5, intercept="none")
     method = {"name": "amt_pdhg", "inner_steps": 500, "restart": False}
     fedpd.solve(task, "tree", method, rounds=1, reference="none")  # compiles
     result = fedpd.solve(task, "tree", method, rounds=500, tol=0, reference=0.286927)

@@ -79,7 +79,7 @@ def million() -> None:
 def clients() -> None:
     """A round of EXTRA on w8a, as the same rows go to ten times the clients of a ring."""
     train, rows = load_data("w8a", Request()).train, []
-    tasks = [fedpd.linear_model(train.features, train.target, clients=count) for count in (2000, 20_000)]
+    tasks = [fedpd.linear_model(train.features, train.target, l2=0.01, clients=count) for count in (2000, 20_000)]
     for threads in (1, 2):
         with on_threads(threads):
             ways = [partial(workloads.through_fedpd, task, "ring", {"name": "extra"}, 40) for task in tasks]

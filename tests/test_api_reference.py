@@ -42,7 +42,7 @@ def test_every_export_has_an_example_that_runs(path):
 def test_a_broken_link_or_anchor_fails_the_build():
     for folder in ("docs", "datasets"):
         shutil.copytree(ROOT / folder, folder)
-    for file in ("README.md", "mkdocs.yml"):
+    for file in ("README.md", "CHANGELOG.md", "mkdocs.yml"):
         shutil.copy(ROOT / file, file)
     Path("docs/api.md").write_text(
         "# API\n[a](nowhere.md) [b](methods.md#no-such-part) [c](methods.md#preconditioning)"

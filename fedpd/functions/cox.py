@@ -28,7 +28,8 @@ def tied(times: np.ndarray, strata: np.ndarray) -> np.ndarray:
     order = np.lexsort((times, strata))
     values, strata = times[order], strata[order]
     whole = values % 1 == 0  # such times are exact, also if they count seconds since 1970
-    apart = (np.diff(values) > TIED_WITHIN * values[1:]) | (whole[1:] & whole[:-1]) | (strata[1:] != strata[:-1])
+    reach = np.where(whole[1:] & whole[:-1], 0, TIED_WITHIN * values[1:])
+    apart = (np.diff(values) > reach) | (strata[1:] != strata[:-1])
     opens, found = np.append(True, apart)[: len(values)], np.empty_like(values)
     found[order] = values[opens][np.cumsum(opens) - 1]
     return found
