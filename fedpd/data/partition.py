@@ -1,18 +1,16 @@
 """Ways to deal a data set to clients. A partitioner returns each client's rows, or its `Columns`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fedpd.data.dataset import Data, Dataset, Observations, name_key, stacked
+from fedpd.data.dataset import Data, Dataset, Observations, name_key
 from fedpd.data.parts import Columns, Packed, Parts
-from fedpd.data.reading import listed
 from fedpd.draws import generator
 from fedpd.errors import FedpdError, unknown
 from fedpd.options import Count, Positive, PositiveShare
-from fedpd.registry import Choice, Registry, build_compact, expanded_by, plugin_names, split_choice
+from fedpd.registry import Choice, Registry, build_compact, expanded_by, split_choice
 from fedpd.transport.base import Transport
 
 Rng = np.random.Generator
@@ -31,7 +29,6 @@ Examples:
 """
 
 TARGET_BINS = 10
-MOSTLY = 0.9
 LAYOUT_UP_TO = 20_000
 
 
@@ -62,42 +59,6 @@ def _split(choice: Choice, data: Dataset, clients: int, seed: int) -> Parts:
     return parts
 
 
-def held_out_owners(choice: Choice, data: Data, parts: Parts, seed: int) -> np.ndarray:
-    """The client of each row that data.test_share has held out: the one that would have had it. −1 stands for none."""
-    assert data.test is not None and data._places is not None
-    name, packed, rng = split_choice(choice)[0], Packed.of(parts), generator(seed, "held-out rows")
-    rows, owners = packed.rows, np.repeat(np.arange(len(parts)), packed.sizes)
-    if name == "by_column":
-        assert data.train.groups is not None and data.test.groups is not None
-        clients = dict(zip(map(_group_key, data.train.groups[rows].tolist()), owners.tolist(), strict=True))
-        return np.array([clients.get(_group_key(group), -1) for group in data.test.groups.tolist()])
-    if name == "contiguous":
-        owner_of = owners[np.argsort(rows)]
-        return owner_of[np.searchsorted(*data._places).clip(max=len(owner_of) - 1)]
-    if name in plugin_names(partitioners):  # it may go by the features, and then deals most training rows as before
-        order, again = np.argsort(np.concatenate(data._places)), np.empty(len(data.train) + len(data.test), int)
-        for client, part in enumerate(_split(choice, _joined(data).take(order), len(parts), seed)):
-            again[order[part]] = client
-        if np.mean(again[rows] == owners) > MOSTLY:
-            return again[len(data.train) :]
-    strata = _strata(np.concatenate([data.train.target, data.test.target]))
-    found, dealt, held = np.empty(len(data.test), int), strata[rows], strata[len(data.train) :]
-    for stratum in np.unique(held):  # in the shares in which the clients have its training rows
-        holders = owners[dealt == stratum]
-        found[held == stratum] = rng.choice(holders if len(holders) else owners, np.sum(held == stratum))
-    return found
-
-
-def _group_key(group: Any) -> str:
-    return name_key(listed(group)[0])
-
-
-def _joined(data: Data) -> Dataset:
-    assert data.test is not None
-    rows, groups = stacked([data.train, data.test]), (data.train.groups, data.test.groups)
-    return rows if groups[0] is None or groups[1] is None else replace(rows, groups=np.append(groups[0], groups[1]))
-
-
 def _covers(dealt: np.ndarray, total: int) -> bool:
     valid = dealt.dtype.kind in "iu" and dealt.min(initial=0) == 0 and dealt.max(initial=0) == total - 1
     return valid and bool(np.bincount(dealt.astype(np.intp, copy=False), minlength=total).all())
@@ -107,7 +68,7 @@ def _group(owners: np.ndarray, clients: int) -> Parts:
     return np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners, minlength=clients))[:-1])
 
 
-def _strata(target: np.ndarray) -> np.ndarray:
+def strata_of(target: np.ndarray) -> np.ndarray:
     """The class of each row; for a regression target, its decile."""
     values, classes, counts = np.unique(target, return_inverse=True, return_counts=True)
     if target.dtype.kind not in "fiu" or (len(values) <= 100 and np.all(values == values.round())):
@@ -132,7 +93,7 @@ def contiguous(data: Dataset, clients: int, rng: Rng) -> Parts:
 @partitioners.register("dirichlet")
 def dirichlet(data: Dataset, clients: int, rng: Rng, alpha: Positive = 0.5) -> Parts:
     """Each class (or decile of the target) in Dirichlet(alpha) shares; a client left empty takes one row."""
-    strata = _strata(data.target)
+    strata = strata_of(data.target)
     owners = np.empty(len(data), dtype=np.int64)
     for rows in _group(strata, 1):
         counts = rng.multinomial(len(rows), rng.dirichlet(np.full(clients, alpha)))
@@ -238,7 +199,7 @@ def describe_split(parts: Parts | None, data: Data, transport: Transport) -> dic
         return {"sizes": data.widths or [len(part) for part in parts or ()], "unit": "columns"}
     if parts is None:
         return {"sizes": transport.report("sizes", data.sizes or ()), "unit": "rows"}
-    drawn, strata = {"sizes": Packed.of(parts).sizes.tolist(), "unit": "rows"}, _strata(data.train.target)
+    drawn, strata = {"sizes": Packed.of(parts).sizes.tolist(), "unit": "rows"}, strata_of(data.train.target)
     if len(parts) * (last := strata.max()) > LAYOUT_UP_TO:
         return drawn
     return drawn | {"counts": [np.bincount(strata[part], minlength=last + 1).tolist() for part in parts]}

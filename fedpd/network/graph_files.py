@@ -14,6 +14,7 @@ from fedpd.limits import MAX_EDGES
 
 SOURCE = re.compile(r"(source|from|src|sender)([ _]?(id|node|site))?|u|node[ _]?[1a]", re.IGNORECASE)
 TARGET = re.compile(r"(target|to|dst|dest|destination|receiver)([ _]?(id|node|site))?|v|node[ _]?[2b]", re.IGNORECASE)
+SEPARATORS = "\t;,|"
 NO_NODE = re.compile(r"|unnamed: \d+|index|id|edge([ _]?id)?|weight", re.IGNORECASE)
 
 
@@ -62,8 +63,10 @@ def _read(path: Path, directed: bool) -> Any:
         raise FedpdError(f"{path} looks like an adjacency matrix. Write one link a line, as in: 0,1")
     if len(rows) > 1 and rows[0][1].startswith("\t") and not rows[1][1].startswith("\t"):
         rows[0][2].insert(0, "")  # the column of an index has no name
-    named = _ends_in_header(rows[0][2], rows[1][2]) if len(rows) > 1 else None
-    ends, most = (named, len(rows.pop(0)[2])) if named else ([0, 1], 3)
+    ends, most = [0, 1], 3
+    if rows and (named := _ends_in_header(rows[0][2], rows[1][2] if rows[1:] else [])):
+        _, line, header = rows.pop(0)
+        ends, most = named, len(header) + line.rstrip("\r").endswith(tuple(SEPARATORS))  # a last column without a name
     for number, line, cells in rows:
         if not (max(ends) < len(cells) <= most and all(cells[k] for k in ends)):
             raise FedpdError(
@@ -79,12 +82,12 @@ def _ends_in_header(first: list[str], second: list[str]) -> list[int] | None:
     if len(named) == 2 and SOURCE.fullmatch(first[named[0]]) and TARGET.fullmatch(first[named[1]]):
         return named
     ends = [place for place, cell in enumerate(first) if not NO_NODE.fullmatch(cell)][:2]
-    above_numbers = len(ends) == 2 and all(is_number(second[k]) for k in ends if k < len(second))
+    above_numbers = len(ends) == 2 and all(k < len(second) and is_number(second[k]) for k in ends)
     return ends if above_numbers and not any(map(is_number, first)) else None
 
 
 def _cells(line: str) -> list[str]:
-    separator = next((mark for mark in "\t;,|" if mark in line), " ")
+    separator = next((mark for mark in SEPARATORS if mark in line), " ")
     cells = [
         cell.strip()
         for cell in next(csv.reader([line[:1000].replace("\xa0", " ")], delimiter=separator, skipinitialspace=True), [])

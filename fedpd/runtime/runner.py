@@ -367,9 +367,8 @@ class Runner:
     def _save(self, counters: dict[str, Any], best: Best) -> None:
         parts = [pack(self.state, self.problem), pack(self._kept(), self.problem, "kept"), best.packed()]
         if self.folder:
-            header = (
-                counters | {"run": self._stamp} | {key: value for part in parts for key, value in part.header.items()}
-            )
+            header = counters | {"run": self._stamp}
+            header |= {key: value for part in parts for key, value in part.header.items()}
             arrays = {name: array for part in parts for name, array in part.arrays.items()}
             keep_last = self.transport.federated and self._saved_round not in (None, self.round)
             self.folder.write_checkpoint(Checkpoint(header, arrays), keep_last)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.dataset import Data, Dataset, Observations, UserData
+from fedpd.data.held_out import held_out_owners
 from fedpd.data.labels import classes_of
-from fedpd.data.partition import describe_split, held_out_owners
+from fedpd.data.partition import describe_split
 from fedpd.data.parts import Columns, Parts, each_part
 from fedpd.data.scaling import Scaler, fit_scaler
 from fedpd.errors import FedpdError

@@ -264,7 +264,9 @@ class LinearModel(LinearObjective):
                 return None, reason
         if fit.train.cluster is not None:
             return "cluster", None
-        return (self.std_errors or self._usual_errors(fit)) if self._likelihood(fit) else "sandwich", None  # type: ignore[return-value]
+        if self.std_errors == "sandwich" or not self._likelihood(fit):
+            return "sandwich", None
+        return "model" if self.std_errors == "model" else self._usual_errors(fit), None
 
     def _usual_errors(self, fit: Fit) -> Errors:
         """For a likelihood of independent rows."""

@@ -50,6 +50,7 @@ def test_test_files_of_other_names_must_be_listed():
         (GRAPHS / "with_index.csv").read_text(),
         "\tsource\ttarget\n0\t0\t1\n1\t0\t3\n2\t1\t2\n3\t2\t3\n",
         "weight;Target;From\n5;1;0\n5;3;0\n5;2;1\n5;3;2\n",
+        "target,source,\n1,0,0\n3,0,1\n2,1,2\n3,2,3\n",
         "id,left,right\n7,0,1\n8,0,3\n9,1,2\n10,2,3\n",
     ],
 )
@@ -69,6 +70,15 @@ def test_nodes_are_the_sites_of_their_names():
     write("other.csv", "source,target\neast,west\nwest,south\n")
     with pytest.raises(FedpdError, match="cannot be matched to the sites"):
         fedpd.run(problem="least_squares", data=data, topology=named("file", path="other.csv"))
+
+
+def test_a_run_that_began_with_the_nodes_in_sorted_order_goes_on_so():
+    write("sorted.csv", "0,2\n2,1\n")
+    data = named("sites", path=[f"{GRAPHS}/{name}.csv" for name in ("west", "east", "north")], target="y")
+    job = {"problem": "least_squares", "data": data, "algorithm": "extra", "out": "run"}
+    fedpd.run(job, topology=named("file", path="sorted.csv"), rounds=2)
+    assert fedpd.run(job, topology=named("file", path=GRAPHS / "named.csv"), rounds=4, resume=True).rounds == 4
+    assert links("run") == [[0, 2], [1, 2]]
 
 
 def test_a_callers_graph_is_matched_too():

@@ -13,7 +13,8 @@ from torch.utils.checkpoint import checkpoint
 import fedpd
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import Data, Dataset
-from fedpd.data.partition import held_out_owners, partitioners
+from fedpd.data.held_out import held_out_owners
+from fedpd.data.partition import partitioners
 from fedpd.tasks.catalog import Setting
 
 
