@@ -195,6 +195,10 @@ class FederatedClassifier(ClassifierMixin, _Federated):
         self.coef_, self.intercept_ = result.model["weight"].numpy(), result.model["bias"].numpy()
         return self
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy."""
+        return super().score(*_matched(X=X, y=y, sample_weight=sample_weight))
+
     def decision_function(self, X: Any) -> np.ndarray:
         """The linear predictor: (N,) for the last of two classes, and else (N, classes)."""
         z = self._linear(X)
@@ -261,6 +265,10 @@ class FederatedRegressor(RegressorMixin, _Federated):
         result = self._solve(rows, y.astype(float), sample_weight, sites, False)
         self.coef_, self.intercept_ = result.model["weight"].numpy()[0], float(result.model["bias"])
         return self
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The coefficient of determination, R²."""
+        return super().score(*_matched(X=X, y=y, sample_weight=sample_weight))
 
     def predict(self, X: Any) -> np.ndarray:
         """The mean that the model gives each row."""

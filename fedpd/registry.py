@@ -40,6 +40,13 @@ def dotted(key: str, value: Any) -> dict[str, Any]:
     return {key: name} | {k: v for option, each in options.items() for k, v in dotted(f"{key}.{option}", each).items()}
 
 
+def without_paths(options: Any) -> Any:
+    """A choice without the options that end in `path`. Those are each site's own, and are never sent."""
+    if not isinstance(options, Mapping):
+        return options
+    return {key: without_paths(value) for key, value in options.items() if not str(key).endswith("path")}
+
+
 class Registry(Generic[T]):
     """Named classes or functions that make a `T`. Their parameters with defaults are their options.
 

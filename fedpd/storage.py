@@ -9,7 +9,11 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import IO
 
+import yaml
 from platformdirs import user_cache_path
+
+EXPONENT = "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), None
+"""The rule by which Hydra reads 1e-4 as a number. To PyYAML it is text."""
 
 
 def cache_folder() -> Path:
@@ -47,6 +51,17 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
 def write_text(path: Path, text: str) -> None:
     with atomic_write(path) as file:
         file.write(text.encode())
+
+
+def as_yaml(content: object) -> str:
+    return yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes a text such as 1e3."""
+
+
+_Dumper.add_implicit_resolver(*EXPONENT)
 
 
 def write_csv(file: IO[str], rows: Iterable[Iterable[object]]) -> None:

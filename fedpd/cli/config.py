@@ -22,6 +22,7 @@ from fedpd.runtime.job import DEFAULT_CHOICES, KEYS, STAMPS, Config, group_optio
 from fedpd.runtime.loggers import logger_choice
 from fedpd.runtime.migrate import migrated
 from fedpd.runtime.provenance import as_named_now
+from fedpd.storage import EXPONENT
 
 
 @contextmanager
@@ -55,7 +56,7 @@ class _Loader(yaml.SafeLoader):
     """Reads 1e-4 as a number and 2024-01-31 as text, as Hydra does."""
 
 
-_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), None)
+_Loader.add_implicit_resolver(*EXPONENT)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
 
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import yaml
 from hydra._internal.utils import get_args_parser
 from hydra.core.hydra_config import HydraConfig
 
@@ -19,6 +18,7 @@ from fedpd.cli.overrides import REFERENCE, parse
 from fedpd.errors import FedpdError
 from fedpd.runtime.discovery import CHOSEN
 from fedpd.runtime.result import strict_json
+from fedpd.storage import as_yaml
 
 
 def first_job(app: App) -> list[str]:
@@ -54,7 +54,7 @@ def show_config(app: App, part: str, package: str | None, resolve: bool) -> None
         if not isinstance(shown, dict) or key not in shown:
             raise FedpdError(f"the job has no {package}.")
         shown = shown[key]
-    print(yaml.safe_dump(shown, sort_keys=False, allow_unicode=True).removesuffix("...\n"), end="")
+    print(as_yaml(shown).removesuffix("...\n"), end="")
 
 
 def _interpolated(written: Any) -> dict[str, Any]:

@@ -29,9 +29,25 @@ def aligned(named: Mapping[str, Any]) -> list[Any]:
     return list(found.values())
 
 
+def row_labels(value: Any) -> tuple[Any, ...] | None:
+    return tuple(value.index) if is_pandas(value) else None
+
+
+def require_one_index(what: str, *labels: tuple[Any, ...] | None) -> None:
+    """For parts that are taken by position. None stands for one without labels."""
+    if len(set(labels) - {None}) > 1:
+        raise FedpdError(f"{what} have different indexes. Give them the same labels in the same order, or pass arrays.")
+
+
 def has_mask(value: Any) -> bool:
-    """Whether it is a masked array with a masked entry."""
-    return isinstance(value, np.ma.MaskedArray) and bool(value.mask.any())
+    """Whether it is a masked array with a masked entry, or a list that has one."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(part, np.ma.MaskedArray) and part.mask.any() for part in parts)
+
+
+def as_numpy(value: Any) -> np.ndarray:
+    """With its mask, if it has one. pandas reads that as missing values."""
+    return np.ma.asarray(value) if has_mask(value) else np.asarray(value)
 
 
 def require_unmasked(name: str, value: Any) -> None:

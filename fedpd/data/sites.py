@@ -80,7 +80,8 @@ def find_sites(path: Paths, test_path: Paths | None, request: Request) -> Sites:
 
     tests = [own_tests.get("") if client == 0 else None for client in range(first, stop)]
     if apart:
-        paired = _paired(files, _everyones(own_tests, test_path or (), request, notes), path, test_path or (), notes)
+        all_tests = _everyones(own_tests, test_path or (), request, notes)
+        paired = _paired(files, all_tests, path, test_path or (), request.resumed, notes)
         tests = [own_tests.get(paired[key][0], paired[key][1]) if key in paired else None for key in keys[first:stop]]
     notes = list(dict.fromkeys(request.transport.report("notes", notes)))
     return Sites(tuple(names[:clients]), first, [own[key] for key in keys[first:stop]], tests, apart, notes)
@@ -160,7 +161,9 @@ def _size(name: str) -> int:
     return Path(name).stat().st_size if Path(name).is_file() else 0
 
 
-def _paired(files: Files, tests: Files, path: Paths, test_path: Paths, notes: list[str]) -> dict[str, tuple[str, str]]:
+def _paired(
+    files: Files, tests: Files, path: Paths, test_path: Paths, resumed: bool, notes: list[str]
+) -> dict[str, tuple[str, str]]:
     """Each client's test file, with its key: by {client}, or by name. A list without the names goes in order."""
     if _is_numbered(path) and _is_numbered(test_path) and tests:
         if stray := [name for key, name in tests.items() if key not in files]:
@@ -173,7 +176,7 @@ def _paired(files: Files, tests: Files, path: Paths, test_path: Paths, notes: li
     places = places_by_name(sites, names)
     if places is None:
         misplaced = any(name in sites and name != site for site, name in zip(sites, names, strict=True))
-        if misplaced or isinstance(test_path, str) or any(map(is_glob, test_path)):
+        if not resumed and (misplaced or isinstance(test_path, str) or any(map(is_glob, test_path))):
             raise FedpdError(
                 f"the test files ({few(names)}) cannot be matched to the sites ({few(sites)}) by name. Name them "
                 "alike, or list them in the order of the sites, as in data.test_path=[FIRST,SECOND]."

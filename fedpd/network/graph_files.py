@@ -26,6 +26,13 @@ def read_graphs(pattern: str, directed: bool) -> list[Any]:
     if "{round}" in pattern:
         paths += takewhile(Path.exists, (Path(pattern.replace("{round}", str(k))).expanduser() for k in count(1)))
     graphs = [_read(path, directed) for path in paths]
+    first = list(graphs[0])[:2]
+    apart = len(graphs[0]) > 2 and all(set(nx.all_neighbors(graphs[0], node)) <= set(first) for node in first)
+    if apart and len(graphs) == 1:
+        raise FedpdError(
+            f"the graph is disconnected: {first[0]!r} and {first[1]!r} have no link to the rest. If they are the "
+            f"header of {paths[0]}, call those columns source and target."
+        )
     nodes = {node for graph in graphs for node in graph}
     if not nodes:
         raise FedpdError(f"{paths[0]} holds no links.")
@@ -63,6 +70,7 @@ def _read(path: Path, directed: bool) -> Any:
         raise FedpdError(f"{path} looks like an adjacency matrix. Write one link a line, as in: 0,1")
     if len(rows) > 1 and rows[0][1].startswith("\t") and not rows[1][1].startswith("\t"):
         rows[0][2].insert(0, "")  # the column of an index has no name
+    rows[:0] = _commented_header(text, rows[0][2]) if rows else []
     ends, most = [0, 1], 3
     if rows and (named := _ends_in_header(rows[0][2], rows[1][2] if rows[1:] else [])):
         _, line, header = rows.pop(0)
@@ -83,7 +91,16 @@ def _ends_in_header(first: list[str], second: list[str]) -> list[int] | None:
         return named
     ends = [place for place, cell in enumerate(first) if not NO_NODE.fullmatch(cell)][:2]
     above_numbers = len(ends) == 2 and all(k < len(second) and is_number(second[k]) for k in ends)
-    return ends if above_numbers and not any(map(is_number, first)) else None
+    surely = len(ends) == 2 and any(cell.casefold() in ("", "weight") for cell in first)
+    return ends if surely or (above_numbers and not any(map(is_number, first))) else None
+
+
+def _commented_header(text: str, first: list[str]) -> list[tuple[int, str, list[str]]]:
+    """A first line such as `# source target`, as NumPy writes it."""
+    line = text.partition("\n")[0]
+    cells = _cells(line.removeprefix("#").strip()) if line.startswith("#") else []
+    fits = len(cells) == len(first) and any(map(SOURCE.fullmatch, cells)) and any(map(TARGET.fullmatch, cells))
+    return [(1, line, cells)] if fits and not any(map(SOURCE.fullmatch, first)) else []
 
 
 def _cells(line: str) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from fedpd.data.arrays import aligned
 from fedpd.data.dataset import finite_array
 from fedpd.errors import FedpdError
 from fedpd.functions.cones import Cone, project_dual
@@ -46,7 +47,8 @@ class Constraint:
             return
         if not isinstance(function, tuple | list) or len(function) != 2:
             raise FedpdError("a constraint takes a pair (A, b), or a function of x.")
-        matrix, limit = np.atleast_2d(finite_array("A", function[0])), finite_array("b", function[1]).ravel()
+        rows, given = aligned({"A": function[0], "b": function[1]})
+        matrix, limit = np.atleast_2d(finite_array("A", rows)), finite_array("b", given).ravel()
         if matrix.ndim != 2 or len(limit) not in (1, len(matrix)):
             raise FedpdError(
                 f"a constraint needs one b for each row of A, not shapes {matrix.shape} and {limit.shape}."

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedpd.data.arrays import is_pandas, require_one_index, row_labels
 from fedpd.data.dataset import finite_array, finite_matrix
 from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable
@@ -51,6 +52,9 @@ class Party:
         convexity: float = 0.0,
         term: Proximable | None = None,
     ) -> None:
+        columns = [each.T for each in (matrix, quadratic) if is_pandas(each) and each.ndim == 2]
+        require_one_index("a party's columns and costs", *map(row_labels, (*columns, quadratic, linear, lower, upper)))
+        self._row_labels = row_labels(matrix) if np.ndim(matrix) == 2 else None
         self.matrix = finite_matrix("a party's matrix", matrix)
         """A, as a sparse matrix."""
         self.width = self.matrix.shape[1]

@@ -1,7 +1,9 @@
 """The rule for `converged`: the model looks close, and a certificate proves it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from fedpd.certificates.optimum import Optimum
 from fedpd.certificates.probing import probe
 from fedpd.network.network import Network
 from fedpd.problems.base import Assessment, Problem
+from fedpd.tasks.reference import NoReference
 from fedpd.tasks.task import Task
 
 EXACT = 1e-20
@@ -48,9 +51,16 @@ class Judge:
             self.reference = None if found.doubt else found.objective
             self.warnings += [f"no reference optimum was accepted: {found.doubt}"] if found.doubt else []
         elif reference == "auto" and task.reference and not task.doubt:
-            self.reference = task.problem.transport.from_first(task.reference)
+            self.reference = task.problem.transport.from_first(partial(self._found, task.reference))
         wanted = tol > 0 and task.certify and not task.doubt
         self.certificate = certificate_for(task.problem, network, self._pooled, origin) if wanted else None
+
+    def _found(self, reference: Callable[[], float]) -> float | None:
+        try:
+            return reference()
+        except NoReference as failure:
+            self.warnings.append(f"no reference optimum was found: {failure.cause}")
+            return None
 
     @property
     def optimum(self) -> Optimum | None:

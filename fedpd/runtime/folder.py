@@ -21,7 +21,7 @@ from fedpd.errors import FedpdError
 from fedpd.runtime.checkpoint import Checkpoint, require_format
 from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import FORMAT, MORE_MODELS, RECORD, STATUSES, TABLES, Result, Row, strict_json
-from fedpd.storage import atomic_writes, write_csv, write_text
+from fedpd.storage import as_yaml, atomic_writes, write_csv, write_text
 from fedpd.transport.statements import conforms
 
 UNSTATED = {"compression": {"name": "none"}, "attack": {"name": "none"}}
@@ -79,7 +79,9 @@ class RunFolder:
         for key in ("algorithm", "precondition", "topology", "graph", "participation", "seed", "keep_best", *UNSTATED):
             before, now = stored.get(key), given.get(key)
             if isinstance(before, dict) and isinstance(now, dict):  # a later release may have more options
-                before, now = ({k: each[k] for k in before if k in now and k != "path"} for each in (before, now))
+                before, now = (
+                    {k: each[k] for k in before if k in now and not k.endswith("path")} for each in (before, now)
+                )
             if before != now:
                 raise FedpdError(f"the {key} cannot change in a run, and {self.path} began with another.")
 
@@ -109,7 +111,7 @@ class RunFolder:
         versions = {"python": python_version()} | {name: version_of(name) for name in packages}
         ours = {"built_in": names} if (names := later_built_ins(config)) else {}
         plain = json.loads(strict_json({"format": FORMAT} | config | ours | {"versions": versions}))
-        write_text(self.config_file, yaml.safe_dump(plain, sort_keys=False, allow_unicode=True))
+        write_text(self.config_file, as_yaml(plain))
 
     def write_layout(self, layout: dict[str, Any]) -> None:
         write_text(self.layout_file, json.dumps({"format": FORMAT} | layout))

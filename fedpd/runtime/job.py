@@ -10,7 +10,7 @@ from fedpd.errors import FedpdError, unknown
 from fedpd.importing import located, located_member, with_located_targets, without_folders
 from fedpd.network.topologies import fixed_size
 from fedpd.options import Count, Option, Positive, checked, fixed_words, options_of
-from fedpd.registry import Choice, split_choice
+from fedpd.registry import NESTED, Choice, split_choice, without_paths
 from fedpd.runtime.discovery import CHOSEN, GROUPS, load_plugins
 from fedpd.runtime.folder import RunFolder, version_of
 from fedpd.runtime.launcher import launch
@@ -197,6 +197,7 @@ def agreed_keys(config: Config, federated: bool) -> dict[str, Any]:
     """Ranks may differ in their paths and devices, and organisations also in how their files are written."""
     own = ("out", "device", "plugins", "timeout", *(f"data.{key}" for key in FILE_FORMAT if federated))
     settings = {f"{g}.{key}": value for g in GROUPS for key, value in config[g].items() if not key.endswith("path")}
+    settings |= {key: without_paths(settings[key]) for key in NESTED.values() if key in settings}
     settings |= {key: config[key] for key in KEYS} | {"logger.every": config["logger"]["every"]}
     settings |= {"built_in": later_built_ins(config), "fedpd's version": version_of("fedpd")}
     if federated and "problem.model" in settings:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from fedpd.data.arrays import has_mask
+from fedpd.data.arrays import as_numpy
 from fedpd.data.dataset import Dataset, Observations, as_dataset
 from fedpd.data.first_release import as_first_read, stored_schema
 from fedpd.data.inputs import Input, complete_rows, features_of, places_among
@@ -80,7 +80,7 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     elif hasattr(rows, "iloc") and np.ndim(rows) == 2:
         rows = from_frame(rows, "the DataFrame", options)
     elif _is_as_trained(rows, schema):
-        rows = from_frame(pd.DataFrame(rows if has_mask(rows) else np.asarray(rows)), "the matrix", options)
+        rows = from_frame(pd.DataFrame(as_numpy(rows)), "the matrix", options)
     if isinstance(rows, Table):
         notes += [*rows.notes, *_gaps_between(rows)]
         schema = schema if schema.inputs else Schema([Input(str(place)) for place in range(about["width"])])

@@ -30,7 +30,7 @@ from fedpd.problems.attacks import Adversary, attacks
 from fedpd.problems.base import all_calls
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.preconditioning import Precondition, Preconditioned, precondition
-from fedpd.registry import Choice
+from fedpd.registry import Choice, without_paths
 from fedpd.runtime.best import Best, Keeper
 from fedpd.runtime.checkpoint import Checkpoint, pack, unpack
 from fedpd.runtime.convergence import default_tol
@@ -151,8 +151,8 @@ class Runner:
         tests = {"test set, with keep_best,": self.task.test_fingerprint} if self.options.keep_best else {}
         config |= {"made_of": made_of} if (made_of := {**self.task.made_of, **terms, **tests}) else {}
         shared = {
-            "compression and attack": repr(self._conditions),
-            "algorithm": repr(self.choice),
+            "compression and attack": repr([(name, without_paths(each)) for name, each in self._conditions.values()]),
+            "algorithm": repr(without_paths(self.choice)),
             "graph": config["graph"],
             "width": self.problem.width,
             "resume": resume,

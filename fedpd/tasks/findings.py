@@ -65,6 +65,8 @@ class Analyst:
                 record["aic"] += 2
             if self.imputed:
                 record["note"] = IMPUTED
+            elif record.get("clusters") == 1:
+                record["note"] = "all rows are one cluster. If they are independent, add data.cluster=none"
             else:
                 errors = inference.std_errors(design.combinations())
                 record |= {"std_errors": self.errors, "note": self._gaps(table, errors, inference)}
@@ -76,8 +78,6 @@ class Analyst:
 
     def _gaps(self, table: Table, errors: np.ndarray, inference: Inference) -> str | None:
         """Why some estimates have no standard error."""
-        if inference.measures.get("clusters") == 1:
-            return "all rows are one cluster, so the noise cannot be estimated. See data.cluster"
         if np.isnan(inference.middle).any():
             return "there are no more rows than coefficients, so the noise cannot be estimated"
         lacking = np.array(table["term"])[np.isnan(errors) & np.isfinite(table["estimate"])].tolist()

@@ -12,11 +12,13 @@ from fedpd.data.program import Program
 from fedpd.data.readers.mps import read_mps
 from fedpd.draws import generator
 from fedpd.errors import FedpdError
+from fedpd.functions.linalg import row_sizes
 from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.options import Count
 from fedpd.problems.program import LinearProgram
 from fedpd.tasks.catalog import Setting, problems
+from fedpd.tasks.reference import small_unit
 from fedpd.tasks.task import Task
 
 DEFAULT_BLOCKS = 6
@@ -65,10 +67,20 @@ def _optimum(program: Program, notes: Sequence[str] = ()) -> float:
 
     solver, matrix = highspy.Highs(), program.matrix
     solver.setOptionValue("output_flag", False)
-    rows = len(program.low), program.low, program.high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    lengths, worth = row_sizes(matrix), small_unit(program.cost)
+    unit = small_unit(np.r_[program.low / lengths, program.high / lengths, program.lower, program.upper])
+    rows = (
+        len(lengths),
+        program.low / unit,
+        program.high / unit,
+        matrix.nnz,
+        matrix.indptr[:-1],
+        matrix.indices,
+        matrix.data,
+    )
     statuses = (
-        solver.addVars(len(program.cost), program.lower, program.upper),
-        solver.changeColsCost(len(program.cost), np.arange(len(program.cost)), program.cost),
+        solver.addVars(len(program.cost), program.lower / unit, program.upper / unit),
+        solver.changeColsCost(len(program.cost), np.arange(len(program.cost)), program.cost / worth),
         solver.addRows(*rows),
     )
     if any(status.name != "kOk" for status in statuses) and solver.getNumNz() != np.count_nonzero(matrix.data):
@@ -78,4 +90,4 @@ def _optimum(program: Program, notes: Sequence[str] = ()) -> float:
     if status != "optimal":
         finding = f"HiGHS finds the program {status}, so there is no optimum to reach. Check its limits."
         raise FedpdError("\nnote: ".join([finding, *notes]))
-    return program.sense * (solver.getObjectiveValue() + program.offset)
+    return program.sense * (unit * worth * solver.getObjectiveValue() + program.offset)

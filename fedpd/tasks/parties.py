@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
+from fedpd.data.arrays import require_one_index, row_labels
 from fedpd.errors import FedpdError
 from fedpd.functions.couplings import GivenCoupling, Limits
 from fedpd.functions.linalg import row_sizes
@@ -15,7 +16,7 @@ from fedpd.hashing import digest
 from fedpd.oracles.blocks import side_by_side
 from fedpd.oracles.parties import Party, PartyLosses, PartyTerms, limits
 from fedpd.problems.coupled import Coupled
-from fedpd.tasks.reference import solve_conic
+from fedpd.tasks.reference import NoReference, small_unit, solve_conic
 from fedpd.tasks.task import Task
 from fedpd.transport.base import Transport
 
@@ -30,6 +31,8 @@ def party_task(
     """`h` is the limits (low, high) of Σ A_i x_i, or any function of that sum."""
     if not parties or not all(isinstance(party, Party) for party in parties):
         raise FedpdError("the parties must be a list of one or more fedpd.Party.")
+    given = map(row_labels, h if isinstance(h, tuple) else ())
+    require_one_index("the parties' rows and the limits", *(party._row_labels for party in parties), *given)
     shapes, digests = [party.matrix.shape for party in parties], list(map(_digest, parties))
     if hosted_only:
         digests = transport.report("digests", digests)
@@ -64,20 +67,41 @@ def _digest(party: Party) -> str:
 
 
 def _optimum(parties: Sequence[Party], low: np.ndarray, high: np.ndarray) -> tuple[float, np.ndarray]:
-    import cvxpy
-
+    """The solver's tolerances are for numbers near 1. So it gets rows of like sizes, and its refusals are checked."""
     linear, lower, upper = (
         np.concatenate([getattr(p, name) for p in parties]) for name in ("linear", "lower", "upper")
     )
-    x, l1 = cvxpy.Variable(len(linear)), np.repeat([p.l1 for p in parties], [p.width for p in parties])
-    cost = cvxpy.quad_form(x, cvxpy.psd_wrap(sp.block_diag([p.quadratic for p in parties], "csc"))) / 2 + linear @ x
+    quadratic = sp.block_diag([p.quadratic for p in parties], "csc")
+    l1 = np.repeat([p.l1 for p in parties], [p.width for p in parties])
     matrix = sp.hstack([p.matrix for p in parties], "csr")
-    lengths = row_sizes(matrix)  # the solver's tolerances are for rows of like sizes
-    shared, constraints = (sp.diags_array(1 / lengths) @ matrix @ x, low / lengths, high / lengths), []
-    for value, least, most in ((x, lower, upper), shared):
-        equal = least == most
-        constraints += [value[equal] == least[equal]] if equal.any() else []
+    lengths = row_sizes(matrix)
+    rows = sp.csr_array(sp.vstack([sp.diags_array(1 / lengths) @ matrix, sp.eye_array(len(linear))]))
+    least, most = np.r_[low / lengths, lower], np.r_[high / lengths, upper]
+
+    def solved(least: np.ndarray, most: np.ndarray, quadratic: Any) -> tuple[float, np.ndarray]:
+        import cvxpy
+
+        unit = small_unit(np.r_[least, most])
+        worth = small_unit(np.r_[unit**2 * quadratic.data, unit * linear, unit * l1])
+        u, equal = cvxpy.Variable(len(linear)), least == most  # x = unit · u
+        cost = cvxpy.quad_form(u, cvxpy.psd_wrap(unit**2 / worth * quadratic)) / 2 + unit / worth * linear @ u
+        cost += unit / worth * l1 @ cvxpy.abs(u) if l1.any() else 0
+        constraints = [rows[equal] @ u == least[equal] / unit] if equal.any() else []
         for sign, limit in ((-1, least), (1, most)):
-            rows = np.isfinite(limit) & ~equal
-            constraints += [sign * value[rows] <= sign * limit[rows]] if rows.any() else []
-    return solve_conic(cost + (l1 @ cvxpy.abs(x) if l1.any() else 0), constraints, 1e-12), x.value
+            held = np.isfinite(limit) & ~equal
+            constraints += [sign * rows[held] @ u <= sign * limit[held] / unit] if held.any() else []
+        return worth * solve_conic(cost, constraints, 1e-12), unit * u.value
+
+    try:
+        return solved(least, most, quadratic)
+    except NoReference:
+        raise
+    except FedpdError:
+        from scipy.optimize import LinearConstraint, milp
+
+        if milp(0 * linear, bounds=(-np.inf, np.inf), constraints=LinearConstraint(rows, least, most)).status == 2:
+            raise
+        # Whether it is unbounded depends neither on the sizes of the limits, nor on that of the quadratic term.
+        least, most = (np.where(np.isfinite(each), 0, each) for each in (least, most))
+        solved(least, most, quadratic * max(1.0, abs(linear).max() / (abs(quadratic).max() or 1.0)))
+        raise NoReference("its numbers are too far apart for Clarabel") from None

@@ -49,6 +49,11 @@ def solve_conic(objective: Any, constraints: list[Any], tolerance: float = 1e-10
     raise NoReference(f"Clarabel ended as {problem.status}")
 
 
+def small_unit(numbers: np.ndarray) -> float:
+    """The largest finite size among them, if that is below 1. A solver would take such numbers for rounding errors."""
+    return float(min(1.0, abs(numbers[np.isfinite(numbers)]).max(initial=0)) or 1.0)
+
+
 class NoReference(FedpdError):
     def __init__(self, cause: str) -> None:
         super().__init__(cause)

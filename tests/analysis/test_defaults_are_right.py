@@ -203,6 +203,12 @@ class TestClusters:
         frame = visits().assign(id=lambda rows: 10**17 + rows.person)
         frame.to_parquet("visits.parquet")
         assert solved("visits.parquet", "level", "glm", columns=["x"]).analysis["clusters"] == 40
+        gappy = frame.assign(id=frame.id.astype("Int64").mask(~frame.id.duplicated(keep=False)))
+        assert solved(gappy, "level", "glm", columns=["x"]).analysis["clusters"] == 40
+
+    def test_one_client_for_each_id(self):
+        frame = visits().assign(id=lambda rows: rows.person)
+        assert solved(frame, "level", "glm", columns=["x"], sites="id").analysis["clusters"] == 40
 
     def test_no_cluster_is_both_trained_and_tested_on(self):
         """Each person's target is a constant that only that person's rows could teach."""
@@ -274,6 +280,8 @@ class TestCox:
     def test_under_any_such_name(self, name):
         with pytest.raises(FedpdError, match="may mark the censored"):
             solved(survival().rename(columns={"died": name}), "time", "cox", event=name)
+        with pytest.raises(FedpdError, match="may mark the censored"):
+            solved(survival()[["x"]], survival().time, "cox", event=survival().died.rename(name))
 
     @pytest.mark.parametrize("cluster", [None, "id"])
     def test_several_rows_for_one_subject_are_refused(self, cluster):

@@ -51,12 +51,22 @@ def test_test_files_of_other_names_must_be_listed():
         "\tsource\ttarget\n0\t0\t1\n1\t0\t3\n2\t1\t2\n3\t2\t3\n",
         "weight;Target;From\n5;1;0\n5;3;0\n5;2;1\n5;3;2\n",
         "target,source,\n1,0,0\n3,0,1\n2,1,2\n3,2,3\n",
+        "0,1,weight\n0,1,5\n0,3,5\n1,2,5\n2,3,5\n",
+        "# weight source target\n5 0 1\n5 0 3\n5 1 2\n5 2 3\n",
         "id,left,right\n7,0,1\n8,0,3\n9,1,2\n10,2,3\n",
     ],
 )
 def test_an_edge_lists_header_is_honoured(text):
     write("links.csv", text)
     assert sorted(read_graphs("links.csv", True)[0].edges) == [(0, 1), (0, 3), (1, 2), (2, 3)]
+
+
+def test_a_header_of_other_names_above_named_nodes():
+    write("links.csv", ",a,b\n0,ulm,bern\n1,bern,graz\n")
+    assert sorted(read_graphs("links.csv", False)[0]) == sorted(TOWNS)
+    write("links.csv", "a,b\nulm,bern\nbern,graz\n")
+    with pytest.raises(FedpdError, match="call those columns source and target"):
+        read_graphs("links.csv", False)
 
 
 def links(folder):
@@ -127,13 +137,24 @@ def test_weights_and_test_rows_are_aligned_too():
     assert result.test["r2"] > 0.99
 
 
+def test_so_are_scores_and_limits():
+    x = TABLE[["dose"]].sort_values("dose")
+    assert fedpd.FederatedRegressor().fit(x, TABLE.level).score(x, TABLE.level) > 0.99
+    matrix, limits = pd.DataFrame(np.eye(2), ["x", "y"], ["u", "v"]), pd.Series({"y": 2, "x": 10})
+    assert fedpd.Constraint((matrix, limits)).limit.tolist() == [10, 2]
+    with pytest.raises(FedpdError, match="different indexes"):
+        fedpd.coupled([fedpd.Party(matrix, 1.0)] * 2, low=limits)
+    with pytest.raises(FedpdError, match="different indexes"):
+        fedpd.Party(matrix, linear=pd.Series({"v": 1, "u": 2}))
+
+
 class TestMasks:
     X = np.ma.masked_equal([[1.0], [2], [3], [-999], [5], [6], [7]], -999)
     y = np.array([2.1, 3.9, 6.2, 8, 9.9, 12.1, 13.8])
 
     def test_a_masked_entry_is_missing(self):
         in_target = self.X.filled(4), np.ma.array(self.y + 999 * self.X.mask[:, 0], mask=self.X.mask[:, 0])
-        for x, y in ((self.X, self.y), in_target):
+        for x, y in ((self.X, self.y), (list(self.X), self.y), in_target):
             result = fedpd.solve(fedpd.linear_model(x, y, "glm"))
             assert result.model["weight"].item() == pytest.approx(np.ma.polyfit(self.X[:, 0], self.y, 1)[0])
 

@@ -4,10 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from helpers import CASES
 from programs import KINDS, by_highs, in_units, plain_program, solved
 
 import fedpd
+from fedpd.data.program import Program
 
 REFERENCES = pytest.mark.parametrize("reference", ["auto", "none"])
 
@@ -118,3 +120,32 @@ def test_a_cost_too_large_to_see_past_is_not_called_converged():
     plants = [fedpd.Party([[1.0]], quadratic=cost, linear=1e9, lower=0, upper=4) for cost in (1.0, 2.0, 4.0)]
     result = fedpd.solve(fedpd.coupled(plants, low=8, high=8), "path", rounds=30)
     assert result.status == "round_limit" or result.model["x"].tolist() == pytest.approx([4, 8 / 3, 4 / 3], abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("unit", "gain", "limits"),
+    [
+        (1, 4, {"high": [3, 1e10]}),
+        (1e10, 4, {"high": 3}),
+        (1e10, 0, {"low": 3, "high": 3}),
+        (1e-5, 4, {"high": 3}),
+    ],
+)
+def test_a_solver_that_misjudges_large_or_small_numbers_stops_no_run(unit, gain, limits):
+    parties = [fedpd.Party([[1.0], [1.0]], cost, -gain * unit, lower=0) for cost in (1.0, 2.0)]
+    limits = {key: unit * np.array(value) for key, value in limits.items()}
+    result = fedpd.solve(fedpd.coupled(parties, **limits), "path", rounds=300)
+    assert (result.status, result.model["x"].tolist()) == ("converged", pytest.approx([2 * unit, unit], rel=1e-2))
+
+
+@pytest.mark.parametrize(("finding", "keys"), [("unbounded", {"linear": -1.0}), ("infeasible", {"upper": 1})])
+def test_but_a_coupled_problem_without_an_optimum_is_refused(finding, keys):
+    with pytest.raises(fedpd.FedpdError, match=finding):
+        fedpd.solve(fedpd.coupled([fedpd.Party([[1.0]], **keys)] * 2, low=3), "path")
+
+
+@pytest.mark.parametrize(("cost", "limit"), [(1e-8, 1), (1, 1e-8)])
+def test_the_reference_of_a_program_of_tiny_numbers(cost, limit):
+    rows = sp.csr_array([[1.0, 1], [1, 3]]), np.full(2, -np.inf), limit * np.array([4.0, 6])
+    result = solved(Program(-cost * np.array([1.0, 2]), *rows, np.zeros(2), np.full(2, np.inf)), rounds=3000)
+    assert (result.status, result.reference_objective) == ("converged", pytest.approx(-5e-8, rel=1e-6, abs=0))

@@ -1,6 +1,7 @@
 """A plugin's option is read and checked by its annotation, whatever it is called."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeVar
 
@@ -9,9 +10,11 @@ import pytest
 from helpers import write
 
 from fedpd import FedpdError
+from fedpd.algorithms.gossip.extra import Extra
 from fedpd.cli.jobs import composed_job
-from fedpd.plugin import topologies
+from fedpd.plugin import register, topologies
 from fedpd.runtime.job import agreed_keys
+from fedpd.transport.base import Transport
 
 
 def given_to(option, hint, default):
@@ -37,6 +40,7 @@ def given_to(option, hint, default):
         ("path", Literal["short", "long"], "short", "long", "long"),
         ("id", Sequence[int], (), "[1,2]", (1, 2)),
         ("label", str, "", "007", "007"),
+        ("label", str, "", "1e3", "1e3"),
         ("label", str | None, None, "true, or 1e3", "true, or 1e3"),
         ("labels", list[str], [], "[1,true]", ["1", "true"]),
         ("span", tuple[int, float], (0, 1.0), "[2,3]", (2, 3.0)),
@@ -50,7 +54,8 @@ def test_it_is_parsed_by_its_annotation(cli, chosen, option, hint, default, text
     write("job.yaml", "topology: mine\n")
     done = cli(f"{chosen} 'topology.{option}={text}' rounds=1 logger=csv out=run")
     assert (done.err, cli("resume run rounds=2").err) == ("", "")
-    assert [repr(each) for each in seen] == [repr(value)] * 2
+    cli("--config run/config.yaml")
+    assert [repr(each) for each in seen] == [repr(value)] * 3
 
 
 @pytest.mark.parametrize(("option", "hint", "values"), [("target", float, [0.5, 2.0]), ("label", str, ["01", "1"])])
@@ -80,3 +85,17 @@ def test_a_path_is_each_sites_own():
     job = composed_job(["topology=mine", "topology.extra_path=3"])
     assert job["topology"]["extra_path"] == 3
     assert "topology.extra_path" not in agreed_keys(job, federated=True)
+
+
+def test_that_of_an_algorithm_is_not_sent_and_may_move(cli, monkeypatch):
+    @register("warm")
+    @dataclass(frozen=True)
+    class Warm(Extra):
+        start_path: str = ""
+
+    told = []
+    monkeypatch.setattr(Transport, "post", lambda self, kind, value, form: told.append(value) or (lambda: [value]))
+    cli("algorithm=warm algorithm.start_path=private.pt rounds=1 logger=csv out=run")
+    assert "after 2 rounds" in cli("resume run rounds=2 algorithm.start_path=moved.pt").out
+    assert "warm" in repr(told)
+    assert "private.pt" not in repr(told)

@@ -48,7 +48,17 @@ class Mixed(nn.Module):
         return self.head(self.body(x if self.takes else x.to(self.dtype)).float())
 
 
+class Projected(nn.Linear):
+    def __init__(self):
+        super().__init__(4, 4)
+        self.register_buffer("basis", torch.randn(4, 4).double() / 2)
+
+    def forward(self, x):
+        return super().forward((x.double() @ self.basis).float())
+
+
 MODELS = {
+    "a float64 buffer": Projected,
     "checkpointed": Checkpointed,
     "complex": Spectral,
     "frozen bfloat16": lambda: Mixed(torch.bfloat16, True),

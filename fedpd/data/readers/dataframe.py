@@ -30,7 +30,8 @@ def column_of(series: Any) -> Column:
 
     if series.dtype.kind in "iu" and not series.hasnans:
         return Column(np.array(series.tolist(), dtype=series.dtype.kind + "8"))
-    if series.dtype.kind in "iuf":
+    too_long = series.dtype.kind in "iu" and (series.abs() > 2**53).any()  # for a float, so they are kept as text too
+    if series.dtype.kind in "iuf" and not too_long:
         return Column(series.to_numpy(np.float32 if series.dtype == "float32" else float, na_value=np.nan))
     try:
         places, distinct = pd.factorize(series)

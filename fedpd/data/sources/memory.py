@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fedpd.data.arrays import aligned, has_mask, is_pandas
+from fedpd.data.arrays import aligned, as_numpy, has_mask, is_pandas
 from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request, datasets, load_data
 from fedpd.data.clusters import numbered
 from fedpd.data.dataset import WARNING, Data, Dataset, UserData, as_dataset, finite_array, name_key
 from fedpd.data.readers.dataframe import column_of, from_frame
 from fedpd.data.reading import ROLES, Expected, ReadOptions
-from fedpd.data.roles import DOMAINS, named_roles, observed, outside
+from fedpd.data.roles import CENSORING, DOMAINS, named_roles, observed, outside
 from fedpd.data.sources.files import pooled
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
@@ -59,6 +59,8 @@ def from_memory(features: Any, target: Any, test: Any, options: dict[str, Any], 
     masked = any(map(has_mask, (features, target, *arrays.values(), *(test or ()))))
     if is_pandas(features) or masked or options.keys() - set(FOR_ARRAYS) or "event" in arrays:
         names = {key: key if key == SITE else f"({key})" for key in arrays}
+        if CENSORING.search(own_name := str(getattr(arrays.get("event"), "name", ""))):
+            names["event"] = f"({own_name})"
         reading = replace(reading, target=target if isinstance(target, str) else TARGET)
         reading = replace(reading, **{key: name for key, name in names.items() if key != SITE})  # type: ignore[arg-type]
         held = _table(test[0], test[1], "the test DataFrame", reading, request) if test else None
@@ -102,7 +104,7 @@ def _table(frame: Any, target: Any, origin: str, reading: ReadOptions, request: 
 
     if sp.issparse(frame):
         raise FedpdError("the options for columns need a DataFrame or a dense array, not a sparse matrix.")
-    frame = pd.DataFrame(frame if is_pandas(frame) or has_mask(frame) else np.asarray(frame))
+    frame = pd.DataFrame(frame if is_pandas(frame) else as_numpy(frame))
     table = replace(from_frame(frame, origin, reading), expected=Expected(first_rules=request.first_rules))
     if isinstance(target, str):
         return table
@@ -120,11 +122,7 @@ def _with_column(table: Table, name: str, values: Any) -> Table:
 
     if np.size(values) != len(table):
         raise FedpdError(f"{table.origin} has {len(table)} rows, but the {name} array has {np.size(values)} entries.")
-    column = column_of(
-        values
-        if isinstance(values, pd.Series)
-        else pd.Series(np.ravel(values) if has_mask(values) else np.asarray(values).ravel())
-    )
-    others = [each for each in zip(table.names, table.columns, strict=True) if name_key(each[0]) != name]
+    column = column_of(values if isinstance(values, pd.Series) else pd.Series(as_numpy(values).ravel()))
+    others = [each for each in zip(table.names, table.columns, strict=True) if name_key(each[0]) != name_key(name)]
     names, columns = zip(*others, (name, column), strict=True)
     return replace(table, names=list(names), columns=list(columns))

@@ -1,7 +1,7 @@
 """A run's own copy of the user's model, and what one finds out about it by trying it."""
 
 import copy
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import torch
@@ -14,17 +14,24 @@ from fedpd.oracles.neural.layout import as_real, named_state
 from fedpd.transport.base import Transport
 
 
-def own_types(model: nn.Module) -> frozenset[torch.dtype]:
-    """The precisions of its parameters, if it has several. Such a model keeps them, and any other gets the run's."""
-    parameters = model.parameters() if isinstance(model, nn.Module) else ()
-    found = frozenset(each.dtype.to_real() for each in parameters if not is_integer_tensor(each))
-    return found if len(found) > 1 else frozenset()
+def precisions(tensors: Iterable[Tensor]) -> frozenset[torch.dtype]:
+    return frozenset(each.dtype.to_real() for each in tensors if not is_integer_tensor(each))
 
 
-def copied(model: nn.Module, criterion: Any, like: Tensor) -> tuple[nn.Module, Any]:
-    """A criterion that is a module, or its method, is copied along. So if it holds the model, it holds the copy."""
+def types_to_keep(model: nn.Module) -> list[frozenset[torch.dtype]]:
+    """The precisions not to convert, in the order in which to try them.
+
+    Parameters of several precisions keep them. A buffer keeps another only if the model fails without that.
+    """
     if not isinstance(model, nn.Module):
         raise FedpdError(f"the model must be a torch.nn.Module, not a {type(model).__name__}.")
+    own, every = precisions(model.parameters()), precisions(named_state(model).values())
+    first = own if len(own) > 1 else frozenset()
+    return [first, every] if len(every) > len(own) else [first]
+
+
+def copied(model: nn.Module, criterion: Any, like: Tensor, kept: Collection[torch.dtype]) -> tuple[nn.Module, Any]:
+    """A criterion that is a module, or its method, is copied along. So if it holds the model, it holds the copy."""
     for name, parameter in model.named_parameters():
         if parameter._backward_hooks or parameter._post_accumulate_grad_hooks:
             raise FedpdError(
@@ -39,10 +46,10 @@ def copied(model: nn.Module, criterion: Any, like: Tensor) -> tuple[nn.Module, A
     owner = getattr(criterion, "__self__", criterion)
     try:
         with torch.no_grad():
-            own = converted(copy.deepcopy(model, memo), like, own_types(model))
+            own = converted(copy.deepcopy(model, memo), like, kept)
             if isinstance(owner, nn.Module):
                 criterion = copy.deepcopy(criterion, memo)
-                converted(getattr(criterion, "__self__", criterion), like, own_types(model))
+                converted(getattr(criterion, "__self__", criterion), like, kept)
     except Exception as error:
         raise FedpdError(f"the model cannot be copied by copy.deepcopy: {type(error).__name__}: {error}") from error
     for ours, theirs in zip(own.parameters(), model.parameters(), strict=True):

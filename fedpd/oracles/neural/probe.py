@@ -55,7 +55,7 @@ def probe(
     like, rows = examples.like, np.arange(TRIAL_ROWS) * len(examples) // TRIAL_ROWS
     with own_randomness(like.device), refusing_broadcasts(), torch.enable_grad():
         batch, twice = examples.read(rows), examples.read(np.tile(rows, 2))
-        module, criterion = copied(original, criterion, like)
+        module, criterion = copied(original, criterion, like, examples.kept)
         loss = BatchLoss(model := WorkingModel(module, like), criterion)
         if any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers()))):
             model.set_mode(scoring=True)

@@ -1,6 +1,7 @@
 """The task of training a model on its clients' examples."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
@@ -16,7 +17,7 @@ from fedpd.errors import FedpdError
 from fedpd.functions.regularizer import Proximable, Regularizer
 from fedpd.functions.terms import GivenTerm, term_names, with_term
 from fedpd.hashing import digest
-from fedpd.oracles.neural.copying import own_types
+from fedpd.oracles.neural.copying import types_to_keep
 from fedpd.oracles.neural.criterion import Criterion
 from fedpd.oracles.neural.layout import Layers, named_state
 from fedpd.oracles.neural.losses import NeuralLosses
@@ -56,9 +57,9 @@ def neural_task(
 ) -> Task:
     size, metrics = transport.total(len(clients)), OwnMetrics(how.metrics)
     _require_tests(how, len(clients), transport)
-    if kinds := own_types(model):
+    probed, kinds = _probed(model, criterion, clients[0], how, transport)
+    if kinds:
         clients, how = [replace(each, kept=kinds) for each in clients], _keeping(how, kinds)
-    probed = probe(model, criterion, clients[0], how.personal, transport)
     working, (surveys, tests) = probed.loss.model, _surveys(probed, clients, how, transport.block(size).start)
     own = [(len(each), float(found.weight)) for each, found in zip(clients, surveys, strict=True)]
     sizes, weights = zip(*transport.gather("sizes", own, tuple[int, float]), strict=True)
@@ -95,6 +96,17 @@ def neural_task(
         made_of=made_of,
         test_fingerprint=digest(tests[0], joint_digest([] if how.dealt else tests[1:], transport)),
     )
+
+
+def _probed(
+    model: nn.Module, criterion: Criterion | None, examples: Examples, how: Training, transport: Transport
+) -> tuple[Probed, frozenset[torch.dtype]]:
+    """With the precisions that the model keeps."""
+    *firsts, last = types_to_keep(model)
+    for kinds in firsts:
+        with suppress(FedpdError):
+            return probe(model, criterion, replace(examples, kept=kinds), how.personal, transport), kinds
+    return probe(model, criterion, replace(examples, kept=last), how.personal, transport), last
 
 
 def _keeping(how: Training, kinds: frozenset[torch.dtype]) -> Training:
