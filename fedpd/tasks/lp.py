@@ -18,7 +18,7 @@ from fedpd.limits import require_memory
 from fedpd.options import Count
 from fedpd.problems.program import LinearProgram
 from fedpd.tasks.catalog import Setting, problems
-from fedpd.tasks.reference import small_unit
+from fedpd.tasks.reference import NoReference, common_unit
 from fedpd.tasks.task import Task
 
 DEFAULT_BLOCKS = 6
@@ -67,8 +67,8 @@ def _optimum(program: Program, notes: Sequence[str] = ()) -> float:
 
     solver, matrix = highspy.Highs(), program.matrix
     solver.setOptionValue("output_flag", False)
-    lengths, worth = row_sizes(matrix), small_unit(program.cost)
-    unit = small_unit(np.r_[program.low / lengths, program.high / lengths, program.lower, program.upper])
+    lengths, worth = row_sizes(matrix), common_unit(program.cost)
+    unit = common_unit(np.r_[program.low / lengths, program.high / lengths, program.lower, program.upper])
     rows = (
         len(lengths),
         program.low / unit,
@@ -87,6 +87,8 @@ def _optimum(program: Program, notes: Sequence[str] = ()) -> float:
         raise FedpdError("HiGHS cannot take the program's numbers as they are. Scale them, or set reference=none.")
     solver.run()
     status = solver.modelStatusToString(solver.getModelStatus()).lower()
+    if not any(word in status for word in ("optimal", "infeasible", "unbounded")):
+        raise NoReference(f"HiGHS ended as {status}")
     if status != "optimal":
         finding = f"HiGHS finds the program {status}, so there is no optimum to reach. Check its limits."
         raise FedpdError("\nnote: ".join([finding, *notes]))

@@ -16,7 +16,7 @@ from fedpd.hashing import digest
 from fedpd.oracles.blocks import side_by_side
 from fedpd.oracles.parties import Party, PartyLosses, PartyTerms, limits
 from fedpd.problems.coupled import Coupled
-from fedpd.tasks.reference import NoReference, small_unit, solve_conic
+from fedpd.tasks.reference import NoReference, common_unit, solve_conic
 from fedpd.tasks.task import Task
 from fedpd.transport.base import Transport
 
@@ -81,8 +81,8 @@ def _optimum(parties: Sequence[Party], low: np.ndarray, high: np.ndarray) -> tup
     def solved(least: np.ndarray, most: np.ndarray, quadratic: Any) -> tuple[float, np.ndarray]:
         import cvxpy
 
-        unit = small_unit(np.r_[least, most])
-        worth = small_unit(np.r_[unit**2 * quadratic.data, unit * linear, unit * l1])
+        unit = common_unit(np.r_[least, most])
+        worth = common_unit(np.r_[unit**2 * quadratic.data, unit * linear, unit * l1])
         u, equal = cvxpy.Variable(len(linear)), least == most  # x = unit · u
         cost = cvxpy.quad_form(u, cvxpy.psd_wrap(unit**2 / worth * quadratic)) / 2 + unit / worth * linear @ u
         cost += unit / worth * l1 @ cvxpy.abs(u) if l1.any() else 0

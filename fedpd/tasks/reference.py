@@ -49,9 +49,10 @@ def solve_conic(objective: Any, constraints: list[Any], tolerance: float = 1e-10
     raise NoReference(f"Clarabel ended as {problem.status}")
 
 
-def small_unit(numbers: np.ndarray) -> float:
-    """The largest finite size among them, if that is below 1. A solver would take such numbers for rounding errors."""
-    return float(min(1.0, abs(numbers[np.isfinite(numbers)]).max(initial=0)) or 1.0)
+def common_unit(numbers: np.ndarray) -> float:
+    """1, or the nearest of their sizes if all are larger or all smaller. Solvers' tolerances are for numbers near 1."""
+    sizes = abs(numbers[np.isfinite(numbers) & (numbers != 0)])
+    return float(np.clip(1.0, sizes.min(), sizes.max())) if len(sizes) else 1.0
 
 
 class NoReference(FedpdError):

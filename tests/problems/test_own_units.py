@@ -144,6 +144,13 @@ def test_but_a_coupled_problem_without_an_optimum_is_refused(finding, keys):
         fedpd.solve(fedpd.coupled([fedpd.Party([[1.0]], **keys)] * 2, low=3), "path")
 
 
+@pytest.mark.parametrize("seed", [19, 27, 43])
+def test_the_reference_of_a_program_of_huge_numbers(seed):
+    rng = np.random.default_rng([KINDS.index("large everything"), seed])
+    program = plain_program(rng, "large everything")
+    assert solved(in_units(program, rng), rounds=0).reference_objective == pytest.approx(by_highs(program).fun)
+
+
 @pytest.mark.parametrize(("cost", "limit"), [(1e-8, 1), (1, 1e-8)])
 def test_the_reference_of_a_program_of_tiny_numbers(cost, limit):
     rows = sp.csr_array([[1.0, 1], [1, 3]]), np.full(2, -np.inf), limit * np.array([4.0, 6])
