@@ -389,7 +389,7 @@ def solve(
     task = task if isinstance(task, Task) else consensus(task)
     stored = stored_config(options, task.problem.transport) if resume else {}
     if resume:
-        algorithm, options = as_begun(algorithm, options, task.problem.transport)
+        algorithm, options = as_begun(algorithm, options, stored)
         task = _as_stored(task, stored.get("fingerprint"))
     graph, logger = graph_of(task, topology, options.seed, stored), {"every": log_every, "progress": progress}
     name, settings = split_choice(topology) if isinstance(topology, str | dict) else ("custom", {})

@@ -66,8 +66,9 @@ _WORDS: dict[Any, str] = {
     bool: "true or false",
     str: "text",
     type(None): "null",
+    Path: "a path",
+    Any: "any value",
 }
-_WORDS |= {Path: "a path", Any: "any value"}
 _UNIONS = (Union, types.UnionType)
 _LISTS = (Sequence, list, tuple)
 _MAPPINGS = (Mapping, dict)

@@ -209,7 +209,8 @@ def _divided(
     """Each table's rows to train on, and those held out."""
     pairs = []
     for place, table in enumerate(tables):
-        site, units = at.first + place if at else None, clusters.of(table) if clusters else None
+        site = at.first + place if at else None
+        units = clusters.of(table) if clusters and request.test_share else None
         train, held = request.divide(target.values(table, []), site, units)
         pairs.append((table.take(train), None if held is None else table.take(held)))
     return pairs

@@ -92,7 +92,7 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 def type_in_run(tensor: Tensor, like: Tensor, kept: Collection[torch.dtype] = ()) -> torch.dtype:
     """Real and complex numbers get the run's precision, unless the precision that they have is `kept`."""
-    if not (tensor.is_floating_point() or tensor.is_complex()) or tensor.dtype.to_real() in kept:
+    if is_integer_tensor(tensor) or tensor.dtype.to_real() in kept:
         return tensor.dtype
     return like.dtype.to_complex() if tensor.is_complex() else like.dtype
 
@@ -104,8 +104,9 @@ def placed(leaf: Any, like: Tensor, kept: Collection[torch.dtype] = ()) -> Any:
     if not hasattr(leaf, "to"):
         return leaf
     numbers = leaf if isinstance(leaf, Tensor) else getattr(leaf, "data", None)
-    inexact = isinstance(numbers, Tensor) and not is_integer_tensor(numbers)
-    return leaf.to(like.device, type_in_run(numbers, like, kept)) if inexact else leaf.to(like.device)  # type: ignore[arg-type]
+    if not isinstance(numbers, Tensor) or is_integer_tensor(numbers):
+        return leaf.to(like.device)
+    return leaf.to(like.device, type_in_run(numbers, like, kept))
 
 
 def concatenated(batches: Sequence[Batch]) -> Batch:

@@ -129,8 +129,7 @@ class Composite(RowBlocks):
         z = self._prox(image + y / steps, 1 / steps)
         y = y + steps * (image - z)  # in ∂R(z)
         (slack,) = network.totals((values - self._values(z) - dot(y, image - z)).abs())
-        sums = torch.cat([self.adjoint(y), self.adjoint_terms(y)])
-        pull, size = network.upload(sums).chunk(2)
+        pull, size = self._pull(y, network)
         gradient = self.server.gradient(x)
         pull, size = pull + gradient, size + gradient.abs()
 

@@ -79,10 +79,6 @@ class LinearProgram(RowBlocks):
         """The largest of the relative primal violation, dual violation and duality gap."""
         return self._measures(model, multiplier, network)[2]
 
-    def _pull(self, y: Tensor, network: Network) -> tuple[Tensor, ...]:
-        """Aᵀy, and the size of its terms."""
-        return network.upload(torch.cat([self.adjoint(y), self.adjoint_terms(y)])).chunk(2)
-
     def is_settled(self, model: Tensor, multiplier: Tensor | None, tol: float, network: Network) -> bool:
         """With prices only on the rows that bind, each variable has no reduced cost, or is held by a bound."""
         y = self.zeros(self.height) if multiplier is None else multiplier

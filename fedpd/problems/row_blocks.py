@@ -3,9 +3,11 @@
 from functools import cached_property
 
 import scipy.sparse as sp
+import torch
 from torch import Tensor
 
 from fedpd.functions.linalg import to_torch
+from fedpd.network.network import Network
 from fedpd.problems.base import Problem
 from fedpd.transport.base import Transport
 
@@ -44,10 +46,11 @@ class RowBlocks(Problem):
         """|K_s| |x|: the size of the terms that `forward` adds up."""
         return (self._absolute[0] @ x.abs()).view(-1, self.height)
 
-    def adjoint_terms(self, y: Tensor) -> Tensor:
-        """The size of the terms that `adjoint` adds up."""
-        return self._absolute[1] @ y.abs().flatten()
-
     def adjoint(self, y: Tensor) -> Tensor:
         """Σ K_sᵀ y_s over the hosted clients."""
         return self._adjoint @ self._reported(y.reshape(-1, self.height)).reshape(-1)
+
+    def _pull(self, y: Tensor, network: Network) -> tuple[Tensor, ...]:
+        """Σ K_sᵀ y_s over all clients, and the size of the terms that it adds up."""
+        terms = self._absolute[1] @ y.abs().flatten()
+        return network.upload(torch.cat([self.adjoint(y), terms])).chunk(2)

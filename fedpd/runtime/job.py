@@ -176,7 +176,7 @@ def run_agreed(config: Config, transport: Transport, resume: bool) -> Result:
     stamp: Any = {"first_rules": True} if _has_first_rules(stored) else {}
     task = build_task(config, transport, resumed=resume, **stamp)
     graph = graph_of(task, config["topology"], options.seed, stored)
-    algorithm, options = as_begun(config["algorithm"], options, transport) if resume else (config["algorithm"], options)
+    algorithm, options = as_begun(config["algorithm"], options, stored) if resume else (config["algorithm"], options)
     runner = Runner(task, graph, algorithm, options, config["logger"], config["compression"], config["attack"])
     with threads_of_a_job(task.problem):
         return runner.run(config | {"algorithm": runner.choice} | stamp, resume)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from fedpd.data.arrays import as_numpy
+from fedpd.data.arrays import as_numpy, is_pandas
 from fedpd.data.dataset import Dataset, Observations, as_dataset
 from fedpd.data.first_release import as_first_read, stored_schema
 from fedpd.data.inputs import Input, complete_rows, features_of, places_among
@@ -77,7 +77,7 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     schema, ids, offset, known = _schema(about, folder), {}, None, None
     if isinstance(rows, str | PathLike):
         rows = read_file(Path(rows).expanduser(), options, schema.expected)
-    elif hasattr(rows, "iloc") and np.ndim(rows) == 2:
+    elif is_pandas(rows) and np.ndim(rows) == 2:
         rows = from_frame(rows, "the DataFrame", options)
     elif _is_as_trained(rows, schema):
         rows = from_frame(pd.DataFrame(as_numpy(rows)), "the matrix", options)

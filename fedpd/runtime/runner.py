@@ -75,15 +75,14 @@ class RunOptions:
 
 
 def as_begun(
-    algorithm: Choice | Algorithm[Any, Any], options: RunOptions, transport: Transport
+    algorithm: Choice | Algorithm[Any, Any], options: RunOptions, stored: dict[str, Any]
 ) -> tuple[Choice | Algorithm[Any, Any], RunOptions]:
     """What `auto` and the defaults stood for when a run began. Another release or machine may choose otherwise."""
-    config = stored_config(options, transport)
     if is_auto(algorithm):
-        algorithm = as_named_now(config)["algorithm"]
-        options = replace(options, precondition=options.precondition or config.get("precondition") or "none")
+        algorithm = as_named_now(stored)["algorithm"]
+        options = replace(options, precondition=options.precondition or stored.get("precondition") or "none")
     built = algorithm if isinstance(algorithm, Algorithm) else algorithms.build(algorithm)
-    return with_earlier_defaults(built, config.get("algorithm") or {}), options
+    return with_earlier_defaults(built, stored.get("algorithm") or {}), options
 
 
 def stored_config(options: RunOptions, transport: Transport) -> dict[str, Any]:
