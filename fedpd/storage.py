@@ -5,7 +5,7 @@ import os
 import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -20,15 +20,28 @@ def cache_folder() -> Path:
     return Path(os.environ.get("FEDPD_CACHE") or user_cache_path("fedpd")).expanduser()
 
 
+def make_private_folder(path: Path) -> None:
+    """A new or empty folder becomes its owner's alone. One that holds other things stays as it is."""
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not any(path.iterdir()):
+        with suppress(OSError):  # it may be another user's, or on a drive without permissions
+            path.chmod(0o700)
+
+
+def owner_only(path: str, flags: int) -> int:
+    """An `opener` that makes files which only their owner can read."""
+    return os.open(path, flags, 0o600)
+
+
 @contextmanager
-def atomic_writes() -> Iterator[Callable[[Path], AbstractContextManager[IO[bytes]]]]:
+def atomic_writes(private: bool = False) -> Iterator[Callable[[Path], AbstractContextManager[IO[bytes]]]]:
     """Gives a function that opens a file beside a path. All take their places, in order, once all are on the disk."""
     partials: dict[Path, Path] = {}
 
     @contextmanager
     def beside(path: Path) -> Iterator[IO[bytes]]:
         partials[path] = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-        with partials[path].open("wb") as file:
+        with open(partials[path], "wb", opener=owner_only if private else None) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -43,13 +56,13 @@ def atomic_writes() -> Iterator[Callable[[Path], AbstractContextManager[IO[bytes
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[IO[bytes]]:
-    with atomic_writes() as beside, beside(path) as file:
+def atomic_write(path: Path, private: bool = False) -> Iterator[IO[bytes]]:
+    with atomic_writes(private) as beside, beside(path) as file:
         yield file
 
 
-def write_text(path: Path, text: str) -> None:
-    with atomic_write(path) as file:
+def write_text(path: Path, text: str, private: bool = False) -> None:
+    with atomic_write(path, private) as file:
         file.write(text.encode())
 
 

@@ -16,7 +16,8 @@ LEAST_EXCESS = 1e-3
 """An α that adds less than this share to the variance of the counts is sought only if the likelihood rises from 0."""
 STRIDE = np.log(5)
 LARGEST = 1e8
-FULL_STEPS = 8
+FULL_STEPS = 40
+"""Few are needed, unless a site blurs its Hessian for small cells."""
 
 
 class Point(NamedTuple):

@@ -75,8 +75,13 @@ def join(command: Command) -> int:
       out=           this site's run folder; by default runs/NAME_ and a hash of the job
       timeout=       the seconds to wait for a site that is missing or silent; by default 600
       proxy=         http://HOST:PORT, or none; by default that of https_proxy
-      policy.min_rows=10  policy.min_count=3  policy.max_weights_per_row=0.33  policy.min_columns=2
-      policy.unmasked=allow or refuse             this site's own limits
+
+    This site's own limits:
+
+      policy.unmasked=   refuse by default; allow if others may learn this site's totals; rows if also single rows
+      policy.forget=     true starts a new record of the row sets that this site has answered for
+      policy.min_rows=10  policy.min_count=3  policy.max_share=0.9
+      policy.max_weights_per_row=0.33  policy.min_columns=2
 
     example: fedpd join harbour.example:7443 key=keys/hill.key roster=roster data=sites data.path=own.csv data.target=y
     """

@@ -54,7 +54,7 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     clusters = find_clusters(Encoder(tables, transport, notes), group, request.survival)
     tables, held_out = map(list, zip(*_divided(tables, target, clusters, request, at), strict=True))
 
-    screen([table for table in tables if table.part_of], request)  # fewer rows may go against the policy
+    screen([table for table in tables if table.part_of], request, divided=True)  # fewer rows may be too few
     encoder = Encoder(tables, transport, notes, contrasts=request.contrasts)
     inputs = encoder.inputs(encoder.features(aside))
     if at and not request.resumed:
@@ -75,6 +75,7 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         else held
         for test, held in zip(tests, held_out, strict=True)
     ]
+    encoder.answer_for([table for table in held_out if table], [each.name for each in inputs])
     if site and at:
         tables, held_out = with_sites(site.name, at, tables, held_out, common=any(tests) and not at.tests_apart)
 

@@ -7,10 +7,10 @@ from itertools import product
 
 import numpy as np
 
-from fedpd.data.disclosure import check_members, named, outnumber
+from fedpd.data.disclosure import check_members, check_shared, named, only_here, outnumber, presence
 from fedpd.data.inputs import cell_fault
 from fedpd.data.numbers import ERROR
-from fedpd.data.spellings import NO_VALUE, Seen, reconcile
+from fedpd.data.spellings import NO_VALUE, Seen, reconcile, without_rare_spellings
 from fedpd.data.survey import Survey
 from fedpd.data.tables import Table
 from fedpd.transport.statements import one_each
@@ -36,6 +36,15 @@ class Categories(Survey):
         absent = [label for label in counts if label.casefold() in gaps]
         return Seen(named(table.origin, self.transport), [*counts], absent, table.column(name).is_numeric), counts
 
+    def _to_send(self, table: Table, name: str) -> tuple[Seen, Counter[str]]:
+        """`_own`, as it may leave an organisation."""
+        (seen, counts), policy = self._own(table, name), self.transport.policy
+        if not (self.transport.federated and policy):
+            return seen, counts
+        merged = without_rare_spellings(seen, counts, self._declared(name), policy.min_count)
+        gaps = [label for label in merged if label in ("", *seen.gaps)]
+        return seen._replace(labels=sorted(merged), gaps=gaps), merged
+
     def members(self, table: Table, name: str) -> Counter[str]:
         """The rows of each of one table's categories, in any spelling."""
         (seen, counts), members = self._own(table, name), Counter[str]()
@@ -45,13 +54,20 @@ class Categories(Survey):
             del members[NO_VALUE]
         return members
 
-    def _too_many(self, names: Sequence[str], by_type: bool = True) -> list[bool]:
-        """Whether they have too many labels to be categories. It is found out before any label is sent."""
+    def _too_many(self, names: Sequence[str], by_type: bool = True, sending: bool = False) -> list[bool]:
+        """Whether they have too many labels to be categories. It is found out before any label is sent.
+
+        With `sending`, a site also finds out whether it has a label that no other has.
+        """
         if not names:
             return []
         labels = [_distinct([self._own(table, name)[0] for table in self.tables]) for name in names]
         typed = [any(table.column(name).kind == "category" for table in self.tables) for name in names]
-        totals, rows, typed_at = self.transport.add([*map(len, labels)], sum(map(len, self.tables)), typed)
+        offered = {repr(name): own - {NO_VALUE} for name, own in zip(names, labels, strict=True) if sending}
+        totals, rows, typed_at, present = self.transport.add(
+            [*map(len, labels)], sum(map(len, self.tables)), typed, presence(offered, self.transport)
+        )
+        check_shared(offered, present, self.transport)
         self._typed |= {name for name, sites in zip(names, typed_at, strict=True) if sites}
         few_enough = min(MAX_CATEGORIES, max(10, float(rows) / 2))
         self._limits |= {name: MAX_CATEGORIES if by_type and self._declared(name) else few_enough for name in names}
@@ -75,7 +91,7 @@ class Categories(Survey):
         """Of all these columns in one statement. How many rows have a label is not part of it."""
         if not (names := [name for name in names if name not in self._seen]):
             return
-        crowded = [name for name, over in zip(names, self._too_many(names), strict=True) if over]
+        crowded = [name for name, over in zip(names, self._too_many(names, sending=True), strict=True) if over]
         self.faults |= {name: self.too_many_texts(name) for name in crowded}
         self._before_sending()
         for table, name in product(self.tables, names if self.transport.policy else ()):
@@ -83,12 +99,19 @@ class Categories(Survey):
             outcome = name in (self.reading.target, self.reading.event)
             counted = [each for each in members if not (outcome and each[0] == NO_VALUE)]
             check_members(table.origin, repr(name), counted, self.transport)
-        own = [[self._own(table, name)[0] for name in names] for table in self.tables]
+        own = [[self._to_send(table, name)[0] for name in names] for table in self.tables]
         sites = self.transport.gather("labels", own, one_each(names, tuple[str, list[str], list[str], bool]))
         for place, name in enumerate(names):
             self._seen[name] = [Seen(*site[place]) for site in sites]
             if len(_distinct(self._seen[name])) > self._limits[name]:
                 self.faults[name], self._seen[name] = self.too_many_texts(name), []
+
+    def _check_shared(self, names: Sequence[str]) -> None:
+        """Between organisations, for what the labels' hashes did not show, such as gaps at only one site."""
+        for name in names:
+            sites = [labels for _, labels in self.categories(name)]
+            for label in sorted(sites.pop(self.transport.rank).difference(*sites)):
+                only_here(repr(name), label, self.transport)
 
     def categories(self, name: str, by_count: bool = False) -> list[tuple[str, set[str]]]:
         """Every site's origin and categories, each in one spelling for all sites."""
@@ -96,7 +119,7 @@ class Categories(Survey):
         seen, rules = self._seen[name], not self.tables[0].expected.first_rules
         category = reconcile(seen, self._declared(name) and rules, rules)
         if by_count and rules and any(each not in (label, NO_VALUE) for label, each in category.items()):
-            own = sum((self._own(table, name)[1] for table in self.tables), Counter[str]())
+            own = sum((self._to_send(table, name)[1] for table in self.tables), Counter[str]())
             (counts,) = self.transport.add([own[label] for label in category])
             category = reconcile(seen, self._declared(name), rules, dict(zip(category, counts, strict=True)))
         return [(site.origin, {category[label] for label in site.labels}) for site in seen]

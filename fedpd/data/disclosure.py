@@ -2,18 +2,21 @@
 
 import hashlib
 import sys
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from fedpd.data.dataset import Data, Dataset
+from fedpd.data.dataset import Data, Dataset, name_key
+from fedpd.data.spellings import rough_key
 from fedpd.errors import printable
 from fedpd.transport.base import Transport
 
 BUCKETS_PER_LABEL = 8
 FEWEST_BUCKETS = 256
-AUC_BINS = "with two classes, the counts for the AUC show each test row's prediction and class, though not its site"
+PROBES = 3
+"""The buckets that a label has in `presence`."""
+PRESENCE_BUCKETS = 2048
 
 
 class Quoting(str):
@@ -70,8 +73,44 @@ def outnumber(
 
 def _buckets(labels: Collection[str], size: int) -> np.ndarray:
     filled = np.zeros(size)
-    filled[[int.from_bytes(hashlib.sha256(label.encode()).digest()[:8]) % size for label in labels]] = 1
+    filled[[_bucket(label, size) for label in labels]] = 1
     return filled
+
+
+def _bucket(text: str, size: int) -> int:
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) % size
+
+
+# Labels that only one site has
+
+
+def presence(labels: Mapping[str, Collection[str]], transport: Transport) -> np.ndarray:
+    """A Bloom filter of a site's labels, by column. From the sum of all sites', `check_shared` needs no label sent."""
+    if not (labels and transport.federated):
+        return np.zeros(0)
+    filled = np.zeros(PRESENCE_BUCKETS)
+    for column, own in labels.items():
+        filled[[place for label in own for place in _probes(column, label)]] = 1
+    return filled
+
+
+def _probes(column: str, label: str) -> list[int]:
+    return [_bucket(f"{k} {name_key(column)} {rough_key(label)}", PRESENCE_BUCKETS) for k in range(PROBES)]
+
+
+def check_shared(labels: Mapping[str, Collection[str]], total: np.ndarray, transport: Transport) -> None:
+    """`total` is the sum of the sites' `presence`. It can overlook a label, which `only_here` then meets later."""
+    for column, own in labels.items() if transport.federated else ():
+        for label in sorted(own):
+            if total[_probes(column, label)].min() == 1:
+                only_here(column, label, transport)
+
+
+def only_here(column: str, label: str, transport: Transport) -> None:
+    transport.exposing(
+        f"no other site has {label[:40]!r} as {column}, at least in this spelling, so the sums over those rows are "
+        "this site's own"
+    )
 
 
 # The policy. Its findings stay at the site, so they may name a label.
@@ -99,6 +138,30 @@ def check_values(origin: str, column: str, values: np.ndarray, transport: Transp
             transport.breach(f"{column} {what} in only {count} of the rows of {origin}", "min_count")
 
 
+def check_outlier(origin: str, column: str, values: np.ndarray, transport: Transport, zeros: int = 0) -> None:
+    """If one row makes up nearly all of a column's variation, the column's variance gives its value."""
+    known = values[~np.isnan(values)]
+    if not transport.policy or not len(known) or not (size := abs(known).max()):
+        return
+    mean = (known / size).sum() / (len(known) + zeros)
+    squares = np.square(known / size - mean)
+    total = squares.sum() + zeros * mean**2
+    if (known.min() < known.max() or zeros) and squares.max() > transport.policy.max_share * total:
+        share = f"{squares.max() / total:.1%} of the sum of squared deviations"
+        transport.breach(f"one row of {origin} has {share} of {column}", "max_share")
+
+
+def check_test_rows(origin: str, rows: Dataset, transport: Transport) -> None:
+    """For a model of a number. One row that lies far out, in any column, would make up the squared error."""
+    columns = {"the target": rows.target} if rows.target.dtype.kind == "f" else {}
+    if isinstance(rows.features, np.ndarray):
+        names = rows.columns or map(str, range(rows.width))
+        columns |= {f"the column {name!r}": each for name, each in zip(names, rows.features.T, strict=True)}
+    for column, values in columns.items():
+        if not np.isin(values, (0, 1)).all():
+            check_outlier(f"the test rows of {origin}", column, values, transport)
+
+
 def check_dataset(origin: str, rows: Dataset, classes: bool, transport: Transport) -> None:
     """For sites' rows that come from no table."""
     if not transport.policy:
@@ -106,13 +169,18 @@ def check_dataset(origin: str, rows: Dataset, classes: bool, transport: Transpor
     check_rows(origin, len(rows), transport)
     if classes:
         check_members(origin, "the class", zip(*np.unique(rows.target, return_counts=True), strict=True), transport)
+    elif rows.target.dtype.kind == "f":
+        check_values(origin, "the target", rows.target, transport)
+        check_outlier(origin, "the target", rows.target, transport)
     if sp.issparse(rows.features):
         columns = sp.csc_array(rows.features)
         columns.eliminate_zeros()
         filled, least = np.diff(columns.indptr), transport.policy.min_count
-        for k in np.flatnonzero((filled > 0) & ((filled < least) | (filled > len(rows) - least))):
+        for k in np.flatnonzero(filled):
             values = columns.data[columns.indptr[k] : columns.indptr[k + 1]]
-            check_values(origin, f"the feature {k}", values, transport, len(rows) - len(values))
+            if not least <= filled[k] <= len(rows) - least:
+                check_values(origin, f"the feature {k}", values, transport, len(rows) - len(values))
+            check_outlier(origin, f"the feature {k}", values, transport, len(rows) - len(values))
 
 
 def check_weights(data: Data, weights: int, transport: Transport) -> None:

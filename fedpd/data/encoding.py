@@ -14,6 +14,8 @@ from fedpd.data.dataset import WARNING, Contrasts
 from fedpd.data.inputs import Input, number_fault, units_clash
 from fedpd.data.levels import chosen_reference, in_order
 from fedpd.data.numbers import BARE_NUMBER, NUMBER_LIKE, Mark, has_leading_zero
+from fedpd.data.reading import ROLES
+from fedpd.data.row_sets import of_table
 from fedpd.data.spellings import NO_VALUE, few, in_words, look_alikes, rivals, unlinked
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
@@ -179,12 +181,23 @@ class Encoder(Categories):
         texts = Encoder(self.tables, self.transport).are_text(names)
         return [Input(name, categories=[] if text else None) for name, text in zip(names, texts, strict=True)]
 
+    def answer_for(self, tables: Sequence[Table], features: Sequence[str]) -> None:
+        """Put these rows in the site's record, before any sum of their values is sent."""
+        roles = (getattr(self.reading, key) for key in ("target", *ROLES))
+        used = [*features, *(str(name) for name in roles if name)]
+        if record := self.transport.record:
+            for table in tables:
+                record.add(of_table(table, [*filter(table.has, used)], record))
+
     def inputs(self, names: Sequence[str], trial: bool = False) -> list[Input]:
         """A `trial` sends no sums of the columns. With the later ones, they would show the rows left out in between."""
         factors = list(compress(names, self.are_text(names)))
         units = self.units([name for name in names if name not in factors])
         self._exchange_labels(factors)
         self._before_sending()
+        if self.transport.federated and not trial:
+            self._check_shared(factors)
+            self.answer_for(self.tables, names)
         numeric = {name: Input(name) for name in units} if trial else self._numeric(units)
         contrasted = {"none": [], "all": factors, "but_first": factors[1:]}[self.contrasts]
         found = [self._categorical(n, n in contrasted) if n in factors else numeric.get(n) for n in names]

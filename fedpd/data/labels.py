@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fedpd.data.dataset import Data, UserData, data_warnings
-from fedpd.data.disclosure import looks_like_ids, outnumber
+from fedpd.data.disclosure import check_shared, looks_like_ids, outnumber, presence
 from fedpd.data.numbers import BARE_NUMBER
 from fedpd.data.reading import listed
 from fedpd.data.spellings import few, match, sides, text_key
@@ -46,11 +46,13 @@ def refuse_non_classes(target: np.ndarray, transport: Transport, most: int | Non
 def require_few_labels(target: np.ndarray, transport: Transport) -> float:
     """Refuse a target with too many values at all sites together, before any is sent. Returns the limit."""
     labels = _labels(target)
-    total, rows = transport.add(len(labels), len(target))
+    offered = {"the class": listed(labels)}
+    total, rows, present = transport.add(len(labels), len(target), presence(offered, transport))
     limit = MAX_CLASSES if target.dtype.kind in "OU" else min(MAX_CLASSES, max(20, float(rows) / 4))
     crowded = outnumber([listed(labels)], [float(total)], [limit], transport)[0]
     if crowded or (_are_fractional(labels) and len(labels) > 2):
         raise _no_classes(labels)
+    check_shared(offered, present, transport)
     return limit
 
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from fedpd.data.catalog import Request
 from fedpd.data.categories import MAX_CATEGORIES
-from fedpd.data.disclosure import check_members, check_rows, check_values, looks_like_ids
+from fedpd.data.disclosure import check_members, check_outlier, check_rows, check_values, looks_like_ids
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import absent_cells, number_fault
 from fedpd.data.labels import encode, refuse_non_classes
 from fedpd.data.readers.header import header_in_doubt
 from fedpd.data.reading import listed
 from fedpd.data.roles import DOMAINS, set_aside
+from fedpd.data.row_sets import advise_complete, of_table
 from fedpd.data.spellings import NO_VALUE
 from fedpd.data.tables import Table, find_column, without_totals
 from fedpd.data.targets import is_spelt
@@ -23,14 +24,20 @@ SURELY_NUMBERS = 10
 """With more different numbers than this, a column is no column of categories, whatever other sites have."""
 
 
-def screen(tables: Sequence[Table], request: Request) -> None:
-    """A position counts at the first site. So a table must wait for that site's names if an option gives one."""
+def screen(tables: Sequence[Table], request: Request, divided: bool = False) -> None:
+    """`divided` tells whether any test rows have been held out already.
+
+    A position counts at the first site. So a table must wait for that site's names if an option gives one.
+    """
     for table in tables if request.transport.policy else ():
         if table.reading.target is not None:
             if request.transport.federated:
                 _require_sure_header(table)
             if request.vertical or not names_positions(table):
-                _Screen(without_totals(table, []), request).run()
+                checks = _Screen(without_totals(table, []), request)
+                checks.run()
+                if not request.vertical:
+                    checks.compare_with_record(final=divided or not request.test_share)
 
 
 def names_positions(table: Table) -> bool:
@@ -57,7 +64,7 @@ class _Screen:
         texts = [*encoder.are_text(self.outcomes, by_type=False), *encoder.are_text(self.features)]
         self.texts = set(compress([*self.outcomes, *self.features], texts))
         self.texts |= {name for name in self.outcomes if self._by_class(name) and is_spelt(table, name)}
-        self.table = self._counting(table)
+        self.given, self.table = table, self._counting(table)
         self.encoder = Encoder([self.table])
 
     def _by_class(self, name: str) -> bool:
@@ -86,7 +93,20 @@ class _Screen:
             if counts := members.get(name):
                 check_members(table.origin, repr(name), counts.items(), transport)
             else:
-                check_values(table.origin, f"the column {name!r}", table.numbers(name).values, transport)
+                values = table.numbers(name).values
+                check_values(table.origin, f"the column {name!r}", values, transport)
+                if not (name == self.target and self.request.survival):  # no sum of the times is sent
+                    check_outlier(table.origin, f"the column {name!r}", values, transport)
+
+    def compare_with_record(self, final: bool) -> None:
+        """Only the `final` rows can be checked."""
+        record, policy = self.transport.record, self.transport.policy
+        if record and policy:
+            rows = of_table(self.table, [*self.outcomes, *self.features, *self.roles], record)
+            if final:
+                record.check(rows)
+            if not record.knows_any(rows):
+                advise_complete(self.given.whole, policy.min_count, record)
 
     def _labels(self, name: str) -> Counter[str]:
         """The rows of each category of a column of text."""

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from difflib import SequenceMatcher
 from itertools import combinations
@@ -46,6 +46,29 @@ def _key(label: str) -> str:
         value = to_number(label.replace(",", "."), ".")
         return label if value is None or len(label) > 15 else spell(value)
     return text_key(label).translate(_DASHES).removesuffix(" 00:00:00")
+
+
+def rough_key(label: str) -> str:
+    """Equal for any two spellings that `reconcile` may take for one category. All SYNONYMS have the same."""
+    key = _key(label)
+    return "" if any(key in low | high for low, high in SYNONYMS) else plain(key)
+
+
+def without_rare_spellings(seen: Seen, counts: Mapping[str, int], declared: bool, least: int) -> Counter[str]:
+    """The rows of each label, once a spelling with fewer than `least` has joined its category's commonest.
+
+    If that is rare too, all go by the category's plainest spelling, which may be no row's.
+    """
+    groups, merged = defaultdict(list), Counter[str]()
+    for label, category in reconcile([seen], declared, synonyms=True).items():
+        groups[category].append(label)
+    for category, labels in groups.items():
+        usual = max(labels, key=counts.__getitem__)
+        if counts[usual] < least:
+            usual = "" if category == NO_VALUE else max(map(_key, labels), key=len)
+        for label in labels:
+            merged[label if counts[label] >= least else usual] += counts[label]
+    return merged
 
 
 def sides(labels: Iterable[str]) -> dict[str, int]:

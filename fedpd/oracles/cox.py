@@ -58,6 +58,8 @@ class CoxTotal(LinearTotal):
 class CoxHessian(RowHessian):
     """Its `diagonal` is that of the first term, an upper bound."""
 
+    centred = True
+
     def __init__(self, total: CoxTotal, x: np.ndarray) -> None:
         super().__init__(total, total.curvatures(total.predictions(x)))
         self._risks, self.idle_rows = total.loss.at(total.predictions(x)), int(x.any())

@@ -18,6 +18,7 @@ from fedpd.oracles.base import LocalLosses
 from fedpd.oracles.blocks import Blocks, DenseBlocks, SparseBlocks, block_diagonal, in_best_storage
 from fedpd.oracles.linear_total import COMPILED_LOSSES, LinearTotal
 from fedpd.oracles.local_sgd import epoch_order
+from fedpd.oracles.small_cells import Cells
 
 if TYPE_CHECKING:
     from fedpd.kernels.sliding import HingeSliding
@@ -28,6 +29,7 @@ class LinearLosses(LocalLosses):
 
     w is x without its last `free` entries. `stacked` holds the clients' rows one after the other, `sizes` of each;
     or they are its rows `order`. It is not copied, so it must stay as it is.
+    An organisation, which is one client, has `cells`.
     """
 
     sizes: np.ndarray
@@ -44,13 +46,14 @@ class LinearLosses(LocalLosses):
         like: Tensor,
         order: np.ndarray | None = None,
         offset: np.ndarray | None = None,
+        cells: Cells | None = None,
     ) -> None:
         self.loss, self.ridge, self.free, self.like, self.sizes = loss, ridge, free, like, sizes
         self.clients, self.width = len(sizes), stacked.shape[1] * loss.outputs
         self.smooth, self.quadratic = loss.smooth, loss.quadratic
         self.classes = loss.outputs if isinstance(loss, Softmax) else 2 * (loss.target == "sign")
         self._given, self._order = in_best_storage(stacked), order
-        self._target, self._weights, self._offset = target, weights, offset
+        self._target, self._weights, self._offset, self._cells = target, weights, offset, cells
         self._ridges = like.new_full((self.width,), ridge)
         self._ridges[self.width - free :] = 0
 
@@ -105,7 +108,8 @@ class LinearLosses(LocalLosses):
     def _total(self, rows: Matrix, arranged: Callable[[np.ndarray], np.ndarray] = np.asarray) -> LinearTotal:
         ridges = self.clients * self.ridge * (np.arange(self.width) < self.width - self.free)
         offset = None if self._offset is None else arranged(self._offset)
-        return LinearTotal(rows, arranged(self._target), arranged(self._weights), self.loss, ridges, offset)
+        target, weights = arranged(self._target), arranged(self._weights)
+        return LinearTotal(rows, target, weights, self.loss, ridges, offset, self._cells)
 
     @cached_property
     def total(self) -> LinearTotal:

@@ -14,6 +14,7 @@ from fedpd.functions.linalg import Matrix, chunks, dense
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, Squared, finite_curvature
 from fedpd.functions.newton import Gradient
 from fedpd.oracles.products import Products
+from fedpd.oracles.small_cells import BlurredHessian, Cells
 from fedpd.oracles.total import Hessian, Total
 
 if TYPE_CHECKING:
@@ -34,11 +35,13 @@ class LinearTotal(Total):
         loss: Loss,
         ridges: np.ndarray,
         offset: np.ndarray | None = None,
+        cells: Cells | None = None,
     ) -> None:
-        self.products, self.offset = Products(rows), offset
+        """`cells` are given at an organisation, whose Hessians must hide the small ones."""
+        self.products, self.offset, self.cells = Products(rows), offset, cells
         self.rows, self._kernels = self.products.rows, self.products.kernels
         self.target, self.weights, self.loss, self.ridges = target, weights, loss, ridges
-        self.width, self.quadratic = len(ridges), loss.quadratic
+        self.width, self.quadratic = len(ridges), loss.quadratic and not (cells and cells.weighted)
         self._y = torch.from_numpy(np.require(target, np.float64, ["C", "W"]))
         self.looks_ahead = loss.target == "number" and loss.outputs == 1 and loss.smooth and not loss.quadratic
         self._here: dict[str, Any] = {}
@@ -81,7 +84,8 @@ class LinearTotal(Total):
     def take(self, rows: np.ndarray, factor: float = 1.0) -> Self:
         """The sum over some of the rows, with their weights times a factor."""
         offset, weights = None if self.offset is None else self.offset[rows], factor * self.weights[rows]
-        return type(self)(self.rows[rows], self.target[rows], weights, self.loss, self.ridges, offset)
+        cells = self.cells and self.cells.take(rows)
+        return type(self)(self.rows[rows], self.target[rows], weights, self.loss, self.ridges, offset, cells)
 
     def added_by(self, rows: np.ndarray, x: np.ndarray) -> float:
         """What the rows of a mask add to the loss of the others."""
@@ -90,7 +94,7 @@ class LinearTotal(Total):
     def without(self, columns: np.ndarray) -> Self:
         """With zeros in the columns of a mask, so that no step moves their weights."""
         rows = self.rows @ sp.diags_array(1.0 - columns)
-        return type(self)(rows, self.target, self.weights, self.loss, self.ridges, self.offset)
+        return type(self)(rows, self.target, self.weights, self.loss, self.ridges, self.offset, self.cells)
 
     def shifted(self, z: np.ndarray) -> np.ndarray:
         return z if self.offset is None else z + self.offset
@@ -152,7 +156,7 @@ class LinearTotal(Total):
 
     def gradients(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The gradient in parts, for clients that hold `sizes` rows each."""
-        slopes = self._row_slopes(x).reshape(len(self.target), -1).T * self.weights
+        slopes = self.row_scores(x).T
         layout = np.arange(len(self.target)), np.cumsum([0, *sizes])
         parts = np.stack([dense(sp.csr_array((each, *layout)) @ self.rows) for each in slopes], axis=2)
         return parts.reshape(len(sizes), -1) + self.ridges * x / len(sizes)
@@ -213,9 +217,13 @@ class LinearTotal(Total):
         far = np.where(np.isnan(far), slopes(z + 300 * unit), far)
         return int(np.sum(~(far <= negligible * (self.loss.outputs > 1)))), int(np.sum(slopes(20 * unit) < -1e-30))
 
+    def row_scores(self, x: np.ndarray) -> np.ndarray:
+        """c_j ℓ′_j, with a column for each output."""
+        return self._row_slopes(x).reshape(len(self.target), -1) * self.weights[:, None]
+
     def cluster_scores(self, x: np.ndarray, basis: np.ndarray, members: sp.csr_array) -> np.ndarray:
         """For each row of `members`, Σ_j members_j c_j s_j."""
-        slopes = self._row_slopes(x).reshape(len(self.target), -1).T * self.weights
+        slopes = self.row_scores(x).T
         by_output = basis.reshape(-1, len(slopes), basis.shape[1])
         return np.sum([(members * each) @ self.rows @ by_output[:, k] for k, each in enumerate(slopes)], axis=0)
 
@@ -227,6 +235,9 @@ class LinearTotal(Total):
 
 class RowHessian(Hessian):
     """Σ_j c_j h_j a_j a_jᵀ + diag(ridges), where h_j is a number or a matrix over the outputs."""
+
+    centred = False
+    """Whether it ignores a shift of the columns."""
 
     def __init__(self, total: LinearTotal, curvatures: np.ndarray, known: dict[str, Any] | None = None) -> None:
         """The first term is kept in `known`, as its `gram`."""
@@ -242,13 +253,28 @@ class RowHessian(Hessian):
         faint = (1e-6 if self._total.loss.target == "number" else 1e-16) * self._total.bound
         return 0 if self._curvatures.min() > faint else int(np.count_nonzero(abs(self._curvatures) <= faint))
 
-    def pinned(self) -> Hessian:
+    def pinned(self) -> "RowHessian":
         if not isinstance(self._total.loss, Softmax):
             return self
         other = copy.copy(self)
         other._weights = self._weights + self._weights.trace(axis1=1, axis2=2)[:, None, None] / self._outputs**2
         other._known, other._pinned = self._known.setdefault("pinned", {}), True
         return other
+
+    @property
+    def even(self) -> bool:
+        """Whether all rows have one weight. A cell's entry then tells only its size."""
+        return bool((self._weights == self._weights[0]).all())
+
+    def blurred(self) -> BlurredHessian | None:
+        """None if the rows have no small cell."""
+        cells = self._total.cells
+        if cells and cells.hidden.any() and np.isfinite(self._weights).all():
+            return BlurredHessian(self, self._total.rows, self._weights, cells, self.centred)
+        return None
+
+    def to_send(self) -> Hessian:
+        return self if self._total.cells is None or self.even else self.blurred() or self
 
     def _gram(self) -> np.ndarray:
         columns, outputs = self._total.rows.shape[1], self._outputs

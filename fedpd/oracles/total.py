@@ -23,6 +23,10 @@ class Hessian(ABC):
         """With curvature for the rise in every class that softmax ignores. A plain Newton step stays the same."""
         return self
 
+    def to_send(self) -> "Hessian":
+        """As it may leave a site, which is without what it would tell of a small cell."""
+        return self
+
     def diagonal(self) -> np.ndarray | None:
         """None if it costs as much as the matrix."""
         return None

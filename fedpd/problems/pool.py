@@ -74,7 +74,7 @@ class Pool:
         return found
 
     def ranges(self, values: Matrix) -> tuple[np.ndarray, np.ndarray]:
-        """Of each column over all rows, to about a tenth: its largest less its least entry, and its largest size.
+        """Of each column over all rows, at most doubled: its largest less its least entry, and its largest size.
 
         The entries themselves would be some rows' own. So only their distances from the mean are sent, rounded up.
         """
@@ -108,7 +108,7 @@ class Pool:
         """The gradient, the factored Hessian and the sums of `more`, from one message."""
         self.count("gradient")
         self.count("hessian")
-        hessian = hessian if self.g else hessian.pinned()
+        hessian = (hessian if self.g else hessian.pinned()).to_send()
         local, lower = self._local_gradient(x), np.tri(len(x), dtype=bool)
         parts = *vars(local).values(), hessian.matrix()[lower], hessian.idle_rows, more
         vector, terms, value, triangle, idle, sums = self.up(*parts)
@@ -122,7 +122,7 @@ class Pool:
             full = self.total.typical_hessian(x)
             full = full if self.g else full.pinned()
             factored = split_flat(
-                factored, np.sqrt(self.sums(np.asarray(full.diagonal()))[0]), partial(self._times, full)
+                factored, np.sqrt(self.sums(np.asarray(full.diagonal()))[0]), partial(self._times, full.to_send())
             )
         elif isinstance(self.total, LinearTotal):
             factored = replace(

@@ -26,7 +26,7 @@ class Checkpoint:
 
     def save(self, path: Path) -> None:
         header = np.frombuffer(json.dumps({"format": FORMAT} | self.header).encode(), dtype=np.uint8)
-        with atomic_write(path) as file:
+        with atomic_write(path, private=True) as file:
             np.savez(file, header=header, **self.arrays)  # type: ignore[arg-type]
 
     @classmethod

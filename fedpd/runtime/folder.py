@@ -21,7 +21,7 @@ from fedpd.errors import FedpdError
 from fedpd.runtime.checkpoint import Checkpoint, require_format
 from fedpd.runtime.provenance import as_named_now, later_built_ins
 from fedpd.runtime.result import FORMAT, MORE_MODELS, RECORD, STATUSES, TABLES, Result, Row, strict_json
-from fedpd.storage import as_yaml, atomic_writes, write_csv, write_text
+from fedpd.storage import as_yaml, atomic_writes, make_private_folder, write_csv, write_text
 from fedpd.transport.statements import conforms
 
 UNSTATED = {"compression": {"name": "none"}, "attack": {"name": "none"}}
@@ -89,7 +89,7 @@ class RunFolder:
     def held(self, resume: bool) -> Iterator[None]:
         """Keep other runs out, and turn a failure to write into a message."""
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
+            make_private_folder(self.path)
             with FileLock(self.path / ".lock", timeout=LOCK_SECONDS if resume else 0):
                 if not resume:
                     self.require_free()
@@ -111,7 +111,7 @@ class RunFolder:
         versions = {"python": python_version()} | {name: version_of(name) for name in packages}
         ours = {"built_in": names} if (names := later_built_ins(config)) else {}
         plain = json.loads(strict_json({"format": FORMAT} | config | ours | {"versions": versions}))
-        write_text(self.config_file, as_yaml(plain))
+        write_text(self.config_file, as_yaml(plain), private=True)
 
     def write_layout(self, layout: dict[str, Any]) -> None:
         write_text(self.layout_file, json.dumps({"format": FORMAT} | layout))
@@ -124,7 +124,7 @@ class RunFolder:
 
     def write_result(self, result: Result) -> None:
         """An earlier result stays whole until all of this one is on the disk. result.json takes its place last."""
-        with atomic_writes() as beside:
+        with atomic_writes(private=True) as beside:
             for name, content in _files_of(result):
                 with beside(self.path / name) as file:
                     file.write(content)

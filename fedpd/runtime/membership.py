@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fedpd.errors import FedpdError
-from fedpd.runtime.exposure import OWN_DATA, exposures
+from fedpd.runtime.exposure import OWN_DATA, Exposure, exposures
 from fedpd.runtime.job import Config, build_task, require_agreement, run_agreed
 from fedpd.runtime.result import Result
 from fedpd.runtime.site_folder import SiteFolder
 from fedpd.transport.base import PeerFailure
 from fedpd.transport.policy import Policy
+from fedpd.transport.record import RowRecord
 from fedpd.transport.secure.guest import Guest
 from fedpd.transport.secure.host import Host
 from fedpd.transport.secure.keys import Identity
@@ -61,7 +62,9 @@ class Membership:
                 return None
             exposed = exposures(config, len(roster.names))
             log, warn_once = SentLog(folder.sent_file), cache(self.notify)
-            terms = Terms(self.identity, config["timeout"], self.policy, not exposed, log, warn_once)
+            assert self.identity.key_file
+            record = RowRecord(self.identity.key_file, self.policy, log, warn_once)
+            terms = Terms(self.identity, config["timeout"], self.policy, not exposed, log, warn_once, record)
             refusal = self._refusal(terms, exposed)
             carrier = self._carrier()
             try:
@@ -80,12 +83,12 @@ class Membership:
         self.notify(f"listening on {self.address}")
         return host
 
-    def _refusal(self, terms: Terms, exposed: list[str]) -> FedpdError | None:
+    def _refusal(self, terms: Terms, exposed: list[Exposure]) -> FedpdError | None:
         """What this site can tell by itself, before it is linked to anyone."""
         site = _Rehearsal(terms)
         try:
-            for text in exposed:
-                site.exposing(text)
+            for what, rows in exposed:
+                site.exposing(what, rows)
             with suppress(_Passed):
                 if self.config["data"]["name"] in OWN_DATA:
                     build_task(self.config, site)

@@ -16,7 +16,7 @@ from fedpd.runtime.checkpoint import Checkpoint
 from fedpd.runtime.folder import LOCK_SECONDS, RunFolder
 from fedpd.runtime.job import Config, changed_keys
 from fedpd.runtime.result import FORMAT, strict_json
-from fedpd.storage import write_text
+from fedpd.storage import make_private_folder, write_text
 from fedpd.transport.base import Transport
 from fedpd.transport.secure.transport import SecureTransport
 
@@ -33,7 +33,7 @@ class SiteFolder(RunFolder):
             self.require_free()
         with ExitStack() as stack:
             with self._writing():
-                self.path.mkdir(parents=True, exist_ok=True)
+                make_private_folder(self.path)
             try:
                 stack.enter_context(FileLock(self.path / ".site.lock", timeout=LOCK_SECONDS / 5))
             except Timeout:
@@ -69,7 +69,7 @@ class SiteFolder(RunFolder):
         earlier_result = self.result_file.exists() and not closed
         record |= {"files": self._noted().get("files") if earlier_result else self._files, "closed": closed}
         with self._writing():
-            write_text(self.site_file, strict_json(record))
+            write_text(self.site_file, strict_json(record), private=True)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

@@ -11,7 +11,7 @@ from filelock import FileLock
 from fedpd.errors import FedpdError
 from fedpd.runtime.checkpoint import require_format
 from fedpd.runtime.result import FORMAT, strict_json
-from fedpd.storage import write_text
+from fedpd.storage import make_private_folder, write_text
 
 Outcome = dict[str, str]
 """A job's `folder`, `overrides`, `status` and `message`."""
@@ -51,7 +51,7 @@ class SweepFolder:
     @contextmanager
     def _changing(self) -> Iterator[dict[str, Any]]:
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
+            make_private_folder(self.path)
             with FileLock(self._lock):
                 yield (content := self.read())
                 write_text(self.file, strict_json(content))

@@ -31,6 +31,7 @@ from fedpd.tasks.catalog import Setting
 from fedpd.tasks.design import Design, Intercept, design_rows, is_vertical, sites_of
 from fedpd.tasks.findings import IMPUTED, Analyst
 from fedpd.tasks.linear_forms import Fit, Form, LinearObjective
+from fedpd.tasks.linear_policy import check_loss, with_cells
 from fedpd.tasks.reference import with_reference
 from fedpd.tasks.review import objective_in_words, vet_loss, with_review
 from fedpd.tasks.scores import scoring
@@ -79,7 +80,7 @@ class LinearModel(LinearObjective):
     def build(self, setting: Setting) -> Task:
         if self.domain == "simplex" and self.radius:
             raise FedpdError("problem.domain=simplex cannot be combined with problem.radius. Leave one out.")
-        fit = self._fit(setting, *self._dealt(setting))
+        fit = with_cells(self._fit(setting, *self._dealt(setting)))
         model = self if self.l2 is not None else replace(self, l2=self._default_l2(fit))
         unchosen = (key for key in ("l1", "l2") if getattr(self, key) == getattr(type(self), key))
         defaults = {key: getattr(model, key) for key in unchosen if getattr(model, key)}
@@ -120,6 +121,7 @@ class LinearModel(LinearObjective):
 
     def _dealt(self, setting: Setting) -> tuple[Data, Parts | None]:
         loss = self.make_loss()
+        check_loss(loss, self.loss_name, setting.transport)
         by_class = loss.target not in ("number", "count")
         data = setting.load(self.default_data(), by_class, most_classes=None if type(loss) is Logistic else 2)
         return data, setting.split(data) if data.pooled else None

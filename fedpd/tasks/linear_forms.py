@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from fedpd.analysis.inference import Sample
 from fedpd.data.dataset import Data, Observations, UserData
+from fedpd.data.factors import Factors
 from fedpd.data.parts import Packed
 from fedpd.data.scaling import Scaler
 from fedpd.errors import FedpdError
@@ -25,6 +26,7 @@ from fedpd.oracles.blocks import side_by_side
 from fedpd.oracles.constraints import Constraint
 from fedpd.oracles.cox import CoxLosses, CoxTotal
 from fedpd.oracles.linear import LinearLosses, Ridge
+from fedpd.oracles.small_cells import Cells
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.coupled import Coupled
 from fedpd.registry import Choice
@@ -53,6 +55,9 @@ class Fit:
     """The sum of those rows' weights."""
     default_penalties: Mapping[str, float] = field(default_factory=dict)
     """Those above 0 that the user has not chosen."""
+    factors: Factors | None = None
+    cells: Cells | None = None
+    """These two are set at an organisation that has rows of its own."""
 
     @property
     def holders(self) -> Transport:
@@ -172,12 +177,13 @@ class LinearObjective:
                 loss.take(rows),
                 self.l2 * hosted / dealing.clients * penalized(g, width),
                 offset,
+                fit.cells,
             )
             oracle: LocalLosses = CoxLosses(total, sizes, like)
         else:
             ridge = self.l2 / dealing.clients
             oracle = LinearLosses(
-                train.features, train.target[rows], own, sizes, loss, ridge, g.free, like, rows, offset
+                train.features, train.target[rows], own, sizes, loss, ridge, g.free, like, rows, offset, fit.cells
             )
         problem = Consensus(oracle, g, dealing.clients, fit.setting.transport)
         if oracle.sizes is None:

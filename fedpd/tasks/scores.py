@@ -18,6 +18,8 @@ from fedpd.transport.base import Transport, rounded_up
 
 BINS = 4096
 REFINEMENTS = 3
+COARSE_ROWS = 8
+"""Between organisations, a bin with no more rows than this is not cut finer."""
 
 
 def scoring(
@@ -80,28 +82,43 @@ def score(
     recalls = hits[counts > 0] / counts[counts > 0]
     scores = {"accuracy": float(hits.sum() / counts.sum()), "balanced_accuracy": float(recalls.mean())}
     if classes == 2 and counts.all():
-        negatives, positives = _histograms(predictions[:, 0], codes, w, transport)
-        scores["auc"] = float(positives @ (np.cumsum(negatives) - negatives / 2) / counts.prod())
+        ranks = _ranks(predictions[:, 0], w, transport)
+        low, high = transport.add(np.bincount(codes, w * ranks, 2))[0] / counts
+        scores["auc"] = float(np.clip(1 / 2 + (high - low) / counts.sum(), 0, 1))  # by Mann and Whitney's identity
     return scores
 
 
-def _histograms(z: np.ndarray, codes: np.ndarray, weights: np.ndarray, transport: Transport) -> np.ndarray:
-    """Each class's counts in rising bins of z. One rank gives each value a bin, and several send only their counts.
+def _ranks(z: np.ndarray, weights: np.ndarray, transport: Transport) -> np.ndarray:
+    """For each row, the weight of all ranks' rows with a smaller z, and half of those that tie with it.
 
-    Then the bins that hold both classes are cut finer. A pair of rows that is still in one bin counts as a tie.
+    One rank gives each value a bin. Several send only their bins' sizes, which tell no class, and rows in one bin tie.
     """
-
-    def counted(edges: np.ndarray) -> np.ndarray:
-        bins = np.searchsorted(edges, z, "right") - 1
-        return transport.add([np.bincount(bins, weights * (codes == code), len(edges)) for code in (0, 1)])[0]
-
     if transport.size == 1:
-        return counted(np.unique(z))
-    z = np.arcsinh(np.nan_to_num(z))
+        bins = np.unique(z, return_inverse=True)[1]
+        masses = np.bincount(bins, weights)
+    else:
+        bins, count = _common_bins(np.arcsinh(np.nan_to_num(z)), transport)
+        if transport.federated and transport.policy:
+            weights = _averaged(weights, z, transport.policy.min_count)
+        (masses,) = transport.add(np.bincount(bins, weights, count))
+    return (np.cumsum(masses) - masses / 2)[bins]
+
+
+def _averaged(weights: np.ndarray, z: np.ndarray, least: int) -> np.ndarray:
+    """Over runs of at least so many neighbours in z. A bin of one row would show its weight."""
+    runs = np.minimum(np.argsort(np.argsort(z)) // least, max(0, len(z) // least - 1))
+    return (np.bincount(runs, weights) / np.bincount(runs))[runs]
+
+
+def _common_bins(z: np.ndarray, transport: Transport) -> tuple[np.ndarray, int]:
+    """Each row's bin, and the number of bins. One that is crowded is cut into parts, by the number of its rows."""
     low, high = transport.max(torch.tensor(rounded_up([-z.min(initial=np.inf), z.max(initial=-np.inf)]))).tolist()
-    counts = counted(edges := np.array([-low, high]))
+    edges, enough = np.array([-low, high]), COARSE_ROWS if transport.federated else 1
     for _ in range(REFINEMENTS):
-        mixed = np.flatnonzero(counts[:, :-1].all(axis=0))
-        finer = np.linspace(edges[mixed], edges[mixed + 1], 2 + max(3, BINS // max(1, len(mixed))))
-        counts = counted(edges := np.union1d(edges, finer))
-    return counts
+        (sizes,) = transport.add(np.bincount(np.searchsorted(edges, z, "right") - 1, minlength=len(edges)))
+        if not len(crowded := np.flatnonzero(sizes[:-1] > enough)):
+            break
+        parts_per_row = min(BINS / sizes[crowded].sum(), 2 / enough if transport.federated else np.inf)
+        finer = (np.linspace(edges[k], edges[k + 1], 3 + int(parts_per_row * sizes[k])) for k in crowded)
+        edges = np.union1d(edges, np.concatenate([*finer]))
+    return np.searchsorted(edges, z, "right") - 1, len(edges)

@@ -10,6 +10,7 @@ import torch
 from fedpd.analysis.cross_validation import Path, cross_validate, random_folds, usual_penalties
 from fedpd.analysis.ledger import Ledger, rows_of
 from fedpd.analysis.table import Table
+from fedpd.data.factors import check_folds
 from fedpd.errors import FedpdError
 from fedpd.limits import require_memory
 from fedpd.options import Bound, NonNegative
@@ -75,6 +76,8 @@ def tune(
         classes = rows_of(pool).target if fit.design.classes or fit.train.event is not None else None
         sizes, clusters = form.sample.sizes, form.sample.clusters
         count, dealt = folds, random_folds(folds, sizes, problem.hosted.start, classes, fit.setting.seed, clusters)
+        if fit.factors:
+            check_folds(fit.factors, dealt, count, fit.holders)
     path = cross_validate(pool, dealt, count, grid, share, objective.reduction != "sum", fit.design.intercept != "none")
 
     names = list((folds == "sites" and fit.design.sites) or range(count))

@@ -11,10 +11,8 @@ from torch import Tensor
 
 from fedpd.errors import FedpdError
 from fedpd.transport.policy import Policy
+from fedpd.transport.record import RowRecord
 from fedpd.transport.statements import Kind, Report
-
-BOUND_BITS = 5
-"""The significant bits of a bound, which is so at most a sixteenth too large."""
 
 
 class PeerFailure(FedpdError):
@@ -37,6 +35,8 @@ class Transport:
     """Set if anything leaves this process."""
     masked_only: bool = False
     """Whether the site was promised that its numbers leave only in masked sums."""
+    record: RowRecord | None = None
+    """Between organisations, the row sets that this site has answered for."""
     stage: str = "comparing the jobs"
     """What the run is doing, for a site's log."""
 
@@ -156,8 +156,8 @@ class Transport:
     def breach(self, finding: str, key: str) -> None:
         """The data go against a key of the `policy`. A site refuses, and a rank of a cluster warns."""
 
-    def exposing(self, what: str) -> None:
-        """Masks will not hide this. A site is told so, and refuses if its policy forbids it."""
+    def exposing(self, what: str, rows: bool = False) -> None:
+        """The job shows a site's own totals, or even single `rows`. A site refuses, unless its policy admits that."""
 
     def unmasked(self, what: str) -> None:
         """Call it before sending what shows one site's own numbers."""
@@ -180,6 +180,6 @@ def in_one_message(reduce: Callable[[Tensor], Tensor], parts: Sequence[ArrayLike
 
 
 def rounded_up(values: ArrayLike) -> np.ndarray:
-    """To BOUND_BITS. The exact largest of some rows would be one row's own value."""
+    """To a power of two. The exact largest of some rows would be one row's own value."""
     mantissa, exponent = np.frexp(np.asarray(values, dtype=float))
-    return np.ldexp(np.ceil(mantissa * 2**BOUND_BITS), exponent - BOUND_BITS)
+    return np.ldexp(np.ceil(2 * mantissa), exponent - 1)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from fedpd.options import Count, Positive, check_fields
+from fedpd.options import Count, Positive, PositiveShare, check_fields
 
 
 @dataclass(frozen=True)
@@ -12,12 +12,16 @@ class Policy:
 
     min_rows: Count = 10
     min_count: Count = 3
-    """The least members of a category or class that occurs at the site."""
+    """The fewest rows that a sum may be about: those of a category, of a cell, or by which two jobs differ."""
+    max_share: PositiveShare = 0.9
+    """Of one row, in a column's sum of squared deviations."""
     max_weights_per_row: Positive = 0.33
     min_columns: Count = 2
     """Of a party in a vertical split. The predictions from one column are that column, times a number."""
-    unmasked: Literal["allow", "refuse"] = "allow"
-    """Whether to take part in a job that shows others this site's own numbers."""
+    unmasked: Literal["refuse", "allow", "rows"] = "refuse"
+    """What others may learn beside the totals of all sites: nothing, this site's own totals, or also single rows."""
+    forget: bool = False
+    """Whether to start a new record of the row sets that the site has answered for."""
 
     def __post_init__(self) -> None:
         check_fields(self, "policy.")

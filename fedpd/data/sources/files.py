@@ -9,13 +9,14 @@ from typing import Any
 from fedpd.data.assembly import by_rows
 from fedpd.data.catalog import Request, datasets
 from fedpd.data.dataset import Data, Dataset, UserData, stacked
-from fedpd.data.disclosure import AUC_BINS, check_dataset, check_rows, named
+from fedpd.data.disclosure import check_dataset, check_rows, check_test_rows, named
 from fedpd.data.first_release import as_first_read
 from fedpd.data.labels import refuse_non_classes
 from fedpd.data.paths import CLIENT, is_glob
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.libsvm import align
 from fedpd.data.reading import ROLES, Expected, ReadOptions
+from fedpd.data.row_sets import of_matrix
 from fedpd.data.screening import screen
 from fedpd.data.sites import Sites, find_sites
 from fedpd.data.tables import Table
@@ -57,6 +58,8 @@ def sites(request: Request, **options: Any) -> Data:
     data = _assembled(files, tests, reading, request, found)
     for name, rows in zip(found.hosted, data.test_sizes, strict=False):
         check_rows(name, rows, request.transport, testing=True)
+    if data.test and request.transport.federated and not (request.classes or request.survival):
+        check_test_rows(found.hosted[0], data.test, request.transport)
     if not (found.tests_apart or request.test_share):
         data = replace(data, test=data.test or None, test_sizes=())
     return replace(data, sites=found.names, notes=(*found.notes, *data.notes))
@@ -91,8 +94,6 @@ def _read(
     for name, rows in zip(names, files, strict=True):
         if transport.policy and not isinstance(rows, Table):
             _screen_sparse(name, rows, request)
-    if request.classes and not request.as_needed and (any(tests) or request.test_share):
-        transport.exposing(AUC_BINS)
     pairs = zip(files + tests, (*names, *test_names), strict=True)
     kinds = [(isinstance(each, Table), named(name, transport)) for each, name in pairs if name]
     if len(examples := dict(transport.gather("columns", kinds, tuple[bool, str]))) > 1:
@@ -134,6 +135,9 @@ def _sparse(
         if at and held is not None and request.transport.policy:
             _screen_sparse(at.hosted[place], parts[-1], request)
         held_out.append(next(test_rows) if test else whole.take(slice(0) if held is None else held))
+    if at and (record := request.transport.record):
+        for rows in filter(None, (*parts, *held_out)):
+            record.add(of_matrix(at.hosted[0], rows, record))
     sizes, test_sizes = (tuple(map(len, each)) for each in (parts, held_out))
     return UserData(
         stacked(parts),

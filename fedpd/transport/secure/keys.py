@@ -99,6 +99,7 @@ class Identity:
     key: ec.EllipticCurvePrivateKey
     roster: Roster
     rank: int
+    key_file: Path | None = None
 
     @property
     def member(self) -> Member:
@@ -220,7 +221,7 @@ def read_identity(key_file: Path, roster_folder: Path) -> Identity:
     for rank, member in enumerate(roster.members):
         if member.certificate.public_key() == key.public_key():
             assert isinstance(key, ec.EllipticCurvePrivateKey)
-            return Identity(key, roster, rank)
+            return Identity(key, roster, rank, key_file)
     raise FedpdError(
         f"the key {key_file} belongs to no certificate in the roster {roster_folder}, which has "
         f"{', '.join(roster.names)}. Every roster needs the .crt that was made with this key."

@@ -18,6 +18,7 @@ from fedpd.errors import FedpdError
 from fedpd.transport import statements
 from fedpd.transport.base import PeerFailure, Transport
 from fedpd.transport.policy import Policy
+from fedpd.transport.record import RowRecord
 from fedpd.transport.secure.fixed_point import LIMB, combined
 from fedpd.transport.secure.frames import CHUNK, Ending, Hello, Malformed, parse_head, pieces
 from fedpd.transport.secure.keys import Identity
@@ -59,6 +60,7 @@ class Terms:
     masked_only: bool = False
     log: SentLog | None = None
     warn: Notify = print
+    record: RowRecord | None = None
 
 
 class SiteFailure(PeerFailure):
@@ -76,7 +78,7 @@ class Site(Transport):
             terms.identity.roster.names,
             len(terms.identity.roster.names),
         )
-        self.policy, self.masked_only = terms.policy, terms.masked_only
+        self.policy, self.masked_only, self.record = terms.policy, terms.masked_only, terms.record
         self._warn = terms.warn
 
     def breach(self, finding: str, key: str) -> None:
@@ -85,10 +87,15 @@ class Site(Transport):
             "that. Change the data or the model, or else that key."
         )
 
-    def exposing(self, what: str) -> None:
-        if self.policy and self.policy.unmasked == "refuse":
-            raise FedpdError(f"policy.unmasked=refuse forbids this job: {what}.")
-        self._warn(f"warning: not masked: {what}. policy.unmasked=refuse forbids such a job")
+    def exposing(self, what: str, rows: bool = False) -> None:
+        assert self.policy
+        needed, shown = ("rows", "single rows") if rows else ("allow", "this site's own totals")
+        if self.policy.unmasked not in (needed, "rows"):
+            raise FedpdError(
+                f"policy.unmasked={self.policy.unmasked} forbids this job, since it would show {shown}: {what}. "
+                f"If others may learn that, give policy.unmasked={needed}."
+            )
+        self._warn(f"warning: this job shows {shown}: {what}")
 
 
 class SecureTransport(Site):
@@ -258,7 +265,9 @@ def _described(part: Tensor) -> str:
 
 
 def _bytes(part: Tensor) -> bytes:
-    return part.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes() if part.numel() else b""
+    """From a flat copy, since torch calls a tensor of one entry contiguous whatever its stride."""
+    flat = torch.empty(part.numel(), dtype=part.dtype).copy_(part.detach().reshape(-1))
+    return flat.view(torch.uint8).numpy().tobytes() if part.numel() else b""
 
 
 def _split(values: np.ndarray, most: int) -> list[np.ndarray]:
