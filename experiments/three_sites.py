@@ -32,7 +32,7 @@ from fedpd.transport.secure.keys import write_keys
 
 STUDY = Path(__file__).parent.parent / "datasets/surgery"
 SITES, HOST = ("harbour", "hill", "valley"), "hill"
-FEATURES = "data.features=age,sex,bmi,smoker,operation"
+FEATURES = "data.features=age,sex,bmi,smoker,operation data.complete=bmi"
 MODELS = {
     "gaussian": "problem=glm data.target=days",
     "binomial": "problem=glm problem.family=binomial data.target=infection",

@@ -24,6 +24,10 @@ class Misfit(FedpdError):
     """The algorithm cannot be used on this problem or graph."""
 
 
+class Unsupported(FedpdError):
+    """This operating system cannot do it."""
+
+
 class Stalled(Exception):
     """Raised by an algorithm that gains nothing any more. The round is then the run's last."""
 

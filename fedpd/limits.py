@@ -6,6 +6,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import psutil
+
 from fedpd.errors import FedpdError
 
 MAX_FEATURES = 20_000_000
@@ -23,11 +25,12 @@ def memory_limit() -> float:
             if float(given) > 0:
                 return float(given) * 2**30 / sharing
         raise FedpdError(f"FEDPD_MEMORY_GB must be a number above 0, not {given!r}.")
-    try:
-        machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        machine = 32 * 2**30 // 3
-    return 0.75 * min(machine, cgroup_limit()) / sharing
+    return 0.75 * min(_machine_memory(), cgroup_limit()) / sharing
+
+
+@cache
+def _machine_memory() -> int:
+    return psutil.virtual_memory().total
 
 
 @cache

@@ -15,7 +15,7 @@ from fedpd.conformance.algorithm_trials import Trial
 from fedpd.conformance.cases import CASES
 from fedpd.conformance.compressor_trials import CompressorTrial
 from fedpd.conformance.loss_trials import LossTrial
-from fedpd.errors import FedpdError, Misfit, unknown
+from fedpd.errors import FedpdError, Misfit, Unsupported, unknown
 from fedpd.functions.losses import Loss, losses
 from fedpd.functions.term_checks import tried_prox
 from fedpd.functions.terms import terms
@@ -35,7 +35,7 @@ class Finding:
     case: str
     fault: str | None
     declined: str | None = None
-    """Why the algorithm's `init` refused this check's graph or problem."""
+    """Why the algorithm's `init` refused this check's graph or problem, or why this system cannot run the check."""
 
     def __str__(self) -> str:
         mark, why = ("skip", self.declined) if self.declined else ("FAIL" if self.fault else "ok", self.fault)
@@ -124,7 +124,7 @@ def _findings(checks: Iterable[Callable[[], str | None]], case: str) -> Iterator
             if not isinstance(error, FedpdError):
                 place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
                 yield Finding(name, case, f"{type(error).__name__}: {error}{place}")
-            elif last in own and any(frame.name == "init" for frame in own):
+            elif isinstance(error, Unsupported) or (last in own and any(frame.name == "init" for frame in own)):
                 yield Finding(name, case, None, str(error))
             else:
                 yield Finding(name, case, str(error))

@@ -99,13 +99,17 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         positive=None if request.survival else reading.positive,
         test_sizes=tuple(map(len, scored)),
         frequencies=reading.weight_type == "frequency",
-        imputed=transport.any(any(absent_cells(t, e.name).any() for t in tables for e in inputs if not e.categories)),
+        imputed=reading.impute != "drop" and transport.any(_has_gaps(tables, inputs)),
         lines=np.concatenate([table.lines for table in tables]),
         _places=(tables[0].lines, from_training.lines) if from_training else None,
         baseline=next(iter(by_column(reading.reference).get(name, ())), None),
         spellings={name_key(text): text for text in sorted(set(tables[0].texts(group)))[::-1]} if group else {},
         site_columns=len(site.outputs) if site else 0,
     )
+
+
+def _has_gaps(tables: list[Table], inputs: Sequence[Input]) -> bool:
+    return any(absent_cells(table, each.name).any() for table in tables for each in inputs if not each.categories)
 
 
 def _measured(target: Target, roles: Roles, request: Request) -> list[Input]:

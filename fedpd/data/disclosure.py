@@ -20,7 +20,7 @@ PRESENCE_BUCKETS = 2048
 
 
 class Quoting(str):
-    """A note that quotes a cell. Other processes get only its `public` text."""
+    """A note that quotes a cell. Other processes, and model.json, get only its `public` text."""
 
     public: str
 
@@ -30,14 +30,18 @@ class Quoting(str):
         return note
 
 
+def without_quotations(notes: Iterable[str]) -> list[str]:
+    return [note.public if isinstance(note, Quoting) else note for note in notes]
+
+
 def all_notes(notes: Sequence[str], transport: Transport) -> tuple[str, ...]:
     """This process's notes, and the others' without their quotations. A rank without a run folder prints its own."""
-    public = [note.public if isinstance(note, Quoting) else note for note in notes]
+    public = without_quotations(notes)
     for note in dict.fromkeys(note for note in notes if isinstance(note, Quoting) and not transport.writes):
         print(printable(f"note: {note}\n"), end="", file=sys.stderr)
     told = set(public)
     others = [note for note in transport.report("notes", public) if note not in told]
-    return tuple(dict.fromkeys([*map(str, notes), *others]))
+    return tuple(dict.fromkeys([*notes, *others]))
 
 
 def named(origin: str, transport: Transport) -> str:

@@ -92,6 +92,15 @@ def _inputs(data: Data) -> Iterator[tuple[str, Input, range]]:
         yield repr(each.name), each, range(start, start := start + len(each.outputs))
 
 
+def indicator_counts(data: Data) -> np.ndarray:
+    """For each feature of a table that is a category's indicator, its rows here. For the others, 0."""
+    counts = np.zeros(data.train.width if data.encoding else 0)
+    if data.encoding and len(counts) == len(data.train.columns or ()):
+        for columns in (columns for _, each, columns in _inputs(data) if each.categories):
+            counts[columns] = (data.train.features[:, columns.start : columns.stop] != 0).sum(axis=0)
+    return counts
+
+
 def check_levels(factors: Factors, outcomes: np.ndarray, censored: bool, transport: Transport) -> None:
     """A level needs rows at two sites, and two outcomes at one. The sites tell neither counts nor outcomes for that.
 

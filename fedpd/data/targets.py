@@ -62,7 +62,8 @@ def learn_target(encoder: Encoder, name: str, classes: bool) -> Target:
     compared = classes and not encoder.tables[0].expected.first_rules
     (text,) = encoder.are_text([name], by_type=False)
     mixed = name in encoder.faults  # numbers at one site, and text at another
-    spelt = compared and encoder.transport.any(mixed or any(is_spelt(table, name) for table in encoder.tables))
+    unsure = compared and not text
+    spelt = unsure and encoder.transport.any(mixed or any(is_spelt(table, name) for table in encoder.tables))
     if text or (spelt and not encoder.reading.names("numeric", name)):
         encoder.faults.pop(name, None)
         sites = [(origin, labels - {NO_VALUE}) for origin, labels in encoder.categories(name, by_count=True)]

@@ -21,6 +21,7 @@ def parts_of(run: Run) -> Iterator[tuple[str, str, Figure, Table]]:
     """For each that the run has: a title, a caption, the figure and its numbers."""
     found = run.result.get("analysis") or {}
     if lines := run.folder.read_table("coefficients"):
+        lines = _without_rare_labels(lines, run.folder.read_about())
         shown, keys = _largest([line for line in lines if line["term"] != INTERCEPT]), list(lines[0])
         caption = (
             "With 95% intervals." if found.get("std_errors") else f"No intervals: {found.get('note', 'none stored')}."
@@ -55,6 +56,14 @@ def parts_of(run: Run) -> Iterator[tuple[str, str, Figure, Table]]:
             f"The held-out loss, with its standard error over the folds. The penalty {held['penalty']:g} was chosen."
         )
         yield "Cross-validation", caption, held_out_loss(lines, held["penalty"]), [[]]
+
+
+def _without_rare_labels(lines: Lines, about: dict[str, Any]) -> Lines:
+    """A report is passed on, and a category of one or two rows may name a person."""
+    terms = [about["columns"][column] for column in about.get("rare", ())]
+    names = {term: f"{term.partition('=')[0]}=(rare {number})" for number, term in enumerate(terms, 1)}
+    names |= {f"'{term}": name for term, name in names.items()}  # as a table has what looks like a formula
+    return [line | {"term": names.get(line["term"], line["term"])} for line in lines]
 
 
 def _numbers(lines: Lines, key: str) -> np.ndarray:

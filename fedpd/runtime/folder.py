@@ -17,6 +17,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from fedpd.analysis.table import lines_of
+from fedpd.data.disclosure import without_quotations
 from fedpd.errors import FedpdError
 from fedpd.runtime.checkpoint import Checkpoint, require_format
 from fedpd.runtime.provenance import as_named_now, later_built_ins
@@ -209,7 +210,8 @@ def _files_of(result: Result) -> Iterator[tuple[str, bytes | memoryview]]:
             buffer = io.BytesIO()  # torch would hide the cause of a failure to write
             torch.save(state, buffer)
             yield f"{name}.pt", buffer.getbuffer()
-    yield "model.json", strict_json({"format": FORMAT} | result.about).encode()
+    notes = {"notes": without_quotations(result.about["notes"])} if "notes" in result.about else {}
+    yield "model.json", strict_json({"format": FORMAT} | result.about | notes).encode()
     for name, table in result._tables.items():
         write_csv(text := io.StringIO(), lines_of(table))
         yield f"{name}.csv", text.getvalue().encode()

@@ -31,6 +31,7 @@ def launch(work: Callable[[Transport], T], workers: int, timeout: float = TIMEOU
     """What `work` returns on rank 0 of `workers` new processes. Ctrl-C and SIGTERM are passed on to them."""
     if workers > MAX_WORKERS:
         raise FedpdError(f"workers={workers} is over the limit of {MAX_WORKERS} on one machine.")
+    environment = dict(os.environ, GLOO_SOCKET_IFNAME=loopback(), LOCAL_WORLD_SIZE=str(workers))
     if getattr(multiprocessing.current_process(), "_inheriting", False):
         raise SystemExit(1)  # a new worker is importing a script without a guard, and its parent will say so
     if multiprocessing.get_start_method(allow_none=True) not in (None, *multiprocessing.get_all_start_methods()):
@@ -40,7 +41,7 @@ def launch(work: Callable[[Transport], T], workers: int, timeout: float = TIMEOU
         multiprocessing.set_forkserver_preload(["fedpd"])
     with tempfile.TemporaryDirectory(prefix="fedpd-") as name:
         threads = max(1, torch.get_num_threads() // workers)
-        arguments = work, workers, timeout, threads, Path(name), dict(os.environ)
+        arguments = work, workers, timeout, threads, Path(name), environment
         context = torch.multiprocessing.start_processes(_rank, arguments, workers, join=False, start_method=method)
         processes = context.processes
 
@@ -68,7 +69,7 @@ def _rank(
 ) -> None:
     (folder / "begun").touch()
     os.environ.clear()  # the fork server's is that of the first launch
-    os.environ.update(environment, GLOO_SOCKET_IFNAME=loopback(), LOCAL_WORLD_SIZE=str(size))
+    os.environ.update(environment)
     torch.set_num_threads(threads)
     threadpool_limits(threads)
     threading.Thread(target=_end_with_parent, daemon=True).start()
@@ -115,13 +116,14 @@ def _outcome(folder: Path, codes: list[int | None]) -> Any:
 
 def in_threads(work: Callable[[Transport], T], workers: int, timeout: float = TIMEOUT_SECONDS) -> T:
     """Like `launch`, with the same transport, but quick to start and for work that cannot be pickled."""
-    store, before = dist.HashStore(), os.environ.get("GLOO_SOCKET_IFNAME")
+    interface, before = loopback(), os.environ.get("GLOO_SOCKET_IFNAME")
+    store = dist.HashStore()
 
     def rank(number: int) -> T:
         with joined(store, number, workers, timeout) as transport:
             return work(transport)
 
-    os.environ["GLOO_SOCKET_IFNAME"] = loopback()
+    os.environ["GLOO_SOCKET_IFNAME"] = interface
     try:
         with ThreadPoolExecutor(workers) as pool:
             futures = [pool.submit(rank, number) for number in range(workers)]

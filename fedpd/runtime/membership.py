@@ -72,6 +72,8 @@ class Membership:
             except BaseException as error:
                 carrier.close(linger=isinstance(error, Exception))
                 raise
+            finally:
+                log.tidy()
             carrier.close(linger=True)
             return result
 

@@ -13,6 +13,7 @@ from fedpd.analysis.ledger import Ledger
 from fedpd.data.catalog import is_benchmark
 from fedpd.data.dataset import Data, Observations, UserData, data_warnings
 from fedpd.data.disclosure import check_weights
+from fedpd.data.factors import indicator_counts
 from fedpd.data.labels import classes_of, encode
 from fedpd.data.partition import describe_split
 from fedpd.data.parts import Parts, each_part
@@ -39,6 +40,7 @@ from fedpd.tasks.task import Findings, Task, fingerprint, joint_digest
 from fedpd.tasks.tuning import Folds, Penalties, require_tunable, tune
 from fedpd.tasks.weighting import ClassWeight, class_weighted
 from fedpd.transport.base import Transport
+from fedpd.transport.policy import Policy
 
 BENCHMARK_L2 = 0.01
 HUGE_PENALTY = 1e12
@@ -157,8 +159,10 @@ class LinearModel(LinearObjective):
             design = replace(design, test=test, test_columns=(slice(first, first + test.width), transport))
         elif data.test is not None:
             design = replace(design, test=design_rows(data.test, scaler, "none", classes))
-        rows, mass = holders.add(len(train), len(train) if train.weights is None else train.weights.sum())
-        return Fit(setting, data, design, train, int(rows), float(mass))
+        own_mass = len(train) if train.weights is None else train.weights.sum()
+        rows, mass, members = holders.add(len(train), own_mass, indicator_counts(data))
+        rare = np.flatnonzero((members > 0) & (members < Policy.min_count))
+        return Fit(setting, data, design, train, int(rows), float(mass), rare=tuple(rare.tolist()))
 
     def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
         scaler = fit_scaler(data.scale, data.train.features, holders, Observations.of(data.train).weights)
@@ -315,6 +319,7 @@ class LinearModel(LinearObjective):
             "intercept": design.intercept,
         }
         model |= {"offset": True} if fit.train.offset is not None else {}
+        model |= {"rare": fit.rare} if fit.rare else {}
         if isinstance(data, UserData) and data.encoding:  # to rank the columns by their effect
             scaler = (
                 design.scaler if data.scale == "standard" else fit_scaler("standard", data.train.features, fit.holders)

@@ -55,6 +55,8 @@ class Fit:
     """The sum of those rows' weights."""
     default_penalties: Mapping[str, float] = field(default_factory=dict)
     """Those above 0 that the user has not chosen."""
+    rare: tuple[int, ...] = ()
+    """The features that are the indicators of categories with very few rows."""
     factors: Factors | None = None
     cells: Cells | None = None
     """These two are set at an organisation that has rows of its own."""

@@ -18,7 +18,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from fedpd.errors import FedpdError, printable
+from fedpd.errors import FedpdError, Unsupported, printable
 from fedpd.transport.base import PeerFailure, Transport
 from fedpd.transport.policy import Policy
 from fedpd.transport.statements import Kind, Report
@@ -235,4 +235,6 @@ def connect(timeout: float = TIMEOUT_SECONDS) -> Iterator[Transport]:
 
 def loopback() -> str:
     """The name of the interface that ranks on one machine use."""
+    if sys.platform == "win32":
+        raise Unsupported("several workers need Linux or macOS. On Windows, leave workers unset, or use WSL.")
     return next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), "lo")

@@ -14,6 +14,9 @@ from fedpd.runtime.membership import Membership
 from fedpd.transport.policy import Policy
 from fedpd.transport.secure.keys import read_identity
 
+ALLOW, ROWS = {"unmasked": "allow"}, {"unmasked": "rows"}
+LAX = ROWS | {"min_rows": 1, "min_count": 1, "max_share": 1, "max_weights_per_row": 1e6, "min_columns": 1}
+
 
 def free_address():
     with socket.create_server(("127.0.0.1", 0)) as free:

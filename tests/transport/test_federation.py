@@ -10,25 +10,25 @@ import subprocess
 import time
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import sites
 import statsmodels.formula.api as smf
 import three_sites
 import torch
 from helpers import ROOT, metrics, wait_for
 from PIL import Image
-from sites import federate, frames, free_address, job, save
+from sites import ALLOW, LAX, ROWS, federate, frames, free_address, job, save
 from three_sites import HOST, SITES, STUDY, Relay, make_keys, round_trips, sent, start
 
 import fedpd
 from fedpd.algorithms.gossip.extra import Extra
 from fedpd.plugin import register
 from fedpd.runtime.checkpoint import Checkpoint
-
-LAX = {"min_rows": 1, "min_count": 1, "max_weights_per_row": 1e6, "min_columns": 1}
 
 
 def assert_as_simulated(found, given):
@@ -37,8 +37,14 @@ def assert_as_simulated(found, given):
         assert each.error is None
         torch.testing.assert_close(torch.load(f"run/{site}/model.pt"), simulated.model, atol=1e-9, rtol=1e-7)
         assert (each.result.status, each.result.communication) == (simulated.status, simulated.communication)
-        assert (each.result.test or {}) == pytest.approx(simulated.test or {}, rel=1e-4)
+        assert_same_scores(each.result.test or {}, simulated.test or {})
     return simulated
+
+
+def assert_same_scores(found, exact):
+    """Between organisations, rows that lie close together tie for the AUC."""
+    assert found | {"auc": 0} == pytest.approx(exact | {"auc": 0}, rel=1e-4)
+    assert found.get("auc", 0) == pytest.approx(exact.get("auc", 0), abs=0.01)
 
 
 def test_sites_in_namespaces_of_their_own_each_end_with_the_pooled_glm():
@@ -81,18 +87,18 @@ def test_the_commands_of_the_manual_print_what_it_shows():
 @pytest.mark.parametrize(
     "given",
     [
-        job("y", {"name": "lasso", "cv": 3, "penalties": 3}, {"test_share": 0.2, "scale": "minmax"}),
-        job(problem={"name": "svm", "class_weight": "balanced"}, data={"test_share": 0.2}, logger="tensorboard"),
+        job("y", {"name": "lasso", "cv": 3, "penalties": 3}, {"test_share": 0.2}),
+        job(problem={"name": "logistic", "class_weight": "balanced"}, data={"test_share": 0.2}, logger="tensorboard"),
+        job(problem="svm", data={"test_share": 0.2, "scale": "minmax"}),
     ],
-    ids=["lasso", "svm"],
+    ids=["lasso", "logistic", "svm"],
 )
 def test_jobs_that_need_only_sums_send_no_vector_and_no_score(given):
     save(frames(90))
-    found = federate(given)
+    found = federate(given, policy=ROWS if given["problem"] == "svm" else {})
     assert_as_simulated(found, given)
     for site, each in found.items():
-        warnings = [line for line in each.said if "warning" in line]
-        assert ["counts for the AUC" in line for line in warnings] == [True] * (given["data"]["target"] == "sick")
+        assert sum("warning" in line for line in each.said) == 2 * (given["problem"] == "svm")
         assert {line["kind"] for line in sent(f"run/{site}")}.isdisjoint(
             {"vectors", "sum", "scores", "notes", "digests"}
         )
@@ -120,7 +126,7 @@ def test_a_network_with_a_personal_layer_and_a_best_model(cli):
 
 def test_state_stays_at_its_site_and_the_log_says_what_left(cli):
     save(frames())
-    found = federate(given := job(algorithm="nids", topology="path", rounds=30))
+    found = federate(given := job(algorithm="nids", topology="path", rounds=30), policy=ALLOW)
     assert_as_simulated(found, given)
     log = pd.DataFrame(sent("run/harbour"))
     assert set(log[log.kind == "vectors"].to) == set(log[log.kind == "masked sum"].to) == {"hill"}
@@ -136,7 +142,9 @@ def test_a_vertical_split_and_folders_of_images():
     rows = frames(40)["hill"].assign(id=range(40))
     save({"harbour": rows[["id", "x", "ward"]], "hill": rows[["id", "z", "y"]].assign(w=rows.x**2)[::-1]})
     given = job("y", {"name": "least_squares", "l2": 0.1}, {"features": None}, partition="vertical", rounds=5)
-    assert_as_simulated(federate(given, {"hill": {"job": given | {"logger": "tensorboard"}}}, SITES[:2]), given)
+    assert_as_simulated(
+        federate(given, {"hill": {"job": given | {"logger": "tensorboard"}}}, SITES[:2], policy=ROWS), given
+    )
 
     shutil.rmtree("run")
     for k, (site, kind) in enumerate((site, kind) for site in SITES[:2] for kind in "ab" * 5):
@@ -146,7 +154,7 @@ def test_a_vertical_split_and_folders_of_images():
     for site in SITES[:2]:
         Path(f"{site}.csv").unlink()
         Path(f"{site}.csv").symlink_to(f"{site}_pics")
-    assert_as_simulated(federate(given, sites=SITES[:2], policy={"max_weights_per_row": 1}), given)
+    assert_as_simulated(federate(given, sites=SITES[:2], policy=ALLOW | {"max_weights_per_row": 1}), given)
 
 
 def test_each_site_may_write_its_file_in_its_own_way_and_have_a_test_file():
@@ -155,10 +163,12 @@ def test_each_site_may_write_its_file_in_its_own_way_and_have_a_test_file():
     simulated = fedpd.run(job(data={"test_path": "hill_test.txt"}))
     tables["valley"][::-1].iloc[:, ::-1].to_csv("valley.csv", index=False, sep="|", decimal=",")
     apart = {"valley": {"job": job(data={"separator": "|"})}, "hill": {"job": job(data={"test_path": "hill_test.txt"})}}
+    assert "fewer than three sites have a test file" in federate(job(), apart)["hill"].error
+    apart["hill"]["policy"] = ALLOW
     for site, each in federate(job(), apart).items():
         assert ("fewer than three sites have a test file" in "".join(each.said)) == (site == "hill")
         torch.testing.assert_close(each.result.model, simulated.model)
-        assert each.result.test == pytest.approx(simulated.test, rel=1e-4)
+        assert_same_scores(each.result.test, simulated.test)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +176,7 @@ def test_each_site_may_write_its_file_in_its_own_way_and_have_a_test_file():
     [
         (job(problem={"name": "logistic", "l2": 0.5}), "problem.l2=None but site valley has 0.5"),
         (job(data={"features": ["x"]}), "data.features="),
-        (job(problem="svm"), "problem.name=logistic but site valley has svm"),
+        (job(problem="poisson"), "problem.name=logistic but site valley has poisson"),
     ],
 )
 def test_jobs_that_differ_are_refused_before_anything_of_the_data_is_sent(other, words):
@@ -183,12 +193,18 @@ def test_jobs_that_differ_are_refused_before_anything_of_the_data_is_sent(other,
         (job(algorithm="fedavg", participation=0.5), "participation="),
         (job(problem={"name": "logistic", "cv": "sites", "penalties": 2}), "problem.cv=sites"),
         (job(data={"site_effects": True}), "data.site_effects"),
+        (job(data={"scale": "minmax"}), "least and largest value"),
+        (job(problem="svm"), "the hinge loss is made of pieces"),
+        (job("y", "huber"), "the huber loss is made of pieces"),
     ],
 )
-def test_each_site_is_told_what_is_not_masked_and_can_forbid_it(given, words):
+def test_a_refusal_says_what_would_be_shown_and_which_value_admits_it(given, words):
     save(frames())
-    found = federate(given | {"rounds": 1}, {"harbour": {"policy": {"unmasked": "refuse"}}})
-    assert "policy.unmasked=refuse forbids" in found["harbour"].error and words in found["harbour"].error
+    shows_rows = "value" in words or "loss" in words
+    enough, less, shown = (ROWS, ALLOW, "single rows") if shows_rows else (ALLOW, {}, "this site's own totals")
+    found = federate(given | {"rounds": 1}, {"harbour": {"policy": less}}, policy=enough)
+    assert f"it would show {shown}" in found["harbour"].error and words in found["harbour"].error
+    assert found["harbour"].error.endswith(f"give policy.unmasked={enough['unmasked']}.")
     assert not Path("run/harbour/sent.csv").exists()
     for site in ("hill", "valley"):
         assert words in found[site].said[0] and "site harbour refused to go on" in found[site].error
@@ -196,7 +212,7 @@ def test_each_site_is_told_what_is_not_masked_and_can_forbid_it(given, words):
 
 def test_two_sites_are_told_that_masks_hide_nothing():
     save(frames())
-    found = federate(job(), sites=SITES[:2])
+    found = federate(job(), sites=SITES[:2], policy=ALLOW)
     assert all("with two sites" in each.said[0] and each.result.status == "converged" for each in found.values())
     assert "masked sum" not in {line["kind"] for line in sent("run/harbour")}
 
@@ -226,6 +242,8 @@ def test_a_method_that_breaks_its_word_is_stopped_at_the_door_and_auto_keeps_it(
         (lambda rows: rows.assign(z=rows.z.where(rows.index == 7)), job(), "min_count=3"),
         (lambda rows: rows.assign(n=1 + (rows.index == 7)), job(data={"weights": "n"}), "min_count=3"),
         (lambda rows: rows[:20], job(problem={"name": "logistic", "cv": 7, "penalties": 2}), "min_count=3"),
+        (lambda rows: rows.assign(z=rows.z.where(rows.index != 7, 40)), job(), "max_share=0.9"),
+        (lambda rows: rows.assign(y=rows.y.where(rows.index != 7, -50)), job("y", "glm"), "max_share=0.9"),
         (lambda rows: rows[:15], job(), "max_weights_per_row=0.33"),
     ],
 )
@@ -240,13 +258,14 @@ def test_a_site_s_policy_refuses_what_would_give_rows_away_unless_that_site_lift
 def test_a_party_of_one_column_is_refused():
     rows = frames(40)["hill"].assign(id=range(40))
     save({"harbour": rows[["id", "x"]], "hill": rows[["id", "z", "ward", "sick"]]})
-    found = federate(job(data={"features": None}, partition="vertical"), sites=SITES[:2])
+    found = federate(job(data={"features": None}, partition="vertical"), sites=SITES[:2], policy=ROWS)
     assert "policy.min_columns=2" in found["harbour"].error and "vertical split" in found["hill"].said[1]
 
 
 def test_a_run_goes_on_from_the_last_round_that_all_have_saved():
     save(frames())
     given = job(algorithm="extra", tol=0, checkpoint_every=5)
+    federate = partial(sites.federate, policy=ALLOW)
     federate(given | {"rounds": 15})
     assert all(each.result is None and not each.error for each in federate(given | {"rounds": 15}).values())
     assert "holds a run with another seed" in federate(given | {"seed": 1})["hill"].error
@@ -277,7 +296,7 @@ def test_a_finished_folder_is_not_passed_off_as_the_result_for_other_files_and_i
 
 def test_a_column_that_few_sites_fill_is_not_sent_by_a_site_that_forbids_it():
     save({site: rows.assign(z=rows.z if site == "valley" else np.nan) for site, rows in frames().items()})
-    found = federate(job(), policy={"unmasked": "refuse"})
+    found = federate(job())
     assert "fewer than three sites have values of 'z'" in found["valley"].error
 
 
@@ -285,7 +304,7 @@ def test_parties_with_too_few_rows_in_common_send_no_target():
     rows = frames(40)["hill"].assign(id=range(40))
     save({"harbour": rows[["id", "x", "ward"]][:22], "hill": rows[["id", "z", "y", "sick"]].assign(w=rows.x**2)[18:]})
     given = job("y", {"name": "least_squares", "l2": 0.1}, {"features": None}, partition="vertical")
-    assert "only 4 rows" in federate(given, sites=SITES[:2])["hill"].error
+    assert "only 4 rows" in federate(given, sites=SITES[:2], policy=ROWS)["hill"].error
     assert "targets" not in {line["kind"] for line in sent("run/hill")}
 
 
@@ -301,9 +320,9 @@ def test_a_site_that_missed_the_farewell_keeps_its_result():
 def test_cuts_and_kills_at_random_moments_end_in_the_unbroken_run_s_model():
     save(frames())
     given = job(algorithm="hippo", participation=0.7, tol=0, rounds=260, checkpoint_every=7, logger={"every": 20})
-    assert [each.error for each in federate(given, out="whole").values()] == [None] * 3
+    assert [each.error for each in federate(given, out="whole", policy=ALLOW).values()] == [None] * 3
     line = "data=sites data.target=sick data.features=x,z,ward algorithm=hippo participation=0.7 tol=0 rounds=260"
-    line += " checkpoint_every=7 logger.every=20 timeout=60"
+    line += " checkpoint_every=7 logger.every=20 timeout=60 policy.unmasked=allow"
     address, chance = free_address(), random.Random(0)
     with closing(Relay(int(address.split(":")[1]), delay=0.004, proxy=True)) as relay:
         ways = {

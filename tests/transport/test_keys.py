@@ -72,9 +72,11 @@ def test_what_is_wrong_with_a_key_or_roster_is_named(change, words):
         (f"{JOIN} policy.min_rows=0", "policy.min_rows must be"),
         (f"{JOIN} proxy=socks5://127.0.0.1:1", "a proxy must be given as"),
         (f"{JOIN} data.path=own.csv data.target=y proxy=none", "own.csv"),
+        (f"{JOIN} policy.unmasked=yes", "policy.unmasked must be"),
+        (f"{JOIN} policy.max_share=90", "policy.max_share must be"),
         (f"{JOIN} workers=2", "a site is one process"),
         (f"{JOIN} -m seed=1,2", "one job at a time"),
-        (f"{JOIN} proxy=none", "the host at 127.0.0.1:1 could not be reached within 0.1 s"),
+        (f"{JOIN} proxy=none policy.unmasked=allow", "the host at 127.0.0.1:1 could not be reached within 0.1 s"),
     ],
 )
 def test_a_command_that_cannot_work_says_why(cli, line, words):

@@ -101,6 +101,6 @@ def test_the_host_sees_noise_that_never_repeats_and_relays_only_ciphertext(monke
 
 @SEEDED
 @given(st.floats(-1e300, 1e300, allow_subnormal=False))
-def test_a_bound_is_above_its_value_by_at_most_a_sixteenth(value):
-    assert value <= rounded_up(value) <= value + abs(value) / 16
-    assert (math.frexp(rounded_up(value))[0] * 32).is_integer()
+def test_a_bound_is_the_next_power_of_two(value):
+    assert value <= rounded_up(value) <= max(2 * value, value / 2)
+    assert math.frexp(rounded_up(value))[0] in (-0.5, 0, 0.5)

@@ -11,7 +11,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from helpers import ROOT
-from sites import federate, frames, job, save
+from sites import LAX, federate, frames, job, save
 from three_sites import SITES
 
 import fedpd
@@ -22,7 +22,6 @@ from fedpd.transport.gloo import GlooTransport
 from fedpd.transport.secure.transport import SecureTransport
 
 WORD, NUMBER = "Qzx", 987654.3125
-LAX = {"min_rows": 1, "min_count": 1, "max_weights_per_row": 99, "min_columns": 1}
 NAMES = [f"{WORD}{k}son" for k in range(60)]
 
 

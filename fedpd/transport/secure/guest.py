@@ -1,6 +1,8 @@
 """A site that only dials out: to the host, perhaps through a proxy."""
 
+import os
 import queue
+import re
 import threading
 import time
 from collections.abc import Iterator
@@ -11,13 +13,24 @@ from fedpd.errors import FedpdError
 from fedpd.transport.base import PeerFailure
 from fedpd.transport.secure.frames import Frame, Hello, Malformed, Objection, Type, parse_frame, parse_start
 from fedpd.transport.secure.keys import SERVER_NAME, Identity
-from fedpd.transport.secure.link import LINGER_SECONDS, METHOD, Link, LinkLost, Notify, channel_options, load_grpc
+from fedpd.transport.secure.link import (
+    LINGER_SECONDS,
+    METHOD,
+    Link,
+    LinkLost,
+    Notify,
+    channel_options,
+    load_grpc,
+    slice_until,
+)
 from fedpd.transport.secure.reaching import Unreachable, certificate_at
 
 LONGEST_PAUSE = 1.0
 """Between two tries to reach the host, in seconds."""
 REBUFFS = 3
 """So many calls in a row that a listening host does not answer mean that it refuses the certificate."""
+NOT_REACHED = re.compile(r"resol|refused|unreachable|no route|timed? ?out|proxy", re.IGNORECASE)
+"""In gRPC's words for a call that ended before any certificate was shown."""
 TURNED_AWAY = {
     Objection.PROTOCOL: "its fedpd speaks another protocol. Install the same version at every site",
     Objection.ROSTER: "its roster differs from this one. Compare the fingerprints that the sites print",
@@ -34,7 +47,8 @@ class Call:
         grpc, self._identity = load_grpc(), identity
         self.events: queue.SimpleQueue[Link | Exception | bytes] = queue.SimpleQueue()
         """Until the session starts: the ranks that the host waits for, and then the link, or why there is none."""
-        self.answered, self.missing = False, b""
+        self.answered, self.failure = False, ""
+        """Whether the host has sent anything; and why the call ended, in gRPC's words."""
         self._outbox: queue.SimpleQueue[Frame | None] = queue.SimpleQueue()
         self._outbox.put(Frame(Type.HELLO, body=hello.encoded()))
         keys = grpc.ssl_channel_credentials(identity.roster.pem, identity.key_pem, identity.member.pem)
@@ -66,9 +80,16 @@ class Call:
             ending = PeerFailure(f"the host sent {fault}.")
         except (FedpdError, LinkLost) as error:
             ending = error
-        except load_grpc().RpcError:
-            pass
+        except load_grpc().RpcError as error:
+            self.failure = str(error.details())
         link.lose(ending) if link else self.events.put(ending)
+
+    def next_event(self, deadline: float) -> Link | Exception | bytes:
+        """Raises `queue.Empty` at the deadline."""
+        while time.monotonic() < deadline:
+            with suppress(queue.Empty):
+                return self.events.get(timeout=slice_until(deadline))
+        return self.events.get_nowait()
 
     def close(self, linger: bool) -> None:
         self._outbox.put(None)
@@ -79,6 +100,8 @@ class Call:
 class Guest:
     def __init__(self, address: str, identity: Identity, timeout: float, notify: Notify, proxy: str | None) -> None:
         self._address, self._identity, self._notify, self._proxy = address, identity, notify, proxy
+        if proxy:  # or gRPC would apply no_proxy once more, by its own rules and even to proxy=
+            os.environ["no_grpc_proxy"] = "invalid"  # noqa: SIM112 (gRPC's spelling)
         self._options = [
             *channel_options(timeout),
             ("grpc.ssl_target_name_override", SERVER_NAME),
@@ -98,7 +121,7 @@ class Guest:
             self.close(linger=False)
             self._call = call = Call(self._address, self._identity, self._options, hello)
             with suppress(queue.Empty):
-                while isinstance(event := call.events.get(timeout=max(0, deadline - time.monotonic())), bytes):
+                while isinstance(event := call.next_event(deadline), bytes):
                     self._accepted, missing = True, " and ".join(names[rank] for rank in event)
                     self._say(f"waiting for {missing}")
                 if isinstance(event, Link):
@@ -107,7 +130,7 @@ class Guest:
                 if not isinstance(event, LinkLost):
                     raise event
                 if not call.answered:
-                    cause = self._why_unanswered(deadline)
+                    cause = self._why_unanswered(call.failure, deadline)
                     self._say(f"waiting for {self._host} at {self._address} ({cause})")
                 time.sleep(pause := min(2 * pause, LONGEST_PAUSE))
         limit = f"{seconds:g} s (timeout=)"
@@ -116,7 +139,7 @@ class Guest:
         before = f" It was last waiting for {missing}." * bool(missing)
         raise PeerFailure(f"{self._host} at {self._address} could not be reached within {limit}: {cause}.{before}")
 
-    def _why_unanswered(self, deadline: float) -> str:
+    def _why_unanswered(self, failure: str, deadline: float) -> str:
         """A fault of a certificate ends the first meeting. Later it may be a stranger's, who must not stop the run."""
         roster, own = self._identity.roster, self._identity.member
         roster.require_valid()
@@ -125,6 +148,9 @@ class Guest:
         except Unreachable as error:
             self._rebuffs = 0
             return str(error)
+        if NOT_REACHED.search(failure):
+            self._rebuffs = 0
+            return f"it answers a probe, but gRPC does not get there: {failure[-200:]}"
         self._rebuffs += 1  # the host may have come up only just now
         if (rank := roster.rank_of(shown)) is None:
             fault = (

@@ -34,6 +34,7 @@ from fedpd.transport.secure.link import (
     channel_options,
     load_grpc,
     message_limit,
+    slice_until,
 )
 from fedpd.transport.secure.sealing import objection_to
 
@@ -105,7 +106,7 @@ class Host:
                 came |= self._streams.keys()  # those that give up a moment before the host are not to blame
                 for stream in self._streams.values():
                     stream.outbox.put(Frame(Type.WAITING, own, bytes(missing)))
-                if not self._changed.wait(deadline - time.monotonic()):
+                if not self._await_change(deadline):
                     absent = " and ".join(self._names[rank] for rank in missing if rank not in came) or waited
                     hint = " A site whose certificate is not in this roster cannot." * (not self._has_met)
                     raise PeerFailure(f"{absent} did not join within {seconds:g} s (timeout=).{hint}")
@@ -117,6 +118,12 @@ class Host:
                 stream.session = self._session
                 stream.outbox.put(Frame(Type.START, own, encode_start(link.hellos)))
             return link
+
+    def _await_change(self, deadline: float) -> bool:
+        before = dict(self._streams)
+        while self._streams == before and time.monotonic() < deadline:
+            self._changed.wait(slice_until(deadline))
+        return self._streams != before
 
     def _post(self, streams: dict[int, Stream], frame: Frame) -> None:
         for rank in streams if frame.type == Type.BYE else [frame.peer]:

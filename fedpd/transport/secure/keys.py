@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import sys
 import unicodedata
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -14,7 +15,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from fedpd.errors import FedpdError
+from fedpd.errors import FedpdError, Unsupported
 from fedpd.ordering import natural
 
 SERVER_NAME = "fedpd.invalid"
@@ -149,13 +150,23 @@ def write_keys(name: str, folder: Path, days: float = DAYS) -> Member:
     try:
         for file in filter(os.path.lexists, files):
             raise FedpdError(f"{file} exists, and a key is never written over. Choose another out=, or move it away.")
-        folder.mkdir(parents=True, exist_ok=True)
+        if sys.platform == "win32":
+            _require_guarded(folder)
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         for file, (content, mode) in files.items():
             with os.fdopen(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as stream:
                 stream.write(content)
     except OSError as error:
         raise FedpdError(f"cannot write to {folder}: {error.strerror}. Choose another out=.") from None
     return member
+
+
+def _require_guarded(folder: Path) -> None:
+    """Windows ignores a file's mode. But Python gives a new folder of mode 700 to its owner alone, with all in it."""
+    if sys.version_info < (3, 11, 10) or (3, 12) <= sys.version_info < (3, 12, 4):
+        raise Unsupported("on Windows, only Python 3.11.10, 3.12.4 or later can keep a key from other users.")
+    if folder.exists():
+        raise Unsupported(f"on Windows, a key is private only in a new folder, and {folder} exists. Change out=.")
 
 
 def _read(file: Path) -> bytes:

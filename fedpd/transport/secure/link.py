@@ -32,7 +32,11 @@ class Stopped(Exception):
 
 
 def load_grpc() -> ModuleType:
-    """Without its own log, where each refused stranger would leave a line; and without its handlers for fork."""
+    """Without its own log, where each refused stranger would leave a line; and without its handlers for fork.
+
+    It resolves names as the system does, so that it finds the same host as `reaching`.
+    """
+    os.environ.setdefault("GRPC_DNS_RESOLVER", "native")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     import grpc
@@ -41,11 +45,14 @@ def load_grpc() -> ModuleType:
 
 
 def channel_options(timeout: float) -> list[tuple[str, int | str]]:
-    """A peer that does not answer pings is taken for lost. They wait behind other bytes, so the limit is generous."""
-    patience = int(1000 * min(20.0, timeout / 2))
+    """A peer that does not answer pings is taken for lost.
+
+    On a slow link they wait behind many other bytes. So they get half of the time in which a site must be heard.
+    """
+    patience = int(min(1000 * timeout / 2, 2**31 - 1))
     return [
         ("grpc.max_receive_message_length", MAX_FRAME),
-        ("grpc.keepalive_time_ms", max(1000, patience // 4)),
+        ("grpc.keepalive_time_ms", min(5000, max(1000, patience // 4))),
         ("grpc.keepalive_timeout_ms", patience),
         ("grpc.http2.ping_timeout_ms", patience),
         ("grpc.http2.max_pings_without_data", 0),
@@ -53,6 +60,11 @@ def channel_options(timeout: float) -> list[tuple[str, int | str]]:
         ("grpc.http2.max_ping_strikes", 0),
         ("grpc.compression_enabled_algorithms_bitset", 1),  # none: a small frame must not unpack to a large one
     ]
+
+
+def slice_until(deadline: float) -> float:
+    """The seconds to wait at a time. On Windows, Ctrl-C takes effect only between two waits."""
+    return min(0.5, max(0.0, deadline - time.monotonic()))
 
 
 def message_limit() -> int:
@@ -103,6 +115,6 @@ class Link:
                     raise next((each for each in self._left.values() if each.ending != Ending.DONE), self._lost)
                 if time.monotonic() > deadline:
                     raise Stopped(Ending.SILENT, peer)
-                self._changed.wait(deadline - time.monotonic())
+                self._changed.wait(slice_until(deadline))
             self._held -= len(inbox[0]) + FRAME_OVERHEAD
             return inbox.popleft()

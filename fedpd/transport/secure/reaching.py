@@ -6,9 +6,11 @@ import re
 import socket
 import ssl
 import time
+from contextlib import suppress
 from http.client import HTTPConnection, HTTPException
+from ipaddress import ip_address, ip_network
 from urllib.parse import unquote, urlsplit
-from urllib.request import proxy_bypass
+from urllib.request import getproxies_environment, proxy_bypass
 
 from cryptography import x509
 
@@ -31,7 +33,7 @@ def split_address(address: str) -> tuple[str, int]:
 def proxy_for(address: str, given: str | None) -> str | None:
     """That of `proxy=`, or else of the usual variables of the environment."""
     names = ("grpc_proxy", "https_proxy", "HTTPS_PROXY", "http_proxy")
-    usual = None if proxy_bypass(address) else next(filter(None, map(os.environ.get, names)), None)
+    usual = None if _is_exempt(address) else next(filter(None, map(os.environ.get, names)), None)
     if not (proxy := given or usual) or proxy == "none":
         return None
     proxy = proxy if "://" in proxy else f"http://{proxy}"
@@ -43,6 +45,15 @@ def proxy_for(address: str, given: str | None) -> str | None:
     raise FedpdError(
         "a proxy must be given as http://HOST:PORT, or http://USER:PASSWORD@HOST:PORT. proxy=none uses none."
     )
+
+
+def _is_exempt(address: str) -> bool:
+    """By no_proxy, which may also list networks such as 10.0.0.0/8."""
+    for entry in getproxies_environment().get("no", "").split(","):
+        with suppress(ValueError):
+            if ip_address(split_address(address)[0]) in ip_network(entry.strip(), strict=False):
+                return True
+    return bool(proxy_bypass(address))
 
 
 def _connect(address: str, proxy: str | None, seconds: float) -> socket.socket:
