@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from fedpd.data.dataset import Data, Dataset, name_key
+from fedpd.data.dataset import Data, Dataset, name_key, stacked
 from fedpd.data.spellings import rough_key
 from fedpd.errors import printable
 from fedpd.transport.base import Transport
@@ -155,15 +155,15 @@ def check_outlier(origin: str, column: str, values: np.ndarray, transport: Trans
         transport.breach(f"one row of {origin} has {share} of {column}", "max_share")
 
 
-def check_test_rows(origin: str, rows: Dataset, transport: Transport) -> None:
-    """For a model of a number. One row that lies far out, in any column, would make up the squared error."""
+def check_test_rows(origin: str, data: Data, transport: Transport) -> None:
+    """For a model of a number. A test row that lies far from all others, in any column, makes up the squared error."""
+    rows = stacked([data.train, *filter(None, [data.test])])
     columns = {"the target": rows.target} if rows.target.dtype.kind == "f" else {}
     if isinstance(rows.features, np.ndarray):
         names = rows.columns or map(str, range(rows.width))
         columns |= {f"the column {name!r}": each for name, each in zip(names, rows.features.T, strict=True)}
     for column, values in columns.items():
-        if not np.isin(values, (0, 1)).all():
-            check_outlier(f"the test rows of {origin}", column, values, transport)
+        check_outlier(f"{origin} or its test rows", column, values, transport)
 
 
 def check_dataset(origin: str, rows: Dataset, classes: bool, transport: Transport) -> None:

@@ -66,10 +66,6 @@ def tune(
     problem, pool, given = form.problem, ledger.pool(form.problem), objective.l1 + objective.l2
     share = objective.l1 / given if given else 0.0
     assert form.sample is not None and folds is not None
-    if isinstance(penalties, Sequence) or not given:
-        grid = np.unique(penalties or [0.0])[::-1]
-    else:
-        grid = usual_penalties(pool, share, penalties or USUAL_PENALTIES)
     if folds == "sites":
         count, dealt = problem.size, np.repeat(problem.hosted, form.sample.sizes)
     else:
@@ -78,6 +74,10 @@ def tune(
         count, dealt = folds, random_folds(folds, sizes, problem.hosted.start, classes, fit.setting.seed, clusters)
         if fit.factors:
             check_folds(fit.factors, dealt, count, fit.holders)
+    if isinstance(penalties, Sequence) or not given:
+        grid = np.unique(penalties or [0.0])[::-1]
+    else:
+        grid = usual_penalties(pool, share, penalties or USUAL_PENALTIES)
     path = cross_validate(pool, dealt, count, grid, share, objective.reduction != "sum", fit.design.intercept != "none")
 
     names = list((folds == "sites" and fit.design.sites) or range(count))

@@ -22,7 +22,8 @@ def test_every_replay_succeeds_on_the_release():
     archive = subprocess.run(["git", "-C", ROOT, "archive", "d524f13", "fedpd"], capture_output=True)
     if archive.returncode:
         pytest.skip("needs the git history, with d524f13")
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall("release", filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall("release", filter="data")
     paths = os.pathsep.join([str(Path("release").absolute()), str(ROOT / "experiments")])
     done = subprocess.run(
         [sys.executable, replays.__file__], env=os.environ | {"PYTHONPATH": paths}, capture_output=True, text=True

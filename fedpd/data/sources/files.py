@@ -59,7 +59,7 @@ def sites(request: Request, **options: Any) -> Data:
     for name, rows in zip(found.hosted, data.test_sizes, strict=False):
         check_rows(name, rows, request.transport, testing=True)
     if data.test and request.transport.federated and not (request.classes or request.survival):
-        check_test_rows(found.hosted[0], data.test, request.transport)
+        check_test_rows(found.hosted[0], data, request.transport)
     if not (found.tests_apart or request.test_share):
         data = replace(data, test=data.test or None, test_sizes=())
     return replace(data, sites=found.names, notes=(*found.notes, *data.notes))

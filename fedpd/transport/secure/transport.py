@@ -117,9 +117,17 @@ class SecureTransport(Site):
     # The ways out
 
     def sum(self, part: Tensor) -> Tensor:
+        if part.is_complex():
+            return torch.view_as_complex(self.sum(torch.view_as_real(part.resolve_conj())))
+        if part.dtype == torch.int64:  # in halves, since a float has too few digits
+            high, low = self._reduced("sum", masked_sum, torch.stack([part >> 32, part % 2**32]))
+            return (high << 32) + low
         return self._reduced("sum", masked_sum, part)
 
     def max(self, part: Tensor) -> Tensor:
+        if part.dtype == torch.int64:
+            high = self._reduced("maximum", masked_max, part >> 32)
+            return (high << 32) + self._reduced("maximum", masked_max, part % 2**32 * (part >> 32 == high))
         return self._reduced("maximum", masked_max, part)
 
     def broadcast(self, whole: Tensor) -> Tensor:
