@@ -58,7 +58,7 @@ def parts_of(run: Run) -> Iterator[tuple[str, str, Figure, Table]]:
         yield "Cross-validation", caption, held_out_loss(lines, held["penalty"]), [[]]
 
 
-def _without_rare_labels(lines: Lines, about: dict[str, Any]) -> Lines:
+def _without_rare_labels(lines: Lines, about: dict[str, Any]) -> list[dict[str, str]]:
     """A report is passed on, and a category of one or two rows may name a person."""
     terms = [about["columns"][column] for column in about.get("rare", ())]
     names = {term: f"{term.partition('=')[0]}=(rare {number})" for number, term in enumerate(terms, 1)}
