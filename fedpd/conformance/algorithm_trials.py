@@ -21,6 +21,7 @@ from fedpd.runtime.result import Result
 from fedpd.runtime.runner import Runner, RunOptions
 from fedpd.tasks.catalog import DType, Setting
 from fedpd.transport.base import Transport
+from fedpd.transport.policy import Policy
 
 CLIENTS = 5
 MOST_ROUNDS = 30_000
@@ -185,7 +186,8 @@ class Trial:
         """Between three organisations. A method that declares `only_sums` may send nothing else there."""
         masked_only = self.algorithm.only_sums and "participation" not in self.case.run
         with warnings.catch_warnings():
-            found = as_sites(partial(self.short, rounds=AT_SITES), 3, 20.0, masked_only=masked_only)
+            terms = {"masked_only": masked_only, "policy": Policy(unmasked="rows"), "warn": lambda text: None}
+            found = as_sites(partial(self.short, rounds=AT_SITES), 3, 20.0, **terms)
         return _difference(self.short(rounds=AT_SITES), found, 1e-9, "between 3 sites")
 
     def locality(self) -> str | None:

@@ -241,7 +241,11 @@ def test_a_method_that_breaks_its_word_is_stopped_at_the_door_and_auto_keeps_it(
         (lambda rows: rows.assign(z=(rows.index == 7) * 1), job(), "min_count=3"),
         (lambda rows: rows.assign(z=rows.z.where(rows.index == 7)), job(), "min_count=3"),
         (lambda rows: rows.assign(n=1 + (rows.index == 7)), job(data={"weights": "n"}), "min_count=3"),
-        (lambda rows: rows[:20], job(problem={"name": "logistic", "cv": 7, "penalties": 2}), "min_count=3"),
+        (
+            lambda rows: rows[:20],
+            job("sick", {"name": "logistic", "cv": 7, "penalties": 2}, {"features": "x"}),
+            "min_count=3",
+        ),
         (lambda rows: rows.assign(z=rows.z.where(rows.index != 7, 40)), job(), "max_share=0.9"),
         (lambda rows: rows.assign(y=rows.y.where(rows.index != 7, -50)), job("y", "glm"), "max_share=0.9"),
         (lambda rows: rows[:15], job(), "max_weights_per_row=0.33"),
@@ -259,7 +263,7 @@ def test_a_party_of_one_column_is_refused():
     rows = frames(40)["hill"].assign(id=range(40))
     save({"harbour": rows[["id", "x"]], "hill": rows[["id", "z", "ward", "sick"]]})
     found = federate(job(data={"features": None}, partition="vertical"), sites=SITES[:2], policy=ROWS)
-    assert "policy.min_columns=2" in found["harbour"].error and "vertical split" in found["hill"].said[1]
+    assert "policy.min_columns=2" in found["harbour"].error and "vertical split" in found["hill"].said[0]
 
 
 def test_a_run_goes_on_from_the_last_round_that_all_have_saved():

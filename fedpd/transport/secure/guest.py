@@ -101,7 +101,7 @@ class Guest:
     def __init__(self, address: str, identity: Identity, timeout: float, notify: Notify, proxy: str | None) -> None:
         self._address, self._identity, self._notify, self._proxy = address, identity, notify, proxy
         if proxy:  # or gRPC would apply no_proxy once more, by its own rules and even to proxy=
-            os.environ["no_grpc_proxy"] = "invalid"  # noqa: SIM112 (gRPC's spelling)
+            os.environ["no_grpc_proxy"] = "!"  # noqa: SIM112 (gRPC's spelling). No address ends so
         self._options = [
             *channel_options(timeout),
             ("grpc.ssl_target_name_override", SERVER_NAME),
