@@ -28,6 +28,7 @@ MOST_SITES = 200
 OVERDISPERSED = 1.5
 """From this ratio of Pearson's χ² to its degrees of freedom on, model-based errors are too small by a fifth."""
 SITE_SCORES = ("observed", "predicted", "accuracy", "auc", "mse", "r2", "concordance")
+BLURRED = "a site has hidden small cells, so they are approximate, usually within 1%"
 IMPUTED = "missing numbers were filled in, which would make them too small. data.impute=drop uses the complete rows"
 
 
@@ -70,6 +71,8 @@ class Analyst:
             else:
                 errors = inference.std_errors(design.combinations())
                 record |= {"std_errors": self.errors, "note": self._gaps(table, errors, inference)}
+                if inference.blur:
+                    record["note"] = "; ".join(filter(None, [record["note"], BLURRED]))
                 table = with_errors(table, errors, inference.degrees, family.ratio if family else None)
                 warnings = self._overdispersion(record, ledger)
         if self.by_site and self.problem.size <= MOST_SITES:

@@ -102,6 +102,7 @@ def test_estimates_are_exact_and_standard_errors_within_one_percent(model):
     np.testing.assert_allclose(table.estimate, np.ravel(fitted.params), atol=1e-7)
     np.testing.assert_allclose(table.std_error, np.ravel(fitted.bse), rtol=0.01)
     assert abs(table.std_error / np.ravel(fitted.bse) - 1).max() > 1e-5  # so the matrices were blurred
+    assert "they are approximate" in found["hill"].result.analysis["note"]
 
 
 def total_with_cells(seed, loss):
