@@ -157,12 +157,14 @@ def _cluster_factor(total: LinearTotal, clusters: int, rows: float, parameters: 
 
 
 def _score_weights(total: LinearTotal, x: np.ndarray, sample: Sample, errors: Errors) -> np.ndarray:
-    """What each row adds to its cell's entry of Σ s sᵀ: its score, times its own or its cluster's."""
+    """What each row adds to its cell's entry of Σ s sᵀ: its score, times that of its cluster's rows in the cell."""
     scores = total.row_scores(x)
     partners = scores / sample.counts[:, None]
-    if errors == "cluster" and sample.clusters is not None:
-        np.add.at(sums := np.zeros_like(scores), sample.clusters, scores)
-        partners = sums[sample.clusters]
+    if errors == "cluster" and sample.clusters is not None and total.cells:
+        kinds = np.column_stack([sample.clusters, *(factor.levels for factor in total.cells.factors)])
+        groups = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+        np.add.at(sums := np.zeros_like(scores), groups, scores)
+        partners = sums[groups]
     products = scores[:, :, None] * partners[:, None]
     return (products + products.transpose(0, 2, 1)) / 2
 

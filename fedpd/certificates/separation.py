@@ -9,7 +9,6 @@ from fedpd.functions.quadratic import penalized
 from fedpd.functions.whitening import EPS
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.problems.pool import Pool
-from fedpd.transport.base import rounded_up
 
 NEGLIGIBLE = 1e-7
 NAMED = 3
@@ -36,7 +35,7 @@ def _fall_for_ever(pool: Pool, total: LinearTotal, x: np.ndarray, ways: list[np.
     """For each way. All are tried in the same two messages."""
     z = total.predictions(x).reshape(len(total.target), -1)
     moves, trends = [total.contrasts(total.forward(way).reshape(z.shape)) for way in ways], []
-    (bounds,) = pool.sums(rounded_up([abs(t).max() for t in moves]), largest=True)
+    bounds = pool.bounds([abs(t).max() for t in moves])
     for way, t, largest in zip(ways, moves, bounds, strict=True):
         terms = total.products.magnitudes(way.reshape(-1, total.loss.outputs)).max(axis=1, keepdims=True)
         t = np.where(abs(t) > NEGLIGIBLE * np.minimum(largest, terms) + 100 * EPS * terms, t, 0)

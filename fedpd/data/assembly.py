@@ -54,7 +54,8 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     clusters = find_clusters(Encoder(tables, transport, notes), group, request.survival)
     tables, held_out = map(list, zip(*_divided(tables, target, clusters, request, at), strict=True))
 
-    screen([table for table in tables if table.part_of], request, divided=True)  # fewer rows may be too few
+    part = "the training part of " if request.test_share else ""
+    screen([replace(t, origin=part + t.origin) for t in tables if t.part_of], request, divided=True)  # may be too few
     encoder = Encoder(tables, transport, notes, contrasts=request.contrasts)
     inputs = encoder.inputs(encoder.features(aside))
     if at and not request.resumed:
@@ -75,7 +76,7 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         else held
         for test, held in zip(tests, held_out, strict=True)
     ]
-    encoder.answer_for([table for table in held_out if table], [each.name for each in inputs])
+    encoder.answer_for([table for table in held_out if table], [each.name for each in inputs], testing=True)
     if site and at:
         tables, held_out = with_sites(site.name, at, tables, held_out, common=any(tests) and not at.tests_apart)
 

@@ -10,7 +10,7 @@ import numpy as np
 from fedpd.data.disclosure import check_members, check_shared, named, only_here, outnumber, presence
 from fedpd.data.inputs import cell_fault
 from fedpd.data.numbers import ERROR
-from fedpd.data.spellings import NO_VALUE, Seen, reconcile, without_rare_spellings
+from fedpd.data.spellings import NO_VALUE, Seen, match, reconcile, without_rare_spellings
 from fedpd.data.survey import Survey
 from fedpd.data.tables import Table
 from fedpd.transport.statements import one_each
@@ -105,6 +105,17 @@ class Categories(Survey):
             self._seen[name] = [Seen(*site[place]) for site in sites]
             if len(_distinct(self._seen[name])) > self._limits[name]:
                 self.faults[name], self._seen[name] = self.too_many_texts(name), []
+            elif self.transport.federated:
+                self._check_merged(name)
+
+    def _check_merged(self, name: str) -> None:
+        """A rare Y has joined yes. But beside other sites' further labels, it would be a category of its own."""
+        (table,), known = self.tables, sorted({label for _, labels in self.categories(name) for label in labels})
+        (seen, counts), sent = self._own(table, name), self._to_send(table, name)[1]
+        merged = [label for label in counts if label not in sent and label not in seen.gaps]
+        found = match(merged, known, table.gaps(name), seen.from_numbers)
+        lost = [(label, counts[label]) for label in merged if not found[label]]
+        check_members(table.origin, repr(name), lost, self.transport)
 
     def _check_shared(self, names: Sequence[str]) -> None:
         """Between organisations, for what the labels' hashes did not show, such as gaps at only one site."""

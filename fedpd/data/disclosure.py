@@ -152,7 +152,7 @@ def check_outlier(origin: str, column: str, values: np.ndarray, transport: Trans
     total = squares.sum() + zeros * mean**2
     if (known.min() < known.max() or zeros) and squares.max() > transport.policy.max_share * total:
         share = f"{squares.max() / total:.1%} of the sum of squared deviations"
-        transport.breach(f"one row of {origin} has {share} of {column}", "max_share")
+        transport.breach(f"one row of {origin} has {share} of {column}", "max_share", "Correct or cap that value")
 
 
 def check_test_rows(origin: str, data: Data, transport: Transport) -> None:
@@ -191,4 +191,8 @@ def check_weights(data: Data, weights: int, transport: Transport) -> None:
     """Sums with more entries than a site has numbers can be solved for its rows."""
     rows = min(data.sizes or [0] if data.pooled or data.sizes else [len(data.train)])
     if transport.policy and rows and weights > transport.policy.max_weights_per_row * rows:
-        transport.breach(f"the model has {weights:,} weights for a site's {rows:,} rows", "max_weights_per_row")
+        transport.breach(
+            f"the model has {weights:,} weights for a site's {rows:,} rows",
+            "max_weights_per_row",
+            "Use a smaller model",
+        )

@@ -181,13 +181,13 @@ class Encoder(Categories):
         texts = Encoder(self.tables, self.transport).are_text(names)
         return [Input(name, categories=[] if text else None) for name, text in zip(names, texts, strict=True)]
 
-    def answer_for(self, tables: Sequence[Table], features: Sequence[str]) -> None:
+    def answer_for(self, tables: Sequence[Table], features: Sequence[str], testing: bool = False) -> None:
         """Put these rows in the site's record, before any sum of their values is sent."""
         roles = (getattr(self.reading, key) for key in ("target", *ROLES))
         used = [*features, *(str(name) for name in roles if name)]
         if record := self.transport.record:
             for table in tables:
-                record.add(of_table(table, [*filter(table.has, used)], record))
+                record.add(of_table(table, [*filter(table.has, used)], record, testing))
 
     def inputs(self, names: Sequence[str], trial: bool = False) -> list[Input]:
         """A `trial` sends no sums of the columns. With the later ones, they would show the rows left out in between."""

@@ -1,7 +1,7 @@
 """The categorical columns of a site's rows, and what a linear model's sums would show of their levels."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,9 +13,7 @@ from fedpd.data.numbers import spell
 from fedpd.functions.linalg import dense
 from fedpd.limits import require_memory
 from fedpd.transport.base import Transport
-
-CODES = (0.0, 1.0, 2.0)
-"""A column of numbers that holds two of these is compared between the sites, as a column of categories is."""
+from fedpd.transport.policy import Policy
 
 
 @dataclass(frozen=True)
@@ -28,59 +26,49 @@ class Factor:
     labels: list[str]
     levels: np.ndarray
     """Each row's place among the labels. The reference level has one too."""
+    slots: dict[int, int] = field(default_factory=dict)
+    """For each level that has rows, its place in a vector that all sites lay out alike. Gaps in numbers have none."""
 
-    def level_in_words(self, row: int) -> str:
-        return f"{self.labels[self.levels[row]][:40]!r} as {self.name}"
+    def in_words(self, level: int) -> str:
+        return f"{self.labels[level][:40]!r} as {self.name}"
 
 
 @dataclass(frozen=True)
 class Factors:
+    """A category has a slot of its own. A column of numbers has two: for a value up to its mean, and one above."""
+
     own: list[Factor]
-    slots: dict[tuple[str, str], int]
-    """A place for each name and label that any site may have. It is the same at all sites."""
-    numeric: np.ndarray
-    """A row for each column of numbers, with the slots of the CODES."""
+    unfit: np.ndarray
+    """For each slot, whether its column has more values here than a factor."""
 
     @classmethod
-    def of(cls, data: Data) -> "Factors":
-        """From the training rows, before they are scaled."""
+    def of(cls, data: Data, means: np.ndarray) -> "Factors":
+        """From the training rows before they are scaled, and the features' means over all sites."""
         features = data.train.features
         features = sp.csc_array(features) if sp.issparse(features) else features
         require_memory(features.shape[0] * features.shape[1] / 4, "the search for small cells", "Use fewer features.")
-        own, keys, numeric = [], list[tuple[str, str]](), []
+        own, unfit = [], list[bool]()
         for name, each, columns in _inputs(data):
-            block = dense(features[:, columns.start : columns.stop])
+            block, first = dense(features[:, columns.start : columns.stop]), len(unfit)
             if each.categories is not None:
-                labels = [label for label in each.categories if label != each.reference] + [str(each.reference)]
+                labels = sorted(each.categories, key=lambda label: label == each.reference)
                 levels = np.column_stack([block, np.ones(len(block))]).argmax(axis=1)
-                own.append(Factor(name, columns, labels, levels.astype(np.int16)))
-                keys += [(name, label) for label in each.categories]
-                continue
-            values, levels = np.unique(block[:, 0], return_inverse=True)
-            if np.count_nonzero(values != each.fill) <= 2:
-                own.append(Factor(name, columns, [*map(spell, values.tolist())], levels.astype(np.int16)))
-            numeric.append(len(keys) + np.arange(len(CODES)))
-            keys += [(name, spell(code)) for code in CODES]
-        return cls(own, {key: slot for slot, key in enumerate(keys)}, np.array(numeric, int).reshape(-1, len(CODES)))
+                slots = {level: first + level for level in np.unique(levels).tolist()}
+                unfit += [False] * len(labels)
+            else:
+                values, levels = np.unique(block[:, 0], return_inverse=True)
+                real = np.flatnonzero(values != each.fill)
+                unfit += [len(real) > 2] * 2
+                if len(real) > 2:
+                    continue
+                labels = [*map(spell, values.tolist())]
+                slots = {level: first + int(values[level] > means[columns.start]) for level in real.tolist()}
+            own.append(Factor(name, columns, labels, levels.astype(np.int16), slots))
+        return cls(own, np.array(unfit))
 
-    def counted(self, groups: np.ndarray, count: int) -> np.ndarray:
-        """For each slot, its rows in each of `count` groups."""
-        found = np.zeros((len(self.slots), count))
-        for factor in self.own:
-            table = np.zeros((len(factor.labels), count))
-            np.add.at(table, (factor.levels, groups), 1)
-            for label, line in zip(factor.labels, table, strict=True):
-                if line.any() and (factor.name, label) in self.slots:
-                    found[self.slots[factor.name, label]] = line
-        return found
-
-    def pooled(self, transport: Transport, rows: np.ndarray, *parts: np.ndarray) -> list[np.ndarray]:
-        """The slots that are levels of a factor at every site and have `rows` here; and the sums of the parts."""
-        held, here = rows > 0, rows > 0
-        held[self.numeric[~held[self.numeric].any(axis=1)]] = True  # here, that column is no factor
-        holders, *sums = transport.add(held, *parts)
-        here[self.numeric[holders[self.numeric].all(axis=1)]] = False
-        return [np.flatnonzero(here), holders, *sums]
+    def placed(self) -> Iterator[tuple[Factor, int, int]]:
+        """Each level of this site, with its slot."""
+        return ((factor, level, slot) for factor in self.own for level, slot in factor.slots.items())
 
 
 def _inputs(data: Data) -> Iterator[tuple[str, Input, range]]:
@@ -92,13 +80,12 @@ def _inputs(data: Data) -> Iterator[tuple[str, Input, range]]:
         yield repr(each.name), each, range(start, start := start + len(each.outputs))
 
 
-def indicator_counts(data: Data) -> np.ndarray:
-    """For each feature of a table that is a category's indicator, its rows here. For the others, 0."""
-    counts = np.zeros(data.train.width if data.encoding else 0)
-    if data.encoding and len(counts) == len(data.train.columns or ()):
-        for columns in (columns for _, each, columns in _inputs(data) if each.categories):
-            counts[columns] = (data.train.features[:, columns.start : columns.stop] != 0).sum(axis=0)
-    return counts
+def rare_indicators(data: Data, sums: np.ndarray) -> tuple[int, ...]:
+    """The features of a table that stand for a category of very few rows. `sums` are the features' over all rows."""
+    if not data.encoding or len(sums) != len(data.train.columns or ()):
+        return ()
+    indicators = (column for _, each, columns in _inputs(data) if each.categories for column in columns)
+    return tuple(column for column in indicators if sums[column] < Policy.min_count)
 
 
 def check_levels(factors: Factors, outcomes: np.ndarray, censored: bool, transport: Transport) -> None:
@@ -106,22 +93,17 @@ def check_levels(factors: Factors, outcomes: np.ndarray, censored: bool, transpo
 
     Survival times are not `censored` in every study. If none is, an event for all rows of a level tells nothing.
     """
-    rows, mixed = factors.counted(np.zeros(len(outcomes), int), 1)[:, 0], np.full(len(factors.slots), False)
-    for factor in factors.own:
-        firsts = np.unique(factor.levels, return_index=True, return_inverse=True)
-        for level in np.unique(factor.levels[outcomes != outcomes[firsts[1]][firsts[2]]]):
-            if (slot := factors.slots.get((factor.name, factor.labels[level]))) is not None:
-                mixed[slot] = True
-    varies = np.array(bool((outcomes != outcomes[0]).any()))
-    slots, holders, mixed_at, varies_at = factors.pooled(transport, rows, mixed, varies)
-    keys = list(factors.slots)
-    for slot in slots:
-        name, label = keys[slot]
-        if holders[slot] == 1:
-            only_here(name, label, transport)
-        if not mixed_at[slot] and (varies_at or not censored):
+    held, mixed = np.full((2, len(factors.unfit)), False)
+    for factor, level, slot in factors.placed():
+        own = outcomes[factor.levels == level]
+        held[slot], mixed[slot] = True, mixed[slot] or (own != own[0]).any()
+    unfit, holders, mixed_at, varies = transport.add(factors.unfit, held, mixed, (outcomes != outcomes[0]).any())
+    for factor, level, slot in factors.placed():
+        if not unfit[slot] and holders[slot] == 1:
+            only_here(factor.name, factor.labels[level], transport)
+        if not (unfit[slot] or mixed_at[slot]) and (varies or not censored):
             transport.exposing(
-                f"at each site, the rows with {label[:40]!r} as {name} all have one outcome, so the sums show it"
+                f"at each site, the rows with {factor.in_words(level)} all have one outcome, so the sums show it"
             )
 
 
@@ -131,15 +113,12 @@ def check_folds(factors: Factors, folds: np.ndarray, count: int, transport: Tran
     No site counts for more than `min_count` rows. So with twice as many in all, that many are other sites'.
     """
     assert transport.policy
-    least, own = transport.policy.min_count, factors.counted(folds, count)
-    slots, _, capped = factors.pooled(transport, own.sum(axis=1), np.minimum(own, least))
-    keys = list(factors.slots)
-    for slot in slots:
-        if (rare := (own[slot] > 0) & (own[slot] < least) & (capped[slot] < 2 * least)).any():
-            name, label = keys[slot]
+    least, own = transport.policy.min_count, np.zeros((len(factors.unfit), count))
+    for factor, level, slot in factors.placed():
+        own[slot] += np.bincount(folds[factor.levels == level], minlength=count)
+    unfit, capped = transport.add(factors.unfit, np.minimum(own, least))
+    for factor, level, slot in factors.placed():
+        if not unfit[slot] and (rare := (own[slot] > 0) & (own[slot] < least) & (capped[slot] < 2 * least)).any():
             finding = f"problem.cv={count} leaves a fold with only {own[slot, rare].min():.0f} of this site's rows"
-            transport.breach(f"{finding} that have {label[:40]!r} as {name}, and few of the others'", "min_count")
-
-
-def in_words(factors: Sequence[Factor], row: int) -> str:
-    return " and ".join(dict.fromkeys(factor.level_in_words(row) for factor in factors))
+            finding += f" that have {factor.in_words(level)}, and few of the others'"
+            transport.breach(finding, "min_count", "Use fewer folds, merge that category with another")

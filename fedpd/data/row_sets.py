@@ -15,46 +15,53 @@ from fedpd.data.numbers import MISSING
 from fedpd.data.reading import listed
 from fedpd.data.tables import Table
 from fedpd.draws import uniform
+from fedpd.hashing import digest
 from fedpd.transport.record import RowRecord, RowSet
 
 BUCKETS = 1024
 """Of a column's tally."""
 
 
-def of_table(table: Table, used: Sequence[str], record: RowRecord) -> RowSet:
+def of_table(table: Table, used: Sequence[str], record: RowRecord, testing: bool = False) -> RowSet:
     """`used` are the columns that the job takes sums of."""
-    cells = {name_key(name): _fingerprints(table.cells(name)) for name in sorted(table.names, key=name_key)}
-    values = {name_key(name): cells[name_key(name)] for name in used}
+    whole, among = table.part_of or (table, np.arange(len(table)))
+    cells = {name_key(name): _fingerprints(whole.cells(name)) for name in sorted(whole.names, key=name_key)}
+    values = {name_key(name): cells[name_key(name)][among] for name in used}
     for name in used:
         if table.reading.codes("missing", name):
             values[name_key(name)] = np.where(table.texts(name) == "", 0, values[name_key(name)])
     tried = dict.fromkeys(name for name in (*listed(table.reading.complete), *used) if table.has(name))
     complete = [name for name in tried if _gaps(table.whole, name).any() and not _gaps(table, name).any()]
     rows = [row.tobytes() for row in np.column_stack([*cells.values()])]
-    return replace(_row_set(table.origin, rows, values, record), complete=complete)
+    found = _row_set(table.origin, [rows[row] for row in among], values, record, testing)
+    return replace(found, complete=complete, source=digest(np.sort(_hashes(rows, record.secret))))
 
 
-def of_matrix(origin: str, rows: Dataset, record: RowRecord) -> RowSet:
+def of_matrix(origin: str, rows: Dataset, record: RowRecord, testing: bool) -> RowSet:
     """For rows that have no named columns."""
     matrix = sp.csr_array(rows.features, copy=True)
     matrix.eliminate_zeros()
     entries = np.column_stack([matrix.indices, matrix.data])
     pairs = zip(rows.target.tolist(), pairwise(matrix.indptr), strict=True)
-    return of_contents(origin, [f"{y} ".encode() + entries[start:end].tobytes() for y, (start, end) in pairs], record)
+    contents = [f"{y} ".encode() + entries[start:end].tobytes() for y, (start, end) in pairs]
+    return of_contents(origin, contents, record, testing)
 
 
-def of_contents(origin: str, rows: Sequence[bytes], record: RowRecord) -> RowSet:
+def of_contents(origin: str, rows: Sequence[bytes], record: RowRecord, testing: bool) -> RowSet:
     """For rows that are known only as a whole, such as images."""
-    return _row_set(origin, rows, {"": _hashes(rows)}, record)
+    return _row_set(origin, rows, {"": _hashes(rows)}, record, testing)
 
 
-def _row_set(origin: str, rows: Sequence[bytes], values: Mapping[str, np.ndarray], record: RowRecord) -> RowSet:
-    hashes = np.sort(_hashes(rows, record.secret))
+def _row_set(
+    origin: str, rows: Sequence[bytes], values: Mapping[str, np.ndarray], record: RowRecord, testing: bool
+) -> RowSet:
+    """A test row is never taken for a training row, which may well have the same cells."""
+    hashes = np.sort(_hashes(rows, record.secret + bytes([testing])))
     copies_before = np.arange(len(hashes)) - np.searchsorted(hashes, hashes)
     seed = int.from_bytes(record.secret[:8])
     buckets = {name: (BUCKETS * uniform(seed, name, each)).astype(int) for name, each in values.items()}
     tallies = {name: np.bincount(each, minlength=BUCKETS).tolist() for name, each in buckets.items()}
-    return RowSet(origin, hashes + copies_before.astype(np.uint64), tallies)
+    return RowSet(origin, hashes + copies_before.astype(np.uint64), tallies, testing)
 
 
 def _hashes(items: Sequence[bytes], key: bytes = b"") -> np.ndarray:
@@ -94,5 +101,6 @@ def advise_complete(table: Table, least: int, record: RowRecord) -> None:
         record.notify(
             f"advice: {table.origin} has gaps in a few rows, so this site may refuse a later job on other columns. "
             f"To give a study one set of rows, add {shlex.quote('data.complete=' + ','.join([*fixed, *gappy]))} at "
-            "every site, with only the columns that the study will use. It must be there from the first job"
+            "every site, with only the columns that the study will use. It helps only from the first job, "
+            "so press Ctrl-C now to add it"
         )

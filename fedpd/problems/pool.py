@@ -18,7 +18,7 @@ from fedpd.network.network import Network
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.oracles.total import Hessian, Total
 from fedpd.problems.base import Problem
-from fedpd.transport.base import in_one_message, rounded_up
+from fedpd.transport.base import ALONE, in_one_message
 
 MATRIX_UP_TO = 2000
 """The most weights for which fedpd forms a Hessian without being asked to."""
@@ -73,15 +73,20 @@ class Pool:
             self._network.download(torch.from_numpy(np.concatenate([each.ravel() for each in found])))
         return found
 
+    def bounds(self, values: ArrayLike) -> np.ndarray:
+        """For each entry, an upper bound on all clients'."""
+        transport = self._network.transport if self._network else ALONE
+        return self.sums(transport.rounded_up(values), largest=True)[0]
+
     def ranges(self, values: Matrix) -> tuple[np.ndarray, np.ndarray]:
-        """Of each column over all rows, at most doubled: its largest less its least entry, and its largest size.
+        """Of each column over all rows, roughly: its largest less its least entry, and its largest size.
 
         The entries themselves would be some rows' own. So only their distances from the mean are sent, rounded up.
         """
         least, most, count = dense(values.min(axis=0)).ravel(), dense(values.max(axis=0)).ravel(), values.shape[0]
         total, rows = self.sums(count * np.clip(dense(values.mean(axis=0)).ravel(), least, most), count)
         mean = total / rows
-        above, below = self.sums(*rounded_up(np.maximum([most - mean, mean - least], 0)), largest=True)
+        above, below = self.bounds(np.maximum([most - mean, mean - least], 0))
         return above + below, np.maximum(abs(mean + above), abs(mean - below))
 
     def gradient(self, x: np.ndarray) -> Gradient:

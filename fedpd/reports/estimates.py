@@ -26,6 +26,8 @@ def parts_of(run: Run) -> Iterator[tuple[str, str, Figure, Table]]:
         caption = (
             "With 95% intervals." if found.get("std_errors") else f"No intervals: {found.get('note', 'none stored')}."
         )
+        if found.get("std_errors") and found.get("note"):
+            caption += f" Of the standard errors: {found['note']}."
         caption += f" Only {MOST_LINES} terms are shown; coefficients.csv has all." * (len(lines) > MOST_LINES + 1)
         table = _table([*shown, *(line for line in lines if line["term"] == INTERCEPT)], keys)
         if shown:

@@ -13,7 +13,7 @@ from fedpd.analysis.ledger import Ledger
 from fedpd.data.catalog import is_benchmark
 from fedpd.data.dataset import Data, Observations, UserData, data_warnings
 from fedpd.data.disclosure import check_weights
-from fedpd.data.factors import indicator_counts
+from fedpd.data.factors import rare_indicators
 from fedpd.data.labels import classes_of, encode
 from fedpd.data.partition import describe_split
 from fedpd.data.parts import Parts, each_part
@@ -40,7 +40,6 @@ from fedpd.tasks.task import Findings, Task, fingerprint, joint_digest
 from fedpd.tasks.tuning import Folds, Penalties, require_tunable, tune
 from fedpd.tasks.weighting import ClassWeight, class_weighted
 from fedpd.transport.base import Transport
-from fedpd.transport.policy import Policy
 
 BENCHMARK_L2 = 0.01
 HUGE_PENALTY = 1e12
@@ -160,9 +159,9 @@ class LinearModel(LinearObjective):
         elif data.test is not None:
             design = replace(design, test=design_rows(data.test, scaler, "none", classes))
         own_mass = len(train) if train.weights is None else train.weights.sum()
-        rows, mass, members = holders.add(len(train), own_mass, indicator_counts(data))
-        rare = np.flatnonzero((members > 0) & (members < Policy.min_count))
-        return Fit(setting, data, design, train, int(rows), float(mass), rare=tuple(rare.tolist()))
+        own_sums = given.features.sum(axis=0) if data.encoding or holders.federated else []
+        rows, mass, sums = holders.add(len(train), own_mass, own_sums)
+        return Fit(setting, data, design, train, int(rows), float(mass), sums=sums)
 
     def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
         scaler = fit_scaler(data.scale, data.train.features, holders, Observations.of(data.train).weights)
@@ -319,7 +318,7 @@ class LinearModel(LinearObjective):
             "intercept": design.intercept,
         }
         model |= {"offset": True} if fit.train.offset is not None else {}
-        model |= {"rare": fit.rare} if fit.rare else {}
+        model |= {"rare": rare} if (rare := rare_indicators(data, fit.sums)) else {}
         if isinstance(data, UserData) and data.encoding:  # to rank the columns by their effect
             scaler = (
                 design.scaler if data.scale == "standard" else fit_scaler("standard", data.train.features, fit.holders)

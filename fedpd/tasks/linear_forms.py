@@ -55,8 +55,8 @@ class Fit:
     """The sum of those rows' weights."""
     default_penalties: Mapping[str, float] = field(default_factory=dict)
     """Those above 0 that the user has not chosen."""
-    rare: tuple[int, ...] = ()
-    """The features that are the indicators of categories with very few rows."""
+    sums: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """Of each feature over all rows, before it is scaled. They are taken for tables, and between organisations."""
     factors: Factors | None = None
     cells: Cells | None = None
     """These two are set at an organisation that has rows of its own."""

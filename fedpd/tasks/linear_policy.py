@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from fedpd.data.factors import Factors, check_levels, in_words
+from fedpd.data.factors import Factors, check_levels
 from fedpd.functions.losses import Loss, finite_curvature
 from fedpd.oracles.small_cells import Cells
 from fedpd.problems.pool import matrix_fits
@@ -36,10 +36,13 @@ def with_cells(fit: Fit) -> Fit:
     transport, train, loss = fit.holders, fit.train, fit.design.loss
     if not (transport.federated and transport.policy and transport.record):
         return fit
-    factors, ones = Factors.of(fit.data), [train.width - 1] if fit.design.intercept != "none" else []
+    factors = Factors.of(fit.data, fit.sums / fit.rows)
+    ones = [train.width - 1] if fit.design.intercept != "none" else []
     cells = Cells(factors.own, ones, transport.policy.min_count, transport.record.secret)
     if matrix_fits(train.width):
         _check_cells(cells, fit)
+    if train.cluster is not None and len(np.unique(train.cluster)) < cells.least:
+        transport.exposing("this site has so few clusters that the sum for the standard errors shows their own sums")
     censored = train.event is not None
     check_levels(factors, np.asarray(train.event if censored else train.target), censored, transport)
     if loss.quadratic and train.weights is not None:
@@ -53,5 +56,6 @@ def _check_cells(cells: Cells, fit: Fit) -> None:
         fit.holders.breach("with data.scale=unit_rows, a small cell's sums show its rows' lengths", "min_count")
     if found := cells.exposed(fit.train.features):
         row, factors = found
-        cell = f"fewer than {cells.least} of this site's rows have {in_words(factors, row)}"
+        levels = " and ".join(dict.fromkeys(factor.in_words(factor.levels[row]) for factor in factors))
+        cell = f"fewer than {cells.least} of this site's rows have {levels}"
         fit.holders.breach(f"{cell}. Their sums follow from those over whole categories", "min_count")

@@ -14,7 +14,7 @@ from fedpd.errors import FedpdError
 from fedpd.functions.whitening import EPS
 from fedpd.hashing import digest
 from fedpd.tasks.task import joint_digest
-from fedpd.transport.base import Transport, rounded_up
+from fedpd.transport.base import Transport
 
 BINS = 4096
 REFINEMENTS = 3
@@ -112,7 +112,8 @@ def _averaged(weights: np.ndarray, z: np.ndarray, least: int) -> np.ndarray:
 
 def _common_bins(z: np.ndarray, transport: Transport) -> tuple[np.ndarray, int]:
     """Each row's bin, and the number of bins. One that is crowded is cut into parts, by the number of its rows."""
-    low, high = transport.max(torch.tensor(rounded_up([-z.min(initial=np.inf), z.max(initial=-np.inf)]))).tolist()
+    own = transport.rounded_up([-z.min(initial=np.inf), z.max(initial=-np.inf)])
+    low, high = transport.max(torch.tensor(own)).tolist()
     edges, enough = np.array([-low, high]), COARSE_ROWS if transport.federated else 1
     for _ in range(REFINEMENTS):
         (sizes,) = transport.add(np.bincount(np.searchsorted(edges, z, "right") - 1, minlength=len(edges)))

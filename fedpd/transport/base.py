@@ -37,6 +37,8 @@ class Transport:
     """Whether the site was promised that its numbers leave only in masked sums."""
     record: RowRecord | None = None
     """Between organisations, the row sets that this site has answered for."""
+    bound_bits: int = 5
+    """The significant bits of a bound. An organisation gives 1, so only the next power of two."""
     stage: str = "comparing the jobs"
     """What the run is doing, for a site's log."""
 
@@ -97,7 +99,12 @@ class Transport:
 
     def bound(self, value: float) -> float:
         """An upper bound on every rank's value."""
-        return float(self.max(torch.tensor(rounded_up(value), dtype=torch.float64)))
+        return float(self.max(torch.tensor(self.rounded_up(value), dtype=torch.float64)))
+
+    def rounded_up(self, values: ArrayLike) -> np.ndarray:
+        """To `bound_bits`. The exact largest of some rows would be one row's own value."""
+        mantissa, exponent = np.frexp(np.asarray(values, dtype=float))
+        return np.ldexp(np.ceil(mantissa * 2**self.bound_bits), exponent - self.bound_bits)
 
     # Statements
 
@@ -153,7 +160,7 @@ class Transport:
 
     # The site's policy
 
-    def breach(self, finding: str, key: str) -> None:
+    def breach(self, finding: str, key: str, way_out: str = "Change the data or the model") -> None:
         """The data go against a key of the `policy`. A site refuses, and a rank of a cluster warns."""
 
     def exposing(self, what: str, rows: bool = False) -> None:
@@ -177,9 +184,3 @@ def in_one_message(reduce: Callable[[Tensor], Tensor], parts: Sequence[ArrayLike
     whole = reduce(torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))).numpy()
     ends = accumulate(array.size for array in arrays)
     return [whole[end - array.size : end].reshape(array.shape) for end, array in zip(ends, arrays, strict=True)]
-
-
-def rounded_up(values: ArrayLike) -> np.ndarray:
-    """To a power of two. The exact largest of some rows would be one row's own value."""
-    mantissa, exponent = np.frexp(np.asarray(values, dtype=float))
-    return np.ldexp(np.ceil(2 * mantissa), exponent - 1)

@@ -121,7 +121,7 @@ class GlooTransport(Transport):
                 pass
             return self.tell("job", future.result(), Any)[0]
 
-    def breach(self, finding: str, key: str) -> None:
+    def breach(self, finding: str, key: str, way_out: str = "") -> None:
         """One warning for each key, on this rank's own terminal."""
         if key not in self._breached:
             self._breached.add(key)

@@ -4,7 +4,7 @@ Comparing two sets at a time is not enough, since three can isolate a row. So th
 that were in just the same sets are a piece, and a new set may cut no piece below `policy.min_count` rows.
 
 A row is known by all its cells, so it looks new once the file has another column, or its rows are numbered anew. So
-each set is also compared with each earlier one by the values in the columns that both jobs use.
+a set is also compared with each earlier one from another table, by the values in the columns that both jobs use.
 """
 
 import hashlib
@@ -15,7 +15,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
-from datetime import date
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 
@@ -40,30 +40,35 @@ class RowSet:
     """A keyed hash of each, sorted, and all different."""
     tallies: dict[str, list[int]]
     """For each column in use, how many of its values have each of a few keyed hashes."""
+    testing: bool = False
     complete: list[str] = field(default_factory=list)
     """The columns whose gaps kept rows out."""
+    source: str = ""
+    """A keyed digest of the table that the rows were taken from."""
 
 
 @dataclass(frozen=True)
 class Answered:
     """What the record keeps of a row set, beside its part in the overlay."""
 
-    day: str
+    time: str
     origin: str
     size: int
     digest: str
     tallies: dict[str, list[int]]
+    testing: bool
     complete: list[str]
+    source: str
 
     @classmethod
     def of(cls, new: RowSet) -> "Answered":
-        digest = hashlib.sha256(new.rows.tobytes()).hexdigest()
-        return cls(date.today().isoformat(), new.origin, len(new.rows), digest, new.tallies, new.complete)
+        digest, now = hashlib.sha256(new.rows.tobytes()).hexdigest(), f"{datetime.now():%Y-%m-%d %H:%M}"
+        return cls(now, new.origin, len(new.rows), digest, new.tallies, new.testing, new.complete, new.source)
 
-    def distance(self, other: "Answered") -> int | None:
-        """The most values that were added to or taken from a column that both use. None if there is no such column."""
+    def distance(self, other: "Answered") -> int:
+        """The most values that were added to or taken from a column that both use."""
         changes = [np.subtract(tally, other.tallies[k]) for k, tally in self.tallies.items() if k in other.tallies]
-        return max((int(max(each[each > 0].sum(), -each[each < 0].sum())) for each in changes), default=None)
+        return max((int(max(each[each > 0].sum(), -each[each < 0].sum())) for each in changes), default=0)
 
 
 @dataclass(frozen=True)
@@ -125,20 +130,17 @@ class RowRecord:
     def _admitted(self, before: Overlay, new: RowSet) -> Overlay:
         after, sizes = before.cut_by(new)
         latest = after.sets[-1]
-        earlier = [each for each in before.sets if each.digest == latest.digest] or before.sets
-        distances = [(far, each) for each in earlier if (far := each.distance(latest)) is not None]
-        distance, nearest = min(distances, key=lambda pair: pair[0], default=(0, earlier[-1] if earlier else latest))
-        isolated = [count for count in (*sizes, distance) if 0 < count < self._least]
+        same_rows = [each for each in before.sets if each.digest == latest.digest]
+        compared = same_rows or [each for each in before.sets if not (each.source and each.source == latest.source)]
+        isolated = [count for count in (*sizes, *map(latest.distance, compared)) if 0 < count < self._least]
         if not (isolated and before.sets):
             return after
-        count, names = min(isolated), ",".join(nearest.complete)
-        how = f"the file as it was, and data.complete={names}" if names else "the file as it was, with no row left out"
+        count = min(isolated)
         raise FedpdError(
-            f"with the jobs that this site has answered before, this one would isolate {count} "
-            f"row{'s' if count > 1 else ''} of {new.origin}, since the difference of their totals shows those. This "
-            f"site's policy.min_count={self._least} forbids that. Use the earlier rows: the job of {nearest.day} had "
-            f"{nearest.size:,} of {nearest.origin}. That takes {how}; a further column with gaps must be left out, or "
-            f"filled in by data.impute=mean. Or, if the earlier totals can do no harm, {FORGET}."
+            f"together with the jobs that this site has answered before, this one would isolate {count} "
+            f"row{'s' if count > 1 else ''} of {new.origin}: the difference of their totals would show what few rows "
+            f"hold. This site's policy.min_count={self._least} forbids that. {_earlier_rows(latest, before.sets)} "
+            f"Or, if the earlier totals can do no harm, {FORGET}."
         )
 
     @contextmanager
@@ -167,3 +169,22 @@ class RowRecord:
         sets = json.dumps({"format": FORMAT, "sets": [*map(asdict, overlay.sets)]}).encode()
         with atomic_write(self.path, private=True) as file:
             np.savez(file, rows=overlay.rows, pieces=overlay.pieces, sets=np.frombuffer(sets, np.uint8))
+
+
+def _earlier_rows(new: Answered, earlier: list[Answered]) -> str:
+    """How to get those of an earlier job. The best is from the same table, with no gap in a column that is needed."""
+
+    def misfit(each: Answered) -> tuple[bool, bool, bool, int]:
+        has_gaps = not set(new.complete) <= set(each.complete)
+        return each.testing != new.testing, each.source != new.source, has_gaps, abs(each.size - new.size)
+
+    best = min(reversed(earlier), key=misfit)
+    _, changed, has_gaps, _ = misfit(best)
+    text = f"Use the earlier rows: the job of {best.time} had {best.size:,} rows of {best.origin}."
+    if changed or not new.source:
+        return f"{text} The file has changed since then: use it as it was, or wait until more of its rows have changed."
+    keys = f"data.complete={','.join(best.complete)}" if best.complete else "no data.complete"
+    text += f" For those, give {keys}, and that job's data.test_share and seed if it held out rows."
+    if has_gaps:
+        text += " Leave out any other column with gaps, or fill them in by data.impute=mean."
+    return text

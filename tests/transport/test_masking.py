@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from scipy.stats import chisquare
 
 from fedpd.runtime.launcher import as_sites
-from fedpd.transport.base import rounded_up
+from fedpd.transport.base import Transport
 from fedpd.transport.secure import transport as secure
 from fedpd.transport.secure.fixed_point import NARROW, WHOLE, WIDE, combined, decode, encode, noise
+from fedpd.transport.secure.transport import Site
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 FINITE = st.floats(allow_nan=False, allow_infinity=False)
@@ -101,6 +102,7 @@ def test_the_host_sees_noise_that_never_repeats_and_relays_only_ciphertext(monke
 
 @SEEDED
 @given(st.floats(-1e300, 1e300, allow_subnormal=False))
-def test_a_bound_is_the_next_power_of_two(value):
-    assert value <= rounded_up(value) <= max(2 * value, value / 2)
-    assert math.frexp(rounded_up(value))[0] in (-0.5, 0, 0.5)
+def test_a_bound_is_above_its_value_by_at_most_a_sixteenth_and_at_a_site_the_next_power_of_two(value):
+    near, coarse = Transport().rounded_up(value), Site.__new__(Site).rounded_up(value)
+    assert value <= near <= value + abs(value) / 16 and (math.frexp(near)[0] * 32).is_integer()
+    assert value <= coarse <= max(2 * value, value / 2) and math.frexp(coarse)[0] in (-0.5, 0, 0.5)

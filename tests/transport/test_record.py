@@ -73,7 +73,9 @@ def test_a_refusal_names_the_earlier_rows_and_that_way_out_works():
     assert "data.complete=a at every site" in "".join(ask(on("a")).said)
     refused = ask(on("bmi"))
     assert (
-        "had 149 of" in refused.error and "data.complete=a;" in refused.error and "policy.forget=true" in refused.error
+        "had 149 rows of" in refused.error
+        and "data.complete=a," in refused.error
+        and "policy.forget=true" in refused.error
     )
     again = ask(on("bmi", complete="a"))
     assert again.error is None and "advice" not in "".join(again.said)
@@ -105,7 +107,8 @@ CHANGES = {
 def test_a_file_that_has_changed_a_little_is_refused(change):
     save(tables := hospitals())
     assert ask().error is None
-    assert "would isolate 1 row" in ask(tables={"valley": CHANGES[change](tables["valley"])}).error
+    refusal = ask(tables={"valley": CHANGES[change](tables["valley"])}).error
+    assert "would isolate 1 row" in refusal and "The file has changed since then" in refusal
 
 
 def test_a_code_for_no_value_cannot_single_out_a_cell():
@@ -124,6 +127,27 @@ def test_the_same_rows_are_taken_however_they_are_written_and_so_are_many_others
     assert ask(tables={"valley": rows.assign(exported="today")}).error is None
     assert ask(tables={"valley": rows[3:]}).error is ask(tables=hospitals(1)).error is None
     assert ask(study(data={"test_share": 0.2})).error is None
+
+
+def test_a_test_row_may_have_the_same_cells_as_a_training_row():
+    coarse = {site: (rows[["age", "bmi", "sick"]] // [1, 2, 1]) for site, rows in hospitals().items()}
+    for seed in range(4):
+        shutil.rmtree("keys", ignore_errors=True), shutil.rmtree("roster", ignore_errors=True)
+        assert ask(study(data={"features": ["age", "bmi"], "test_share": 0.2}, seed=seed), coarse).error is None
+
+
+def test_jobs_that_differ_by_many_rows_may_have_nearly_the_same_outcomes():
+    tables = with_gaps(a=range(20), b=range(20, 40))
+    tables["valley"].loc[:39, "sick"] = [*[0, 1] * 19, 1, 1]
+    save(tables)
+    assert ask(study(data={"features": "a"})).error is ask(study(data={"features": "b"})).error is None
+
+
+def test_one_earlier_job_with_the_same_values_does_not_hide_another():
+    save(tables := hospitals())
+    assert ask(study(data={"features": "bmi"})).error is ask(on()).error is None
+    changed = edited(tables["valley"], (HER, "age")).assign(exported="today")
+    assert "would isolate 1 row" in ask(on("bmi"), {"valley": changed}).error
 
 
 def test_a_job_that_was_not_answered_is_not_recorded():

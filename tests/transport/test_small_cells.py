@@ -166,6 +166,26 @@ def flag_at_one_site(tables):
     return study(data={"features": ["age", "hiv"]})
 
 
+def flag_with_one_outcome(tables):
+    for rows in tables.values():
+        rows["hiv"] = np.where(rows.index < 9, -1, 5)
+        rows.loc[:8, "sick"] = 1
+    return study(problem="logistic", data={"features": ["age", "hiv"]})
+
+
+def one_cluster_at_a_site(tables):
+    for site, rows in tables.items():
+        rows["family"] = 0 if site == "valley" else rows.index // 2
+    return study(data={"cluster": "family"})
+
+
+def a_synonym_beside_a_third_label(tables):
+    for site in ("harbour", "hill"):
+        tables[site].loc[:29, "smoker"] = "former"
+    tables["valley"].loc[:3, "smoker"] = [*"YYNN"]
+    return study(problem="logistic")
+
+
 def gaps_at_one_site(tables):
     tables["valley"].loc[:19, "ward"] = None
     return study(problem="logistic")
@@ -203,6 +223,9 @@ def unit_rows(tables):
     [
         (nearly_nested, "have 'yes' as 'smoker' and '0' as 'copd'. Their sums follow", {"min_count": 1}),
         (flag_at_one_site, "no other site has '1' as 'hiv'", ALLOW),
+        (flag_with_one_outcome, "'-1' as 'hiv' all have one outcome", ALLOW),
+        (one_cluster_at_a_site, "so few clusters", ALLOW),
+        (a_synonym_beside_a_third_label, "have 'N' as 'smoker'", {"min_count": 1} | ALLOW),
         (gaps_at_one_site, "no other site has '(missing)' as 'ward'", ALLOW),
         (class_at_one_site, "no other site has '2' as the class", ALLOW),
         (one_outcome(1, "sick", "logistic"), "'hip' as 'ward' all have one outcome", ALLOW),

@@ -136,8 +136,9 @@ def _sparse(
             _screen_sparse(at.hosted[place], parts[-1], request)
         held_out.append(next(test_rows) if test else whole.take(slice(0) if held is None else held))
     if at and (record := request.transport.record):
-        for rows in filter(None, (*parts, *held_out)):
-            record.add(of_matrix(at.hosted[0], rows, record))
+        for rows, testing in ((parts[0], False), (held_out[0], True)):
+            if rows:
+                record.add(of_matrix(at.hosted[0], rows, record, testing))
     sizes, test_sizes = (tuple(map(len, each)) for each in (parts, held_out))
     return UserData(
         stacked(parts),

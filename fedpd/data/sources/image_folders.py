@@ -107,8 +107,9 @@ def images(
     at = at and at.agreed(transport)
     _require_one_spelling(parts, held_out, transport)
     if record := transport.record:
-        for rows in filter(None, (*parts, *held_out)):
-            record.add(of_contents(str(path), _contents(rows, files), record))
+        for rows, testing in ((parts[0], False), (held_out[0], True)):
+            if rows:
+                record.add(of_contents(str(path), _contents(rows, files), record, testing))
     shape = _shape([files[int(k)] for part in parts for k in part.features[:, 0]], size, transport, notes)
     data = ImageData(stacked(parts), stacked(held_out) or None, "none", shape=shape, notes=all_notes(notes, transport))
     if not at and held is not None:

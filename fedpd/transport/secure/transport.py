@@ -72,6 +72,8 @@ class SiteFailure(PeerFailure):
 class Site(Transport):
     """A site before it is linked to anyone."""
 
+    bound_bits = 1
+
     def __init__(self, terms: Terms) -> None:
         self.rank, self.sites, self.size = (
             terms.identity.rank,
@@ -81,10 +83,10 @@ class Site(Transport):
         self.policy, self.masked_only, self.record = terms.policy, terms.masked_only, terms.record
         self._warn = terms.warn
 
-    def breach(self, finding: str, key: str) -> None:
+    def breach(self, finding: str, key: str, way_out: str = "Change the data or the model") -> None:
         raise FedpdError(
             f"{finding}, and sums could give rows away. This site's policy.{key}={getattr(self.policy, key)} forbids "
-            "that. Change the data or the model, or else that key."
+            f"that. {way_out}, or relax that limit."
         )
 
     def exposing(self, what: str, rows: bool = False) -> None:
