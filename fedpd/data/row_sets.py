@@ -13,6 +13,7 @@ from fedpd.data.dataset import Dataset, name_key
 from fedpd.data.inputs import absent_cells
 from fedpd.data.numbers import MISSING
 from fedpd.data.reading import listed
+from fedpd.data.spellings import text_key
 from fedpd.data.tables import Table
 from fedpd.draws import uniform
 from fedpd.hashing import digest
@@ -20,6 +21,7 @@ from fedpd.transport.record import RowRecord, RowSet
 
 BUCKETS = 1024
 """Of a column's tally."""
+NO_VALUES = frozenset(map(text_key, MISSING))
 
 
 def of_table(table: Table, used: Sequence[str], record: RowRecord, testing: bool = False) -> RowSet:
@@ -78,8 +80,8 @@ def _fingerprints(cells: np.ndarray) -> np.ndarray:
     else:
         numbers = distinct.astype(float)
     found = 1 + (((numbers + 0.0).view(np.uint64) + 128) >> 8)  # parsers may differ in the last bits
-    texts = [name_key(each) for each in distinct[np.isnan(numbers)]]
-    gaps = np.array([text in MISSING for text in texts], dtype=bool)
+    texts = [text_key(name_key(each)) for each in distinct[np.isnan(numbers)]]
+    gaps = np.array([text in NO_VALUES for text in texts], dtype=bool)
     found[np.isnan(numbers)] = np.where(gaps, 0, _hashes([text.encode(errors="replace") for text in texts]))
     return found[places]
 

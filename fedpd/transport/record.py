@@ -28,6 +28,7 @@ from fedpd.transport.policy import Policy
 from fedpd.transport.secure.log import SentLog
 
 FORMAT = 1
+MANY_VALUES = 20
 FORGET = "policy.forget=true starts a new record, and is logged"
 
 
@@ -66,9 +67,18 @@ class Answered:
         return cls(now, new.origin, len(new.rows), digest, new.tallies, new.testing, new.complete, new.source)
 
     def distance(self, other: "Answered") -> int:
-        """The most values that were added to or taken from a column that both use."""
-        changes = [np.subtract(tally, other.tallies[k]) for k, tally in self.tallies.items() if k in other.tallies]
-        return max((int(max(each[each > 0].sum(), -each[each < 0].sum())) for each in changes), default=0)
+        """The most values that were added to or taken from a column that both use.
+
+        A column of many values that has only gained some, or only lost some, settles it. The others were coded anew.
+        """
+        most = 0
+        for name in self.tallies.keys() & other.tallies.keys():
+            change = np.subtract(self.tallies[name], other.tallies[name])
+            gained, lost = int(change[change > 0].sum()), -int(change[change < 0].sum())
+            if np.count_nonzero(self.tallies[name]) >= MANY_VALUES and bool(gained) != bool(lost):
+                return gained + lost
+            most = max(most, gained, lost)
+        return most
 
 
 @dataclass(frozen=True)

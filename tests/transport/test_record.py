@@ -99,6 +99,7 @@ CHANGES = {
     "a second copy of a row": lambda rows: rows.iloc[[*rows.index, HER]],
     "a row, and a new column": lambda rows: rows.drop(HER).assign(exported="today"),
     "a row, and the unused columns": lambda rows: rows.drop(index=HER, columns="sick"),
+    "a row, and a column's unit": lambda rows: rows.drop(HER).assign(age=rows.age.drop(HER) + 1),
     "a row, and the numbering": lambda rows: rows.drop(HER).assign(sick=range(149)),
 }
 
