@@ -12,17 +12,17 @@ import stat
 import sys
 import tempfile
 from contextlib import chdir, contextmanager
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import orth
+from scipy.linalg import orth, qr
 from scipy.optimize import least_squares
 from scipy.special import expit
 from sites import federate, job, save
-from sklearn.decomposition import FastICA
 from three_sites import SITES
 
 import fedpd
@@ -262,18 +262,18 @@ def the_ids_of_a_vertical_split(policy):
 
 @replay
 def a_column_of_a_vertical_split(policy):
-    """The predictions span the columns. In that span, harbour looks for a vector of only 0 and 1."""
+    """The predictions span the columns. In that span, harbour looks for a vector of only 0 and 1.
+
+    A vector of the span is fixed by as many of its entries as the span has dimensions. So it tries all bits in those.
+    """
     seen, rows = vertically(policy, rounds=12)
-    predictions = [each[: ROWS - 1] for each in seen.totals if len(each) == ROWS - 1]
-    own = pd.get_dummies(rows[["age", "ward"]], dtype=float).to_numpy().T
-    columns = np.column_stack([*predictions, *own])
-    span = orth(columns - columns.mean(axis=0), rcond=1e-9)
-    for guess in FastICA(random_state=0, algorithm="deflation").fit_transform(span).T:
-        for _ in range(30):
-            guess = 1.0 * (span @ (span.T @ guess) > 0)
-        if np.array_equal(guess, rows.smoker) or np.array_equal(1 - guess, rows.smoker):
-            return True
-    return False
+    predictions = [each for each in seen.totals if len(each) == ROWS - 1]
+    span = orth(np.column_stack([*predictions, np.ones(ROWS - 1)]), rcond=1e-9)
+    size = span.shape[1]
+    pivots = qr(span.T, pivoting=True)[2][:size]
+    guesses = span @ np.linalg.solve(span[pivots], np.transpose([*product([0, 1], repeat=size)]))
+    binary = guesses[:, np.isclose(guesses * (1 - guesses), 0, atol=1e-3).all(axis=0)].round()
+    return any(np.array_equal(guess, rows.smoker) for guess in binary.T)
 
 
 @replay
