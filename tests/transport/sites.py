@@ -2,6 +2,7 @@
 
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 from three_sites import HOST, SITES, make_keys
 
+from fedpd.errors import FedpdError
+from fedpd.runtime.checkpoint import Checkpoint
 from fedpd.runtime.job import resolve, with_absolute_paths
 from fedpd.runtime.membership import Membership
 from fedpd.transport.policy import Policy
@@ -34,6 +37,13 @@ def frames(rows=60):
 def save(tables):
     for site, frame in tables.items():
         frame.to_csv(f"{site}.csv", index=False)
+
+
+def saved_round():
+    """The last that valley has saved, while it runs."""
+    with suppress(OSError, FedpdError):
+        return Checkpoint.round_in(Path("run/valley/checkpoint.npz")) or 0
+    return 0
 
 
 def job(target="sick", problem="logistic", data=None, **keys):

@@ -8,7 +8,7 @@ import shutil
 import signal
 import subprocess
 import time
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,7 +22,7 @@ import three_sites
 import torch
 from helpers import ROOT, metrics, wait_for
 from PIL import Image
-from sites import ALLOW, LAX, ROWS, federate, frames, free_address, job, save
+from sites import ALLOW, LAX, ROWS, federate, frames, free_address, job, save, saved_round
 from three_sites import HOST, SITES, STUDY, Relay, make_keys, round_trips, sent, start
 
 import fedpd
@@ -338,20 +338,15 @@ def test_cuts_and_kills_at_random_moments_end_in_the_unbroken_run_s_model():
         def begin(site):
             return start(site, ways[site], f"{line} data.path={site}.csv out=run/{site}")
 
-        def saved():
-            with suppress(OSError, fedpd.FedpdError):
-                return Checkpoint.round_in(Path("run/valley/checkpoint.npz")) or 0
-            return 0
-
         processes = {site: begin(site) for site in SITES}
         try:
             for victim in ("link", "harbour", "hill", "valley", "link", "harbour"):
-                wait_for(lambda before=saved(): saved() > before + 7)  # noqa: B008
+                wait_for(lambda before=saved_round(): saved_round() > before + 7)  # noqa: B008
                 time.sleep(chance.uniform(0, 0.06))
                 if victim == "link":
                     relay.cut()
                     continue
-                os.kill(processes[victim].pid, signal.SIGTERM if saved() > 100 else signal.SIGKILL)
+                os.kill(processes[victim].pid, signal.SIGTERM if saved_round() > 100 else signal.SIGKILL)
                 processes[victim].join()
                 processes[victim] = begin(victim)
             for process in processes.values():

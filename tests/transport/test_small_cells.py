@@ -2,7 +2,6 @@
 
 import os
 import signal
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,7 @@ from helpers import wait_for
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from replays import BINOMIAL, HER, hospitals, observe, study
-from sites import ALLOW, LAX, federate, free_address, job, save
+from sites import ALLOW, LAX, federate, free_address, job, save, saved_round
 from sklearn.metrics import roc_auc_score
 from three_sites import SITES, start
 
@@ -24,7 +23,6 @@ from fedpd.data.factors import Factor
 from fedpd.functions.losses import Logistic, Poisson, Softmax
 from fedpd.oracles.linear_total import LinearTotal
 from fedpd.oracles.small_cells import JITTER, Cells
-from fedpd.runtime.checkpoint import Checkpoint
 from fedpd.runtime.launcher import as_sites
 from fedpd.tasks.scores import score
 
@@ -294,14 +292,9 @@ def test_killed_sites_with_small_cells_end_with_the_unbroken_run_s_table():
     def begin(site):
         return start(site, address, f"{line} logger=csv timeout=60 data.path={site}.csv out=run/{site}")
 
-    def saved():
-        with suppress(OSError, fedpd.FedpdError):
-            return Checkpoint.round_in(Path("run/valley/checkpoint.npz")) or 0
-        return 0
-
     processes = {site: begin(site) for site in SITES}
     try:
-        wait_for(lambda: saved() >= 2)
+        wait_for(lambda: saved_round() >= 2)
         os.kill(processes["valley"].pid, signal.SIGKILL)
         processes["valley"].join()
         processes["valley"] = begin("valley")
