@@ -36,6 +36,14 @@ def test_users_text_stays_text(cli):
     assert "&lt;script&gt;x" in page
 
 
+def test_the_files_of_sites_are_not_said_to_be_dealt_at_random(cli):
+    for name in "ab":
+        Path(f"{name}.csv").write_text("x,y\n1,2\n2,1\n4,4\n")
+    cli("data=sites data.path=*.csv data.target=y problem=least_squares out=run")
+    assert cli("report run").code == 0
+    assert "Clients: 2. Split: by site." in Path("run/report.html").read_text()
+
+
 def test_an_empty_folder_is_refused(cli):
     assert "no run" in cli("report .").err
 
