@@ -7,6 +7,7 @@ from dataclasses import MISSING, dataclass, fields
 from functools import partial
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -128,6 +129,17 @@ class Algorithm(ABC, Generic[P, State]):
     """What the algorithm can be run on."""
     rounds: ClassVar[int] = 100_000
     """The default limit on the calls of `step`."""
+    unit_free: ClassVar[tuple[str, ...]] = ()
+    """The options whose values, though no whole numbers, mean the same in any units of x, as a momentum does."""
+
+    @property
+    def hand_tuned(self) -> bool:
+        """Whether an option has a value in the units of x, as a step size does. Preconditioning is then off by default.
+
+        Any option that holds a float counts, unless it is `unit_free`.
+        """
+        values = (getattr(self, field.name) for field in fields(self) if field.name not in self.unit_free)
+        return any(isinstance(each, float) for value in values for each in np.ravel(np.array(value, dtype=object)))
 
     @property
     def only_sums(self) -> bool:

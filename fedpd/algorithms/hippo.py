@@ -90,6 +90,7 @@ class Hippo(Algorithm[Consensus, HippoState]):
     """
 
     requires = Requires(Consensus, prox=True, participation=True)
+    unit_free = ("newton_share",)
     mu_z: Positive | None = None
     mu_theta: Positive | None = None
     newton_share: Share | Sequence[Share] | None = None

@@ -1,6 +1,6 @@
 """Which algorithm a run gets: the one that was asked for, if it fits, or that of `algorithm=auto`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fedpd.algorithms.base import Algorithm, algorithms
@@ -11,16 +11,13 @@ from fedpd.errors import Misfit
 from fedpd.limits import matrix_fits
 from fedpd.network.compression import Uncompressed
 from fedpd.network.network import Network
-from fedpd.pooled.preconditioning import Precondition, objection, strongest
+from fedpd.pooled.preconditioning import Kind, Precondition, automatic, objection
 from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
-from fedpd.problems.oracles.linear import LinearLosses
 from fedpd.registry import Choice, own_name, plugin_names, split_choice
 
 PREFERRED = ("optra", "hippo", "amt_pdhg", "mt_pdhg", "id2a", "fedavg", "dpda_tv", "proxskip", "ef21")
 """The order in which `auto` tries the methods where there are no forecasts. Other built-ins follow, then plugins."""
-FULL_UP_TO = 500
-"""The most weights for which `auto` takes a full preconditioner."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +25,7 @@ class Plan:
     """The algorithm and the preconditioner of a run."""
 
     algorithm: Algorithm[Any, Any]
-    precondition: Precondition
+    precondition: Kind
     reason: str | None = None
     """Why `auto` chose so."""
 
@@ -79,20 +76,21 @@ def choose(
     if fault := algorithm.requires.objection(problem, network):
         others = f"These fit: {', '.join(fitting)}." if fitting else "No other algorithm fits either."
         raise Misfit(f"{algorithms.name_of(type(algorithm))} does not fit this problem: {fault}. {others}")
-    plan = Plan(algorithm, precondition or "none", reason)
-    if reason and precondition is None and not plan.invariant and (kind := _automatic(problem)) != "none":
-        return Plan(algorithm, kind, f"{reason}; with precondition={kind}")
-    if fault := objection(plan.precondition, problem):
-        raise Misfit(f"precondition={precondition} does not fit this problem: {fault}.")
-    return plan
+    return _with_precondition(Plan(algorithm, "none", reason), precondition, problem)
 
 
-def _automatic(problem: Problem) -> Precondition:
-    """The preconditioner that `auto` adds to the method of its choice."""
-    if not (isinstance(problem, Consensus) and isinstance(problem.losses, LinearLosses) and problem.smooth):
-        return "none"
-    kind = strongest(problem)
-    return "diagonal" if kind == "full" and problem.width > FULL_UP_TO else kind
+def _with_precondition(plan: Plan, asked: Precondition | None, problem: Problem) -> Plan:
+    """The plan with the preconditioner that was asked for. By default that is `auto`, unless the steps were given."""
+    if asked is None:
+        asked = "none" if plan.algorithm.hand_tuned else "auto"
+    if asked != "auto":
+        if fault := objection(asked, problem):
+            raise Misfit(f"precondition={asked} does not fit this problem: {fault}.")
+        return replace(plan, precondition=asked)
+    kind = "none" if plan.invariant else automatic(problem)
+    if plan.reason and kind != "none":
+        plan = replace(plan, reason=f"{plan.reason}; with precondition={kind}")
+    return replace(plan, precondition=kind)
 
 
 def _cheapest(fitting: list[str], problem: Problem, network: Network, prices: Prices) -> tuple[str, str] | None:

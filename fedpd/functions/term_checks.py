@@ -40,6 +40,21 @@ def tried_prox(name: str, term: Any, like: Tensor) -> np.ndarray:
     return np.array([value for _, value, _ in tangents])
 
 
+def usable_scales(prox: Callable[[Tensor, float], Tensor], sizes: Tensor) -> Tensor:
+    """Scales near these sizes that a prox can follow, although it takes one step for all entries.
+
+    If it acts on each entry alone, they are powers of two, and each costs a call. Or else all are the same.
+    """
+    points = [v for v, _ in trial_points(sizes)[:: len(STEPS)]]
+    points.append(1e6 * points[-1])
+    mask = torch.as_tensor(np.random.default_rng(1).permutation(len(sizes)) % 2 == 0, device=sizes.device)
+    for first, second in product(points, points):
+        mixed = prox(torch.where(mask, first, second), 1.0)
+        if not torch.allclose(mixed, torch.where(mask, prox(first.clone(), 1.0), prox(second.clone(), 1.0))):
+            return sizes.log().mean().exp().expand_as(sizes)
+    return sizes.log2().round().exp2()
+
+
 def _with_corners(v: Tensor) -> list[Tensor]:
     """v, its largest entry alone, and its signs. Scaling v into a ball or a box is no projection, and these show it."""
     largest = torch.where(v.abs() == v.abs().max(), v.sign() * v.abs().sum(), 0)

@@ -1,50 +1,74 @@
-"""`precondition=`: hand an algorithm its problem in variables z, with x = P z, in which the Hessian is near I."""
+"""`precondition=`: hand an algorithm its problem in variables z, with x = P z, in which the Hessian is near I.
+
+P comes from one network-wide sum. The kinds differ in what they take for the Hessian: its diagonal; that and the
+columns' means; or all of it.
+"""
 
 import copy
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fedpd.functions.changed_terms import MixedTerm, changed
 from fedpd.functions.linalg import to_numpy
-from fedpd.functions.substitution import ScaledRegularizer, Substitution
+from fedpd.functions.quadratic import penalized
+from fedpd.functions.regularizer import Regularizer
+from fedpd.functions.substitution import Centring, Substitution
+from fedpd.functions.term_checks import usable_scales
 from fedpd.limits import MATRIX_UP_TO, matrix_fits
 from fedpd.network.network import Network
-from fedpd.pooled.objective import PooledObjective
+from fedpd.pooled.objective import PooledObjective, rows_of
 from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
+from fedpd.problems.oracles.cox import CoxLosses
 from fedpd.problems.oracles.linear import LinearLosses
+from fedpd.problems.oracles.linear_total import RowHessian
 from fedpd.problems.oracles.transformed import Transformed
 
-Precondition = Literal["none", "diagonal", "full"]
+Kind = Literal["none", "diagonal", "centred", "full"]
+Precondition = Literal["auto", "none", "diagonal", "centred", "full"]
+
+FULL_UP_TO = 200
+"""The most weights for which `auto` is `full`. Beyond, its d² operations would outweigh a client's gradient."""
+CONSTANT_BELOW = 1e-13
+"""The share of its mean square under which a column's variance is only rounding error."""
 
 
-def objection(kind: Precondition, problem: Problem) -> str | None:
+def objection(kind: Kind, problem: Problem) -> str | None:
     """Why this kind cannot be used, if it cannot."""
     if kind == "none":
         return None
     if not isinstance(problem, Consensus) or not problem.convex:
         return "it needs a convex problem that is split by rows"
-    g, linear = problem.regularizer, isinstance(problem.losses, LinearLosses)
-    if g.ties_weights:
-        return "a term, a radius or a simplex ties the weights' units together"
-    if kind == "full" and g:
-        return "an l1 term or a bound needs precondition=diagonal"
+    g, linear = problem.regularizer, _is_linear(problem)
     if not linear and not problem.smooth:
         return "modules must be smooth"
+    if kind == "centred" and not linear:
+        return "it needs the columns of a linear model"
+    if kind == "full" and (g.ties_weights or (g and not problem.smooth)):
+        way_out = "centred" if linear else "diagonal"
+        return f"{'a term, radius or simplex' if g.ties_weights else 'a kink beside g'} needs precondition={way_out}"
     if (kind == "full" or not linear) and not matrix_fits(problem.width):
-        way_out = ". Use precondition=diagonal" if linear else ""
+        way_out = ". Use precondition=centred" if linear else ""
         return f"it forms a Hessian, for at most {MATRIX_UP_TO:,} weights and within the memory limit{way_out}"
     return None
 
 
-def strongest(problem: Problem) -> Precondition:
-    """The strongest preconditioner that fits the problem."""
-    if not objection("full", problem):
-        return "full"
-    return "none" if objection("diagonal", problem) else "diagonal"
+def automatic(problem: Problem) -> Kind:
+    """What `precondition=auto` stands for: the strongest kind that fits the problem and costs little."""
+    if not isinstance(problem, Consensus) or not problem.convex:
+        return "none"
+    if not _is_linear(problem) and problem.transport.any(problem.losses.smoothness_given):
+        return "none"
+    kinds: list[Kind] = ["full", "centred", "diagonal"] if problem.width <= FULL_UP_TO else ["centred"]
+    return next((kind for kind in kinds if not objection(kind, problem)), "none")
+
+
+def _is_linear(problem: Consensus) -> bool:
+    return isinstance(problem.losses, LinearLosses | CoxLosses)
 
 
 @dataclass(frozen=True)
@@ -59,42 +83,107 @@ class Preconditioned:
         """An algorithm's answer, for the problem as it was posed."""
         if multiplier is not None and self.problem.constrained:
             multiplier = multiplier / self.units
-        return self.change.forward(z), multiplier
+        x = self.change.forward(z)
+        if isinstance(self.problem.regularizer, MixedTerm):  # the zeros of its prox come back as rounding errors
+            rounding = 100 * torch.finfo(z.dtype).eps * z.norm(dim=-1, keepdim=True) * self.change.matrix.norm(dim=1)
+            x = torch.where(x.abs() <= rounding, 0, x)
+        return x, multiplier
 
 
-def precondition(kind: Precondition, problem: Consensus, network: Network) -> Preconditioned:
+def precondition(kind: Kind, problem: Consensus, network: Network) -> Preconditioned:
     """The problem in variables z, with x = P z.
 
     P comes from one network-wide sum: of the Hessians at the start, with a linear model's largest curvature.
     """
-    pooled = PooledObjective(problem.losses.pooled, problem.regularizer, network, problem)
+    g = problem.regularizer
+    pooled = PooledObjective(problem.losses.pooled, g, network, problem)
     x = to_numpy(problem.first())
-    parts = _diagonal(pooled, x) if kind == "diagonal" else _full(pooled, x, isinstance(problem.losses, LinearLosses))
-    change = Substitution(*map(torch.as_tensor, parts)).to(problem.losses.like)
+    if kind == "full":
+        change = _full(pooled, x, keep_flat=bool(g) or problem.constrained or not _is_linear(problem))
+    elif kind == "centred":
+        change = _centred(pooled, x, problem.smooth)
+    else:
+        change = _diagonal(pooled, x)
+    change = change.to(problem.losses.like)
     other = copy.copy(problem)
     other.losses = Transformed(problem.losses, change)
-    if problem.composite:
-        other.regularizer = ScaledRegularizer(**asdict(problem.regularizer), scale=change.matrix)
+    other.regularizer = changed(g, change)
     other.starts = None if problem.starts is None else change.inverse(problem.starts)
     other.constraints, units = problem.constraints.after(change)
     return Preconditioned(other, change, units)
 
 
-def _diagonal(pooled: PooledObjective, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The diagonal P that gives PHP a unit diagonal, and its inverse."""
+def _scaling(squares: np.ndarray, g: Regularizer) -> Substitution:
+    """The diagonal P that divides each weight by the root of its curvature, as far as the prox of g can follow."""
+    sizes = torch.tensor(np.sqrt(np.where(squares > 0, squares, 1)))
+    if g.opaque:
+        weights = len(sizes) - g.free
+        sizes[:weights] = usable_scales(replace(g, free=0).prox, sizes[:weights])
+    return Substitution(1 / sizes, sizes)
+
+
+def _diagonal(pooled: PooledObjective, x: np.ndarray) -> Substitution:
+    """The diagonal P that gives PHP a unit diagonal."""
     hessian = pooled.total.typical_hessian(x)
     diagonal = hessian.diagonal()
     pooled.count("hessian" if diagonal is None else "matrix")
-    sizes = np.sqrt(abs(pooled.sums(hessian.matrix().diagonal() if diagonal is None else diagonal)[0]))
-    sizes[sizes == 0] = 1
-    return 1 / sizes, sizes
+    return _scaling(abs(pooled.sums(hessian.matrix().diagonal() if diagonal is None else diagonal)[0]), pooled.g)
 
 
-def _full(pooled: PooledObjective, x: np.ndarray, linear: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix P = D·(DHD)^(−½) and its inverse, for the diagonal D that gives DHD a unit diagonal.
+def _centred(pooled: PooledObjective, x: np.ndarray, smooth: bool) -> Substitution:
+    """The P with PᵀMP = I, for M = diag(v) + m mᵀ + the ridge: the Hessian if the columns were uncorrelated.
+
+    m and v are the columns' means and variances, with the rows' curvatures as weights, times the root of their sum and
+    that sum. A term g can follow only if a free intercept takes up the means. Or else they count as sizes.
+    """
+    total, g = rows_of(pooled), pooled.g
+    hessian, outputs = total.typical_hessian(x), total.loss.outputs
+    assert isinstance(hessian, RowHessian)
+    pooled.count("matrix", 2)
+    mass, sums, squares, ridges = pooled.sums(*hessian.moments(), total.ridges[::outputs])
+    means = sums / np.sqrt(mass or 1.0)
+    constant = squares - means**2 <= CONSTANT_BELOW * squares
+    spreads = np.where(constant, 0, squares - means**2) + ridges
+
+    def scaling(curvatures: np.ndarray) -> Substitution:
+        return _scaling(np.where(curvatures > 0, curvatures, squares).repeat(outputs), g)
+
+    if hessian.centred:
+        return scaling(spreads)
+    untouched = ~penalized(g, total.width)[::outputs] if g else True
+    intercepts = np.flatnonzero(constant & (means != 0) & (ridges == 0) & untouched)
+    if not smooth:  # its solver forms the rows in z, so only the columns that are mostly filled are centred
+        means = np.where(means**2 > spreads, means, 0)
+        spreads = np.where(means == 0, squares + ridges, spreads)
+    if len(intercepts):
+        return _shifting(scaling(spreads), means, intercepts[-1])
+    if g or not smooth:
+        return scaling(squares + ridges)
+    return _flattening(scaling(np.maximum(spreads, CONSTANT_BELOW * squares)), means)
+
+
+def _shifting(scaling: Substitution, means: np.ndarray, intercept: int) -> Centring:
+    """The scaling, after the intercept b has given way to b + m·w: the prediction for the mean row."""
+    scale = scaling.matrix[:: len(scaling.matrix) // len(means)]
+    place, shares = torch.zeros_like(scale), torch.tensor(means / means[intercept])
+    place[intercept], shares[intercept] = 1, 0
+    return Centring(scaling.matrix, scaling.undo, place, -shares * scale, place / scale, shares)
+
+
+def _flattening(scaling: Substitution, means: np.ndarray) -> Centring:
+    """The scaling D, times the inverse root of I + t tᵀ for t = D m."""
+    scale = scaling.matrix[:: len(scaling.matrix) // len(means)]
+    t = scale * torch.tensor(means)
+    root = (1 + t @ t).sqrt()
+    return Centring(scaling.matrix, scaling.undo, scale * t, -t / (root * (1 + root)), t / (1 + root), t / scale)
+
+
+def _full(pooled: PooledObjective, x: np.ndarray, keep_flat: bool) -> Substitution:
+    """The matrix P = D·(DHD)^(−½), for the diagonal D that gives DHD a unit diagonal.
 
     Of all P with PᵀHP = I this one moves smoothly with H, so a run that is resumed on other machines finds it again.
-    A linear model's flat directions change nothing, and are left out. A module may only be flat at its start.
+    A linear model's flat directions change no loss. They are left out, unless a term or a constraint may need them.
+    A module may only be flat at its start.
     """
     _, hessian, _ = pooled.derivatives(x, pooled.total.typical_hessian(x))
     basis, root, sizes = hessian.basis, hessian.root, hessian.size[:, None]
@@ -102,11 +191,11 @@ def _full(pooled: PooledObjective, x: np.ndarray, linear: bool) -> tuple[np.ndar
     basis = basis - flat @ (flat.T @ (sizes * basis)) / sizes
     left, _, right = np.linalg.svd(sizes * basis, full_matrices=False)
     matrix, undo = basis @ right.T @ left.T, left @ right @ root
-    if not linear:
+    if keep_flat:
         matrix = matrix + flat @ flat.T / sizes
         undo = undo + flat @ flat.T * sizes.T
-    if x.any() or not linear:
+    if x.any() or keep_flat:
         matrix, undo = pooled.down(np.stack([matrix, undo]))
     else:
         matrix = pooled.down(matrix)
-    return matrix, undo
+    return Substitution(torch.as_tensor(matrix), torch.as_tensor(undo))

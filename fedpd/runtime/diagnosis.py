@@ -3,7 +3,7 @@
 import math
 
 from fedpd.algorithms.selection import Plan
-from fedpd.pooled.preconditioning import strongest
+from fedpd.pooled.preconditioning import automatic, objection
 from fedpd.runtime.monitor import Measures, Monitor
 from fedpd.store.result import Row
 
@@ -62,8 +62,9 @@ def _shortfall(monitor: Monitor, measures: Measures) -> str | None:
 
 
 def _remedy(monitor: Monitor, plan: Plan) -> str | None:
-    kind = strongest(monitor.task.problem)
-    if plan.invariant or kind in ("none", plan.precondition) or plan.precondition == "full":
+    kind = "auto" if plan.precondition == "none" else "full"
+    fits = automatic(monitor.task.problem) != "none" if kind == "auto" else not objection("full", monitor.task.problem)
+    if plan.invariant or plan.precondition == "full" or not fits:
         return None
     return (
         f"if the columns are correlated or differ in size, a new run with precondition={kind} may need far fewer rounds"

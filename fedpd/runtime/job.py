@@ -134,14 +134,14 @@ class JobConfig:
         if self.algorithm["name"] == "auto":  # another release or machine may choose otherwise
             others = [key for key in (*GROUPS, *NESTED.values()) if key != "algorithm"]
             config["algorithm"] = _choice("algorithm", _as_named_now(stored, replaced=others)["algorithm"])
-            config["precondition"] = self.precondition or stored["precondition"]
+        if self.precondition in (None, "auto"):
+            config["precondition"] = stored["precondition"]
         return JobConfig(**with_old_defaults(config, stored))
 
     def changed_keys(self, folder: RunFolder, free: Container[str] = FREE_ON_RESUME) -> list[str]:
         """The keys in which this job differs from the one that began the run in a folder."""
         stored = folder.read_config()
         now = self.as_begun(stored).stamped()
-        now["precondition"] = now["precondition"] or "none"
         return differences(stored, now, [key for key in self.config() if key not in free])
 
     def shared_keys(self, federated: bool) -> Config:

@@ -96,6 +96,8 @@ class Run:
         if resume and algorithm:
             choice = migrate.with_old_defaults({"algorithm": _choice_of(algorithm)}, stored)["algorithm"]
             algorithm = replace(algorithm, **split_choice(choice)[1])
+            if job.precondition in (None, "auto"):
+                job = replace(job, precondition=stored["precondition"])
         elif resume:
             job = job.as_begun(stored)
         self.job = job

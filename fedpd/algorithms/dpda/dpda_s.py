@@ -45,6 +45,11 @@ class DpdaS(Algorithm[Consensus, DpdaSState]):
     c: Positive | None = None
     output: Literal["last", "mean"] = "last"
 
+    @property
+    def hand_tuned(self) -> bool:
+        """Also true for the paper's form, which answers with the mean."""
+        return super().hand_tuned or self.output == "mean"
+
     def init(self, problem: Consensus, network: Network) -> DpdaSState:
         x, smoothness = problem.start(), largest_smoothness(problem, network)
         gamma = self.gamma or smoothness / float(self.load(network).max())
@@ -95,6 +100,7 @@ class DpdaD(DpdaS):
     """
 
     requires = Requires(Consensus, prox=True, constraints=True, varying=True, directed=True)
+    unit_free = ("gossip_factor",)
     gossip_factor: Positive | None = None
 
     def load(self, network: Network) -> np.ndarray:

@@ -67,6 +67,7 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
     """
 
     requires = Requires(Consensus, prox=True, constraints=True, varying=True, directed=True)
+    unit_free = ("delta", "gossip_factor")
     gamma: Positive | None = None
     delta: Positive = 1.0
     alpha: NonNegative | None = None
@@ -76,6 +77,11 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
     output: Literal["last", "mean"] = "last"
     l_g: NonNegative | None = None
     c_g: Positive | None = None
+
+    @property
+    def hand_tuned(self) -> bool:
+        """Also true for the paper's form, without restarts."""
+        return super().hand_tuned or not self.restart
 
     def init(self, problem: Consensus, network: Network) -> DpdaState:
         x = problem.start()

@@ -37,6 +37,7 @@ class AccDngd(Algorithm[Consensus, AccDngdState]):
     """
 
     requires = Requires(Consensus)
+    unit_free = ("decay",)
     step_size: Positive | None = None
     decay: Share | None = None
     smoothness: Positive | None = None

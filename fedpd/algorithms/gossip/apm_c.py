@@ -37,6 +37,7 @@ class ApmC(Algorithm[Consensus, ApmState]):
 
     requires = Requires(Consensus)
     rounds = 20_000
+    unit_free = ("c",)
     c: Positive = 3.0
     beta: Positive | None = None
     mu: NonNegative | None = None

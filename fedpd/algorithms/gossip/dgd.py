@@ -31,6 +31,7 @@ class Dgd(Algorithm[Consensus, DgdState]):
 
     requires = Requires(Consensus, prox=True, varying=True, exact=False)
     rounds = 20_000
+    unit_free = ("decay",)
     step_size: Positive | None = None
     decay: Positive | None = None
 

@@ -38,6 +38,7 @@ class Lead(Algorithm[Consensus, LeadState]):
     """
 
     requires = Requires(Consensus, prox=True, compression="unbiased")
+    unit_free = ("alpha", "gamma")
     step_size: Positive | None = None
     alpha: PositiveShare | None = None
     gamma: Positive | None = None

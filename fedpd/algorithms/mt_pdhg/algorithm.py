@@ -96,6 +96,7 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
 
     requires = Requires((Consensus, LinearProgram, Composite), smooth=False, prox=True)
     rounds = 1_000_000
+    unit_free = ("costs", "link_costs", "xi", "rho")
     setting: Literal["hierarchical", "decentralized"] = "hierarchical"
     rates: Count | Sequence[Count] | None = None
     costs: Positive | Sequence[Positive] | None = None
@@ -114,6 +115,11 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
     rho: Positive | Sequence[Positive] | None = None
     widen: bool = True
     subgradient_bound: Positive | None = None
+
+    @property
+    def hand_tuned(self) -> bool:
+        """Also true for the paper's form, without restarts or scaling; and for the entropy, which needs x's own units."""
+        return super().hand_tuned or not (self.restart and self.scaling) or self.distance == "entropy"
 
     def saddle(self, problem: Form, network: Network) -> Saddle:
         def make() -> Saddle:

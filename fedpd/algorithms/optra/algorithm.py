@@ -62,6 +62,11 @@ class Optra(Algorithm[Consensus, OptraState]):
     restart: bool = True
     smoothness: Positive | None = None
 
+    @property
+    def hand_tuned(self) -> bool:
+        """Also true for the paper's form, without restarts."""
+        return super().hand_tuned or not self.restart
+
     def degree(self, network: Network) -> int:
         """The degree K of the Chebyshev polynomial, which (19) makes ⌈1/√eigengap⌉."""
         return self.gossip_rounds or math.ceil(1 / math.sqrt(network.spectrum.eigengap) - 1e-9)

@@ -42,6 +42,11 @@ class PrimalDual(Algorithm[Consensus, PrimalDualState]):
     nu: Positive | None = None
     output: Literal["last", "mean"] = "last"
 
+    @property
+    def hand_tuned(self) -> bool:
+        """Also true for the paper's form, which answers with the mean."""
+        return super().hand_tuned or self.output == "mean"
+
     def _disagreement(self, x: Tensor, network: Network) -> Tensor:
         """The product of x with the matrix that A and B are made from: cP, Λ or I − V."""
         if self.matrices == "chebyshev":

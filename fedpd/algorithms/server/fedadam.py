@@ -40,6 +40,7 @@ class FedAdam(LocalTraining, Algorithm[Consensus, FedAdamState]):
     requires = Requires(Consensus, convex=False, participation=True, exact=False)
     only_sums = True
     rounds = 5000
+    unit_free = ("momentum", "beta1", "beta2")
     server_step_size: Positive | None = None
     beta1: BelowOne = 0.9
     beta2: BelowOne = 0.99

@@ -40,6 +40,7 @@ class FedAvg(LocalTraining, Algorithm[Consensus, FedAvgState]):
 
     requires = Requires(Consensus, convex=False, participation=True, exact=False)
     rounds = 5000
+    unit_free = ("momentum", "trim")
     aggregate: Literal["mean", "median", "trimmed_mean"] = "mean"
     trim: BelowOne = 0.3
 

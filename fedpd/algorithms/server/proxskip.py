@@ -38,6 +38,7 @@ class ProxSkip(Algorithm[Consensus, ProxSkipState]):
     requires = Requires(Consensus, prox=True, convex=False, random=True)
     only_sums = True
     rounds = 20_000
+    unit_free = ("probability",)
     step_size: Positive | None = None
     probability: PositiveShare | None = None
     batch_size: Count | None = None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import copies
+from fedpd.functions.linalg import copies, largest_eigenvalues
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Substitution
 from fedpd.problems.oracles.local_sgd import LocalSgd
@@ -40,6 +40,8 @@ class LocalLosses(ABC):
     """The number of entries at the end of x that are no weights, but buffers that a network changes as it trains."""
     compiled_training: bool = False
     """Whether a kernel takes the steps of plain SGD."""
+    smoothness_given: bool = False
+    """Whether the user has stated some client's L_i, which holds only in the user's own variables."""
     no_singles: bool = False
     """Whether a batch needs two rows or more."""
 
@@ -184,6 +186,22 @@ class LocalLosses(ABC):
     def smoothness_after(self, change: Substitution) -> Tensor:
         """L_i of f_i(P z), as a column."""
         raise NotImplementedError
+
+    def row_smoothness_after(self, change: Substitution) -> Tensor | None:
+        """`row_smoothness` of f_i(P z), or None if only the general bound is known."""
+        return None
+
+    def ridge_after(self, change: Substitution) -> float:
+        """The largest curvature of the l2 term as a function of z."""
+        if not self.ridge:
+            return 0.0
+        ridges = self.ridges
+        return float(largest_eigenvalues(lambda v: change.adjoint(ridges * change.forward(v)), self.first()[None]))
+
+    @property
+    def ridges(self) -> Tensor:
+        """The l2 term's weight for each entry of x."""
+        return self.like.new_full((self.width,), self.ridge)
 
     @property
     def ridge_excess(self) -> float:

@@ -125,8 +125,7 @@ class CoxLosses(LocalLosses):
         return self._bounds([part.rows for part in self._parts]) + self.ridge
 
     def smoothness_after(self, change: Substitution) -> Tensor:
-        rows = [to_numpy(change.adjoint(self.like.new_tensor(dense(part.rows)))) for part in self._parts]
-        return self._bounds(rows) + self.ridge * change.most_stretch**2
+        return self._bounds([change.rows(part.rows) for part in self._parts]) + self.ridge_after(change)
 
     def _bounds(self, rows: list[Matrix]) -> Tensor:
         """An upper bound on the curvature of each client's loss, as a column.

@@ -60,6 +60,10 @@ class LinearLosses(LocalLosses):
         self._ridges = like.new_full((self.width,), ridge)
         self._ridges[self.width - free :] = 0
 
+    @property
+    def ridges(self) -> Tensor:
+        return self._ridges
+
     # Methods on sums need only `pooled`, so the rows are sorted by client when they are first asked for
 
     @cached_property
@@ -196,9 +200,18 @@ class LinearLosses(LocalLosses):
 
     @cached_property
     def row_smoothness(self) -> Tensor:
-        lengths = (self._stacked * self._stacked).sum(axis=1) * to_numpy(self.weights[self.blocks.slots])
+        return self._steepest_rows(self._stacked) + self.ridge
+
+    def row_smoothness_after(self, change: Substitution) -> Tensor | None:
+        if self.loss.outputs > 1 or (change.matrix.ndim == 1 and self._stacked.size < len(self._weights) * self.width):
+            return None  # the rows in z would be far larger than these
+        return self._steepest_rows(change.rows(self._stacked)) + self.ridge_after(change)
+
+    def _steepest_rows(self, rows: Matrix) -> Tensor:
+        """The largest smoothness of the loss of one of each client's rows, as a column."""
+        lengths = (rows * rows).sum(axis=1) * to_numpy(self.weights[self.blocks.slots])
         largest = np.maximum.reduceat(lengths, np.cumsum(self.sizes) - self.sizes) * self.sizes
-        return self.loss.curvature_bound() * self.like.new_tensor(largest[:, None]) + self.ridge
+        return self.loss.curvature_bound() * self.like.new_tensor(largest[:, None])
 
     def _gradient(self, x: Tensor, z: Tensor, blocks: Blocks, target: Tensor, weights: Tensor) -> Tensor:
         slopes = self.loss.derivative(z, target)

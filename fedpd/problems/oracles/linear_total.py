@@ -301,5 +301,10 @@ class RowHessian(Hessian):
             image += (block.T @ bent.reshape(len(z), -1)).reshape(vectors.shape)
         return image
 
+    def moments(self) -> tuple[float, np.ndarray, np.ndarray]:
+        """The sums of the rows' weights c_j h_j, of c_j h_j a_j and of c_j h_j a_j², for an average output."""
+        weights, products = self._weights.trace(axis1=1, axis2=2) / self._outputs, self._total.products
+        return float(weights.sum()), products.adjoint(weights), products.squares(weights)
+
     def diagonal(self) -> np.ndarray:
         return self._total.products.squares(self._weights.diagonal(axis1=1, axis2=2).T).T.ravel() + self._total.ridges

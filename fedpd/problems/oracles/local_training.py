@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 from fedpd.errors import FedpdError
 from fedpd.options import BelowOne, Count, NonNegative, Positive, PositiveShare, check_fields
@@ -33,6 +33,7 @@ class LocalTraining:
         1.0
     """
 
+    unit_free: ClassVar[tuple[str, ...]] = ("momentum",)
     step_size: Positive | None = None
     """The learning rate."""
     local_epochs: Count | None = None

@@ -113,6 +113,10 @@ class ModuleLosses(LocalLosses):
         given = self.like.new_tensor([[getattr(module, "smoothness", math.nan)] for module in self._modules])
         return torch.where(given.isnan(), self._estimated_smoothness(), given) if given.isnan().any() else given
 
+    @property
+    def smoothness_given(self) -> bool:  # type: ignore[override]
+        return any(hasattr(module, "smoothness") for module in self._modules)
+
     def smoothness_after(self, change: Substitution) -> Tensor:
         other = copy.copy(self)
         other._model = change.forward

@@ -27,9 +27,9 @@ class Transformed(LocalLosses):
     def first(self) -> Tensor:
         return self.change.inverse(self.inner.first())
 
-    @property
-    def ridge_excess(self) -> float:
-        return self.inner.ridge * self.change.most_stretch**2 - self.ridge
+    @cached_property
+    def ridge_excess(self) -> float:  # type: ignore[override]
+        return max(0.0, self.inner.ridge_after(self.change) - self.ridge)
 
     @property
     def mass(self) -> Tensor:
@@ -58,6 +58,11 @@ class Transformed(LocalLosses):
         return self.inner.smoothness_after(self.change)
 
     @cached_property
+    def row_smoothness(self) -> Tensor:
+        known = self.inner.row_smoothness_after(self.change)
+        return super().row_smoothness if known is None else known
+
+    @cached_property
     def strong_convexity(self) -> Tensor:
         return self.at_least(self.inner.strong_convexity * self.change.least_stretch**2)
 
@@ -75,7 +80,7 @@ class _TransformedTotal(Total):
 
     def __post_init__(self) -> None:
         self.width, self.eps, self.quadratic = self.inner.width, self.inner.eps, self.inner.quadratic
-        self._sizes = Substitution(self.change.matrix.abs(), self.change.undo)
+        self._sizes = self.change.absolute()
 
     def _forward(self, z: np.ndarray) -> np.ndarray:
         return self.change.forward(torch.from_numpy(z)).numpy()
