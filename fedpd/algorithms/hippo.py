@@ -12,25 +12,27 @@ from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dot
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
-from fedpd.options import Count, NonNegative, Positive, Share
+from fedpd.options import Count, Natural, NonNegative, Positive, Share
 from fedpd.problems.consensus import Consensus
 
+FACTOR_UP_TO = 100
+"""The most weights for which Newton agents factor their matrix by default. With more they take `CG_STEPS`."""
+CG_STEPS = 3
 NEWTON_UP_TO = 1000
-"""The most weights for which agents take Newton steps by default."""
+"""The most weights for which agents that must factor take Newton steps by default."""
+HALVINGS = 60
 FIRST_EPOCH = 10
 EPOCH_GROWTH = 1.3
 
 
 @dataclass
 class Curvature:
-    """What Newton agents keep between rounds."""
+    """What Newton agents that factor their matrix keep between rounds."""
 
     inverse: Tensor
     """The inverse of the matrix on the left of (13)."""
     age: Tensor
     """The number of steps taken with the inverse, or infinity if it is out of date."""
-    damping: Tensor
-    """The damping Δ_ii of each Newton agent."""
 
 
 @dataclass
@@ -63,6 +65,9 @@ class HippoState:
     least_mu_z: float
     newton_share: float | Sequence[float]
     hessian_every: int
+    cg_steps: int = 0
+    metric: Tensor | None = None
+    """The factor on μ_z for each weight, if not 1."""
 
 
 @register("hippo")
@@ -97,18 +102,21 @@ class Hippo(Algorithm[Consensus, HippoState]):
     newton_choice: Literal["fixed", "each_round"] = "fixed"
     hessian_every: Count | None = None
     epsilon: NonNegative | None = None
+    cg_steps: Natural | None = None
 
     def init(self, problem: Consensus, network: Network) -> HippoState:
         x, zeros, width = problem.start(), problem.zeros(), problem.width
-        share = self.newton_share
+        share, cg_steps, fits = self.newton_share, self.cg_steps, network.size * width**2 <= 2**26
+        if cg_steps is None:
+            cg_steps = 0 if self.hessian_every or (width <= FACTOR_UP_TO and fits) else CG_STEPS
         if share is None:
-            share = 1.0 if width <= NEWTON_UP_TO and network.size * width**2 <= 2**26 else 0.0
+            share = 1.0 if cg_steps or (width <= NEWTON_UP_TO and fits) else 0.0
         if isinstance(share, Sequence) and len(share) != network.size:
             raise FedpdError(f"algorithm.newton_share lists {len(share)} probabilities for {network.size} clients.")
         curvature = None
-        if np.any(share):
-            require_memory(4 * len(x) * width**2, "the Newton agents' matrices", "Set algorithm.newton_share=0.")
-            curvature = Curvature(problem.zeros(width, width), problem.zeros(1) + math.inf, problem.zeros(1))
+        if np.any(share) and not cg_steps:
+            require_memory(4 * len(x) * width**2, "the Newton agents' matrices", "Set algorithm.cg_steps=3.")
+            curvature = Curvature(problem.zeros(width, width), problem.zeros(1) + math.inf)
         holder = network.own(np.arange(network.size) == network.graph.center, x) & problem.composite
         spectrum = network.graph.laplacian_spectrum
         (total,), spread = network.traffic.at_once(
@@ -135,6 +143,7 @@ class Hippo(Algorithm[Consensus, HippoState]):
             least_mu_z=least,
             newton_share=share,
             hessian_every=self.hessian_every or 1 + width // 8,
+            cg_steps=cg_steps,
         )
 
     def _mu_theta(self, mu_z: float, network: Network) -> float:
@@ -149,25 +158,21 @@ class Hippo(Algorithm[Consensus, HippoState]):
         newton = self._newton_agents(state, awake, network)  # lines 4 to 8
         slope, penalty = self._system(state, problem, network)
         u = self._direction(state, slope, penalty, newton, problem)  # line 9
-        x = torch.where(awake, state.x - u, state.x)  # line 10
+        x, gradient = self._stepped(state, u, slope, penalty, awake, newton, problem)  # line 10
         spread, live_spread = network.broadcast(x, active)  # line 11
-        phi = state.phi.add(live_spread, alpha=mu_z / 2)  # line 12, over the links with an active end
+        phi = state.phi.add(_times(state.metric, live_spread), alpha=mu_z / 2)  # line 12, over the links with an active end
         if problem.composite:
             due = state.holder & awake  # line 13
             prox = problem.prox(x + lam / mu_theta, network.size / mu_theta, due)  # a client's own term is g/n
             theta = torch.where(due, prox, theta)  # line 14
             lam = torch.where(due, lam.add(x - theta, alpha=mu_theta), lam)  # line 15
 
-        # The next round's gradient, and the rules for Δ and μ_z, which are not the paper's.
-        gradient = torch.where(awake, problem.gradient(x, awake), state.gradient)
-        if state.curvature and newton is not None and not problem.quadratic and self.epsilon is None:
-            _damp_overshoots(state.curvature, u, slope, state.gradient - gradient, newton)
         state = replace(state, x=x, gradient=gradient, spread=spread, phi=phi, theta=theta, lam=lam, t=state.t + 1)
-        return state if self.mu_z else self._balanced(state, network)
+        return state if self.mu_z else self._balanced(state, problem, network)
 
     def _newton_agents(self, state: HippoState, awake: Tensor, network: Network) -> Tensor | None:
         """The mask of the hosted agents that take a Newton step in this round, or None if none ever does."""
-        if state.curvature is None:
+        if not np.any(state.newton_share):
             return None
         share, each_round = state.newton_share, self.newton_choice == "each_round"
         if isinstance(share, Sequence):
@@ -181,8 +186,8 @@ class Hippo(Algorithm[Consensus, HippoState]):
 
     def _system(self, state: HippoState, problem: Consensus, network: Network) -> tuple[Tensor, Tensor]:
         """The right side of (13), and the penalty μ_z|N_i| + δ_il μ_θ + ε on its left."""
-        slope = (state.gradient + state.phi).add_(state.spread, alpha=state.mu_z / 2)
-        penalty = state.mu_z * network.degrees(state.x)
+        slope = (state.gradient + state.phi).add_(_times(state.metric, state.spread), alpha=state.mu_z / 2)
+        penalty = _times(state.metric, state.mu_z * network.degrees(state.x))
         if problem.composite:
             slope += state.holder * state.lam.add(state.x - state.theta, alpha=state.mu_theta)
             penalty = penalty + state.holder.to(penalty) * state.mu_theta
@@ -195,9 +200,40 @@ class Hippo(Algorithm[Consensus, HippoState]):
         u = slope / (penalty + problem.smoothness if self.epsilon is None else penalty)
         if newton is None:
             return u
-        return torch.where(newton, self._newton_step(state, slope, penalty, newton, problem), u)
+        solve = _by_conjugate_gradients if state.cg_steps else self._by_inverse
+        return torch.where(newton, solve(state, slope, penalty, newton, problem), u)
 
-    def _newton_step(
+    def _stepped(
+        self,
+        state: HippoState,
+        u: Tensor,
+        slope: Tensor,
+        penalty: Tensor,
+        awake: Tensor,
+        newton: Tensor | None,
+        problem: Consensus,
+    ) -> tuple[Tensor, Tensor]:
+        """The point x − u of each agent that is awake, and its gradient there, which the next round needs.
+
+        A Newton agent halves u while it would end on the far side of (13)'s function, and over half as steep.
+        """
+        x, gradient, trying = state.x, state.gradient, awake
+        for _ in range(HALVINGS):
+            x = torch.where(trying, state.x - u, x)
+            gradient = torch.where(trying, problem.gradient(x, trying), gradient)
+            if newton is None or problem.quadratic or self.epsilon is not None:
+                break
+            bend = dot((state.gradient - gradient).addcmul_(penalty, u), u)
+            rounding = 100 * torch.finfo(x.dtype).eps * dot(state.gradient.abs(), u.abs())
+            trying = trying & newton & ~(bend <= 1.5 * dot(slope, u) + rounding) & dot(u, u).isfinite()
+            if not trying.any():
+                break
+            u = u / 2
+            if state.curvature:
+                state.curvature.age = torch.where(trying, math.inf, state.curvature.age)
+        return x, gradient
+
+    def _by_inverse(
         self, state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor, problem: Consensus
     ) -> Tensor:
         """Solve (13) with the Hessian.
@@ -209,18 +245,17 @@ class Hippo(Algorithm[Consensus, HippoState]):
         stale = newton & (kept.age >= (math.inf if problem.quadratic else state.hessian_every))
         if stale.any():
             rows = stale[:, 0]
-            kept.damping = torch.where(stale, kept.damping / 2, kept.damping)
             matrices = problem.hessian(state.x, stale)
             diagonals = matrices.diagonal(dim1=1, dim2=2)
             rounding = problem.width * torch.finfo(problem.dtype).eps
-            diagonals += (penalty + kept.damping)[rows] + rounding * (diagonals + rounding * problem.smoothness[rows])
+            diagonals += penalty[rows] + rounding * (diagonals + rounding * problem.smoothness[rows])
             kept.inverse[rows] = problem.invert(matrices)
             kept.age = torch.where(stale, 0, kept.age)
         kept.age = kept.age + newton
         problem.count("solve", newton)
         return torch.bmm(slope.unsqueeze(1), kept.inverse).squeeze(1)
 
-    def _balanced(self, state: HippoState, network: Network) -> HippoState:
+    def _balanced(self, state: HippoState, problem: Consensus, network: Network) -> HippoState:
         """Move μ_z after each epoch towards ‖Δα‖ / ‖Δz‖: how far the links' duals went, over how far their means."""
         epoch = state.epoch
         epoch.x_sum = epoch.x_sum + state.x
@@ -228,8 +263,10 @@ class Hippo(Algorithm[Consensus, HippoState]):
             return state
         way, turn = state.x - epoch.x, state.phi - epoch.phi
         degrees = network.degrees(state.x)
-        dual, primal, size = network.totals(
-            dot(epoch.x_sum, turn) * state.mu_z / 2, degrees * dot(way, way) / 2, degrees * dot(state.x, state.x)
+        lengths = (degrees * dot(_times(state.metric, each), each) for each in (way, state.x))
+        (dual, primal, size), metric = network.traffic.at_once(
+            lambda: network.totals(dot(epoch.x_sum, turn) * state.mu_z, *lengths),
+            lambda: problem.metric(state.x, network),
         )
         mu_z = state.mu_z
         lead = 2 - float(np.mean(network.participation))  # a link is live more often than an agent
@@ -238,17 +275,35 @@ class Hippo(Algorithm[Consensus, HippoState]):
             mu_z = max(state.least_mu_z, mu_z * min(max(factor, 1 / 4), 4))
             if state.curvature:
                 state.curvature.age = torch.full_like(state.curvature.age, math.inf)
+        if state.curvature and metric is not None:
+            state.curvature.age = torch.full_like(state.curvature.age, math.inf)
         epoch = Epoch(math.ceil(EPOCH_GROWTH * state.t), state.x, state.phi, torch.zeros_like(way))
-        return replace(state, mu_z=mu_z, mu_theta=self._mu_theta(mu_z, network), epoch=epoch)
+        return replace(state, mu_z=mu_z, mu_theta=self._mu_theta(mu_z, network), epoch=epoch, metric=metric)
 
     def solution(self, state: HippoState) -> Tensor:
         """The agents' answers: x_i, but θ for agent l, since θ has the exact zeros of an l1 term."""
         return torch.where(state.holder, state.theta, state.x)
 
 
-def _damp_overshoots(kept: Curvature, u: Tensor, slope: Tensor, change: Tensor, newton: Tensor) -> None:
-    """Raise Δ_i by twice the excess where f_i bent more along the step than the whole of (13) allowed for."""
-    excess = (dot(change, u) - 1.5 * dot(slope, u)) / dot(u, u)
-    overshot = newton & (excess > 0)
-    kept.damping = torch.where(overshot, 2 * (kept.damping + excess), kept.damping)
-    kept.age = torch.where(overshot, math.inf, kept.age)
+def _by_conjugate_gradients(
+    state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor, problem: Consensus
+) -> Tensor:
+    """Solve (13) roughly, by a few steps of conjugate gradients. Each costs one product with the Hessian."""
+    times, u = problem.hessian_times(state.x, newton), torch.zeros_like(slope)
+    rest, way, before = slope, u, None
+    for _ in range(state.cg_steps):
+        guess = rest if state.metric is None else rest / state.metric
+        size = dot(rest, guess)
+        way = guess if before is None else guess.addcmul(_ratio(size, before), way)
+        image = times(way).addcmul_(penalty, way)
+        length, before = _ratio(size, dot(way, image)), size
+        u, rest = u.addcmul(length, way), rest.addcmul(-length, image)
+    return u
+
+
+def _ratio(above: Tensor, below: Tensor) -> Tensor:
+    return torch.where(below > 0, above / below, 0)
+
+
+def _times(metric: Tensor | None, x: Tensor) -> Tensor:
+    return x if metric is None else x * metric

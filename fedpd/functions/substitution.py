@@ -1,5 +1,6 @@
 """A linear change of variables x = P z."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
@@ -41,6 +42,10 @@ class Substitution:
         matrix = to_numpy(self.matrix)
         return rows @ (sp.diags_array(matrix) if matrix.ndim == 1 else matrix)
 
+    def diagonal_of(self, diagonal: Tensor, times: Callable[[Tensor], Tensor]) -> Tensor:
+        """The diagonal of PᵀHP, from H's own and its product with a matrix. P must not be a full one."""
+        return self.matrix.square() * diagonal
+
     @cached_property
     def least_stretch(self) -> float:
         """A lower bound on P's singular values."""
@@ -71,6 +76,14 @@ class Centring(Substitution):
     def rows(self, rows: Matrix) -> Matrix:
         left, right = rows @ to_numpy(self.left)[:, None], to_numpy(self.right)[None]
         return super().rows(rows) + (sp.csr_array(left) @ sp.csr_array(right) if sp.issparse(rows) else left * right)
+
+    def diagonal_of(self, diagonal: Tensor, times: Callable[[Tensor], Tensor]) -> Tensor:
+        outputs = len(diagonal) // len(self.left)
+        image = times(torch.kron(self.left[:, None], torch.eye(outputs).to(diagonal)))
+        image = image.view(-1, outputs, outputs).diagonal(dim1=1, dim2=2)  # H · left, within each output
+        right = self.right[:, None]
+        cross = right * (2 * self.matrix.view_as(image) * image + right * (self.left @ image))
+        return super().diagonal_of(diagonal, times) + cross.flatten()
 
     @cached_property
     def least_stretch(self) -> float:

@@ -1,7 +1,7 @@
 """The consensus form: min Σ f_i(x) + g(x), optionally with private constraints G_i(x) ∈ −K_i."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -21,6 +21,8 @@ from fedpd.transport.base import ALONE, Transport
 
 NEWTON_UP_TO = 200
 """The most weights for which `minimize` takes Newton steps."""
+LEAST_CURVATURE = 0.01
+"""What is added to each entry of `metric`, since a loss that is flat here need not be so a step further."""
 FACTORED_NUMBERS = 2**28
 """The most numbers in all clients' Hessians together, if `minimize` is to form them."""
 
@@ -185,6 +187,29 @@ class Consensus(Problem):
             raise FedpdError("problem.hessian needs convex losses, and a neural network's is not.")
         among = self._called("hessian", "hessian", x, among)
         return self.losses.hessian(x, x.new_ones(len(x), dtype=torch.bool) if among is None else among[:, 0])
+
+    def hessian_times(self, x: Tensor, among: Among = None) -> Callable[[Tensor], Tensor]:
+        """A function that gives ∇²f_i(x_i) v_i for rows v, without a matrix. Each of its calls counts as a gradient."""
+        among = self._called("hessian_times", "value", x, among)
+        times = self.losses.hessian_times(x)
+
+        def counted(v: Tensor) -> Tensor:
+            return only(self._called("hessian_times", "gradient", v, among), times(v))
+
+        return counted
+
+    def metric(self, x: Tensor, network: Network) -> Tensor | None:
+        """The curvature at x along each weight, as a vector (d,) with a mean of about 1, by one network-wide sum.
+
+        Preconditioning makes these equal at the start. A method that has come far may divide its steps by them. It is
+        None, and costs nothing, unless a loss that is no quadratic has been preconditioned without its full Hessian.
+        """
+        self._called("metric", None, x, None)
+        if (own := self.losses.weight_curvatures(x)) is None:
+            return None
+        self.count("matrix", times=4)
+        curvatures = network.sum(own[None]).clamp(min=0)
+        return (curvatures / curvatures.mean()).nan_to_num(1) + LEAST_CURVATURE
 
     def invert(self, matrices: Tensor) -> Tensor:
         """The inverses of a stack (k, m, m) of symmetric matrices, each counted as a factorization."""

@@ -106,6 +106,7 @@ def _config(stored: Content) -> Content:
 WITH_L2 = ("logistic", "svm", "huber", "poisson", "nonneg_regression")
 SHIFTING = (*WITH_L2, "linear", "least_squares", "lasso", "elastic_net", "isotonic_lasso", "constrained_lasso")
 OF_ALGORITHMS: dict[str, dict[str, tuple[Any, Any]]] = {
+    "hippo": {"cg_steps": (0, None)},
     "id2a": {"subsolver": ("idapg", None)},
     "mid2a": {"subsolver": ("idapg", None)},
     "npga": {"adapt": (False, True)},
@@ -184,6 +185,7 @@ def _sweep(stored: Content) -> Content:
 RENAMED_FIELDS: dict[str, dict[str, str | None]] = {
     "scaffold fedpd": {"own": "correction", "shared": "mean_correction"},
     "fedavg fedprox": {"own": None, "shared": None},
+    "hippo": {"damping": None},
     "id2a mid2a": {"look": "check_every"},
     "dpda_s dpda_d dpda_tv dpda": {"bend": "lipschitz"},
 }

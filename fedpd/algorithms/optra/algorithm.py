@@ -1,12 +1,13 @@
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
+from fedpd.algorithms.base import Algorithm, Requires, register, together
 from fedpd.algorithms.momentum import blend, extrapolate
-from fedpd.functions.linalg import dot
+from fedpd.algorithms.optra.curvature import probed, review
 from fedpd.network.chebyshev import accelerated_spectrum
 from fedpd.network.network import Network
 from fedpd.options import Count, Positive
@@ -14,9 +15,14 @@ from fedpd.problems.consensus import Consensus
 
 FIXED_HORIZON = 1000
 FIRST_HORIZON = 10
-HORIZON_FACTOR = 7.0
-"""An epoch lasts this many times √(L / curvature), and at most `GROWTH` times as long as the one before."""
-GROWTH = 4
+HORIZON_FACTOR = 1.5
+"""An epoch lasts this many times √(L / curvature), within a factor of `GROWTH` of the one before."""
+GROWTH = 2
+DAMPING = 1.3
+"""A restart raises θ to this many times √(curvature / L). That is about the best constant θ for such a curvature."""
+FALL = 4
+"""The largest factor by which a restart lowers L."""
+RECENTRE_EVERY = 5
 
 
 @dataclass
@@ -34,6 +40,11 @@ class OptraState:
     origin: Tensor
     """The value of u at the last restart."""
     origin_gradient: Tensor | None
+    origin_objective: float = math.inf
+    probe: Tensor | None = None
+    """The direction in which each client's loss was steepest at the last restart."""
+    metric: Tensor | None = None
+    """What each weight's step is divided by, if not by 1."""
 
 
 @register("optra")
@@ -49,10 +60,11 @@ class Optra(Algorithm[Consensus, OptraState]):
 
     with γ = ν/(νL + T) and τ = c/(νT) for a horizon T. A round costs one gradient and 2K exchanges.
 
-    The paper runs T rounds once, which `restart=false` does. By default the method starts again from (u, y) after each
-    T rounds, which makes its rate linear, and sets the next T from the curvature along the way it has just come. A
-    restart also moves y towards the value it has at the optimum, for one more gradient, and 2K exchanges beside one
-    network-wide sum.
+    The paper runs T rounds once, which `restart=false` does. By default the method restarts after each T rounds, which
+    makes its rate linear. Only then does it take network-wide sums, two in a row. It sets L from the clients' curvature
+    where they stand. The curvature along the way it has just come sets the next T, and how far θ goes back towards 1;
+    with a given `horizon` it goes all the way. An epoch that ends higher and far steeper than it began is taken back.
+    Every fifth round, for K more exchanges, y also moves towards the value that it has at the optimum.
     """
 
     requires = Requires(Consensus)
@@ -79,88 +91,105 @@ class Optra(Algorithm[Consensus, OptraState]):
         return network.chebyshev(x, degree).div_(accelerated_spectrum(network.spectrum, degree).high)
 
     def init(self, problem: Consensus, network: Network) -> OptraState:
-        u, y = problem.start(), problem.zeros()
+        u, y, degree = problem.start(), problem.zeros(), self.degree(network)
         horizon = self.horizon or (FIRST_HORIZON if self.restart else FIXED_HORIZON)
         gradient = problem.gradient(u) if self.restart else None
-        smoothness, y, spread = network.traffic.at_once(
-            lambda: self.smoothness or largest_smoothness(problem, network),
-            lambda: y if gradient is None else self._recentred(y, gradient, network),
-            lambda: self.gossip(u, self.degree(network), network),
+        smoothness, objective, y, spread = network.traffic.at_once(
+            lambda: self.smoothness or self._smoothness(problem.smoothness, network) or 1.0,
+            lambda: network.totals(problem.value(u))[0] if self.restart else math.inf,
+            lambda: y if gradient is None else y - self.gossip(gradient, degree, network),
+            lambda: self.gossip(u, degree, network),
         )
-        return self._begin(u, y, spread, gradient, horizon, smoothness, network)
+        state = OptraState(u, u, y, y, 0, 1.0, horizon, 0.0, smoothness, degree, u, gradient, objective)
+        return self._begin(state, spread, network)
 
-    def _begin(
-        self,
-        u: Tensor,
-        y: Tensor,
-        spread: Tensor,
-        gradient: Tensor | None,
-        horizon: int,
-        smoothness: float,
-        network: Network,
-    ) -> OptraState:
-        """The state at the start of an epoch, by line 1. `spread` is cP u."""
-        nu = self.nu or self.default_nu(horizon, smoothness, network)
-        return OptraState(
-            x=u,
-            u=u,
-            y=y,
-            y_hat=y + spread / (nu * horizon),
-            k=0,
-            theta=1.0,
-            horizon=horizon,
-            nu=nu,
-            smoothness=smoothness,
-            gossip_rounds=self.degree(network),
-            origin=u,
-            origin_gradient=gradient,
-        )
+    def _smoothness(self, own: Tensor, network: Network) -> float:
+        """The L for clients with these L_i: the largest, as in the paper; or with restarts, nearer to their mean.
+
+        Momentum is stable while γ∇²f ≤ I + (I − cP)⁻¹/3. So mixing damps a client that is steeper than the rest.
+        """
+        if not self.restart:
+            return network.max(own)
+        largest, (total,) = network.traffic.at_once(lambda: network.max(own), lambda: network.totals(own))
+        kept = 1 - accelerated_spectrum(network.spectrum, self.degree(network)).eigengap  # by I − cP, of a disagreement
+        share = 3 * kept / (3 * kept + 1)
+        return share * largest + (1 - share) * total / network.size
+
+    def _begin(self, state: OptraState, spread: Tensor, network: Network) -> OptraState:
+        """The state at the start of an epoch from `origin`, by line 1. `spread` is cP times that."""
+        u, nu = state.origin, self.nu or self.default_nu(state.horizon, state.smoothness, network)
+        y_hat = state.y + _times(state.metric, spread) / (nu * state.horizon)
+        return replace(state, x=u, u=u, y_hat=y_hat, k=0, theta=1.0, nu=nu)
 
     def step(self, state: OptraState, problem: Consensus, network: Network) -> OptraState:
         if state.k == state.horizon and self.restart:
             state = self._restart(state, problem, network)
         x, u, y, y_hat, theta = state.x, state.u, state.y, state.y_hat, state.theta
-        degree = state.gossip_rounds
+        degree, metric = state.gossip_rounds, state.metric
         gamma = state.nu / (state.nu * state.smoothness + state.horizon)
         tau = 1 / (state.nu * state.horizon)  # the paper's factor c₂ is in `gossip`
         theta_next = 2 / (1 + math.sqrt(1 + 4 / theta**2))  # (16)
 
-        u_half = x.sub(problem.gradient(x).add_(y_hat), alpha=gamma)  # line 3: x − γ(∇f(x) + ŷ)
+        gradient = problem.gradient(x)
+        if self.restart and (state.k + 1) % RECENTRE_EVERY == 0:  # towards mean(∇f) − ∇f, so the sum stays zero
+            error = self.gossip(y + gradient, degree, network)
+            y, y_hat = y - error, y_hat - error
+
+        u_half = x.sub(_over(metric, gradient.add_(y_hat)), alpha=gamma)  # line 3: x − γ(∇f(x) + ŷ)
         u_next = u_half.sub_(self.gossip(u_half, degree, network))  # line 4
         x_next = extrapolate(u_next, u, theta_next / theta - theta_next)  # line 5
         x_hat = blend(1 / theta_next, x_next, u_next)  # line 6
-        y_next = y.add(self.gossip(x_hat, degree, network), alpha=tau / theta)  # line 7
+        y_next = y.add(_times(metric, self.gossip(x_hat, degree, network)), alpha=tau / theta)  # line 7
         y_hat = extrapolate(y_next, y, theta / theta_next)  # line 8
         return replace(state, x=x_next, u=u_next, y=y_next, y_hat=y_hat, k=state.k + 1, theta=theta_next)
 
     def _restart(self, state: OptraState, problem: Consensus, network: Network) -> OptraState:
-        u, gradient = state.u, problem.gradient(state.u)
-        horizon, y, spread = network.traffic.at_once(
-            lambda: self._next_horizon(state, gradient, network),
-            lambda: self._recentred(state.y, gradient, network),
-            lambda: self.gossip(u, self.degree(network), network),
+        """Begin again from u, with L and T for the curvature there. If the epoch has failed, from where it began."""
+        assert state.origin_gradient is not None
+        u, move, gradient = state.u, state.u - state.origin, problem.gradient(state.u)
+        epoch, spread = network.traffic.at_once(
+            lambda: review(u, move, gradient - state.origin_gradient, problem, network),
+            lambda: self.gossip(u, state.gossip_rounds, network),
         )
-        return self._begin(u, y, spread, gradient, horizon, state.smoothness, network)
+        smoothness, probe, metric = state.smoothness, state.probe, None
+        if not (self.smoothness or problem.quadratic):
+            metric = epoch.metric
+            own, probe = probed(u, gradient, move / state.horizon, probe, metric, problem)
+            smoothness = self._smoothness(own, network)
+            if not (epoch.objective <= state.origin_objective or smoothness <= 2 * state.smoothness):
+                return self._taken_back(state, network)
+            smoothness = max(smoothness, state.smoothness / FALL) if math.isfinite(smoothness) else state.smoothness
 
-    def _next_horizon(self, state: OptraState, gradient: Tensor, network: Network) -> int:
-        if self.horizon or state.origin_gradient is None:
-            return state.horizon
-        move = state.u - state.origin
-        curvature, length = network.totals(dot(gradient - state.origin_gradient, move), dot(move, move))
-        wanted = HORIZON_FACTOR * math.sqrt(state.smoothness * length / curvature) if curvature > 0 else math.inf
-        return math.ceil(min(max(wanted, state.horizon / 2), GROWTH * state.horizon))
+        slowness = math.sqrt(smoothness / epoch.curvature) if epoch.curvature > 0 else math.inf
+        horizon = min(max(HORIZON_FACTOR * slowness, state.horizon / GROWTH, FIRST_HORIZON), GROWTH * state.horizon)
+        state = replace(state, origin=u, origin_gradient=gradient, origin_objective=epoch.objective, probe=probe)
+        state = replace(state, horizon=self.horizon or math.ceil(horizon), smoothness=smoothness, metric=metric)
+        begun = self._begin(state, spread, network)
+        if self.horizon:
+            return begun
+        return replace(begun, x=state.x, theta=min(max(DAMPING / slowness, state.theta), 1.0))
 
-    def _recentred(self, y: Tensor, gradient: Tensor, network: Network) -> Tensor:
-        """Move y towards mean(∇f) − ∇f, which is its value at the optimum. Its sum stays zero."""
-        for _ in range(2):
-            y = y - self.gossip(y + gradient, self.degree(network), network)
-        return y
+    def _taken_back(self, state: OptraState, network: Network) -> OptraState:
+        """The last epoch's start again, with shorter steps."""
+        assert state.origin_gradient is not None
+        gossip = partial(self.gossip, degree=state.gossip_rounds, network=network)
+        y, spread = together(gossip, -state.origin_gradient, state.origin)
+        horizon = self.horizon or max(FIRST_HORIZON, state.horizon // GROWTH)
+        return self._begin(replace(state, y=y, horizon=horizon, smoothness=FALL * state.smoothness), spread, network)
 
     def round_limit(self, problem: Consensus) -> int:
         return self.rounds if self.restart else self.horizon or FIXED_HORIZON
 
     def solution(self, state: OptraState) -> Tensor:
         return state.u
+
+
+def _times(metric: Tensor | None, x: Tensor) -> Tensor:
+    return x if metric is None else x.mul_(metric)
+
+
+def _over(metric: Tensor | None, x: Tensor) -> Tensor:
+    return x if metric is None else x.div_(metric)
 
 
 @register("optra_n")

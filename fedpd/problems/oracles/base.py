@@ -15,7 +15,7 @@ from fedpd.problems.oracles.local_sgd import LocalSgd
 from fedpd.problems.oracles.local_training import is_plain, weight_decay
 from fedpd.problems.oracles.module_total import ModuleTotal
 from fedpd.problems.oracles.optimizer import Optimizer
-from fedpd.problems.oracles.total import Total
+from fedpd.problems.oracles.total import Hessian, Total
 
 EXACT_CONVEXITY_UP_TO = 200
 
@@ -163,6 +163,24 @@ class LocalLosses(ABC):
     def hessian(self, x: Tensor, among: Tensor) -> Tensor:
         """The Hessians of the clients that the boolean vector `among` picks."""
         raise NotImplementedError
+
+    def hessian_times(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product of each client's Hessian at x with its row of a matrix. By default, a difference of gradients."""
+        here, reach = self.gradient(x), torch.finfo(x.dtype).eps ** 0.5 * (1 + x.norm(dim=1, keepdim=True))
+
+        def times(v: Tensor) -> Tensor:
+            step = (reach / v.norm(dim=1, keepdim=True)).nan_to_num(1, 1)
+            return (self.gradient(x + step * v) - here) / step
+
+        return times
+
+    def summed_hessian(self, x: Tensor) -> Hessian | None:
+        """The sum of the hosted clients' Hessians, each at its own x, if they are sums over rows."""
+        return None
+
+    def weight_curvatures(self, x: Tensor) -> Tensor | None:
+        """The diagonal of that sum, if these losses are preconditioned by a diagonal that may have gone out of date."""
+        return None
 
     @property
     @abstractmethod

@@ -10,13 +10,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import Matrix, largest_eigenvalues, to_numpy
-from fedpd.functions.losses import Hinge, Loss, Softmax, finite_curvature
+from fedpd.functions.linalg import Matrix, dot, largest_eigenvalues, to_numpy
+from fedpd.functions.losses import Hinge, Loss, Softmax, Squared, finite_curvature
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Substitution
 from fedpd.problems.oracles.base import LocalLosses
 from fedpd.problems.oracles.blocks import Blocks, DenseBlocks, SparseBlocks, block_diagonal, in_best_storage
-from fedpd.problems.oracles.linear_total import COMPILED_LOSSES, LinearTotal
+from fedpd.problems.oracles.linear_total import COMPILED_LOSSES, LinearTotal, RowHessian
 from fedpd.problems.oracles.local_sgd import epoch_order
 from fedpd.problems.oracles.total import Cells
 
@@ -219,7 +219,7 @@ class LinearLosses(LocalLosses):
         return gradient.addcmul_(x, self._ridges) if self.ridge else gradient
 
     def hessian(self, x: Tensor, among: Tensor) -> Tensor:
-        curvature = finite_curvature(self.loss, self._predictions(x), self.target)
+        curvature = self._row_curvatures(x)
         if curvature.ndim == 1:
             hessian = self.blocks.gram(curvature * self.weights, among)
         else:
@@ -232,6 +232,29 @@ class LinearLosses(LocalLosses):
             hessian = hessian.view(-1, self.width, self.width)
         hessian.diagonal(dim1=1, dim2=2).add_(self._ridges)
         return hessian
+
+    def hessian_times(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        if self.loss.outputs > 1:
+            return self._softmax_times(self._predictions(x).softmax(1))
+        bends = self.weights if self.quadratic else self._row_curvatures(x).mul_(self.weights)
+        if self.blocks.kernels is not None:  # it is the gradient of a weighted sum of squares
+            data = np.zeros_like(bends.numpy()), bends.numpy(), self._ridges.numpy(), COMPILED_LOSSES.index(Squared)
+            return partial(self.blocks.kernels.gradient, data=data)
+        return lambda v: self.blocks.adjoint(self.blocks.forward(v) * bends).addcmul_(v, self._ridges)
+
+    def _softmax_times(self, chances: Tensor) -> Callable[[Tensor], Tensor]:
+        def times(v: Tensor) -> Tensor:
+            z = self.blocks.forward(v)
+            bent = chances * (z - dot(chances, z)) * self.weights[:, None]
+            return self.blocks.adjoint(bent).addcmul_(v, self._ridges)
+
+        return times
+
+    def _row_curvatures(self, x: Tensor) -> Tensor:
+        return finite_curvature(self.loss, self._predictions(x), self.target)
+
+    def summed_hessian(self, x: Tensor) -> RowHessian:
+        return RowHessian(self.total, to_numpy(self._row_curvatures(x))[self.blocks.slots])
 
     def slide(
         self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray, g: Regularizer

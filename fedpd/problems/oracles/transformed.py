@@ -1,5 +1,6 @@
 """The clients' losses after a linear change of variables x = P z."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,6 +53,20 @@ class Transformed(LocalLosses):
 
     def hessian(self, x: Tensor, among: Tensor) -> Tensor:
         return self.change.adjoint(self.change.adjoint(self.inner.hessian(self.change.forward(x), among)).mT)
+
+    def hessian_times(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        times = self.inner.hessian_times(self.change.forward(x))
+        return lambda v: self.change.adjoint(times(self.change.forward(v)))
+
+    def weight_curvatures(self, x: Tensor) -> Tensor | None:
+        if self.quadratic or self.change.matrix.ndim == 2:
+            return None
+        hessian = self.inner.summed_hessian(self.change.forward(x))
+        if hessian is None:
+            return None
+        change = self.change.to(torch.empty(0, dtype=torch.float64))
+        diagonal = torch.from_numpy(hessian.diagonal())
+        return change.diagonal_of(diagonal, lambda v: torch.from_numpy(hessian.times(v.numpy()))).to(x)
 
     @cached_property
     def smoothness(self) -> Tensor:
