@@ -17,6 +17,7 @@ from common import table
 import fedpd
 from fedpd.data.catalog import Request, load_data
 from fedpd.errors import Misfit
+from fedpd.functions.terms import L1
 from fedpd.task import Task
 
 DIRICHLET, SORTED = {"name": "dirichlet", "alpha": 0.3}, {"name": "label_shards", "shards": 1}
@@ -170,7 +171,7 @@ def composite(source: Callable[[], Any], squared: bool, penalty: str) -> Task:
     features, target = source()
     rows = np.column_stack([features, np.ones(len(target))])[:400]
     blocks: list[Any] = [(rows[k::4], Deviations(torch.tensor(target[:400][k::4]), squared)) for k in range(4)]
-    l1 = fedpd.terms.build({"name": "l1", "weight": 5.0})
+    l1 = L1(5.0)
     if penalty == "an l1 block":
         return fedpd.composite([*blocks, (np.eye(rows.shape[1]), l1)])
     if penalty == "a ridge as f":

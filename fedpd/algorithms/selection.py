@@ -16,7 +16,7 @@ from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
 from fedpd.registry import Choice, own_name, plugin_names, split_choice
 
-PREFERRED = ("optra", "hippo", "amt_pdhg", "mt_pdhg", "id2a", "fedavg", "dpda_tv", "proxskip", "ef21")
+PREFERRED = ("optra", "hippo", "halpern_pdhg", "amt_pdhg", "mt_pdhg", "id2a", "fedavg", "dpda_tv", "proxskip", "ef21")
 """The order in which `auto` tries the methods where there are no forecasts. Other built-ins follow, then plugins."""
 
 

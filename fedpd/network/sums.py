@@ -1,5 +1,7 @@
 """Traffic along a spanning tree: network-wide sums, and a server that sits with the client at the centre."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,6 +13,11 @@ from fedpd.network.message import Message, carried, row_bytes, values
 
 class Sums(NetworkBase):
     """The calls of a network that travel along its spanning tree."""
+
+    @cached_property
+    def _everyone(self) -> np.ndarray:
+        """The mask of all clients. The meter knows it at sight, since a small round has only microseconds."""
+        return np.full(self.size, True)
 
     def _reduce(self, part: Tensor, largest: bool = False, to_server: np.ndarray | None = None) -> Tensor:
         """Meter and take a sum or maximum of each process's `part`. Every network-wide one passes through here.
@@ -58,7 +65,7 @@ class Sums(NetworkBase):
         return -float(self._reduce(-column.min(), largest=True))
 
     def _meter_server(self, among: np.ndarray, bytes_each: int, added_up: bool = True) -> None:
-        links, hops = self.graph.reach(among)
+        links, hops = (self.size - 1, self.graph.depth) if among is self._everyone else self.graph.reach(among)
         if self.graph.varying or self.graph.directed:
             hops = -(-self.graph.round_trip // 2)
         self.traffic.add(hops, links if added_up else int(self.graph.heights[among].sum()), bytes_each)
@@ -75,7 +82,7 @@ class Sums(NetworkBase):
             among: A mask over all n clients; by default everyone.
             largest: Take the maximum in place of the sum.
         """
-        among = mask_of_all("network.upload", among, self.size)
+        among = self._everyone if among is None else mask_of_all("network.upload", among, self.size)
         if not is_dense(total) or total.ndim > 1:
             raise refusal(
                 "network.upload",
@@ -123,5 +130,6 @@ class Sums(NetworkBase):
         """
         if not (len(vector._shape) == 1 if isinstance(vector, Message) else is_dense(vector)):
             raise refusal("network.download", "the server's vector of shape (d,), or a message of it", vector)
-        self._meter_server(mask_of_all("network.download", among, self.size), vector.nbytes)
+        among = self._everyone if among is None else mask_of_all("network.download", among, self.size)
+        self._meter_server(among, vector.nbytes)
         return vector.value if isinstance(vector, Message) else vector

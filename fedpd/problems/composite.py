@@ -73,7 +73,7 @@ class Composite(RowBlocks):
         self._terms = [(k.shape[0], term) for k, term in blocks]
         self.ridge = self.strongly_convex = server.convexity > 0
         self._start = server.prox(start, PROJECTION_STEP)
-        self.norms = start.new_tensor([[_norm(k)] for k, _ in blocks])
+        self.norms = start.new_tensor([[spectral_norm(k)] for k, _ in blocks])
         """‖K_s‖, as a column; 1 for a block of zeros."""
         even = sp.diags_array(1 / self.norms.cpu().numpy().repeat(self.height)) @ self.matrix
         columns = transport.sum(start.new_tensor((even * even).sum(axis=0))).sqrt()
@@ -169,7 +169,9 @@ class Composite(RowBlocks):
         return float(np.max([violation, relative, gain / (abs(objective) or 1.0)]))
 
 
-def _norm(matrix: sp.csr_array) -> float:
+def spectral_norm(matrix: sp.csr_array) -> float:
+    """The largest singular value, or 1 for a matrix of zeros."""
+
     def gram(v: Tensor) -> Tensor:
         return torch.as_tensor(matrix.T @ (matrix @ v[0].numpy()))[None]
 

@@ -16,6 +16,7 @@ from fedpd.network.network import Network
 from fedpd.problems.base import Among, Assessment, Problem, disagreement, only
 from fedpd.problems.oracles.base import LocalLosses
 from fedpd.problems.oracles.constraints import Constraint, Constraints
+from fedpd.problems.oracles.hinge import HingeSolver, has_hinge_solver
 from fedpd.problems.oracles.minimizer import local_minimum
 from fedpd.transport.base import ALONE, Transport
 
@@ -72,6 +73,7 @@ class Consensus(Problem):
         """The private constraints, with `adjoint(theta, jacobian)` and `project_dual(v)`."""
         self.constrained = False
         self._residual_step: float | None = None
+        self._hinge: tuple[LocalLosses, HingeSolver] | None = None
 
     def restrict(self, constraints: Sequence[Sequence[Constraint]]) -> None:
         """Give each hosted client its private constraints."""
@@ -274,6 +276,24 @@ class Consensus(Problem):
         if self._forge:
             found = self._reported(found, (pull / eta).nan_to_num(0, 0, 0))
         return only(among, found, x)
+
+    @property
+    def hinged(self) -> bool:
+        """Whether `minimize_hinge` fits: the loss is the hinge, and g at most an l1 term, bounds and a radius."""
+        return has_hinge_solver(self.losses, self.regularizer)
+
+    def minimize_hinge(self, pull: Tensor, eta: float, alpha: Tensor) -> tuple[Tensor, Tensor]:
+        """Nearly each client's argmin f_i + g/n − ⟨pull, ·⟩ + (η/2)‖·‖², by a few sweeps of dual coordinate ascent.
+
+        `alpha` has a multiplier for each of a client's rows, padded to the most rows; at first zeros. Returns the point
+        and the multipliers to pass next time. A look at a row counts as 1/m_i of a gradient.
+        """
+        self._called("minimize_hinge", None, pull, None)
+        if self._hinge is None or self._hinge[0] is not self.losses:
+            self._hinge = self.losses, HingeSolver(self.losses, self.regularizer.shared(self.size))
+        x, alpha, looks = self._hinge[1].solve(pull, eta, alpha)
+        self._count_rows(looks, None, 2**16)
+        return self._reported(x, pull / eta), alpha
 
     def divided(self, mass: Tensor) -> "Consensus":
         """This problem written as Σ mass_i f_i, for masses that average 1. Its calls are counted here."""

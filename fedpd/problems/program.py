@@ -13,6 +13,9 @@ from fedpd.problems.row_blocks import RowBlocks
 from fedpd.problems.units import RAY_WITHIN, Units, least_over_box, least_scale, ray_margin
 from fedpd.transport.base import Transport
 
+NOISES = (1e-10, 1e-5)
+"""The shares of its largest entry below which those of a move are tried as zeros."""
+
 
 class LinearProgram(RowBlocks):
     """A linear program in which client s knows its rows A_s and their limits.
@@ -34,6 +37,8 @@ class LinearProgram(RowBlocks):
         self.cost, self.lower, self.upper = map(like.new_tensor, (program.cost, program.lower, program.upper))
         self.offset, self.sense = program.offset, program.sense
         self._row_units, self._cost_units, self._bound_units = _units(program, padded, slots.reshape(-1, height), like)
+        self._assessed: tuple[Tensor, Tensor | None, float] | None = None
+        """The last answer that was assessed, with its residual."""
 
     def start(self) -> Tensor:
         return self.zeros().clamp(self.lower, self.upper)
@@ -75,11 +80,14 @@ class LinearProgram(RowBlocks):
 
     def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
         model = x[0].clamp(self.lower, self.upper)
-        primal, violation, _, kkt = self._measures(model, multiplier, network)
+        primal, violation, error, kkt = self._measures(model, multiplier, network)
+        self._assessed = model, multiplier, error
         return Assessment(model, self.sense * (primal + self.offset), None, violation, {"kkt_residual": kkt})
 
     def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float:
         """The largest of the relative primal violation, dual violation and duality gap."""
+        if self._assessed and self._assessed[0] is model and self._assessed[1] is multiplier:
+            return self._assessed[2]
         return self._measures(model, multiplier, network)[2]
 
     def is_settled(self, model: Tensor, multiplier: Tensor | None, tol: float, network: Network) -> bool:
@@ -93,17 +101,17 @@ class LinearProgram(RowBlocks):
         return bool((free | held).all())
 
     def ray(self, move: Tensor, dual_move: Tensor | None, network: Network) -> str | None:
-        if dual_move is not None and self._is_dual_ray(dual_move, network):
+        if dual_move is not None and any(self._is_dual_ray(dual_move, noise, network) for noise in NOISES):
             return "the program is infeasible: a combination of its rows cannot be met. Check its limits"
         if self._is_primal_ray(move, network):
             return "the program is unbounded, unless it is infeasible: the objective improves without end. Add limits"
         return None
 
-    def _is_dual_ray(self, y: Tensor, network: Network) -> bool:
+    def _is_dual_ray(self, y: Tensor, noise: float, network: Network) -> bool:
         """Whether, by the weights y, the rows add up to one that no x within its bounds can meet (Farkas' lemma)."""
         limits = torch.where(y > 0, self.high, self.low)
         sizes = (y * self._row_units.most).abs()
-        y = y * (limits.isfinite() & (sizes > RAY_WITHIN * network.max(sizes.amax(1, keepdim=True))))
+        y = y * (limits.isfinite() & (sizes > noise * network.max(sizes.amax(1, keepdim=True))))
         pull, terms = self._pull(y, network)
         least = float(least_over_box(pull, terms, self.lower, self.upper).sum())
         return least + network.totals(least_over_box(-y, y.abs(), self.low, self.high).sum(1, keepdim=True))[0] > 0

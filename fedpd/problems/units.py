@@ -10,7 +10,7 @@ SPAN = 1e-6
 """The least share of its unit that a row is measured against, if its limit and terms all vanish."""
 ROUNDING = 100
 """The units in the last place of a sum's terms that count as rounding, and not as an error."""
-RAY_WITHIN = 1e-10
+RAY_WITHIN = 1e-8
 """The share by which a matrix's entries may be off, for a ray that proves a problem unsolvable to be exact."""
 
 

@@ -77,6 +77,7 @@ class Monitor:
         self.unsolvable: str | None = None
         """Why there is no optimum, once the iterates have proved that."""
         self._before: tuple[Tensor, Tensor | None] | None = None
+        self._ray_at = 0
         self.recent: list[tuple[int, float]] = []
         """The objective at the last measured round; over the last half of the run, if there is no residual."""
 
@@ -103,7 +104,8 @@ class Monitor:
         ready = self._agreed(found) and math.isfinite(found.objective)
         bound = judge.bound(round_, found, multiplier, close, change) if ready else None
         settled = not (close and ready) or problem.is_settled(found.model, multiplier, self.tol, self.network)
-        if not feasible:
+        if not feasible and (round_ >= self._ray_at or last):
+            self._ray_at = round_ + round_ // 20
             self._look_for_ray(found.model, multiplier)
         judge.drops_reference(None)
         if bound and not problem.smooth and judge.reference is None:

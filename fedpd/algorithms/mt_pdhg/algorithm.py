@@ -7,7 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from torch import Tensor
 
+from fedpd.algorithms import restarts
 from fedpd.algorithms.base import Algorithm, Requires, register
+from fedpd.algorithms.halpern_pdhg import HalpernPdhg, HalpernState
 from fedpd.algorithms.mt_pdhg.composite_saddle import CompositeSaddle
 from fedpd.algorithms.mt_pdhg.lifted_saddles import Decentralized, Hierarchical, Lifted
 from fedpd.algorithms.mt_pdhg.program_saddle import ProgramSaddle
@@ -38,6 +40,8 @@ WIDEN_EVERY = 5
 REVIEW_EVERY = 16
 """Rounds between two checks of whether to restart, in units of the mean rate."""
 MOST_INNER_STEPS = 5000
+LATEST_START = 1e6
+"""The furthest round of its schedule at which AMT-PDHG begins an epoch. By then its steps are as good as constant."""
 
 Form = Consensus | LinearProgram | Composite
 
@@ -66,6 +70,10 @@ class MtPdhgState:
     multiplier: Tensor | None
     link_messages: np.ndarray | None = None
     """The messages that the agents' turns have sent over each level's links, or None without `link_costs`."""
+    warm: Tensor | None = None
+    """The saddle's `warm`."""
+    halpern: HalpernState | None = None
+    """The state of `halpern_pdhg`, if that takes the steps."""
 
 
 @register("mt_pdhg")
@@ -165,7 +173,13 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
             x=answer,
             multiplier=multiplier,
             link_messages=None if self.link_costs is None else _tree(saddle).messages,
+            warm=saddle.warm,
+            halpern=HalpernPdhg().init(problem, network) if self._is_plain_program(problem, rates) else None,
         )
+
+    def _is_plain_program(self, problem: Form, rates: np.ndarray) -> bool:
+        """Whether this is a linear program with all rates 1. A round is then PDHG's, which Halpern's rule speeds up."""
+        return isinstance(problem, LinearProgram) and not self.hand_tuned and bool((rates == 1).all())
 
     def _similarity(self, saddle: Saddle, estimate: np.ndarray | None, eta: float) -> tuple[np.ndarray | None, float]:
         """The a_s that were given, or else the estimate; and η in proportion."""
@@ -226,6 +240,8 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
         return group.members
 
     def step(self, state: MtPdhgState, problem: Form, network: Network) -> MtPdhgState:
+        if state.halpern and isinstance(problem, LinearProgram):
+            return replace(state, halpern=HalpernPdhg().step(state.halpern, problem, network))
         saddle, plan = self._resumed_saddle(state, problem, network), self.plan(state)
         this, radii = self.parameters(state, saddle), self.radii(state, saddle)
         now = state.iterates
@@ -245,14 +261,17 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
         return self._after_round(replace(state, iterates=now, t=state.t + 1), saddle, network)
 
     def _resumed_saddle(self, state: MtPdhgState, problem: Form, network: Network) -> Saddle:
-        """The saddle, whose tree counts its messages on from the state's, as a resumed run needs."""
+        """The saddle, which goes on from the state's messages and warm start, as a resumed run needs."""
         saddle = self.saddle(problem, network)
         if state.link_messages is not None:
             _tree(saddle).messages = state.link_messages
+        if state.warm is not None:
+            saddle.warm = state.warm
         return saddle
 
     def _after_round(self, state: MtPdhgState, saddle: Saddle, network: Network) -> MtPdhgState:
         """Do what the paper does not: note the messages, widen a_s, perhaps restart, and choose the answer."""
+        state.warm = saddle.warm
         if state.link_messages is not None:
             state.link_messages = _tree(saddle).messages
         if self.widen and state.similarity is not None and state.t % WIDEN_EVERY == 0:
@@ -269,37 +288,39 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
     def _reviewed(self, state: MtPdhgState, saddle: Saddle, network: Network) -> MtPdhgState:
         """Restart from the better of the mean and the last iterate, if it has gained enough or the epoch is long."""
         now, epoch = state.iterates, state.epoch
-        x, y, gained = now.x_mean, now.y_mean, False
+        x, y = now.x_mean, now.y_mean
         error, last = network.traffic.at_once(
             partial(saddle.error, x, y, state.eta), partial(saddle.error, now.past[0], now.y, state.eta)
         )
         if error is not None:
             if last < error:
                 x, y, error = now.past[0], now.y, last
-            gained = error <= 0.2 * epoch.error or epoch.reviewed < error <= 0.8 * epoch.error
             state.epoch = replace(epoch, reviewed=error)
-        if not gained and now.k < 0.36 * state.t:
+        if not restarts.is_due(error, epoch.error, epoch.reviewed, now.k / state.t):
             return state
         (primal, dual), pull = network.traffic.at_once(
             partial(saddle.distances, x - epoch.x, y - epoch.y), partial(saddle.adjoint, y, state.plan.rates > 0)
         )
         eta = state.eta
-        if self.eta is None and primal and dual and math.isfinite(dual / primal):
+        if self.eta is None and (saddle.may_stand_still or (primal and dual)):
             lead = len(now.past) / state.plan.moment(1)  # the slowest block needs a longer step to keep up
-            eta *= min(max(math.sqrt(lead * dual / primal / eta), 0.1), 10)
-        elif self.eta is None and isinstance(saddle, ProgramSaddle) and bool(primal) != bool(dual):
-            eta *= 10 if dual else 0.1  # one side has stood still at its bounds, as a loose limit can make it
+            eta = restarts.rebalanced(eta, primal, lead * dual)
         iterates = begin(x, y, pull, state.plan)
         return replace(state, iterates=iterates, eta=eta, epoch=Epoch(x, y, saddle.error(x, y, eta) or math.inf))
 
     def round_limit(self, problem: Form) -> int:
-        """The default limit on the rounds. It is low for a non-smooth loss, where each is thousands of inner steps."""
+        """The default limit on the rounds. It is low where a round may be thousands of subgradient steps."""
         if isinstance(problem, Composite):
             return 100_000 if problem.server.f is None or problem.server.smoothness else 500
-        return self.rounds if problem.smooth or isinstance(problem, LinearProgram) else 5000
+        if isinstance(problem, LinearProgram) or problem.smooth:
+            return self.rounds
+        return 50_000 if problem.hinged and self.inner_steps is None else 5000
+
+    def solution(self, state: MtPdhgState) -> Tensor:
+        return HalpernPdhg().solution(state.halpern) if state.halpern else state.x
 
     def multiplier(self, state: MtPdhgState) -> Tensor | None:
-        return state.multiplier
+        return HalpernPdhg().multiplier(state.halpern) if state.halpern else state.multiplier
 
     def hyperparameters(self, state: MtPdhgState) -> dict[str, Any]:
         derived = {
@@ -365,9 +386,13 @@ class AmtPdhg(MtPdhg):
         """The parameters of this round, by Theorem 3.2."""
         mean_rate, mu = state.plan.moment(1), saddle.ridge
         q = state.plan.moment(2) / mean_rate
-        eta = mu / (2 * mean_rate) * (state.iterates.k + q)
+        growth, first = mu / (2 * mean_rate), q  # η_k = growth · (k + first)
+        if self.restart:
+            growth = max(growth, state.eta / LATEST_START)
+            first = max(q, state.eta / growth)
+        eta = growth * (state.iterates.k + first)
         sliding = self.sliding(state, eta, saddle)
-        return Round(theta=2 * q, slope=1.0, eta=eta, dual_step=mu / (4 * mean_rate), sliding=sliding)
+        return Round(theta=first + q, slope=1.0, eta=eta, dual_step=growth / 2, sliding=sliding)
 
 
 @register("pdhg")

@@ -8,34 +8,55 @@ from torch import Tensor
 
 from fedpd.algorithms.mt_pdhg.saddle import Sliding
 from fedpd.algorithms.mt_pdhg.server_saddle import ServerSaddle
+from fedpd.functions.changed_terms import prox_by_entry
+from fedpd.functions.linalg import largest_eigenvalues
 from fedpd.network.network import Network
+from fedpd.problems.block_metric import BlockMetric, block_metric
 from fedpd.problems.composite import Composite
+
+SETTLED = 0.01
+"""The share of its first step at which the server's descent on a smooth f ends."""
 
 
 class CompositeSaddle(ServerSaddle):
     """A composite problem as a saddle-point problem.
 
-    With `scaling`, each K_s is divided by its norm. A prox can follow that, but not a scale for each row.
+    With `scaling`, the distance D is that of the metric M = Σ w_s K_sᵀK_s, and block s takes w_s times the dual step.
+    A prox can follow that, but not a scale for each row.
     """
 
     problem: Composite
 
     def __init__(self, problem: Composite, network: Network, scaling: bool) -> None:
         super().__init__(problem, network)
+        self._scaling, self._metric = scaling, BlockMetric(self._columns, None, self._rows[:, :1])
         if scaling:
             self._rows = self._rows / problem.norms
-        self.exact = problem.server.f is None
-        self.smoothness = problem.server.smoothness or 0.0
-        self.ridge = self.convexity = problem.server.convexity
+            self._metric = block_metric(problem, network)
+        self._weights = self._metric.weights / self._rows[:, :1] ** 2
+        server, curvatures = problem.server, self._metric.curvatures
+        self.exact = server.f is None
+        self.smoothness = (server.smoothness or 0.0) / float(curvatures.min())
+        self.ridge = self.convexity = server.convexity / float(curvatures.max())
+        self.may_stand_still = self.exact or self.smoothness > 0
 
     def estimate(self, x: Tensor) -> tuple[None, float]:
         """The estimate η = ‖K‖, as in the paper's experiment on linear programs."""
         return None, math.sqrt(self.squared_norm(self._everyone))
 
+    def _squared_norm(self, group: np.ndarray) -> float:
+        metric, weights = self._metric, self._weights * self.network.own(group, self._weights)
+
+        def gram(v: Tensor) -> Tensor:
+            image = self._apply(metric.unturned(v[0] / metric.curvatures.sqrt()), group)
+            return metric.turned(self.adjoint(image * weights, group))[None] / metric.curvatures.sqrt()
+
+        return float(largest_eigenvalues(gram, self._columns[None]))
+
     def ascend(
         self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float
     ) -> Tensor:
-        step, among = self.network.own(steps * weight, x), self.network.own(due, x)
+        step, among = self.network.own(steps * weight, x) * self._weights, self.network.own(due, x)
         scale = self._rows[:, :1]
         v = y.addcmul(step, self._apply(x / weight, due))
         return torch.where(among, self.problem.prox_conjugate(v * scale, step * scale**2, among) / scale, y)
@@ -44,25 +65,39 @@ class CompositeSaddle(ServerSaddle):
         self, x: Tensor, anchors: list[tuple[float, Tensor]], pull: Tensor, sliding: Sliding
     ) -> tuple[Tensor, Tensor]:
         eta = sum(share for share, _ in anchors)
-        pull = sum((share * anchor for share, anchor in anchors), -pull)
+        anchor = sum((share / eta * each for share, each in anchors), 0 * x)
         if self.exact:
-            x = self._prox(pull / eta, 1 / eta)
+            x = self._step(anchor, pull, eta, 0.0)
+            return x, x
+        if self._scaling and self.smoothness:
+            x = self._settled(x, anchor, pull, eta, len(sliding.weights))
             return x, x
         mean = torch.zeros_like(x)  # Algorithm 3, with p for η·β_t
         for p, weight in zip(sliding.inertia.tolist(), sliding.weights / sliding.weights.sum(), strict=True):
-            self.problem.count_at_server("gradient")
-            x = self._prox((pull + p * x - self.problem.server.gradient(x)) / (p + eta), 1 / (p + eta))
+            x = self._step((eta * anchor + p * x) / (p + eta), pull + self._gradient(x), p + eta, 0.0)
             mean.add_(x, alpha=weight)
         return x, mean
 
-    def distances(self, x: Tensor, y: Tensor) -> list[float]:
-        """The norms of a primal and of a dual difference, with a tiny one in place of zero.
+    def _settled(self, x: Tensor, anchor: Tensor, pull: Tensor, eta: float, most: int) -> Tensor:
+        """The minimum for a smooth f, by steps on its quadratic bound. That holds in x's own units, and not in M's."""
+        smoothness, moves = self.problem.server.smoothness or 0.0, []
+        for _ in range(most):
+            before, x = x, self._step(anchor, pull + self._gradient(x) + smoothness * (anchor - x), eta, smoothness)
+            moves.append(float((x - before).norm()))
+            if moves[-1] <= SETTLED * moves[0]:
+                break
+        return x
 
-        One side may stand still, as y does until x meets a constraint. The tiny distance then lets η move on.
-        """
-        found = super().distances(x, y)
-        return [max(each, 1e-30 * max(found)) for each in found] if self.exact or self.smoothness else found
+    def _gradient(self, x: Tensor) -> Tensor:
+        self.problem.count_at_server("gradient")
+        return self.problem.server.gradient(x)
 
-    def _prox(self, x: Tensor, step: float) -> Tensor:
+    def _step(self, x: Tensor, slope: Tensor, eta: float, smoothness: float) -> Tensor:
+        """argmin_u g(u) + ⟨slope, u⟩ + ½‖u − x‖², in the norm of η M + smoothness · I."""
+        steps = 1 / (eta * self._metric.curvatures + smoothness)
+        x = x - self._metric.unturned(steps * self._metric.turned(slope))
         self.problem.count_at_server("prox")
-        return self.problem.server.prox(x, step)
+        return x if self.problem.server.g is None else prox_by_entry(self.problem.server.prox, x, steps)
+
+    def distances(self, x: Tensor, y: Tensor) -> list[float]:
+        return super().distances(self._metric.turned(x) * self._metric.curvatures.sqrt(), y / self._weights.sqrt())

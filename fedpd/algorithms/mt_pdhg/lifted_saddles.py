@@ -33,6 +33,10 @@ class Lifted(Saddle):
         self.problem, self.network, self.mass, self.entropy = problem, network, mass, entropy
         self.exact = exact and problem.quadratic and not problem.composite and problem.width <= EXACT_UP_TO
         self.smoothness = network.max(problem.smoothness) if problem.smooth else 0.0
+        if exact and problem.hinged:
+            most = int(network.max(problem.sizes.to(problem.dtype)))
+            if most <= max(100 * problem.rows_each, 1e7 / network.size):  # the multipliers are padded to that
+                self.exact, self.warm = True, problem.zeros(most)
         self.ridge = problem.losses.ridge
         self.ridge_excess = 0.0 if problem.smooth else problem.losses.ridge_excess
         self.convexity = self.ridge if problem.strongly_convex and not entropy else 0.0
@@ -91,6 +95,9 @@ class Lifted(Saddle):
         pull = -pull
         for share, anchor in anchors:
             pull.add_(_log(anchor) if self.entropy else anchor, alpha=share)
+        if self.warm is not None:
+            x, self.warm = self.problem.minimize_hinge(pull, eta, self.warm)
+            return x, x
         if self.exact:
             x = self.problem.minimize(pull, eta)
             return x, x

@@ -3,70 +3,51 @@
 import math
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from fedpd.algorithms.mt_pdhg.saddle import Sliding
 from fedpd.algorithms.mt_pdhg.server_saddle import ServerSaddle
-from fedpd.functions.linalg import dot
+from fedpd.functions.linalg import dot, largest_eigenvalues
 from fedpd.network.network import Network
 from fedpd.problems.program import LinearProgram
-
-RUIZ_PASSES = 10
+from fedpd.problems.scaled_program import scaled
 
 
 class ProgramSaddle(ServerSaddle):
     problem: LinearProgram
-    exact = True
+    exact = may_stand_still = True
 
     def __init__(self, problem: LinearProgram, network: Network, scaling: bool) -> None:
         super().__init__(problem, network)
-        if scaling:
-            for _ in range(RUIZ_PASSES):
-                self._equilibrate(largest=True)
-            self._equilibrate(largest=False)
-        self._cost = problem.cost * self._columns
-        self._bounds = problem.lower / self._columns, problem.upper / self._columns
-        self._limits = problem.low * self._rows, problem.high * self._rows
-        self._scaling = scaling
-
-    def _equilibrate(self, largest: bool) -> None:
-        """Divide rows and columns by the root of their largest entry (Ruiz), or of their sum (Pock and Chambolle)."""
-        rows, columns = (sp.diags_array(scale.flatten().cpu().numpy()) for scale in (self._rows, self._columns))
-        sizes = sp.csr_array(rows @ abs(self.problem.matrix) @ columns)
-        by_row, by_column = (
-            self._columns.new_tensor(sizes.max(axis=axis).toarray().ravel() if largest else sizes.sum(axis=axis))
-            for axis in (1, 0)
-        )
-        by_column = self.network.download(self.network.upload(by_column, self._everyone, largest), self._everyone)
-        self._rows = self._rows / torch.where(by_row > 0, by_row, 1).sqrt().view_as(self._rows)
-        self._columns = self._columns / torch.where(by_column > 0, by_column, 1).sqrt()
+        self._program, self._scaling = scaled(problem, network, scaling), scaling
+        self._rows, self._columns = self._program.rows, self._program.columns
 
     def estimate(self, x: Tensor) -> tuple[None, float]:
-        """The paper's η = ‖A‖ without scaling; with it, PDLP's first guess ‖c‖ / ‖b‖."""
-        if not self._scaling:
-            return None, math.sqrt(self.squared_norm(self._everyone))
-        limits = self.problem.limits() * self._rows
-        cost = float(self._cost.norm())
-        size = math.sqrt(self.network.totals(dot(limits, limits))[0])
-        return None, cost / size if cost and size else 1.0
+        """The paper's η = ‖A‖ without scaling; with it, the balance that `halpern_pdhg` starts from."""
+        return None, self._program.balance() if self._scaling else math.sqrt(self.squared_norm(self._everyone))
+
+    def _squared_norm(self, group: np.ndarray) -> float:
+        def gram(v: Tensor) -> Tensor:
+            return self.adjoint(self._apply(v[0], group) * self.network.own(group, v), group)[None]
+
+        return self._program.norm() ** 2 if group.all() else float(largest_eigenvalues(gram, self._columns[None]))
 
     def ascend(
         self, y: Tensor, x: Tensor, due: np.ndarray, steps: np.ndarray, radii: np.ndarray | None, weight: float
     ) -> Tensor:
         step = self.network.own(steps * weight, x)
         v = self._apply(x / weight, due).addcdiv_(y, step)
-        ascended = v.sub_(v.clamp(*self._limits)).mul_(step)
+        ascended = v.sub_(v.clamp(*self._program.limits)).mul_(step)
         return ascended if due.all() else torch.where(self.network.own(due, x), ascended, y)
 
     def descend(
         self, x: Tensor, anchors: list[tuple[float, Tensor]], pull: Tensor, sliding: Sliding
     ) -> tuple[Tensor, Tensor]:
-        force = pull + self._cost
+        force = pull + self._program.cost
         for eta, anchor in anchors:
             force.sub_(anchor, alpha=eta)
-        x = force.div_(-sum(eta for eta, _ in anchors)).clamp_(*self._bounds)
+        x = force.div_(-sum(eta for eta, _ in anchors)).clamp_(*self._program.bounds)
         return x, x
 
     def error(self, x: Tensor, y: Tensor, eta: float) -> float:

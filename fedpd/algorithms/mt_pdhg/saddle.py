@@ -38,6 +38,10 @@ class Saddle(ABC):
     """The curvature of the l2 term beyond `ridge`, if F has kinks and so no L."""
     exact: bool = False
     """Whether `descend` needs no inner steps."""
+    may_stand_still: bool = False
+    """Whether X or Y can rest for a whole epoch only because η is far off, as Y does until X meets a constraint."""
+    warm: Tensor | None = None
+    """What `descend` goes on from, if it solves its problem by a method with a state. The algorithm stores it."""
 
     @abstractmethod
     def start(self) -> Tensor:

@@ -1,13 +1,14 @@
 """The saddle-point problems in which X is a server's vector, and client s keeps y_s."""
 
 import math
+from abc import abstractmethod
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fedpd.algorithms.mt_pdhg.saddle import Saddle
-from fedpd.functions.linalg import dot, largest_eigenvalues
+from fedpd.functions.linalg import dot
 from fedpd.network.network import Network
 from fedpd.problems.row_blocks import RowBlocks
 
@@ -29,12 +30,11 @@ class ServerSaddle(Saddle):
         return torch.zeros_like(self._rows)
 
     def squared_norm(self, group: np.ndarray) -> float:
-        def gram(v: Tensor) -> Tensor:
-            return self.adjoint(self._apply(v[0], group) * self.network.own(group, v), group)[None]
+        return self.network.keep((self, group.tobytes()), lambda: self._squared_norm(group) or 1.0)
 
-        return self.network.keep(
-            (self, group.tobytes()), lambda: float(largest_eigenvalues(gram, self._columns[None])) or 1.0
-        )
+    @abstractmethod
+    def _squared_norm(self, group: np.ndarray) -> float:
+        """κ² for the blocks of a mask, by Lanczos' method."""
 
     def _apply(self, x: Tensor, due: np.ndarray) -> Tensor:
         self.problem.count("matrix", due)
