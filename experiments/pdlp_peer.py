@@ -17,7 +17,9 @@ if __name__ == "__main__":
     program = pdlp.QuadraticProgram()
     program.objective_vector = arrays["cost"]
     shape = len(arrays["low"]), len(arrays["cost"])
-    program.constraint_matrix = sp.csc_matrix(sp.csr_matrix((arrays["data"], arrays["indices"], arrays["indptr"]), shape))
+    program.constraint_matrix = sp.csc_matrix(
+        sp.csr_matrix((arrays["data"], arrays["indices"], arrays["indptr"]), shape)
+    )
     program.constraint_lower_bounds, program.constraint_upper_bounds = arrays["low"], arrays["high"]
     program.variable_lower_bounds, program.variable_upper_bounds = arrays["lower"], arrays["upper"]
 

@@ -96,7 +96,9 @@ class HalpernPdhg(Algorithm[LinearProgram, HalpernState]):
         if k == 1:
             state.first_error = state.last_error = error
         elif restarts.is_due(error, state.first_error, state.last_error, k / state.t):
-            state.weight = self.weight or restarts.rebalanced(weight, float((state.x - anchor.x).norm()), y_squares[1] ** 0.5)
+            state.weight = self.weight or restarts.rebalanced(
+                weight, float((state.x - anchor.x).norm()), y_squares[1] ** 0.5
+            )
             state.z = state.anchor = Point(state.x, state.y, pull)
             state.k = 0
         else:

@@ -160,7 +160,9 @@ class Hippo(Algorithm[Consensus, HippoState]):
         u = self._direction(state, slope, penalty, newton, problem)  # line 9
         x, gradient = self._stepped(state, u, slope, penalty, awake, newton, problem)  # line 10
         spread, live_spread = network.broadcast(x, active)  # line 11
-        phi = state.phi.add(_times(state.metric, live_spread), alpha=mu_z / 2)  # line 12, over the links with an active end
+        phi = state.phi.add(
+            _times(state.metric, live_spread), alpha=mu_z / 2
+        )  # line 12, over the links with an active end
         if problem.composite:
             due = state.holder & awake  # line 13
             prox = problem.prox(x + lam / mu_theta, network.size / mu_theta, due)  # a client's own term is g/n

@@ -3,6 +3,7 @@
 import math
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,3 +43,26 @@ def membership(cone: Cone, v: Any) -> Any:
         return cvxpy.norm2(v[1:]) <= v[0]
     square = cvxpy.reshape(v, (math.isqrt(v.size),) * 2, order="C")
     return (square + square.T) / 2 >> 0
+
+
+def projection_multipliers(matrix: np.ndarray, excess: np.ndarray, equalities: np.ndarray) -> np.ndarray | None:
+    """The θ for which u = −Aᵀθ is the shortest move with A u + excess ≤ 0, and = 0 in the rows of a mask.
+
+    It is None if no move does that. Lawson and Hanson's least distance programming, by non-negative least squares.
+    """
+    from scipy.optimize import nnls
+
+    size = np.where(equalities, abs(excess), excess).max()
+    if not 0 < size < np.inf:
+        return 0 * excess if size <= 0 else None
+    columns = np.vstack([matrix.T, excess / size])
+    columns = np.hstack([columns, -columns[:, equalities]])
+    try:
+        weights, distance = nnls(columns, np.eye(len(columns))[-1], maxiter=10 * sum(columns.shape))
+    except RuntimeError:  # it has cycled
+        return None
+    if distance < 1e-6:
+        return None
+    theta = weights[: len(excess)]
+    theta[equalities] -= weights[len(excess) :]
+    return theta * size / distance**2

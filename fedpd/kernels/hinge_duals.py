@@ -46,7 +46,13 @@ def _set_steps(v: Array, terms: Array, radius: float, steps: Array) -> None:
 
 @compiled
 def _sweep(
-    rows: tuple[Array, Array, Array, Array], first: int, listed: Array, alpha: Array, v: Array, terms: Array, steps: Array
+    rows: tuple[Array, Array, Array, Array],
+    first: int,
+    listed: Array,
+    alpha: Array,
+    v: Array,
+    terms: Array,
+    steps: Array,
 ) -> tuple[int, float]:
     """Update the listed rows. The list then begins with those that moved or are free. Gives their number and the gain."""
     starts, columns, values, weights = rows

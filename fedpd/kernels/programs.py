@@ -13,7 +13,9 @@ def _descend(box: Array, x: Array, pull: Array, step: float, out: Array) -> None
 
 
 @kernel
-def _ascend(owners: Array, places: Array, values: Array, limits: Array, y: Array, x: Array, step: float, out: Array) -> None:
+def _ascend(
+    owners: Array, places: Array, values: Array, limits: Array, y: Array, x: Array, step: float, out: Array
+) -> None:
     images, before = out.ravel(), y.ravel()
     _multiply(owners, places, values, x, images)
     for row in range(len(images)):

@@ -101,6 +101,13 @@ class NetworkBase:
             return self.draw("awake", round_) < self.participation
         return self.sample(max(1, round(self.participation * self.size)), "awake", round_)
 
+    @property
+    def chances(self) -> np.ndarray:
+        """Each of all n clients' probability to be awake in a round."""
+        if isinstance(self.participation, Sequence):
+            return np.broadcast_to(self.participation, self.size)
+        return np.full(self.size, max(1, round(self.participation * self.size)) / self.size)
+
     def random(self, like: Tensor, purpose: str, round_: int, normal: bool = False) -> Tensor:
         """Uniform numbers in (0, 1), or standard normal ones, with the shape and type of `like`.
 

@@ -34,7 +34,7 @@ class BlockMetric:
 
 
 def block_metric(problem: Composite, network: Network) -> BlockMetric:
-    """M, by two network-wide sums. Each block has the norm 1 under w_s, once the columns have like sizes.
+    """M, by three network-wide sums. The w_s, which are about 1, give all blocks one norm once the columns have like sizes.
 
     A term g can follow only M's diagonal, and so can the steps on an f that is not smooth.
     """
@@ -43,6 +43,7 @@ def block_metric(problem: Composite, network: Network) -> BlockMetric:
     sizes = _roots(_summed(1 / to_numpy(like[:, 0]).repeat(problem.height) ** 2 @ squares, network))
     blocks = (problem.matrix[s * problem.height : (s + 1) * problem.height] for s in range(len(like)))
     norms = np.array([spectral_norm(sp.csr_array(block @ sp.diags_array(1 / sizes))) for block in blocks])
+    norms /= np.exp(network.totals(torch.from_numpy(np.log(norms))[:, None])[0] / network.size)
     weights, by_row = like.new_tensor(1 / norms[:, None] ** 2), 1 / norms.repeat(problem.height) ** 2
     problem.count("matrix", times=2)
 
@@ -57,7 +58,9 @@ def block_metric(problem: Composite, network: Network) -> BlockMetric:
     # Scaled to a unit diagonal, the matrix keeps the digits of its small eigenvalues. Its root has twice as many.
     values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
     flat = values <= max(FLAT_BELOW, torch.finfo(like.dtype).eps)
-    axes, roots, _ = np.linalg.svd(sizes[:, None] * vectors * np.sqrt(np.where(flat, values[~flat].min(initial=1), values)))
+    axes, roots, _ = np.linalg.svd(
+        sizes[:, None] * vectors * np.sqrt(np.where(flat, values[~flat].min(initial=1), values))
+    )
     return BlockMetric(like.new_tensor(roots**2), like.new_tensor(axes), weights)
 
 

@@ -16,7 +16,7 @@ from fedpd.problems.base import Assessment
 from fedpd.problems.row_blocks import RowBlocks
 from fedpd.transport.base import Transport
 
-PROJECTION_STEP = 1e-14
+PROJECTION_STEP = 1e-30
 """A step so short that a prox with it only projects on the function's domain."""
 FLOOR = 1e-3
 """The share of the first slope that a slope is measured against, if the terms that add up to it all vanish."""
@@ -108,7 +108,7 @@ class Composite(RowBlocks):
     def _measured(self, x: Tensor, network: Network) -> tuple[float, float, Tensor]:
         """The objective, with each K_s x moved into the domain of R_s; the longest such move; and the R_s."""
         image = self.forward(x)
-        inside = self._prox(image, PROJECTION_STEP * self.norms**2)
+        inside = self._prox(image, PROJECTION_STEP * self.norms.double() ** 2)
         size = self.forward_terms(x).norm(dim=1, keepdim=True)
         size = torch.maximum(size, inside.norm(dim=1, keepdim=True)) + torch.finfo(x.dtype).eps ** 0.5 * self.norms
         values = self._values(inside)

@@ -66,6 +66,11 @@ class Federation:
         """Σ p_i over a mask of all clients. The server knows it without traffic."""
         return float(self._all_shares[mask_of_all("share_of", among, self._network.size)].sum())
 
+    @property
+    def heaviest_sleeper(self) -> float:
+        """The largest p_i / π_i: a client's share of the data, over its chance to be awake."""
+        return float((self._all_shares / self._network.chances).max())
+
     def defaults(
         self, step_size: float | None = None, epochs: int | None = None, batch_size: int | None = None
     ) -> tuple[float, int | None, int | None]:

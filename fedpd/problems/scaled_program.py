@@ -97,7 +97,8 @@ class ScaledProgram:
         broken = image - image.clamp(*self.limits)
         slack = (torch.stack(self.limits) - image).abs()
         (squares,), nearest = network.traffic.at_once(
-            lambda: network.totals(dot(broken, broken)), lambda: network.min(slack.where(slack > 0, math.inf).min().view(1, 1))
+            lambda: network.totals(dot(broken, broken)),
+            lambda: network.min(slack.where(slack > 0, math.inf).min().view(1, 1)),
         )
         distance = math.sqrt(squares) or least_scale(abs(to_numpy(torch.stack(self.bounds) - x)), most=nearest)
         return float(self.cost.norm()) / distance or 1.0

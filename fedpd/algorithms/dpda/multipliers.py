@@ -50,8 +50,7 @@ def _given(dual: Multipliers) -> Multipliers:
 
 def ascend(dual: Multipliers, kappa: float | Tensor, eta: float, problem: Consensus) -> tuple[Multipliers, Tensor]:
     """Take the step θ⁺ = P_K*(θ + κ/C_G² · (G(x) + η(G(x) − G(x⁻)))), and give ∇G(x)ᵀθ⁺ too."""
-    ascent = extrapolate(dual.value, dual.before, eta) * (kappa / dual.squared_norm)
-    theta = problem.constraints.project_dual(dual.theta + ascent)
+    theta = problem.constraints.ascend(dual.theta, extrapolate(dual.value, dual.before, eta), kappa, dual.squared_norm)
     return replace(dual, theta=theta), problem.constraints.adjoint(theta, dual.jacobian)
 
 

@@ -99,5 +99,16 @@ class CompositeSaddle(ServerSaddle):
         self.problem.count_at_server("prox")
         return x if self.problem.server.g is None else prox_by_entry(self.problem.server.prox, x, steps)
 
+    def error(self, x: Tensor, y: Tensor, eta: float) -> float | None:
+        """The length of a PDHG step from the pair, which costs a round. It tells nothing if f has kinks."""
+        if not (self.exact or self.smoothness):
+            return None
+        steps = np.full(len(self.levels), eta / self.squared_norm(self._everyone))
+        ascended = self.ascend(y, x, self._everyone, steps, None, 1.0)
+        slope = self.adjoint(ascended, self._everyone) + (0 if self.exact else self._gradient(x))
+        descended = self._step(x, slope, eta, self.problem.server.smoothness or 0.0)
+        primal, dual = self.distances(descended - x, ascended - y)
+        return math.hypot(primal * math.sqrt(eta), dual / math.sqrt(eta))
+
     def distances(self, x: Tensor, y: Tensor) -> list[float]:
         return super().distances(self._metric.turned(x) * self._metric.curvatures.sqrt(), y / self._weights.sqrt())

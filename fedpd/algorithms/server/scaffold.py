@@ -1,9 +1,11 @@
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, Requires, register
+from fedpd.algorithms.momentum import blend
 from fedpd.errors import FedpdError
 from fedpd.network.network import Network
 from fedpd.options import Positive
@@ -25,6 +27,7 @@ class ServerState:
     local_epochs: int | None
     batch_size: int | None
     mu: float = 0.0
+    server_step: float = 1.0
 
     @property
     def local(self) -> tuple[int, float, int | None, int | None]:
@@ -41,7 +44,8 @@ class Scaffold(LocalTraining, Algorithm[Consensus, ServerState]):
         x⁺ = Σ p_i y_i / Σ p_i        c⁺ = c + Σ p_i (c_i⁺ − c_i)
 
     Algorithm 1 of Karimireddy, Kale, Mohri, Reddi, Stich and Suresh (ICML 2020), with its option II and a server step
-    of 1. The local steps have FedAvg's defaults.
+    of 1. The local steps have FedAvg's defaults. A sleeping client's c_i keeps pushing x, for 1/π_i rounds if it wakes
+    with the probability π_i. So on a convex problem, or with unequal π_i, the server's step is at most min π_i / p_i.
     """
 
     requires = Requires(Consensus, convex=False, participation=True)
@@ -55,7 +59,9 @@ class Scaffold(LocalTraining, Algorithm[Consensus, ServerState]):
     def _first_state(self, problem: Consensus, network: Network) -> ServerState:
         x, clients = problem.first(), Federation(problem, network, self)
         local = clients.defaults(self.step_size, self.local_epochs, self.batch_size)
-        return ServerState(x, problem.zeros(), torch.zeros_like(x), 0, *local)
+        guarded = problem.convex or np.ptp(network.chances) > 0
+        server_step = min(1.0, 1 / clients.heaviest_sleeper) if guarded else 1.0
+        return ServerState(x, problem.zeros(), torch.zeros_like(x), 0, *local, server_step=server_step)
 
     def step(self, state: ServerState, problem: Consensus, network: Network) -> ServerState:
         clients, awake = Federation(problem, network, self), network.awake(state.k)
@@ -69,7 +75,7 @@ class Scaffold(LocalTraining, Algorithm[Consensus, ServerState]):
             change.addmv_(delta.T, clients.shares[cohort])
         total, change = network.upload(torch.cat([total, change]), awake).chunk(2)
         if awake.any():
-            x = total / clients.share_of(awake)
+            x = blend(state.server_step, total / clients.share_of(awake), x)
         return replace(state, x=x, mean_correction=c + change, k=state.k + 1)
 
 
@@ -83,7 +89,8 @@ class FedPd(Scaffold):
 
     Zhang, Hong, Dhople, Yin and Liu, IEEE TSP 69 (2021), with μ = 1/η and no skipped rounds. The server can follow
     Σ p_i λ_i from the y_i alone. So a client sends one vector, and with sampling x⁺ is their mean plus that sum over μ.
-    By default μ is 0.5 over the sum of a round's steps on convex problems, and 0.05 on networks.
+    By default μ is 0.5 over the sum of a round's steps on convex problems, and 0.05 on networks. The server's
+    step is limited as SCAFFOLD's is.
     """
 
     mu: Positive | None = None
@@ -105,4 +112,5 @@ class FedPd(Scaffold):
             return replace(state, x=x, k=state.k + 1)
         mean = network.upload(total, awake) / clients.share_of(awake)
         mean_correction = state.mean_correction + mu * clients.share_of(awake) * (mean - x)  # Σ p_i λ_i⁺
-        return replace(state, x=mean + mean_correction / mu, mean_correction=mean_correction, k=state.k + 1)
+        x = blend(state.server_step, mean + mean_correction / mu, x)
+        return replace(state, x=x, mean_correction=mean_correction, k=state.k + 1)

@@ -14,12 +14,16 @@ from torch import Tensor, nn
 from fedpd.data.arrays import aligned
 from fedpd.data.dataset import finite_array
 from fedpd.errors import FedpdError
-from fedpd.functions.cones import Cone, project_dual
+from fedpd.functions.cones import Cone, project_dual, projection_multipliers
+from fedpd.functions.linalg import to_numpy
 from fedpd.functions.substitution import Substitution
 from fedpd.hashing import digest
 from fedpd.limits import require_memory
 from fedpd.options import checked
 from fedpd.transport.base import Transport
+
+PROJECTING_UP_TO = 200
+"""The most weights for which preconditioning extends to the multipliers of linear constraints."""
 
 
 class Constraint:
@@ -79,10 +83,13 @@ class Constraints:
                 size = self._size(each, client, at, start)
                 placed.append((client, slice(at, at + size), each))
                 at += size
-        own = max((place.stop for _, place, _ in placed), default=0), bool(self._functions)
-        facts = transport.tell("sizes", own, tuple[int, bool])
-        self.height = max(height for height, _ in facts)
-        self.nonlinear = any(some for _, some in facts)
+        curved = any(each.cone not in ("zero", "nonnegative") for _, _, each in placed)
+        own = max((place.stop for _, place, _ in placed), default=0), bool(self._functions), curved
+        heights, nonlinear, cones = zip(*transport.tell("sizes", own, tuple[int, bool, bool]), strict=True)
+        self.height, self.nonlinear = max(heights), any(nonlinear)
+        self._polyhedral = self.height > 0 and not (self.nonlinear or any(cones))
+        self.projecting = False
+        """Whether `ascend` is preconditioned."""
         require_memory(4 * len(constraints) * self.height * width, "the constraints' matrices", "Use fewer of them.")
         self._matrix = start.new_zeros(len(constraints), self.height, width)
         self._limit = start.new_zeros(len(constraints), self.height)
@@ -96,6 +103,22 @@ class Constraints:
         self._groups = [(cone, torch.as_tensor(np.array(places))) for (cone, _), places in groups.items()]
         self.squared_norms = self._squared_norms()
         """The squared norm of each client's matrix of affine constraints, as a column."""
+
+    def ascend(self, theta: Tensor, value: Tensor, step: float | Tensor, squared_norms: Tensor) -> Tensor:
+        """The step θ⁺ = P_K*(θ + step · G / squared_norms) of the multipliers, where G has this `value`.
+
+        If `projecting`, the step is measured by ‖Aᵀ(θ⁺ − θ)‖ instead, so that it does not matter how many rows a client
+        has, or how nearly parallel they are. That is a projection on the client's own set.
+        """
+        ascended = self.project_dual(theta + value * (step / squared_norms))
+        if not self.projecting:
+            return ascended
+        excess = step * value + torch.bmm(self._matrix, self.adjoint(theta, None)[:, :, None])[:, :, 0]
+        both_signs = to_numpy(self.project_dual(-torch.ones_like(theta))) < 0
+        for client, (matrix, own) in enumerate(zip(to_numpy(self._matrix), to_numpy(excess), strict=True)):
+            if (found := projection_multipliers(matrix, own, both_signs[client])) is not None:
+                ascended[client] = torch.from_numpy(found)
+        return ascended
 
     def _squared_norms(self) -> Tensor:
         if not self.height:
@@ -116,6 +139,7 @@ class Constraints:
         other._limit = self._limit / units
         other._functions = [(i, place, lambda z, f=f: f(change.forward(z))) for i, place, f in self._functions]  # type: ignore[misc]
         other.squared_norms = other._squared_norms()
+        other.projecting = self._polyhedral and len(change.matrix) <= PROJECTING_UP_TO
         return other, units
 
     def _size(self, constraint: Constraint, client: int, at: int, start: Tensor) -> int:
