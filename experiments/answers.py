@@ -45,12 +45,16 @@ class Case:
         losses = (np.logaddexp(0, z) if self.problem == "logistic" else np.exp(z)) - y * z
         return float(losses.mean() + self.l2 / 2 * w @ w)
 
-    def ours(self) -> tuple[np.ndarray, float]:
+    def solved(self, algorithm: str) -> fedpd.Result:
         task = fedpd.linear_model(self.features, self.target, self.problem, l1=self.l1, l2=self.l2, clients=CLIENTS)
-        result = fedpd.solve(task, tol=GAP, reference="none")
+        result = fedpd.solve(task, algorithm=algorithm, tol=GAP, reference="none")
         if result.status != "converged":
-            raise SystemExit(f"{self.problem} ended as {result.status}")
-        return result.model["weight"][0].numpy(), float(result.model["bias"])
+            raise SystemExit(f"{self.problem} by {algorithm} ended as {result.status}")
+        return result
+
+    def ours(self) -> tuple[np.ndarray, float]:
+        model = self.solved("auto").model
+        return model["weight"][0].numpy(), float(model["bias"])
 
     def theirs(self, make: Callable[..., Any], tol: float) -> tuple[np.ndarray, float]:
         model = make(tol=tol).fit(self.features, self.target)

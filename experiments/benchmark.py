@@ -1,4 +1,4 @@
-"""fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl glum skglm).
+"""fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl glum skglm ortools).
 
 Name the parts to run, or none for all. The figures that a table compares are from one run.
 """
@@ -19,6 +19,7 @@ import whole_runs
 import workloads
 from common import table
 from growth import clients, memory, million, reading, scale
+from programs import programs
 from threadpoolctl import threadpool_limits
 from timing import REPEATS, on_threads, seconds
 
@@ -165,33 +166,25 @@ def answer() -> None:
 
 
 def methods() -> None:
-    """To a gap of 1e-8 on w8a, set-up included and reading left out. scikit-learn gets the loosest tol that does."""
-    from sklearn.linear_model import LogisticRegression
-
-    train, best = load_data("w8a", Request()).train, 0.142398590655
-    features, signs, times = train.features, train.target, {}
-    features.indices, features.indptr = features.indices.astype(np.int32), features.indptr.astype(np.int32)
-    for solver in ("lbfgs", "newton-cholesky", "newton-cg", "liblinear"):
-        for tol in 10.0 ** np.arange(-2, -11, -0.5):
-            model = LogisticRegression(C=1e4 / len(signs), fit_intercept=False, solver=solver, tol=tol, max_iter=9999)
-            w = model.fit(features, signs).coef_[0]
-            if np.logaddexp(0, -signs * (features @ w)).mean() + 5e-5 * w @ w - best <= 1e-8 * (np.log(2) - best):
-                times[solver] = seconds(partial(model.fit, features, signs))
-                break
-    rows = [
-        [f"scikit-learn, {solver}", None, None, None, value, value / min(times.values())]
-        for solver, value in times.items()
-    ]
-
-    def solve(name: str) -> fedpd.Result:
-        task = fedpd.linear_model(features, signs, l2=1e-4, intercept="none", clients=125)
-        return fedpd.solve(task, "small_world", name, tol=1e-8, reference=best)
-
-    for name in ("newton", "lbfgs", "optra", "hippo"):
-        result, taken = solve(name), seconds(partial(solve, name))
-        traffic = result.communication["exchanges"], round(result.communication["bytes"] / 1e6)
-        rows.append([name, result.rounds, *traffic, taken, taken / min(times.values())])
-    table(["", "rounds", "exchanges", "MB", "seconds", "over scikit-learn's best"], rows)
+    """Logistic regression on w8a by each method, as in `answer`. They take turns with scikit-learn's solvers."""
+    features, targets = answers.w8a()
+    case = answers.Case("logistic", features, targets["logistic"])
+    best = case.objective(*case.theirs(case.scikit_learn()["newton-cholesky"], 1e-12))
+    ways = {f"scikit-learn, {solver}": case.loosest(make, best) for solver, make in case.scikit_learn().items()}
+    results = {name: case.solved(name) for name in ("newton", "lbfgs", "optra", "hippo")}
+    ways |= {name: partial(case.solved, name) for name in results}
+    times = []
+    for threads in (2, 1):
+        with on_threads(threads):
+            least = np.min([[seconds(way, 1) for way in ways.values()] for _ in range(REPEATS)], axis=0)
+        times.append((least, least / least[: -len(results)].min()))
+    rows = []
+    for name, taken, ratio, alone in zip(ways, *times[0], times[1][1], strict=True):
+        found = results.get(name)
+        sent = found and found.communication
+        counts = [found.rounds, sent["exchanges"], round(sent["bytes"] / 1e6)] if found else [None] * 3
+        rows.append([name, *counts, taken, ratio, alone])
+    table(["", "rounds", "exchanges", "MB", "seconds", "over scikit-learn's best", "on one thread"], rows)
 
 
 def svm() -> None:
@@ -219,25 +212,6 @@ def svm() -> None:
         least = np.min([[seconds(way, 1) for way in ways] for _ in range(REPEATS)], axis=0)
         rows.append([intercept, result.communication["exchanges"] // trip, least[0], *least[0] / least[1:]])
     table(["intercept", "sums", "seconds", "over liblinear", "over liblinear at its loosest tol"], rows)
-
-
-def whitened() -> None:
-    """OPTRA with and without precondition=full, on least squares with 5,000 rows of 30 columns and 10 clients."""
-    rng, rows = np.random.default_rng(0), []
-    plain, noise = rng.standard_normal((5000, 30)), rng.standard_normal(5000)
-    for name, features in (
-        ("correlated at 0.99", plain[:, :1] + 0.1 * plain),
-        ("sizes 1 to 1e7", plain * np.logspace(0, 7, 30)),
-    ):
-        target = features / features.std(axis=0) @ rng.standard_normal(30) + noise
-
-        def solve(kind: str, data: tuple[np.ndarray, np.ndarray] = (features, target)) -> fedpd.Result:
-            task = fedpd.linear_model(*data, "least_squares")
-            return fedpd.solve(task, "small_world", "optra", precondition=kind, rounds=20_000)
-
-        results, times = zip(*((solve(kind), seconds(partial(solve, kind))) for kind in ("none", "full")), strict=True)
-        rows.append([name, *(f"{each.rounds:,} ({each.status})" for each in results), times[0] / times[1]])
-    table(["columns", "rounds, none", "rounds, full", "time, none / full"], rows)
 
 
 def workers() -> None:
@@ -289,7 +263,7 @@ def startup() -> None:
     table(["command", "seconds", "beyond importing torch", "beyond that with the collector paused"], rows)
 
 
-_PARTS = [answer, methods, svm, whitened, cores, rounds, busy, networks, command, sliding, startup]
+_PARTS = [answer, methods, svm, programs, cores, rounds, busy, networks, command, sliding, startup]
 _PARTS += [million, clients, scale, reading, memory, workers, sweeps]
 PARTS = {part.__name__: part for part in _PARTS}
 

@@ -1,7 +1,8 @@
 """A fair comparison: each method at its paper's parameters, at our defaults, and tuned by one search.
 
-The search varies a method's knobs in logarithms, about their values in the better of the other two runs. A third of
-its runs are Halton points within a factor of 16, and Nelder and Mead's method spends the rest from the best of those.
+The search varies a method's knobs in logarithms. A third of its runs are Halton points within a factor of 16, and
+Nelder and Mead's method spends the rest from the best of those. Where the defaults are preconditioned, it starts from
+them, and every method's search is preconditioned too. Elsewhere it starts from the better of the other two runs.
 """
 
 import contextlib
@@ -121,7 +122,7 @@ def attempt(job: dict[str, Any], goal: Goal) -> Run:
     with threads_of_a_job(task.problem):
         result = runner.run()
     record = {"status": result.status, "clients": task.problem.size, "hyperparameters": result.hyperparameters}
-    return _run(result.history, record)
+    return _run(result.history, record | {"precondition": runner.plan.precondition})
 
 
 def _run(rows: list[Any], record: dict[str, Any]) -> Run:
@@ -175,6 +176,8 @@ def entry(line: str, method: Method, goal: Goal, budget: int) -> Entry:
     if not method.knobs:
         return Entry([*runs, None], {})
     job, run = min(((j, r) for j, r in zip(jobs, runs, strict=True) if j and r), key=lambda pair: goal.score(pair[1]))
+    if runs[1].result["precondition"] != "none":  # a given step size would turn it off
+        job, run = jobs[1] | {"precondition": runs[1].result["precondition"]}, runs[1]
     reported = {key: run.result["hyperparameters"].get(key) or given for key, given in method.knobs.items()}
     start = {key: value[0] if isinstance(value, list) else value for key, value in reported.items()}
     best, values = tuned(job, start, replace(goal, limit=min(goal.limit, 8 * (goal.spent(run) or math.inf))), budget)

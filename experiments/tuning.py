@@ -27,7 +27,7 @@ SETTINGS = {
 
 def rounds(setting: tuple, algorithm: dict, limit: int | None = None) -> fedpd.Result:
     job = dict(zip(("problem", "data", "partition", "topology", "clients"), setting, strict=True))
-    return fedpd.run(job, algorithm=algorithm, tol=1e-8, rounds=limit)
+    return fedpd.run(job, algorithm=algorithm, tol=1e-8, rounds=limit, precondition="auto")
 
 
 def compare(setting: tuple, name: str, size: int) -> list[float]:

@@ -58,9 +58,10 @@ class ScaledTerm(Regularizer):
 
 def prox_by_entry(prox: Callable[[Tensor, float], Tensor], v: Tensor, steps: Tensor) -> Tensor:
     """The prox with a step for each entry, by one call for each different step. The term must act on each alone."""
-    found = v
-    for step in steps.unique().tolist():
-        found = torch.where(steps == step, prox(v, step), found)
+    first, *others = set(steps.tolist())
+    found = prox(v.clone(), first)
+    for step in others:
+        found = torch.where(steps == step, prox(v.clone(), step), found)
     return found
 
 

@@ -1,7 +1,7 @@
 """Trials of a user's convex function at a few fixed points, so that a wrong one is refused before it is minimized."""
 
 from collections.abc import Callable
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -45,14 +45,19 @@ def usable_scales(prox: Callable[[Tensor, float], Tensor], sizes: Tensor) -> Ten
 
     If it acts on each entry alone, they are powers of two, and each costs a call. Or else all are the same.
     """
-    points = [v for v, _ in trial_points(sizes)[:: len(STEPS)]]
+    return sizes.log2().round().exp2() if acts_on_each(prox, sizes) else sizes.log().mean().exp().expand_as(sizes)
+
+
+def acts_on_each(prox: Callable[[Tensor, float], Tensor], like: Tensor) -> bool:
+    """Whether each entry of a prox's result depends on that entry alone, at mixtures of points of many sizes."""
+    points = [v for v, _ in trial_points(like)[:: len(STEPS)]]
     points.append(1e6 * points[-1])
-    mask = torch.as_tensor(np.random.default_rng(1).permutation(len(sizes)) % 2 == 0, device=sizes.device)
-    for first, second in product(points, points):
-        mixed = prox(torch.where(mask, first, second), 1.0)
-        if not torch.allclose(mixed, torch.where(mask, prox(first.clone(), 1.0), prox(second.clone(), 1.0))):
-            return sizes.log().mean().exp().expand_as(sizes)
-    return sizes.log2().round().exp2()
+    results, rng = [prox(v.clone(), 1.0) for v in points], np.random.default_rng(1)
+    for (v, near_v), (w, near_w) in combinations(zip(points, results, strict=True), 2):
+        mask = torch.as_tensor(rng.permutation(len(like)) % 2 == 0, device=like.device)
+        if not torch.allclose(prox(torch.where(mask, v, w), 1.0), torch.where(mask, near_v, near_w)):
+            return False
+    return True
 
 
 def _with_corners(v: Tensor) -> list[Tensor]:

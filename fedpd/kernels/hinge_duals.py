@@ -54,7 +54,7 @@ def _sweep(
     terms: Array,
     steps: Array,
 ) -> tuple[int, float]:
-    """Update the listed rows. The list then begins with those that moved or are free. Gives their number and the gain."""
+    """Update the listed rows. Those that moved or are free then come first. Gives their number, and the gain."""
     starts, columns, values, weights = rows
     thresholds, floors, kept, gain = terms[1], terms[2], 0, 0.0
     for place in listed:

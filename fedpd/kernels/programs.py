@@ -38,7 +38,7 @@ def _multiply(owners: Array, places: Array, values: Array, x: Array, out: Array)
 def _entries(matrix: sp.csr_array, dtype: np.dtype) -> tuple[Array, Array, Array]:
     """Each entry's row, column and value: first the rows' first entries, then their second ones, and so on.
 
-    A program's rows are short and uneven. In this order the product has no branch for each, and no sum waits for itself.
+    A program's rows are short and uneven. In this order a product has no branch for each, and no sum has to wait.
     """
     owners = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     order = np.argsort(np.arange(matrix.nnz) - matrix.indptr[owners], kind="stable")

@@ -10,7 +10,7 @@ from torch import Tensor
 from fedpd.kernels.jit import Array
 from fedpd.kernels.memory import Recycler
 from fedpd.kernels.pieces import in_pieces
-from fedpd.kernels.row_losses import slopes
+from fedpd.kernels.row_losses import slopes, terms
 from fedpd.kernels.slices import Lines, Slices, add_product, sliced
 from fedpd.kernels.threads import parallel_for
 
@@ -65,6 +65,38 @@ def _gradient(
         add_product(columns, column_values, client, r, out_i)
 
 
+@in_pieces
+def _evaluate(
+    first: int,
+    last: int,
+    rows: Slices,
+    row_values: Array | None,
+    columns: Slices,
+    column_values: Array | None,
+    firsts: Array,
+    tallest: int,
+    data: tuple[Array, Array, Array, int],
+    x: Array,
+    out: tuple[Array, Array, Array],
+) -> None:
+    (target, weights, _, kind), (sums, vectors, curvatures) = data, out
+    own, z, values, r = np.zeros(x.shape[1] + 1), np.empty(tallest), np.empty(tallest), np.zeros(tallest + 1)
+    for client in range(first, last):
+        begin, end, value, squares = firsts[client], firsts[client + 1], 0.0, 0.0
+        for j in range(x.shape[1]):
+            own[j], vectors[client, j] = x[client, j], 0
+        z_i, weights_i = z[: end - begin], weights[begin:end]
+        z_i[:] = 0
+        add_product(rows, row_values, client, own, z_i)
+        terms(kind, z_i, target[begin:end], values, r, curvatures[begin:end])
+        for row in range(len(z_i)):
+            value += weights_i[row] * values[row]
+            squares += weights_i[row] * r[row] ** 2
+            r[row] *= weights_i[row]
+        sums[client, 0], sums[client, 1] = value, squares
+        add_product(columns, column_values, client, r, vectors[client])
+
+
 class CompiledRows:
     """Stacked sparse blocks, each by rows and by columns, and without values if they are all 1."""
 
@@ -107,4 +139,10 @@ class CompiledRows:
         """Of a loss in `row_losses`."""
         out, matrices = self._results.allocate(x, *self._shape), (*self._rows, *self._columns)
         self._run(_gradient, *matrices, self._firsts, self._tallest, data, x.contiguous().numpy(), out.numpy())
+        return out
+
+    def evaluate(self, x: Array, data: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array]:
+        """Without the ridge, in float64: each client's sums of ℓ and of ℓ′², its gradient, and each row's ℓ″."""
+        out = np.empty((len(x), 2)), np.empty(self._shape), np.empty(self._firsts[-1])
+        self._run(_evaluate, *self._rows, *self._columns, self._firsts, self._tallest, data, x, out)
         return out

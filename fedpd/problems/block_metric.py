@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.linalg import to_numpy
-from fedpd.functions.term_checks import usable_scales
+from fedpd.functions.term_checks import acts_on_each, usable_scales
 from fedpd.network.network import Network
 from fedpd.problems.composite import Composite, spectral_norm
 
 FULL_UP_TO = 500
 """The most entries of x for which M is a full matrix."""
 FLAT_BELOW = 1e-12
+ROW_STEP = 4.0
+"""The ratio of the factors that a block's rows may get. Each factor costs a call of its prox."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class BlockMetric:
     axes: Tensor | None
     """Its eigenvectors as columns, or None if it is diagonal."""
     weights: Tensor
-    """w_s, as a column."""
+    """w_s, as a column; or a weight for each row, in the shape of y."""
 
     def turned(self, x: Tensor) -> Tensor:
         return x if self.axes is None else x @ self.axes
@@ -34,22 +36,18 @@ class BlockMetric:
 
 
 def block_metric(problem: Composite, network: Network) -> BlockMetric:
-    """M, by three network-wide sums. The w_s, which are about 1, give all blocks one norm once the columns have like sizes.
+    """M, by a few network-wide sums. The weights, which are about 1, give all blocks one norm in like columns.
 
     A term g can follow only M's diagonal, and so can the steps on an f that is not smooth.
     """
-    server, like = problem.server, problem.norms
-    squares = problem.matrix.power(2)
-    sizes = _roots(_summed(1 / to_numpy(like[:, 0]).repeat(problem.height) ** 2 @ squares, network))
-    blocks = (problem.matrix[s * problem.height : (s + 1) * problem.height] for s in range(len(like)))
-    norms = np.array([spectral_norm(sp.csr_array(block @ sp.diags_array(1 / sizes))) for block in blocks])
-    norms /= np.exp(network.totals(torch.from_numpy(np.log(norms))[:, None])[0] / network.size)
-    weights, by_row = like.new_tensor(1 / norms[:, None] ** 2), 1 / norms.repeat(problem.height) ** 2
-    problem.count("matrix", times=2)
+    server, like, squares = problem.server, problem.norms, problem.matrix.power(2)
+    by_row = _row_weights(problem, _column_sizes(problem, network), network)
+    weights = like.new_tensor(by_row).view(len(like), -1)
+    weights = weights if (weights != weights[:, :1]).any() else weights[:, :1]
 
     if server.g is not None or (server.f and not server.smoothness) or problem.width > FULL_UP_TO:
-        sizes = like.new_tensor(_roots(_summed(by_row @ squares, network)))
-        return BlockMetric((sizes if server.g is None else usable_scales(server.prox, sizes)) ** 2, None, weights)
+        scales = like.new_tensor(_roots(_summed(by_row @ squares, network)))
+        return BlockMetric((scales if server.g is None else usable_scales(server.prox, scales)) ** 2, None, weights)
 
     problem.count("hessian")
     gram = (problem.matrix.T @ sp.diags_array(by_row) @ problem.matrix).toarray()
@@ -64,10 +62,38 @@ def block_metric(problem: Composite, network: Network) -> BlockMetric:
     return BlockMetric(like.new_tensor(roots**2), like.new_tensor(axes), weights)
 
 
+def _column_sizes(problem: Composite, network: Network) -> np.ndarray:
+    """The sizes of the columns, if every block had the norm 1.
+
+    A row with one entry, as of a penalty on x itself, would make all columns look alike. It counts only in a column
+    that has nothing else.
+    """
+    problem.count("matrix", times=2)
+    by_row, single = 1 / to_numpy(problem.norms).repeat(problem.height) ** 2, np.diff(problem.matrix.indptr) == 1
+    sums = _summed((np.stack([by_row * ~single, by_row]) @ problem.matrix.power(2)).ravel(), network)
+    tying, every = sums.reshape(2, -1)
+    return _roots(np.where(tying > 0, tying, every))
+
+
+def _row_weights(problem: Composite, sizes: np.ndarray, network: Network) -> np.ndarray:
+    """The weight of each hosted row. Those of a block are equal, unless its rows differ much and its prox can follow."""
+    matrix = sp.csr_array(problem.matrix @ sp.diags_array(1 / sizes))
+    factors, norms = np.ones((len(problem.terms), problem.height)), np.ones(len(problem.terms))
+    for s, (height, term) in enumerate(problem.terms):
+        block = matrix[s * problem.height : s * problem.height + height]
+        lengths = _roots(block.power(2).sum(axis=1))
+        steps = np.floor(np.log(lengths.max() / lengths) / np.log(ROW_STEP)) * (np.diff(block.indptr) > 0)
+        if steps.any() and acts_on_each(term.prox, problem.norms.new_zeros(height)):
+            factors[s, :height] = ROW_STEP**steps
+        norms[s] = spectral_norm(sp.csr_array(sp.diags_array(factors[s, :height]) @ block))
+    norms /= np.exp(network.totals(torch.from_numpy(np.log(norms))[:, None])[0] / network.size)
+    return np.ravel(factors / norms[:, None]) ** 2
+
+
 def _summed(own: np.ndarray, network: Network) -> np.ndarray:
     return network.download(network.upload(torch.from_numpy(own))).numpy()
 
 
 def _roots(squares: np.ndarray) -> np.ndarray:
-    """The sizes of the columns. One of zeros gets that of the smallest other."""
+    """Sizes from their squares. A zero gets that of the smallest other."""
     return np.sqrt(np.where(squares > 0, squares, squares[squares > 0].min(initial=1)))

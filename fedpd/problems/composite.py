@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from fedpd.functions.changed_terms import prox_by_entry
 from fedpd.functions.linalg import dot, largest_eigenvalues
 from fedpd.functions.regularizer import Proximable
 from fedpd.network.network import Network
@@ -70,7 +71,8 @@ class Composite(RowBlocks):
         padded = [sp.vstack([k, sp.csr_array((max(heights) - k.shape[0], k.shape[1]))]) for k, _ in blocks]
         super().__init__(sp.csr_array(sp.vstack(padded, format="csr")), len(heights), start, transport)
         self.server = server
-        self._terms = [(k.shape[0], term) for k, term in blocks]
+        self.terms = [(k.shape[0], term) for k, term in blocks]
+        """The number of rows and the R_s of each hosted block."""
         self.ridge = self.strongly_convex = server.convexity > 0
         self._start = server.prox(start, PROJECTION_STEP)
         self.norms = start.new_tensor([[spectral_norm(k)] for k, _ in blocks])
@@ -87,14 +89,16 @@ class Composite(RowBlocks):
         self.oracles[oracle] += 1 if self.transport.rank == 0 else 0
 
     def _prox(self, z: Tensor, steps: Tensor, rows: Sequence[int] | None = None) -> Tensor:
-        """The prox of step_s · R_s, in the given rows. The padding and the other rows stay as they are."""
+        """The prox of step_s · R_s, in the given rows. The padding and the other rows stay as they are.
+
+        `steps` is a column, or like z. A block's steps may differ only if its R_s acts on each entry alone.
+        """
         nearest = z.clone()
-        each = steps.flatten().tolist()
         if rows is None:
             rows = range(len(z))
         for row in rows:
-            height, term = self._terms[row]
-            nearest[row, :height] = term.prox(z[row, :height].clone(), each[row])
+            height, term = self.terms[row]
+            nearest[row, :height] = prox_by_entry(term.prox, z[row, :height], steps[row, :height])
         return nearest
 
     def prox_conjugate(self, v: Tensor, steps: Tensor, among: Tensor) -> Tensor:
@@ -103,7 +107,7 @@ class Composite(RowBlocks):
         return v - steps * self._prox(v / steps, 1 / steps, among.flatten().nonzero().flatten().tolist())
 
     def _values(self, z: Tensor) -> Tensor:
-        return z.new_tensor([[float(term.value(z[row, :height]))] for row, (height, term) in enumerate(self._terms)])
+        return z.new_tensor([[float(term.value(z[row, :height]))] for row, (height, term) in enumerate(self.terms)])
 
     def _measured(self, x: Tensor, network: Network) -> tuple[float, float, Tensor]:
         """The objective, with each K_s x moved into the domain of R_s; the longest such move; and the R_s."""

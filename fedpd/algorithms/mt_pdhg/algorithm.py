@@ -126,7 +126,7 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
 
     @property
     def hand_tuned(self) -> bool:
-        """Also true for the paper's form, without restarts or scaling; and for the entropy, which needs x's own units."""
+        """Also true for the paper's form, without restarts or scaling; and for the entropy, which is x's own."""
         return super().hand_tuned or not (self.restart and self.scaling) or self.distance == "entropy"
 
     def saddle(self, problem: Form, network: Network) -> Saddle:
@@ -174,12 +174,14 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
             multiplier=multiplier,
             link_messages=None if self.link_costs is None else _tree(saddle).messages,
             warm=saddle.warm,
-            halpern=HalpernPdhg().init(problem, network) if self._is_plain_program(problem, rates) else None,
+            halpern=self._halpern(problem, rates, network),
         )
 
-    def _is_plain_program(self, problem: Form, rates: np.ndarray) -> bool:
-        """Whether this is a linear program with all rates 1. A round is then PDHG's, which Halpern's rule speeds up."""
-        return isinstance(problem, LinearProgram) and not self.hand_tuned and bool((rates == 1).all())
+    def _halpern(self, problem: Form, rates: np.ndarray, network: Network) -> HalpernState | None:
+        """On a linear program with all rates 1 a round is PDHG's, which Halpern's rule speeds up."""
+        if isinstance(problem, LinearProgram) and not self.hand_tuned and (rates == 1).all():
+            return HalpernPdhg().init(problem, network)
+        return None
 
     def _similarity(self, saddle: Saddle, estimate: np.ndarray | None, eta: float) -> tuple[np.ndarray | None, float]:
         """The a_s that were given, or else the estimate; and η in proportion."""

@@ -22,7 +22,6 @@ class CompositeSaddle(ServerSaddle):
     """A composite problem as a saddle-point problem.
 
     With `scaling`, the distance D is that of the metric M = Σ w_s K_sᵀK_s, and block s takes w_s times the dual step.
-    A prox can follow that, but not a scale for each row.
     """
 
     problem: Composite
@@ -45,7 +44,7 @@ class CompositeSaddle(ServerSaddle):
         return None, math.sqrt(self.squared_norm(self._everyone))
 
     def _squared_norm(self, group: np.ndarray) -> float:
-        metric, weights = self._metric, self._weights * self.network.own(group, self._weights)
+        metric, weights = self._metric, self._weights * self.network.own(group, self._columns)
 
         def gram(v: Tensor) -> Tensor:
             image = self._apply(metric.unturned(v[0] / metric.curvatures.sqrt()), group)

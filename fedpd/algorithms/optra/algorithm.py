@@ -147,8 +147,9 @@ class Optra(Algorithm[Consensus, OptraState]):
         """Begin again from u, with L and T for the curvature there. If the epoch has failed, from where it began."""
         assert state.origin_gradient is not None
         u, move, gradient = state.u, state.u - state.origin, problem.gradient(state.u)
+        turn = gradient - state.origin_gradient
         epoch, spread = network.traffic.at_once(
-            lambda: review(u, move, gradient - state.origin_gradient, problem, network),
+            lambda: review(u, move, turn, problem, network),
             lambda: self.gossip(u, state.gossip_rounds, network),
         )
         smoothness, probe, metric = state.smoothness, state.probe, None

@@ -183,6 +183,8 @@ class CompiledBlocks(Blocks):
 class SparseBlocks(Blocks):
     """One CSR matrix."""
 
+    kernels: "CompiledRows | None"
+
     def __init__(self, rows: sp.csr_array, sizes: np.ndarray, like: Tensor) -> None:
         self.clients, self.width, self.slots = len(sizes), rows.shape[1], np.arange(rows.shape[0])
         self.owners = torch.as_tensor(np.repeat(np.arange(self.clients), sizes), device=like.device)

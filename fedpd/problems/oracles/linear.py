@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -85,6 +85,19 @@ class LinearLosses(LocalLosses):
 
     def lay_out(self) -> None:
         _ = self.target, self.weights, self.offset
+        if self._evaluate and self.clients * self.width <= self._given.size:
+            self.pooled.shortcut = self._at_one_model
+
+    def forget(self) -> None:
+        super().forget()
+        if "pooled" in vars(self):
+            self.pooled.shortcut = None
+
+    def _at_one_model(self, model: np.ndarray) -> dict[str, Any]:
+        assert self._evaluate
+        sums, vectors, _ = self._evaluate(np.tile(model, (self.clients, 1)))
+        value, squares = sums.sum(axis=0).tolist()
+        return {"value": value, "squares": squares, "vector": vectors.sum(axis=0)}
 
     @property
     def mass(self) -> Tensor:
@@ -159,7 +172,10 @@ class LinearLosses(LocalLosses):
         return z if self.offset is None else z + self.offset
 
     def value(self, x: Tensor) -> Tensor:
-        values = self.blocks.client_sums(self.loss.value(self._predictions(x), self.target) * self.weights)
+        if self._evaluate:
+            values = torch.from_numpy(self._evaluate(x.contiguous().numpy())[0][:, 0])
+        else:
+            values = self.blocks.client_sums(self.loss.value(self._predictions(x), self.target) * self.weights)
         return (values + x.square() @ self._ridges / 2 if self.ridge else values)[:, None]
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -167,11 +183,24 @@ class LinearLosses(LocalLosses):
         return fused(x) if fused else self._gradient(x, self._predictions(x), self.blocks, self.target, self.weights)
 
     @cached_property
-    def _fused_gradient(self) -> Callable[[Tensor], Tensor] | None:
+    def _kernel_data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, int] | None:
+        """The losses as the blocks' kernels take them, if there are kernels and they have this loss."""
         if self.blocks.kernels is None or type(self.loss) not in COMPILED_LOSSES or self.offset is not None:
             return None
-        data = self.target.numpy(), self.weights.numpy(), self._ridges.numpy(), COMPILED_LOSSES.index(type(self.loss))
-        return partial(self.blocks.kernels.gradient, data=data)
+        return self.target.numpy(), self.weights.numpy(), self._ridges.numpy(), COMPILED_LOSSES.index(type(self.loss))
+
+    @cached_property
+    def _fused_gradient(self) -> Callable[[Tensor], Tensor] | None:
+        kernels, data = self.blocks.kernels, self._kernel_data
+        return partial(kernels.gradient, data=data) if kernels and data else None
+
+    @cached_property
+    def _evaluate(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]] | None:
+        """The kernel that gives values, gradients and curvatures in one pass over sparse rows."""
+        blocks, data = self.blocks, self._kernel_data
+        if not (isinstance(blocks, SparseBlocks) and blocks.kernels and data and self._exact):
+            return None
+        return partial(blocks.kernels.evaluate, data=data)
 
     def batch_gradient(self, x: Tensor, first: int, size: int, seed: int, round_: int) -> Tensor:
         sizes, starts = self.sizes, np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
@@ -236,7 +265,10 @@ class LinearLosses(LocalLosses):
     def hessian_times(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         if self.loss.outputs > 1:
             return self._softmax_times(self._predictions(x).softmax(1))
-        bends = self.weights if self.quadratic else self._row_curvatures(x).mul_(self.weights)
+        return self._gram_times(self.weights if self.quadratic else self._row_curvatures(x) * self.weights)
+
+    def _gram_times(self, bends: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product with each client's Σ_j bends_j a_j a_jᵀ plus the ridge, for a model with one output."""
         if self.blocks.kernels is not None:  # it is the gradient of a weighted sum of squares
             data = np.zeros_like(bends.numpy()), bends.numpy(), self._ridges.numpy(), COMPILED_LOSSES.index(Squared)
             return partial(self.blocks.kernels.gradient, data=data)
@@ -251,6 +283,8 @@ class LinearLosses(LocalLosses):
         return times
 
     def _row_curvatures(self, x: Tensor) -> Tensor:
+        if self._evaluate:
+            return torch.from_numpy(self._evaluate(x.contiguous().numpy())[2])
         return finite_curvature(self.loss, self._predictions(x), self.target)
 
     def summed_hessian(self, x: Tensor) -> RowHessian:
@@ -281,17 +315,14 @@ class LinearLosses(LocalLosses):
         return self.at_least(self.like.new_full((self.clients, 1), 0.0 if self.free else self.ridge))
 
     def smoothness_after(self, change: Substitution) -> Tensor:
-        bound = self.loss.curvature_bound()
+        bends = self.loss.curvature_bound() * self.weights
 
-        def times(v: Tensor) -> Tensor:
-            x = change.forward(v)
+        def of_classes(x: Tensor) -> Tensor:
             z = self.blocks.forward(x)
-            if isinstance(self.loss, Softmax):
-                z = z - z.mean(1, keepdim=True)
-            z = z * (self.weights if z.ndim == 1 else self.weights[:, None])
-            return change.adjoint(bound * self.blocks.adjoint(z) + self._ridges * x)
+            return self.blocks.adjoint((z - z.mean(1, keepdim=True)) * bends[:, None]).addcmul_(x, self._ridges)
 
-        return largest_eigenvalues(times, self.start())
+        times = of_classes if self.loss.outputs > 1 else self._gram_times(bends)
+        return largest_eigenvalues(lambda v: change.adjoint(times(change.forward(v))), self.start())
 
 
 class Ridge(LocalLosses):

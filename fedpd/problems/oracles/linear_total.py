@@ -45,6 +45,8 @@ class LinearTotal(Total):
         self._here: dict[str, Any] = {}
         """What is known at the model `x` that was last asked about. The method and the monitor ask about the same."""
         self._typical: dict[str, Any] = {}
+        self.shortcut: Callable[[np.ndarray], dict[str, Any]] | None = None
+        """A quicker way to the `value`, the `squares` and the `vector` at a model, if the clients' blocks offer one."""
         self._by_newton = False
         """Whether a Hessian was formed at that model. The next one's then comes from the same pass as its gradient."""
 
@@ -73,7 +75,7 @@ class LinearTotal(Total):
 
     def with_loss(self, loss: Loss) -> "LinearTotal":
         other = copy.copy(self)
-        other.loss, other._typical = loss, {}
+        other.loss, other._typical, other.shortcut = loss, {}, None
         other._here = {key: value for key, value in self._here.items() if key in ("x", "z") and not self._kernels}
         for derived in ("bound", "_compiled"):
             vars(other).pop(derived, None)
@@ -104,6 +106,9 @@ class LinearTotal(Total):
         """Something at the model x. The kernels find all of it in one pass. Without them, each when it is asked for."""
         if "x" not in self._here or not np.array_equal(self._here["x"], x):
             self._here = {"x": x.copy()}
+            if self.shortcut and name in ("value", "squares", "vector"):
+                self._here |= self.shortcut(x)
+        if name not in self._here and "z" not in self._here:
             if self._kernels and self._compiled:
                 self._here |= self._kernels.evaluate(self._compiled, x, self._by_newton and not self.quadratic)
             self._by_newton = False

@@ -29,7 +29,7 @@ class Transformed(LocalLosses):
         return self.change.inverse(self.inner.first())
 
     @cached_property
-    def ridge_excess(self) -> float:  # type: ignore[override]
+    def ridge_excess(self) -> float:
         return max(0.0, self.inner.ridge_after(self.change) - self.ridge)
 
     @property
