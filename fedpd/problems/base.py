@@ -209,7 +209,7 @@ def all_calls(own: dict[str, float], transport: Transport) -> Callable[[], dict[
 
 def only(among: Tensor | None, result: Tensor, others: Tensor | float = 0.0) -> Tensor:
     """Clients that were not charged for a call get nothing from it."""
-    return result if among is None else torch.where(among, result, others)
+    return result if among is None or (among.is_cpu and among.all()) else torch.where(among, result, others)
 
 
 def disagreement(x: Tensor, network: Network) -> tuple[Tensor, float]:

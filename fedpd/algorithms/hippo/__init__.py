@@ -1,0 +1,1 @@
+"""HIPPO: its rounds, its Newton agents, and what it adapts between epochs."""

@@ -1,0 +1,72 @@
+"""How a Newton agent solves (13), and how it keeps the step from overshooting."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fedpd.algorithms.hippo.state import HippoState
+from fedpd.functions.linalg import dot
+from fedpd.problems.consensus import Consensus
+
+HALVINGS = 60
+
+
+def by_inverse(state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor, problem: Consensus) -> Tensor:
+    """Solve (13). An agent keeps its inverse for `hessian_every` steps, or for good if its Hessian is constant."""
+    kept = state.curvature
+    assert kept is not None
+    stale = newton & (kept.age >= (math.inf if problem.quadratic else state.hessian_every))
+    if stale.any():
+        rows = stale[:, 0]
+        matrices = problem.hessian(state.x, stale)
+        diagonals = matrices.diagonal(dim1=1, dim2=2)
+        rounding = problem.width * torch.finfo(problem.dtype).eps
+        diagonals += penalty[rows] + rounding * (diagonals + rounding * problem.smoothness[rows])
+        kept.inverse[rows] = problem.invert(matrices)
+        kept.age = torch.where(stale, 0, kept.age)
+    kept.age = kept.age + newton
+    problem.count("solve", newton)
+    return torch.bmm(slope.unsqueeze(1), kept.inverse).squeeze(1)
+
+
+def by_conjugate_gradients(
+    state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor, problem: Consensus
+) -> Tensor:
+    """Solve (13) roughly, by `cg_steps` steps of conjugate gradients. Each costs one product with the Hessian."""
+    times, u, rest = problem.hessian_times(state.x, newton), torch.zeros_like(slope), slope.clone()
+    way, before = u, None
+    for _ in range(state.cg_steps):
+        guess = rest.clone() if state.metric is None else rest / state.metric
+        size = dot(rest, guess)
+        way = guess if before is None else guess.addcmul_(_ratio(size, before), way)
+        image = times(way).addcmul_(penalty, way)
+        length, before = _ratio(size, dot(way, image)), size
+        u.addcmul_(length, way)
+        rest.addcmul_(-length, image)
+    return u
+
+
+def _ratio(above: Tensor, below: Tensor) -> Tensor:
+    return torch.where(below > 0, above / below, 0)
+
+
+def halved(
+    state: HippoState, u: Tensor, gradient: Tensor, slope: Tensor, penalty: Tensor, newton: Tensor, problem: Consensus
+) -> tuple[Tensor, Tensor]:
+    """The step u and the `gradient` at x − u, once no Newton agent overshoots.
+
+    An agent halves u while it would end on the far side of (13)'s function, and over half as steep as it began.
+    """
+    rounding = 100 * torch.finfo(u.dtype).eps * state.gradient.norm(dim=1, keepdim=True)
+    for _ in range(HALVINGS):
+        excess = dot((state.gradient - gradient).addcmul_(penalty, u).sub_(slope, alpha=1.5), u)
+        allowed = rounding * u.norm(dim=1, keepdim=True)
+        newton = newton & ~(excess <= allowed) & allowed.isfinite()
+        if not newton.any():
+            break
+        u = torch.where(newton, u / 2, u)
+        gradient = torch.where(newton, problem.gradient(state.x - u, newton), gradient)
+        if state.curvature:
+            state.curvature.age = torch.where(newton, math.inf, state.curvature.age)
+    return u, gradient
