@@ -15,6 +15,7 @@ JOBS = [
     {"problem": "svm"},
     {"problem": "elastic_net", "partition": "vertical"},
     {"problem": "resource_allocation"},
+    {"problem": "lp"},
 ]
 
 

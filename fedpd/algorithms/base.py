@@ -165,6 +165,10 @@ class Algorithm(ABC, Generic[P, State]):
         """The default limit for this problem: `rounds`, or 100 for a neural network."""
         return self.rounds if problem.convex else NEURAL_ROUNDS
 
+    def provisional(self, state: State) -> bool:
+        """Whether the method would still take back its iterates if they blew up. The run then goes on meanwhile."""
+        return False
+
     def solution(self, state: Any) -> Tensor:
         """Each hosted client's answer so far; or, as one vector, the server's."""
         return state.x

@@ -10,7 +10,7 @@ from torch import Tensor
 from fedpd.functions.linalg import to_numpy
 from fedpd.functions.quadratic import minimize_quadratic, penalized
 from fedpd.functions.regularizer import Regularizer
-from fedpd.functions.substitution import Substitution
+from fedpd.functions.substitution import Centring, Substitution
 
 SECULAR_STEPS = 100
 
@@ -20,7 +20,9 @@ def changed(g: Regularizer, change: Substitution) -> Regularizer:
     if not g:
         return g
     if change.matrix.ndim == 2:
-        return MixedTerm(g.l1, None, g.free, g.domain, inner=g, change=change)
+        return WhitenedTerm(g.l1, None, g.free, g.domain, inner=g, change=change)
+    if isinstance(change, Centring) and change.left.repeat_interleave(change.outputs)[: -g.free or None].any():
+        return CentredTerm(g.l1, None, g.free, g.domain, inner=g, change=change)
     scale = change.matrix[: len(change.matrix) - g.free]
     radius = g.radius and g.radius / float(scale.min())  # a ball about the ellipsoid that z lies in
     return ScaledTerm(g.l1, radius, g.free, g.domain, inner=g, scale=scale)
@@ -88,21 +90,58 @@ def _into_ball(v: Tensor, steps: Tensor, radius: float) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class MixedTerm(Regularizer):
-    """g(P z) for a full P, and a g that is an l1 term or bounds.
-
-    Its prox is a small quadratic program. Once the signs of the weights are known, that is one product, so each row
-    first tries the signs that were last found.
-    """
+    """g(P z) for a P that mixes the weights, and a g that is an l1 term or bounds."""
 
     inner: Regularizer
     change: Substitution
-    _last: list["_Signs"] = field(default_factory=list, repr=False, compare=False)
 
     def shared(self, clients: int) -> "MixedTerm":
         return replace(self, l1=self.l1 / clients, inner=self.inner.shared(clients))
 
     def value(self, x: Tensor) -> Tensor:
         return self.inner.value(self.change.forward(x))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CentredTerm(MixedTerm):
+    """For the metric diag(undo²) + m mᵀ, the prox at v is a diagonal one at v − α m / undo², where α = m·(x − v).
+
+    Becker and Fadili, NIPS 2012. That equation is piecewise linear in α, and Newton's method with bisection solves it.
+    """
+
+    change: Centring
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        change, means = self.change, self.change.undo_right
+        v, steps = change.forward(x), step * self._weights(change.matrix).square()
+        way = (change.matrix.square().view(len(means), -1) * means[:, None]).expand(*x.shape[:-1], -1, -1)
+
+        def trial(alpha: Tensor) -> tuple[Tensor, Tensor]:
+            near = self.inner.prox(v - (alpha[..., None, :] * way).flatten(-2), steps)
+            return near, alpha - means @ (near - v).view_as(way)
+
+        near, error = trial(alpha := torch.zeros_like(way[..., 0, :]))
+        low, high = -error.abs(), error.abs()
+        for _ in range(SECULAR_STEPS):
+            low, high = torch.where(error < 0, alpha, low), torch.where(error > 0, alpha, high)
+            moving = near != 0
+            newton = alpha - error / (1 + means @ (way * moving.view_as(way)))
+            inside = (low <= newton) & (newton <= high)
+            alpha, before = torch.where(inside, newton, (low + high) / 2), near
+            near, error = trial(alpha)
+            if (inside.all() and near.sign().equal(before.sign())) or not error.isfinite().all():
+                break
+        return change.inverse(near)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WhitenedTerm(MixedTerm):
+    """For a full P, the prox is a small quadratic program.
+
+    Once the signs of the weights are known, that is one product. So each row first tries those that were last found.
+    """
+
+    _last: list["_Signs"] = field(default_factory=list, repr=False, compare=False)
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         z = np.atleast_2d(to_numpy(x))

@@ -64,6 +64,10 @@ class Centring(Substitution):
     undo_left: Tensor
     undo_right: Tensor
 
+    @property
+    def outputs(self) -> int:
+        return len(self.matrix) // len(self.left)
+
     def forward(self, z: Tensor) -> Tensor:
         return _times(self.matrix, self.left, self.right, z)
 
@@ -78,7 +82,7 @@ class Centring(Substitution):
         return super().rows(rows) + (sp.csr_array(left) @ sp.csr_array(right) if sp.issparse(rows) else left * right)
 
     def diagonal_of(self, diagonal: Tensor, times: Callable[[Tensor], Tensor]) -> Tensor:
-        outputs = len(diagonal) // len(self.left)
+        outputs = self.outputs
         image = times(torch.kron(self.left[:, None], torch.eye(outputs).to(diagonal)))
         image = image.view(-1, outputs, outputs).diagonal(dim1=1, dim2=2)  # H · left, within each output
         right = self.right[:, None]

@@ -49,8 +49,9 @@ def objection(kind: Kind, problem: Problem) -> str | None:
     if kind == "centred" and not linear:
         return "it needs the columns of a linear model"
     if kind == "full" and (g.ties_weights or (g and not problem.smooth)):
+        what = "a term, radius or simplex" if g.ties_weights else "a loss with a kink beside an l1 term or bounds"
         way_out = "centred" if linear else "diagonal"
-        return f"{'a term, radius or simplex' if g.ties_weights else 'a kink beside g'} needs precondition={way_out}"
+        return f"{what} needs precondition={way_out}"
     if (kind == "full" or not linear) and not matrix_fits(problem.width):
         way_out = ". Use precondition=centred" if linear else ""
         return f"it forms a Hessian, for at most {MATRIX_UP_TO:,} weights and within the memory limit{way_out}"
@@ -85,8 +86,8 @@ class Preconditioned:
             multiplier = multiplier / self.units
         x = self.change.forward(z)
         if isinstance(self.problem.regularizer, MixedTerm):  # the zeros of its prox come back as rounding errors
-            rounding = 100 * torch.finfo(z.dtype).eps * z.norm(dim=-1, keepdim=True) * self.change.matrix.norm(dim=1)
-            x = torch.where(x.abs() <= rounding, 0, x)
+            sizes = self.change.absolute().forward(z.abs().amax(-1, keepdim=True).expand_as(z))
+            x = torch.where(x.abs() <= 100 * torch.finfo(z.dtype).eps * sizes, 0, x)
         return x, multiplier
 
 
@@ -134,7 +135,7 @@ def _centred(pooled: PooledObjective, x: np.ndarray, smooth: bool) -> Substituti
     """The P with PᵀMP = I, for M = diag(v) + m mᵀ + the ridge: the Hessian if the columns were uncorrelated.
 
     m and v are the columns' means and variances, with the rows' curvatures as weights, times the root of their sum and
-    that sum. A term g can follow only if a free intercept takes up the means. Or else they count as sizes.
+    that sum. If g ties the weights, and no free intercept takes up the means, they count as sizes.
     """
     total, g = rows_of(pooled), pooled.g
     hessian, outputs = total.typical_hessian(x), total.loss.outputs
@@ -157,7 +158,7 @@ def _centred(pooled: PooledObjective, x: np.ndarray, smooth: bool) -> Substituti
         spreads = np.where(means == 0, squares + ridges, spreads)
     if len(intercepts):
         return _shifting(scaling(spreads), means, intercepts[-1])
-    if g or not smooth:
+    if g.ties_weights or not smooth:
         return scaling(squares + ridges)
     return _flattening(scaling(np.maximum(spreads, CONSTANT_BELOW * squares)), means)
 

@@ -155,16 +155,20 @@ class Monitor:
     def _agreed(self, found: Assessment | Measures) -> bool:
         return (found.consensus_error or 0.0) <= math.sqrt(self.tol) and (found.constraint_violation or 0.0) <= self.tol
 
+    def blown_up(self, measures: Measures) -> bool:
+        size = max(self._size, abs(self.judge.reference or 0.0), 1.0)
+        highest = (BLOW_UP if measures.constraint_violation is None else OVERFLOW) * size
+        return not (
+            -OVERFLOW * size <= measures.objective <= highest and math.isfinite(measures.consensus_error or 0.0)
+        )
+
     def verdict(self, measures: Measures, last: bool = False) -> str | None:
         """The status with which the run ends, or None if it goes on.
 
         A run that has come to the end of an objective without a finite optimum has `diverged`.
         """
         judge = self.judge
-        size = max(self._size, abs(judge.reference or 0.0), 1.0)
-        highest = (BLOW_UP if measures.constraint_violation is None else OVERFLOW) * size
-        in_range = -OVERFLOW * size <= measures.objective <= highest and math.isfinite(measures.consensus_error or 0.0)
-        if self.unsolvable or not in_range:
+        if self.unsolvable or self.blown_up(measures):
             return "diverged"
         if not (self.tol and self._agreed(measures) and measures.settled):
             return None

@@ -227,6 +227,8 @@ class Run:
                 measures = self.monitor.measure(self.round, *self._answer(), last)
                 self._log(measures, calls())
                 status = self.monitor.verdict(measures, last)
+                if self.monitor.blown_up(measures) and not last and self.algorithm.provisional(self.state):
+                    status = None
                 self.keeper.offer(self.round, measures.model, measures.test)
                 if calling and self._call(measures) and not (status or last):
                     status, measures = "stopped", self._finished(measures)

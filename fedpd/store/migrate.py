@@ -134,8 +134,15 @@ def with_old_defaults(job: Mapping[str, Any], stored: Mapping[str, Any] | None =
     """A job with the old default in place of today's, wherever its `stored` run has the old one.
 
     Without a stored run, it is a job of an old sweep that has not begun, and its problem and data get them all.
+    A method that it names is not preconditioned, like the sweep's other jobs.
     """
     found = dict(job)
+    if (
+        stored is None
+        and found.get("precondition") is None
+        and chosen_names(job, ["algorithm"]) != {"algorithm": "auto"}
+    ):
+        found["precondition"] = "none"
     for group, options in _old_defaults(job).items():
         for key, (old, today) in options.items():
             kept = group != "algorithm" if stored is None else stored.get(group, {}).get(key) == old

@@ -42,7 +42,7 @@ class Result:
     """What `solve` and `run` return. None stands for a measure that does not apply.
 
     Examples:
-        >>> result = fedpd.run(algorithm="extra", topology="ring", rounds=10)
+        >>> result = fedpd.run(algorithm="extra", topology="ring", rounds=10, precondition="none")
         >>> result.status, result.oracles["gradient"], sorted(result.model)
         ('round_limit', 100, ['bias', 'weight'])
     """

@@ -68,7 +68,7 @@ def test_rounds_with_a_client_cut_off_or_no_links_do_no_harm(algorithm):
 
 def test_alpha_gives_strong_convexity_where_only_the_sum_has_it():
     task = fedpd.linear_model(*regression(30, 5), "least_squares", clients=10)
-    result = fedpd.solve(task, "ring", "dpda_tv")
+    result = fedpd.solve(task, "ring", "dpda_tv", precondition="none")
     alpha, mu = result.hyperparameters["alpha"], result.hyperparameters["mu"]
     hessians = task.problem.hessian(task.problem.zeros(), torch.ones(10, 1, dtype=torch.bool))
     whole = torch.block_diag(*hessians).numpy() + alpha * np.kron(np.eye(10) - 0.1, np.eye(6))

@@ -16,7 +16,7 @@ def task_for(name):
 
 
 def traffic(task, method, rounds):
-    return fedpd.solve(task, "path", method, rounds=rounds, tol=0).communication
+    return fedpd.solve(task, "path", method, rounds=rounds, tol=0, precondition="none").communication
 
 
 @pytest.mark.parametrize(

@@ -77,6 +77,9 @@ def test_epsilon_leaves_newton_steps_undamped():
     """From far out on a logistic loss, Newton steps overshoot."""
     clients = [fedpd.LinearClient(a, b, "logistic", intercept=False, weight=1.0) for a, b in zip(A, B, strict=True)]
     task = fedpd.consensus(clients, start=[9, 9, 9, 9])
+    losses = {}
     for epsilon in (None, 0.0):
         method = algorithms.build(named("hippo", mu_z=0.01, newton_share=1, epsilon=epsilon))
-        assert any(state.curvature.damping.any() for state in states(method, task, GRAPH, 5)) == (epsilon is None)
+        losses[epsilon] = [task.problem.value(state.x) for state in states(method, task, GRAPH, 1)][-1]
+    start = task.problem.value(task.problem.start())
+    assert (losses[None] < start).all() and (losses[0.0] > start).any()

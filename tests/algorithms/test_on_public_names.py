@@ -150,7 +150,8 @@ def test_fedavg_aggregates_as_numpy_and_scipy_do(aggregate, rule, awake):
 
 
 def test_fedadam_pays_only_for_the_clients_that_are_awake():
-    whole, fifth = (fedpd.run(algorithm="fedadam", participation=p, rounds=8).oracles["gradient"] for p in (1, 0.2))
+    job = {"algorithm": "fedadam", "rounds": 8, "precondition": "none"}
+    whole, fifth = (fedpd.run(job, participation=p).oracles["gradient"] for p in (1, 0.2))
     assert (whole, fifth) == (8 * 10 * 5, 8 * 2 * 5)
 
 

@@ -75,7 +75,7 @@ def test_no_method_beats_the_lower_bound_of_theorem_2(name):
         "partition": "contiguous",
         "clients": 4,
     }
-    job |= {"data": named("worst_case", width=41), "topology": "path", "metrics": ["bregman"]}
+    job |= {"data": named("worst_case", width=41), "topology": "path", "metrics": ["bregman"], "precondition": "none"}
     history = fedpd.run(job, algorithm=name, rounds=60, tol=0, logger={"every": 1}).history
     early = [row["bregman"] for row in history if row["exchanges"] < 3 * 20]
     assert 1 / (32 * 21) <= min(early) < early[0]

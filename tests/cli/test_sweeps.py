@@ -222,9 +222,10 @@ def test_a_sweep_of_the_first_release_goes_on(cli):
     more = "clients=3 rounds=3 logger=csv out=sweep"
     assert "Run that command again" in cli("resume sweep").err
     cli(f"-m algorithm=optra,id2a seed=0,1 problem=poisson data=counts data.width=2 {more}")
-    assert {key: each["objective"] for key, each in results("sweep").items()} == pytest.approx(
-        {key: each["objective"] for key, each in whole.items()}
+    assert {key: each["reference_objective"] for key, each in results("sweep").items()} == pytest.approx(
+        {key: each["reference_objective"] for key, each in whole.items()}
     )
+    assert "precondition: none" in Path("sweep/1_algorithm=optra_seed=1/config.yaml").read_text()
 
 
 @pytest.mark.parametrize(

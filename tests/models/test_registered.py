@@ -274,7 +274,7 @@ def test_a_registered_problem_on_a_file_for_each_site_and_on_a_network(cli):
         ("problem=nonneg_regression problem.term=box", "constraints"),
         ("problem.term=box partition=vertical", "without problem.term"),
         ("problem.term=box algorithm=optra", "another proximal term"),
-        ("problem.term=box algorithm=nids precondition=diagonal", "ties the weights"),
+        ("problem.term=box algorithm=nids precondition=full", "needs precondition=centred"),
         ("problem=neural problem.term=l1 algorithm=fedavg", "These fit: ef21, proxskip"),
     ],
 )

@@ -322,9 +322,10 @@ def test_the_test_set_may_change_in_a_run_unless_its_best_is_kept():
 
 def test_a_linear_models_best_is_kept_too():
     task = fedpd.linear_model(*regression(8), "least_squares", clients=2, test=regression(50, seed=1))
-    result = fedpd.solve(task, "ring", "extra", keep_best="min_mse", rounds=30)
+    result = fedpd.solve(task, "ring", "extra", keep_best="min_mse", rounds=30, precondition="none")
     assert 0 < result.best_round == min(result.history, key=lambda row: row["test_mse"])["round"] < 30
-    assert_same(result.best_model, fedpd.solve(task, "ring", "extra", rounds=result.best_round).model)
+    again = fedpd.solve(task, "ring", "extra", rounds=result.best_round, precondition="none")
+    assert_same(result.best_model, again.model)
 
 
 def test_a_callback_sees_each_round_and_can_stop_the_run():

@@ -15,7 +15,7 @@ def weights(result):
     return result.model["weight"][0].numpy()
 
 
-@pytest.mark.parametrize("kind", ["diagonal", "full"])
+@pytest.mark.parametrize("kind", ["diagonal", "centred", "full"])
 @pytest.mark.parametrize("algorithm", ["optra", "mt_pdhg", "dpda", "extra", "hippo", "scaffold", "lbfgs", "newton"])
 def test_columns_whose_sizes_differ_by_1e7(algorithm, kind):
     features, target = regression(200)
@@ -25,10 +25,11 @@ def test_columns_whose_sizes_differ_by_1e7(algorithm, kind):
     np.testing.assert_allclose(weights(result) * SIZES, LinearRegression().fit(features, target).coef_, atol=0.005)
 
 
-def test_it_is_off_for_a_named_method_and_suggested_at_the_round_limit():
+def test_it_is_suggested_at_the_round_limit():
     features, target = regression(200)
-    result = fedpd.solve(fedpd.linear_model(features * SIZES, target, "least_squares"), "ring", "optra", rounds=300)
-    assert (result.status, "precondition=full" in result.message) == ("round_limit", True)
+    task = fedpd.linear_model(features * SIZES, target, "least_squares")
+    result = fedpd.solve(task, "ring", "optra", rounds=300, precondition="none")
+    assert (result.status, "precondition=auto" in result.message) == ("round_limit", True)
 
 
 def test_correlated_columns_take_a_tenth_of_the_rounds_and_exchanges():
@@ -91,7 +92,8 @@ def test_a_run_resumes_on_other_ranks_and_keeps_its_kind(cli):
     resumed = in_threads(lambda transport: work(transport, out="run", resume=True), 3)
     np.testing.assert_allclose(weights(resumed), weights(work(None)), atol=1e-10)
     with pytest.raises(fedpd.FedpdError, match="the precondition cannot change"):
-        work(None, 40, out="run", resume=True, precondition=None)
+        work(None, 40, out="run", resume=True, precondition="none")
+    assert work(None, 40, out="run", resume=True, precondition=None).rounds == 40
     cli("participation=0.5 rounds=3 out=asleep")
     assert yaml.safe_load(cli("--cfg --config asleep/config.yaml").out)["precondition"] == "full"
     assert "converged" in cli("resume asleep rounds=1000").out
@@ -100,8 +102,8 @@ def test_a_run_resumes_on_other_ranks_and_keeps_its_kind(cli):
 @pytest.mark.parametrize(
     ("job", "words"),
     [
-        ({"problem": "lasso"}, "needs precondition=diagonal"),
-        ({"problem": named("logistic", radius=1)}, "a radius or a simplex"),
+        ({"problem": named("svm", l1=0.01)}, "needs precondition=centred"),
+        ({"problem": named("logistic", radius=1)}, "radius or simplex"),
         ({"partition": "vertical"}, "split by rows"),
     ],
 )

@@ -40,6 +40,10 @@ def copied(release, monkeypatch):
     sys.modules.pop("released_plugin", None)
 
 
+NEW_RULES = ("optra", "amt_pdhg")
+"""The methods whose defaults have changed since, so that their next iterates differ."""
+
+
 @stored("resumed")
 def test_a_run_goes_on_as_it_did_in_its_release(cli, name, expected):
     folder = Path("stored", name)
@@ -52,13 +56,21 @@ def test_a_run_goes_on_as_it_did_in_its_release(cli, name, expected):
         done = cli(f"resume {folder} rounds={record.RESUMED_TO}")
         assert done.code == 0, done.err
     found, precision = record.outcome(name), 1e-4 if name in ("network", "personal") else 1e-9
+    # A run that began again would give the same model, but not the same seconds.
+    assert all(then.items() <= now.items() for then, now in zip(rows[:-1], metrics(folder), strict=False))
+    assert result.keys() <= json.loads((folder / "result.json").read_text()).keys()
+    if result["algorithm"] in NEW_RULES:  # it begins where it stood, and ends at the release's own optimum
+        assert float(metrics(folder)[len(rows) - 1]["objective"]) == pytest.approx(result["objective"], rel=1e-12)
+        done = cli(f"resume {folder} rounds=5000 tol=1e-6")
+        assert done.result["status"] == "converged", done.out
+        assert done.result["objective"] == pytest.approx(
+            result["reference_objective"] or expected["objective"], rel=1e-3
+        )
+        return
     assert found["objective"] == pytest.approx(expected["objective"], rel=precision)
     assert found["bytes"] == expected["bytes"]
     for key, numbers in expected["model"].items():
         np.testing.assert_allclose(found["model"][key], numbers, rtol=0, atol=precision * max(1, *np.abs(numbers)))
-    # A run that began again would give the same model, but not the same seconds.
-    assert all(then.items() <= now.items() for then, now in zip(rows[:-1], metrics(folder), strict=False))
-    assert result.keys() <= json.loads((folder / "result.json").read_text()).keys()
 
 
 @pytest.mark.parametrize("release", [FIRST])

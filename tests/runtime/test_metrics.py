@@ -10,7 +10,7 @@ def test_the_papers_metrics_and_the_cost_model(cli):
     features, target = regression()
     parts = np.array_split(np.arange(60), 3)
     task = fedpd.linear_model(features, target, "least_squares", clients=3, partition="contiguous", intercept="none")
-    result = fedpd.solve(task, "path", "extra", rounds=4, metrics=["bregman", "function_error"])
+    result = fedpd.solve(task, "path", "extra", rounds=4, metrics=["bregman", "function_error"], precondition="none")
     *_, state = states(algorithms.build("extra"), task, "path", 4)
     x, best = state.x.numpy(), np.linalg.lstsq(features, target)[0]
     bregman = sum(np.square(features[part] @ (own - best)).sum() for part, own in zip(parts, x, strict=True)) / 120

@@ -114,7 +114,7 @@ def test_the_plugin_wins_with_a_warning_and_its_runs_go_on(cli, upgrade):
 
 def test_auto_and_the_prefixed_name_give_ours(cli, upgrade):
     upgrade()
-    ours = cli("algorithm=novel rounds=9 out=ours").result
+    ours = cli("algorithm=novel precondition=none rounds=9 out=ours").result
     for folder, line in (("auto", ""), ("named", "algorithm=fedpd.novel")):
         assert cli(f"plugins=theirs.py {line} precondition=none rounds=9 out={folder}").code == 0
         assert outcome(folder) == outcome("ours") | {"algorithm": "fedpd.novel"}

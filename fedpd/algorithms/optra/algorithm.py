@@ -23,6 +23,7 @@ DAMPING = 1.3
 FALL = 4
 """The largest factor by which a restart lowers L."""
 RECENTRE_EVERY = 5
+MOST_FAILURES = 20
 
 
 @dataclass
@@ -41,6 +42,9 @@ class OptraState:
     """The value of u at the last restart."""
     origin_gradient: Tensor | None
     origin_objective: float = math.inf
+    first_objective: float = math.inf
+    failures: int = 0
+    """How many epochs in a row have been taken back."""
     probe: Tensor | None = None
     """The direction in which each client's loss was steepest at the last restart."""
     metric: Tensor | None = None
@@ -63,7 +67,7 @@ class Optra(Algorithm[Consensus, OptraState]):
     The paper runs T rounds once, which `restart=false` does. By default the method restarts after each T rounds, which
     makes its rate linear. Only then does it take network-wide sums, two in a row. It sets L from the clients' curvature
     where they stand. The curvature along the way it has just come sets the next T, and how far θ goes back towards 1;
-    with a given `horizon` it goes all the way. An epoch that ends higher and far steeper than it began is taken back.
+    with a given `horizon` it goes all the way. An epoch that ends higher and far steeper than it began, or above the start, is taken back.
     Every fifth round, for K more exchanges, y also moves towards the value that it has at the optimum.
     """
 
@@ -100,7 +104,7 @@ class Optra(Algorithm[Consensus, OptraState]):
             lambda: y if gradient is None else y - self.gossip(gradient, degree, network),
             lambda: self.gossip(u, degree, network),
         )
-        state = OptraState(u, u, y, y, 0, 1.0, horizon, 0.0, smoothness, degree, u, gradient, objective)
+        state = OptraState(u, u, y, y, 0, 1.0, horizon, 0.0, smoothness, degree, u, gradient, objective, objective)
         return self._begin(state, spread, network)
 
     def _smoothness(self, own: Tensor, network: Network) -> float:
@@ -157,14 +161,17 @@ class Optra(Algorithm[Consensus, OptraState]):
             metric = epoch.metric
             own, probe = probed(u, gradient, move / state.horizon, probe, metric, problem)
             smoothness = self._smoothness(own, network)
-            if not (epoch.objective <= state.origin_objective or smoothness <= 2 * state.smoothness):
+            fell, ceiling = epoch.objective <= state.origin_objective, state.first_objective
+            if not (fell or (smoothness <= 2 * state.smoothness and epoch.objective <= ceiling + 0.01 * abs(ceiling))):
                 return self._taken_back(state, network)
-            smoothness = max(smoothness, state.smoothness / FALL) if math.isfinite(smoothness) else state.smoothness
+            least = max(state.smoothness / (FALL if fell else 1), epoch.curvature)
+            smoothness = max(smoothness, least) if math.isfinite(smoothness) else least
 
         slowness = math.sqrt(smoothness / epoch.curvature) if epoch.curvature > 0 else math.inf
         horizon = min(max(HORIZON_FACTOR * slowness, state.horizon / GROWTH, FIRST_HORIZON), GROWTH * state.horizon)
         state = replace(state, origin=u, origin_gradient=gradient, origin_objective=epoch.objective, probe=probe)
         state = replace(state, horizon=self.horizon or math.ceil(horizon), smoothness=smoothness, metric=metric)
+        state.failures = 0
         begun = self._begin(state, spread, network)
         if self.horizon:
             return begun
@@ -176,7 +183,11 @@ class Optra(Algorithm[Consensus, OptraState]):
         gossip = partial(self.gossip, degree=state.gossip_rounds, network=network)
         y, spread = together(gossip, -state.origin_gradient, state.origin)
         horizon = self.horizon or max(FIRST_HORIZON, state.horizon // GROWTH)
-        return self._begin(replace(state, y=y, horizon=horizon, smoothness=FALL * state.smoothness), spread, network)
+        state = replace(state, y=y, horizon=horizon, smoothness=FALL * state.smoothness, failures=state.failures + 1)
+        return self._begin(state, spread, network)
+
+    def provisional(self, state: OptraState) -> bool:
+        return state.probe is not None and state.failures < MOST_FAILURES
 
     def round_limit(self, problem: Consensus) -> int:
         return self.rounds if self.restart else self.horizon or FIXED_HORIZON

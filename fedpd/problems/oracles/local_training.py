@@ -34,6 +34,7 @@ class LocalTraining:
     """
 
     unit_free: ClassVar[tuple[str, ...]] = ("momentum",)
+    """See `Algorithm.unit_free`."""
     step_size: Positive | None = None
     """The learning rate."""
     local_epochs: Count | None = None
