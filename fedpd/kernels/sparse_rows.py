@@ -1,4 +1,4 @@
-"""Compiled products with the clients' sparse rows, and their fused gradient."""
+"""Compiled products with the clients' sparse rows, and their fused gradient and Newton step."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from fedpd.kernels.jit import Array
+from fedpd.kernels.jit import Array, compiled
 from fedpd.kernels.memory import Recycler
 from fedpd.kernels.pieces import in_pieces
 from fedpd.kernels.row_losses import slopes, terms
@@ -97,6 +97,69 @@ def _evaluate(
         add_product(columns, column_values, client, r, vectors[client])
 
 
+@compiled
+def _changed(diagonal: Array, left: Array, right: Array, v: Array, out: Array) -> None:
+    """The product of diag(diagonal) + left · rightᵀ with v."""
+    along = 0.0
+    for j in range(len(v)):
+        along += right[j] * v[j]
+    for j in range(len(v)):
+        out[j] = diagonal[j] * v[j] + along * left[j]
+
+
+@in_pieces
+def _conjugate_gradients(
+    first: int,
+    last: int,
+    rows: Slices,
+    row_values: Array | None,
+    columns: Slices,
+    column_values: Array | None,
+    firsts: Array,
+    tallest: int,
+    data: tuple[Array, Array, Array, int],
+    change: tuple[Array, Array, Array],
+    system: tuple[Array, Array, Array, Array, int],
+    out: Array,
+) -> None:
+    (target, weights, ridges, kind), (diagonal, left, right), (x, slope, penalty, metric, steps) = data, change, system
+    own, r, width = np.zeros(len(ridges) + 1), np.zeros(tallest + 1), len(ridges)
+    z, unused, bends = np.empty(tallest), np.empty(tallest), np.empty(tallest)
+    rest, way, bent, image = np.empty(width), np.empty(width), np.empty(width), np.empty(width)
+    for client in range(first, last):
+        begin, end, u, before = firsts[client], firsts[client + 1], out[client], 0.0
+        z_i, r_i, weights_i, penalty_i = z[: end - begin], r[: end - begin], weights[begin:end], penalty[client]
+        _changed(diagonal, left, right, x[client], own)
+        z_i[:] = 0
+        add_product(rows, row_values, client, own, z_i)
+        terms(kind, z_i, target[begin:end], unused, r, bends)
+        for j in range(len(u)):
+            u[j], way[j], rest[j] = 0.0, 0.0, slope[client, j]
+        for _ in range(steps):
+            size = curvature = 0.0
+            for j in range(len(u)):
+                size += rest[j] ** 2 / metric[j]
+            kept, before = size / before if before > 0 else 0.0, size
+            for j in range(len(u)):
+                way[j] = rest[j] / metric[j] + kept * way[j]
+            _changed(diagonal, left, right, way, own)
+            r_i[:] = 0
+            add_product(rows, row_values, client, own, r_i)
+            for row in range(len(r_i)):
+                r_i[row] *= weights_i[row] * bends[row]
+            for j in range(len(u)):
+                bent[j] = ridges[j] * own[j]
+            add_product(columns, column_values, client, r, bent)
+            _changed(diagonal, right, left, bent, image)
+            for j in range(len(u)):
+                image[j] += penalty_i[j] * way[j]
+                curvature += way[j] * image[j]
+            length = size / curvature if curvature > 0 else 0.0
+            for j in range(len(u)):
+                u[j] += length * way[j]
+                rest[j] -= length * image[j]
+
+
 class CompiledRows:
     """Stacked sparse blocks, each by rows and by columns, and without values if they are all 1."""
 
@@ -145,4 +208,21 @@ class CompiledRows:
         """Without the ridge, in float64: each client's sums of ℓ and of ℓ′², its gradient, and each row's ℓ″."""
         out = np.empty((len(x), 2)), np.empty(self._shape), np.empty(self._firsts[-1])
         self._run(_evaluate, *self._rows, *self._columns, self._firsts, self._tallest, data, x, out)
+        return out
+
+    def conjugate_gradients(
+        self,
+        x: Tensor,
+        slope: Tensor,
+        penalty: Tensor,
+        metric: Tensor,
+        steps: int,
+        data: tuple[Any, ...],
+        change: Array,
+    ) -> Tensor:
+        """`Consensus.conjugate_gradients`, in float64. The rows of `change` are the diagonal, left and right of P."""
+        out = self._results.allocate(x, *self._shape)
+        system = *(each.contiguous().numpy() for each in (x, slope, penalty.expand_as(x), metric)), steps
+        matrices = *self._rows, *self._columns, self._firsts, self._tallest
+        self._run(_conjugate_gradients, *matrices, data, tuple(change), system, out.numpy())
         return out

@@ -1,7 +1,7 @@
 """The consensus form: min Σ f_i(x) + g(x), optionally with private constraints G_i(x) ∈ −K_i."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from fedpd.problems.base import Among, Assessment, Problem, disagreement, only
 from fedpd.problems.oracles.base import LocalLosses
 from fedpd.problems.oracles.constraints import Constraint, Constraints
 from fedpd.problems.oracles.hinge import HingeSolver, has_hinge_solver
-from fedpd.problems.oracles.minimizer import local_minimum
+from fedpd.problems.oracles.minimizer import conjugate_gradients, local_minimum
 from fedpd.transport.base import ALONE, Transport
 
 NEWTON_UP_TO = 200
@@ -190,15 +190,29 @@ class Consensus(Problem):
         among = self._called("hessian", "hessian", x, among)
         return self.losses.hessian(x, x.new_ones(len(x), dtype=torch.bool) if among is None else among[:, 0])
 
-    def hessian_times(self, x: Tensor, among: Among = None) -> Callable[[Tensor], Tensor]:
-        """A function that gives ∇²f_i(x_i) v_i for rows v, without a matrix. Each of its calls counts as a gradient."""
-        among = self._called("hessian_times", "value", x, among)
-        times = self.losses.hessian_times(x)
+    def conjugate_gradients(
+        self, x: Tensor, slope: Tensor, penalty: Tensor, steps: int, among: Among = None, metric: Tensor | None = None
+    ) -> Tensor:
+        """A rough solution u of (∇²f_i(x_i) + penalty) u = slope, without a matrix. Each step counts as a gradient.
 
-        def counted(v: Tensor) -> Tensor:
-            return only(self._called("hessian_times", "gradient", v, among), times(v))
-
-        return counted
+        Args:
+            x: (hosted, d), like `slope`.
+            slope: The right side.
+            penalty: What is added to the diagonal: a column, or (hosted, d).
+            steps: The number of steps of conjugate gradients.
+            among: The clients that make the call.
+            metric: A vector (d,) that stands for the matrix's diagonal, as `metric` gives.
+        """
+        among = self._called("conjugate_gradients", "value", x, among)
+        self._called("conjugate_gradients, as slope,", None, slope, None)
+        require_tensor("problem.conjugate_gradients, as penalty,", penalty, x, (len(x), 1), x.shape)
+        require_whole("problem.conjugate_gradients, as its steps,", steps, 1)
+        self.count("gradient", among, times=steps)
+        metric = torch.ones_like(x[0]) if metric is None else metric
+        require_tensor("problem.conjugate_gradients, as metric,", metric, x, (self.width,))
+        if fused := self.losses.fused_newton():
+            return only(among, fused(x, slope, penalty, metric, steps))
+        return only(among, conjugate_gradients(self.losses.hessian_times(x), slope, penalty, metric, steps))
 
     def metric(self, x: Tensor, network: Network) -> Tensor | None:
         """The curvature at x along each weight, as a vector (d,) with a mean of about 1, by one network-wide sum.

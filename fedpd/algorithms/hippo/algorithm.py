@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, Requires, register
 from fedpd.algorithms.hippo.epochs import FIRST_EPOCH, reviewed
-from fedpd.algorithms.hippo.newton_agents import by_conjugate_gradients, by_inverse, halved
+from fedpd.algorithms.hippo.newton_agents import by_inverse, halved
 from fedpd.algorithms.hippo.state import Curvature, Epoch, HippoState
 from fedpd.algorithms.momentum import blend
 from fedpd.errors import FedpdError
@@ -179,8 +179,11 @@ class Hippo(Algorithm[Consensus, HippoState]):
         u = slope / (penalty + problem.smoothness if self.epsilon is None else penalty)
         if newton is None:
             return u
-        solve = by_conjugate_gradients if state.cg_steps else by_inverse
-        return only(newton, solve(state, slope, penalty, newton, problem), u)
+        if state.cg_steps:
+            return only(
+                newton, problem.conjugate_gradients(state.x, slope, penalty, state.cg_steps, newton, state.metric), u
+            )
+        return only(newton, by_inverse(state, slope, penalty, newton, problem), u)
 
     def solution(self, state: HippoState) -> Tensor:
         """The agents' answers: x_i, but θ for agent l, since θ has the exact zeros of an l1 term."""

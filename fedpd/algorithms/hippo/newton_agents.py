@@ -30,27 +30,6 @@ def by_inverse(state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor
     return torch.bmm(slope.unsqueeze(1), kept.inverse).squeeze(1)
 
 
-def by_conjugate_gradients(
-    state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor, problem: Consensus
-) -> Tensor:
-    """Solve (13) roughly, by `cg_steps` steps of conjugate gradients. Each costs one product with the Hessian."""
-    times, u, rest = problem.hessian_times(state.x, newton), torch.zeros_like(slope), slope.clone()
-    way, before = u, None
-    for _ in range(state.cg_steps):
-        guess = rest.clone() if state.metric is None else rest / state.metric
-        size = dot(rest, guess)
-        way = guess if before is None else guess.addcmul_(_ratio(size, before), way)
-        image = times(way).addcmul_(penalty, way)
-        length, before = _ratio(size, dot(way, image)), size
-        u.addcmul_(length, way)
-        rest.addcmul_(-length, image)
-    return u
-
-
-def _ratio(above: Tensor, below: Tensor) -> Tensor:
-    return torch.where(below > 0, above / below, 0)
-
-
 def halved(
     state: HippoState, u: Tensor, gradient: Tensor, slope: Tensor, penalty: Tensor, newton: Tensor, problem: Consensus
 ) -> tuple[Tensor, Tensor]:

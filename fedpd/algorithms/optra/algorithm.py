@@ -15,10 +15,10 @@ from fedpd.problems.consensus import Consensus
 
 FIXED_HORIZON = 1000
 FIRST_HORIZON = 10
-HORIZON_FACTOR = 1.5
+HORIZON_FACTOR = 2.5
 """An epoch lasts this many times √(L / curvature), within a factor of `GROWTH` of the one before."""
 GROWTH = 2
-DAMPING = 1.3
+DAMPING = 1.7
 """A restart raises θ to this many times √(curvature / L). That is about the best constant θ for such a curvature."""
 FALL = 4
 """The largest factor by which a restart lowers L."""

@@ -10,7 +10,7 @@ from fedpd.functions.linalg import dot, lanczos_start
 from fedpd.network.network import Network
 from fedpd.problems.consensus import Consensus
 
-PROBES = 3
+PROBES = 2
 """The steps of power iteration at a restart. They go on from those of the last."""
 REACH = 0.3
 """The length of a probe, as a share of a round's move. A loss with sharp bends is judged on that scale."""

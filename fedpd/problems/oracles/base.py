@@ -174,6 +174,10 @@ class LocalLosses(ABC):
 
         return times
 
+    def fused_newton(self, change: Substitution | None = None) -> Callable[..., Tensor] | None:
+        """A kernel for all of `Consensus.conjugate_gradients` on f_i(P z), or None."""
+        return None
+
     def summed_hessian(self, x: Tensor) -> Hessian | None:
         """The sum of the hosted clients' Hessians, each at its own x, if they are sums over rows."""
         return None

@@ -13,7 +13,7 @@ from torch import Tensor
 from fedpd.functions.linalg import Matrix, dot, largest_eigenvalues, to_numpy
 from fedpd.functions.losses import Hinge, Loss, Softmax, Squared, finite_curvature
 from fedpd.functions.regularizer import Regularizer
-from fedpd.functions.substitution import Substitution
+from fedpd.functions.substitution import Centring, Substitution
 from fedpd.problems.oracles.base import LocalLosses
 from fedpd.problems.oracles.blocks import Blocks, DenseBlocks, SparseBlocks, block_diagonal, in_best_storage
 from fedpd.problems.oracles.linear_total import COMPILED_LOSSES, LinearTotal, RowHessian
@@ -273,6 +273,16 @@ class LinearLosses(LocalLosses):
             data = np.zeros_like(bends.numpy()), bends.numpy(), self._ridges.numpy(), COMPILED_LOSSES.index(Squared)
             return partial(self.blocks.kernels.gradient, data=data)
         return lambda v: self.blocks.adjoint(self.blocks.forward(v) * bends).addcmul_(v, self._ridges)
+
+    def fused_newton(self, change: Substitution | None = None) -> Callable[..., Tensor] | None:
+        if not self._evaluate or (change and change.matrix.ndim == 2):
+            return None
+        parts = np.zeros((3, self.width))
+        parts[0] = change.matrix.numpy() if change else 1
+        if isinstance(change, Centring):
+            parts[1:] = change.left.numpy(), change.right.numpy()
+        assert isinstance(self.blocks, SparseBlocks) and self.blocks.kernels
+        return partial(self.blocks.kernels.conjugate_gradients, data=self._kernel_data, change=parts)
 
     def _softmax_times(self, chances: Tensor) -> Callable[[Tensor], Tensor]:
         def times(v: Tensor) -> Tensor:

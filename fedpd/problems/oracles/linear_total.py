@@ -296,6 +296,8 @@ class RowHessian(Hessian):
     def times(self, vectors: np.ndarray) -> np.ndarray:
         rows, image = self._total.rows, self._total.ridges[:, None] * vectors
         by_column = vectors.reshape(rows.shape[1], -1)
+        if by_column.shape[1] == 1 and (products := self._total.products).kernels:
+            return image + products.adjoint(self._weights[:, 0, 0] * products.forward(by_column[:, 0]))[:, None]
         for part in chunks(rows.shape[0], by_column.shape[1]):
             block = rows[part] if part.stop - part.start < rows.shape[0] else rows
             z = (block @ by_column).reshape(block.shape[0], self._outputs, -1)

@@ -103,6 +103,26 @@ def _descend(
     return x, working | lost
 
 
+def conjugate_gradients(
+    times: Callable[[Tensor], Tensor], slope: Tensor, penalty: Tensor, metric: Tensor, steps: int
+) -> Tensor:
+    """Some steps towards the u with times(u) + penalty · u = slope, for each row, with a diagonal preconditioner."""
+    u, way, rest, before = torch.zeros_like(slope), torch.zeros_like(slope), slope.clone(), 0 * slope[:, :1]
+    for _ in range(steps):
+        guess = rest / metric
+        size = dot(rest, guess)
+        way = guess.addcmul_(_ratio(size, before), way)
+        image = times(way).addcmul_(penalty, way)
+        length, before = _ratio(size, dot(way, image)), size
+        u.addcmul_(length, way)
+        rest.addcmul_(-length, image)
+    return u
+
+
+def _ratio(above: Tensor, below: Tensor) -> Tensor:
+    return torch.where(below > 0, above / below, 0)
+
+
 def _norm(x: Tensor) -> Tensor:
     return x.norm(dim=1, keepdim=True)
 

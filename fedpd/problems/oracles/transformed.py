@@ -58,6 +58,9 @@ class Transformed(LocalLosses):
         times = self.inner.hessian_times(self.change.forward(x))
         return lambda v: self.change.adjoint(times(self.change.forward(v)))
 
+    def fused_newton(self, change: Substitution | None = None) -> Callable[..., Tensor] | None:
+        return self.inner.fused_newton(self.change)
+
     def weight_curvatures(self, x: Tensor) -> Tensor | None:
         if self.quadratic or self.change.matrix.ndim == 2:
             return None
