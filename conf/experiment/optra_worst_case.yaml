@@ -9,6 +9,7 @@ defaults:
 clients: 16
 rounds: 1000
 tol: 0
+precondition: none # the bounds are for gossip alone
 metrics: [bregman, function_error]
 presets:
   problem: {least_squares: {intercept: none, reduction: sum}}

@@ -49,7 +49,7 @@ class Substitution:
     @cached_property
     def least_stretch(self) -> float:
         """A lower bound on P's singular values."""
-        return 1 / float(self.undo.max() if self.undo.ndim == 1 else torch.linalg.matrix_norm(self.undo, 2))
+        return 1 / (float(self.undo.max() if self.undo.ndim == 1 else torch.linalg.matrix_norm(self.undo, 2)) or 1.0)
 
 
 @dataclass(frozen=True)

@@ -321,8 +321,8 @@ class LinearModel(LinearObjective):
 
     def _about(self, fit: Fit) -> dict[str, Any]:
         design, data = fit.design, fit.data
-        if data.scale == "none" and _badly_scaled(data.train.features):
-            note = "the columns' sizes differ widely: data.scale=standard is far faster for methods without a Hessian"
+        if fit.vertical and data.scale == "none" and _badly_scaled(data.train.features):
+            note = "the columns' sizes differ widely: data.scale=standard is far faster in a split by columns"
             data = replace(data, notes=(*data.notes, note))
         model: dict[str, Any] = {
             "kind": "linear",

@@ -64,7 +64,10 @@ def automatic(problem: Problem) -> Kind:
         return "none"
     if not _is_linear(problem) and problem.transport.any(problem.losses.smoothness_given):
         return "none"
-    kinds: list[Kind] = ["full", "centred", "diagonal"] if problem.width <= FULL_UP_TO else ["centred"]
+    losses, cheap = problem.losses, problem.width <= FULL_UP_TO
+    if problem.hinged and not cheap:  # its solver multiplies the rows by P only once, which dense ones can afford
+        cheap = problem.transport.all(isinstance(losses, LinearLosses) and isinstance(losses.total.rows, np.ndarray))
+    kinds: list[Kind] = ["full", "centred", "diagonal"] if cheap else ["centred"]
     return next((kind for kind in kinds if not objection(kind, problem)), "none")
 
 
@@ -100,7 +103,7 @@ def precondition(kind: Kind, problem: Consensus, network: Network) -> Preconditi
     pooled = PooledObjective(problem.losses.pooled, g, network, problem)
     x = to_numpy(problem.first())
     if kind == "full":
-        change = _full(pooled, x, keep_flat=bool(g) or problem.constrained or not _is_linear(problem))
+        change = _full(pooled, x, _flat_stretch(problem))
     elif kind == "centred":
         change = _centred(pooled, x, problem.smooth)
     else:
@@ -179,12 +182,21 @@ def _flattening(scaling: Substitution, means: np.ndarray) -> Centring:
     return Centring(scaling.matrix, scaling.undo, scale * t, -t / (root * (1 + root)), t / (1 + root), t / scale)
 
 
-def _full(pooled: PooledObjective, x: np.ndarray, keep_flat: bool) -> Substitution:
+def _flat_stretch(problem: Consensus) -> float:
+    """What a full P does to the directions in which the Hessian is flat, beside its 1 for a single column.
+
+    A module may only be flat at its start. A linear model's loss never changes there, so they are left out; but a term
+    or a constraint may need them, and should then move along them freely.
+    """
+    if not _is_linear(problem):
+        return 1.0
+    return torch.finfo(problem.dtype).eps ** -0.15 if problem.composite or problem.constrained else 0.0
+
+
+def _full(pooled: PooledObjective, x: np.ndarray, flat_stretch: float) -> Substitution:
     """The matrix P = D·(DHD)^(−½), for the diagonal D that gives DHD a unit diagonal.
 
     Of all P with PᵀHP = I this one moves smoothly with H, so a run that is resumed on other machines finds it again.
-    A linear model's flat directions change no loss. They are left out, unless a term or a constraint may need them.
-    A module may only be flat at its start.
     """
     _, hessian, _ = pooled.derivatives(x, pooled.total.typical_hessian(x))
     basis, root, sizes = hessian.basis, hessian.root, hessian.size[:, None]
@@ -192,10 +204,10 @@ def _full(pooled: PooledObjective, x: np.ndarray, keep_flat: bool) -> Substituti
     basis = basis - flat @ (flat.T @ (sizes * basis)) / sizes
     left, _, right = np.linalg.svd(sizes * basis, full_matrices=False)
     matrix, undo = basis @ right.T @ left.T, left @ right @ root
-    if keep_flat:
-        matrix = matrix + flat @ flat.T / sizes
-        undo = undo + flat @ flat.T * sizes.T
-    if x.any() or keep_flat:
+    if flat_stretch:
+        matrix = matrix + flat @ flat.T / sizes * flat_stretch
+        undo = undo + flat @ flat.T * sizes.T / flat_stretch
+    if x.any() or flat_stretch:
         matrix, undo = pooled.down(np.stack([matrix, undo]))
     else:
         matrix = pooled.down(matrix)

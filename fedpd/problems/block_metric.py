@@ -76,7 +76,7 @@ def _column_sizes(problem: Composite, network: Network) -> np.ndarray:
 
 
 def _row_weights(problem: Composite, sizes: np.ndarray, network: Network) -> np.ndarray:
-    """The weight of each hosted row. Those of a block are equal, unless its rows differ much and its prox can follow."""
+    """The weight of each hosted row. A block's are equal, unless its rows differ much and its prox can follow."""
     matrix = sp.csr_array(problem.matrix @ sp.diags_array(1 / sizes))
     factors, norms = np.ones((len(problem.terms), problem.height)), np.ones(len(problem.terms))
     for s, (height, term) in enumerate(problem.terms):

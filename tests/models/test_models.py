@@ -153,7 +153,7 @@ def test_unscaled_columns_do_not_hide_the_residual():
     task = fedpd.linear_model(features * [1e7, 1, 1, 1, 1], target + 30 * features[:, 0], "least_squares")
     result = fedpd.solve(task, algorithm="optra", reference="none", rounds=500, precondition="none")
     assert (result.residual < 1e-6, result.status) == (True, "round_limit")
-    assert "data.scale=standard" in result.about["notes"][0]
+    assert "precondition=auto" in result.message
 
 
 class Distant(nn.Module):

@@ -88,11 +88,13 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
         X̃ = Σ_{k−r_s ≤ j < k} (θ_j (X̂^j − X^{j−r_s}) + θ_{j+r_s} X^j)        y_s ← prox(y_s + K_s X̃ / (τ_s Σθ))
 
     and then (X^k, X̂^k) ≈ argmin F(X) + ⟨K*Y, X⟩ + Σ_s η ρ_s D(X, X^{k−r_s}), exactly where that can be done, or else
-    by `inner_steps` subgradient steps at each client (Algorithm 3). The answer is the θ-weighted mean.
+    by `inner_steps` subgradient steps at each client (Algorithm 3). The answer is the θ-weighted mean. Unless those
+    are asked for, a client with the hinge loss takes a few sweeps of dual coordinate ascent instead.
 
     The similarity a_s, which bounds y_s, starts from the clients' subgradients. It grows whenever y_s outgrows it, so
     the bound cannot bias the answer; `widen=false` keeps it fixed, as the paper does. ρ_s is `rho`, scaled to add up to
     1, or else that of Corollary 3.3. By default the method restarts from its mean, and rebalances η, as PDLP does.
+    On a linear program with all rates 1 it is then `halpern_pdhg`.
 
     `subgradient_bound` is an M that bounds the part of each ‖f_v′‖ in which clients differ. It gives the paper's worst
     case a_s = 2M√|Des(s)|; and if the problem has a radius, the η of Corollary 3.3 and that of the warm start.
@@ -375,6 +377,9 @@ class AmtPdhg(MtPdhg):
     The theorem prints a square on r̄ in τ_s. Its proof needs none, and the longer step is faster. μ is the l2 term's;
     a free intercept has none, and is then outside the theorem. `warm_start=T` first takes T local steps
     (Corollary 4.3), which count as oracle calls of round 0.
+
+    A small μ would keep η far too small for very long. So with restarts, each epoch enters the schedule at the k whose
+    η_k is the one that MT-PDHG has found to balance its steps.
     """
 
     requires = Requires((Consensus, Composite), smooth=False, prox=True, ridge=True)

@@ -67,8 +67,9 @@ class Optra(Algorithm[Consensus, OptraState]):
     The paper runs T rounds once, which `restart=false` does. By default the method restarts after each T rounds, which
     makes its rate linear. Only then does it take network-wide sums, two in a row. It sets L from the clients' curvature
     where they stand. The curvature along the way it has just come sets the next T, and how far θ goes back towards 1;
-    with a given `horizon` it goes all the way. An epoch that ends higher and far steeper than it began, or above the start, is taken back.
-    Every fifth round, for K more exchanges, y also moves towards the value that it has at the optimum.
+    with a given `horizon` it goes all the way. An epoch that ends higher and far steeper than it began, or above the
+    start, is taken back. Every fifth round, for K more exchanges, y also moves towards the value that it has at the
+    optimum. Where preconditioning has left the columns correlated, restarts also renew its scale for each weight.
     """
 
     requires = Requires(Consensus)

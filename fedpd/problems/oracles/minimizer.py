@@ -38,7 +38,7 @@ def local_minimum(
     if failed.any():
         raise FedpdError(
             "problem.minimize did not reach a client's minimizer. Use a larger eta, or columns of like size "
-            "(data.scale=standard, or precondition=diagonal)."
+            "(data.scale=standard, or precondition=auto)."
         )
     return torch.where(finite, x, torch.nan)
 
