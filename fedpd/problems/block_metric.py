@@ -71,7 +71,7 @@ def _column_sizes(problem: Composite, network: Network) -> np.ndarray:
     problem.count("matrix", times=2)
     by_row, single = 1 / to_numpy(problem.norms).repeat(problem.height) ** 2, np.diff(problem.matrix.indptr) == 1
     sums = _summed((np.stack([by_row * ~single, by_row]) @ problem.matrix.power(2)).ravel(), network)
-    tying, every = sums.reshape(2, -1)
+    tying, every = np.split(sums, 2)
     return _roots(np.where(tying > 0, tying, every))
 
 

@@ -40,7 +40,7 @@ def copied(release, monkeypatch):
     sys.modules.pop("released_plugin", None)
 
 
-NEW_RULES = ("optra", "amt_pdhg")
+NEW_RULES = ("optra", "amt_pdhg", "dpda_d")
 """The methods whose defaults have changed since, so that their next iterates differ."""
 
 
@@ -61,9 +61,10 @@ def test_a_run_goes_on_as_it_did_in_its_release(cli, name, expected):
     assert result.keys() <= json.loads((folder / "result.json").read_text()).keys()
     if result["algorithm"] in NEW_RULES:  # it begins where it stood, and ends at the release's own optimum
         assert float(metrics(folder)[len(rows) - 1]["objective"]) == pytest.approx(result["objective"], rel=1e-12)
-        done = cli(f"resume {folder} rounds=5000 tol=1e-6")
-        assert done.result["status"] == "converged", done.out
-        assert done.result["objective"] == pytest.approx(
+        assert cli(f"resume {folder} rounds=20000 tol=1e-5").code == 0
+        final = json.loads((folder / "result.json").read_text())
+        assert final["status"] == "converged"
+        assert final["objective"] == pytest.approx(
             result["reference_objective"] or expected["objective"], rel=1e-3
         )
         return

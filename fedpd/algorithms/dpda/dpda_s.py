@@ -7,6 +7,7 @@ from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
 from fedpd.algorithms.dpda import multipliers
+from fedpd.algorithms.dpda.gossip import few_exchanges
 from fedpd.algorithms.momentum import blend
 from fedpd.network.network import Network
 from fedpd.options import Positive
@@ -94,7 +95,8 @@ class DpdaD(DpdaS):
         x⁺ = prox(x − τ_i(∇f(x) + ∇Gᵀθ + M))        V = M/γ + 2x⁺ − x        M⁺ = γ(V − R(V))
 
     with 1/τ_i = c + L_i + γ. R takes q_k exchanges, which must grow: as ⌈gossip_factor · ln(k + 1)⌉, by default with
-    the factor 3 / ln(1/β) for the rate β of gossip. On a static undirected graph R is Chebyshev gossip.
+    the factor 3 / ln(1/β) for the rate β of gossip. On a static undirected graph R is Chebyshev gossip. On any
+    undirected graph the default leaves M out of V, and takes as few exchanges as DPDA-TV.
     Aybat and Yazdandoost Hamedani, NeurIPS 2016. Their projection of R(V) on a ball is left out, since the domain need
     not be bounded; the rest could not be checked against that source.
     """
@@ -110,6 +112,10 @@ class DpdaD(DpdaS):
         return state.dual
 
     def ascend(self, state: DpdaSState, extrapolated: Tensor, network: Network) -> DpdaSState:
+        if not (self.gossip_factor or network.graph.directed):
+            q = few_exchanges(state.k, network)
+            dual = state.dual + state.gamma * (extrapolated - network.average(extrapolated, state.time, q))
+            return replace(state, dual=dual, time=state.time + q)
         factor = self.gossip_factor or -3 / math.log(max(network.contraction, 1e-9))
         q = math.ceil(factor * math.log(state.k + 2))
         v = state.dual / state.gamma + extrapolated

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, Requires, register, together
 from fedpd.algorithms.dpda import multipliers
+from fedpd.algorithms.dpda.gossip import few_exchanges
 from fedpd.algorithms.momentum import blend, extrapolate
 from fedpd.network.network import Network
 from fedpd.options import NonNegative, Positive
@@ -58,7 +59,8 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
     affine constraints are scaled to rows of length 1.
 
     q_k must grow. The theorem asks for a `gossip_factor` above 5 / ln(1/β), for the rate β of gossip. Without one, we
-    take q_k = (2 ln(k + 2) + k/300) / ln(1/β), and send ω alone: λ⁺ − λ = γ(I − R)(x + η(x − x⁻)) gives x − R(x).
+    take q_k = (2 ln(k + 2) + k/300) / ln(1/β), and send ω alone: λ⁺ − λ = γ(I − R)(x + η(x − x⁻)) gives x − R(x). On
+    an undirected graph λ is left out of ω too, since its mean is 0; then q_k = (1 + ½ ln(k + 2)) / ln(1/β) is enough.
 
     If the sum is far more strongly convex than a client, with modulus n·p, the default is α = L + p/2 and μ = p/2. That
     follows from ‖a + b‖² ≥ ½‖a‖² − ‖b‖², and allows far longer steps than the slides' α > 4 mean(L_i²)/p, which `alpha`
@@ -141,14 +143,18 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
         return math.ceil(per_log * min(digits, -math.log(torch.finfo(state.x.dtype).eps)))
 
     def step(self, state: DpdaState, problem: Consensus, network: Network) -> DpdaState:
-        x, gamma, eta, q = state.x, state.gamma_k, state.eta, self.exchanges(state, network)
+        x, gamma, eta = state.x, state.gamma_k, state.eta
+        # The part of λ that is kept as it is, since its mean is known to be 0. See `gossip`.
+        cheap = state.spread is not None and not network.graph.directed and not problem.regularizer.radius
+        kept = state.lam if cheap else 0.0
+        q = few_exchanges(state.k, network) if cheap else self.exchanges(state, network)
 
         limits, push = multipliers.ascend(state.limits, gamma * self.delta / 2, eta, problem)  # step 1: θ⁺, ∇G(x)ᵀθ⁺
-        omega = state.lam / gamma + extrapolate(x, state.before, eta)  # step 2
+        omega = (state.lam - kept) / gamma + extrapolate(x, state.before, eta)  # step 2
         (mean_omega, mean_x), curvature = network.traffic.at_once(
             partial(_averages, state, omega, q, network), partial(multipliers.largest_curvature, limits, network)
         )
-        lam = gamma * (omega - _onto_ball(mean_omega, problem))  # step 3
+        lam = kept + gamma * (omega - _onto_ball(mean_omega, problem))  # step 3
         spread = _spread(state, lam, mean_x)  # x − R(x)
         s = problem.gradient(x) + push + (lam + state.alpha * spread)  # printed as a step 5 before step 4
         tau, tau_tilde = self._primal_steps(state, curvature, network)

@@ -281,7 +281,7 @@ class LinearLosses(LocalLosses):
         parts[0] = change.matrix.numpy() if change else 1
         if isinstance(change, Centring):
             parts[1:] = change.left.numpy(), change.right.numpy()
-        assert isinstance(self.blocks, SparseBlocks) and self.blocks.kernels
+        assert isinstance(self.blocks, SparseBlocks) and self.blocks.kernels and self._kernel_data
         return partial(self.blocks.kernels.conjugate_gradients, data=self._kernel_data, change=parts)
 
     def _softmax_times(self, chances: Tensor) -> Callable[[Tensor], Tensor]:
