@@ -1,8 +1,8 @@
 """A fair comparison: each method at its paper's parameters, at our defaults, and tuned by one search.
 
 The search varies a method's knobs in logarithms. A third of its runs are Halton points within a factor of 16, and
-Nelder and Mead's method spends the rest from the best of those. Where the defaults are preconditioned, it starts from
-them, and every method's search is preconditioned too. Elsewhere it starts from the better of the other two runs.
+Nelder and Mead's method spends the rest from the best of those. Like the papers, it has no preconditioning, for any
+method. It starts from the better of the paper's parameters and our defaults without it.
 """
 
 import contextlib
@@ -175,9 +175,13 @@ def entry(line: str, method: Method, goal: Goal, budget: int) -> Entry:
     runs = [attempt(job, goal) if job else None for job in jobs]
     if not method.knobs:
         return Entry([*runs, None], {})
-    job, run = min(((j, r) for j, r in zip(jobs, runs, strict=True) if j and r), key=lambda pair: goal.score(pair[1]))
-    if runs[1].result["precondition"] != "none":  # a given step size would turn it off
-        job, run = jobs[1] | {"precondition": runs[1].result["precondition"]}, runs[1]
+    plain = [job and job | {"precondition": "none"} for job in jobs]
+    starts = [
+        (job, run if run.result["precondition"] == "none" else attempt(job, goal))
+        for job, run in zip(plain, runs, strict=True)
+        if job and run
+    ]
+    job, run = min(starts, key=lambda pair: goal.score(pair[1]))
     reported = {key: run.result["hyperparameters"].get(key) or given for key, given in method.knobs.items()}
     start = {key: value[0] if isinstance(value, list) else value for key, value in reported.items()}
     best, values = tuned(job, start, replace(goal, limit=min(goal.limit, 8 * (goal.spent(run) or math.inf))), budget)
