@@ -344,7 +344,7 @@ def solve(
         resume: Go on with the run in `out`.
         log_every: Measure every so many rounds, in place of each 5% of the run.
         progress: Show a progress bar.
-        precondition: `auto`, `none`, `diagonal`, `centred` or `full`. By default `auto`, unless a step size is given.
+        precondition: `auto`, `none`, `diagonal`, `centred`, `full` or `outputs`. Without a step size, `auto`.
         compression: A choice, such as `top_k`.
         attack: A choice, such as `sign_flip`.
         keep_best: Also keep the model of the measured round with the best test score, such as `max_accuracy` or

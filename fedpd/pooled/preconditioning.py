@@ -1,7 +1,7 @@
 """`precondition=`: hand an algorithm its problem in variables z, with x = P z, in which the Hessian is near I.
 
 P comes from one network-wide sum. The kinds differ in what they take for the Hessian: its diagonal; that and the
-columns' means; or all of it.
+columns' means; all of it; or, for a torch model, that of its squared outputs.
 """
 
 import copy
@@ -26,10 +26,11 @@ from fedpd.problems.consensus import Consensus
 from fedpd.problems.oracles.cox import CoxLosses
 from fedpd.problems.oracles.linear import LinearLosses
 from fedpd.problems.oracles.linear_total import RowHessian
+from fedpd.problems.oracles.modules import ModuleLosses
 from fedpd.problems.oracles.transformed import Transformed
 
-Kind = Literal["none", "diagonal", "centred", "full"]
-Precondition = Literal["auto", "none", "diagonal", "centred", "full"]
+Kind = Literal["none", "diagonal", "centred", "full", "outputs"]
+Precondition = Literal["auto", "none", "diagonal", "centred", "full", "outputs"]
 
 FULL_UP_TO = 200
 """The most weights for which `auto` is `full`. Beyond, its d² operations would outweigh a client's gradient."""
@@ -43,12 +44,14 @@ def objection(kind: Kind, problem: Problem) -> str | None:
         return None
     if not isinstance(problem, Consensus) or not problem.convex:
         return "it needs a convex problem that is split by rows"
-    g, linear = problem.regularizer, _is_linear(problem)
+    g, losses, linear = problem.regularizer, problem.losses, _is_linear(problem)
     if not linear and not problem.smooth:
         return "modules must be smooth"
     if kind == "centred" and not linear:
         return "it needs the columns of a linear model"
-    if kind == "full" and (g.ties_weights or (g and not problem.smooth)):
+    if kind == "outputs" and not problem.transport.all(isinstance(losses, ModuleLosses) and losses.shows_outputs):
+        return "it needs every client to be a fedpd.Client, without a `smoothness`"
+    if kind in ("full", "outputs") and (g.ties_weights or (g and not problem.smooth)):
         what = "a term, radius or simplex" if g.ties_weights else "a loss with a kink beside an l1 term or bounds"
         way_out = "centred" if linear else "diagonal"
         return f"{what} needs precondition={way_out}"
@@ -62,13 +65,12 @@ def automatic(problem: Problem) -> Kind:
     """What `precondition=auto` stands for: the strongest kind that fits the problem and costs little."""
     if not isinstance(problem, Consensus) or not problem.convex:
         return "none"
-    if not _is_linear(problem) and problem.transport.any(problem.losses.smoothness_given):
-        return "none"
+    if not _is_linear(problem):  # a module's own Hessian at the start may say nothing of the way from there
+        return "outputs" if problem.width <= FULL_UP_TO and not objection("outputs", problem) else "none"
     losses, cheap = problem.losses, problem.width <= FULL_UP_TO
     if problem.hinged and not cheap:  # its solver multiplies the rows by P only once, which dense ones can afford
         cheap = problem.transport.all(isinstance(losses, LinearLosses) and isinstance(losses.total.rows, np.ndarray))
-    kinds: list[Kind] = ["full", "centred", "diagonal"] if cheap else ["centred"]
-    return next((kind for kind in kinds if not objection(kind, problem)), "none")
+    return "full" if cheap and not objection("full", problem) else "centred"
 
 
 def _is_linear(problem: Consensus) -> bool:
@@ -104,6 +106,9 @@ def precondition(kind: Kind, problem: Consensus, network: Network) -> Preconditi
     x = to_numpy(problem.first())
     if kind == "full":
         change = _full(pooled, x, _flat_stretch(problem))
+    elif kind == "outputs":
+        assert isinstance(problem.losses, ModuleLosses)
+        change = _full(pooled.over(problem.losses.of_outputs()), x, 1.0)
     elif kind == "centred":
         change = _centred(pooled, x, problem.smooth)
     else:

@@ -64,7 +64,7 @@ def _shortfall(monitor: Monitor, measures: Measures) -> str | None:
 def _remedy(monitor: Monitor, plan: Plan) -> str | None:
     kind = "auto" if plan.precondition == "none" else "full"
     fits = automatic(monitor.task.problem) != "none" if kind == "auto" else not objection("full", monitor.task.problem)
-    if plan.invariant or plan.precondition == "full" or not fits:
+    if plan.invariant or plan.precondition in ("full", "outputs") or not fits:
         return None
     return (
         f"if the columns are correlated or differ in size, a new run with precondition={kind} may need far fewer rounds"

@@ -120,7 +120,8 @@ class Run:
         self.adversary = Adversary(job.attack, self.network)
         self.problem = self.adversary.corrupt(task.problem)
         prices = Prices(job.exchange_cost, job.gradient_cost)
-        self.plan = choose(algorithm or job.algorithm, self.problem, self.network, prices, job.precondition)
+        asked = job.precondition or ("none" if self.adversary else None)  # attackers would forge its sum too
+        self.plan = choose(algorithm or job.algorithm, self.problem, self.network, prices, asked)
         self.algorithm = self.plan.algorithm
         self.name = algorithms.name_of(type(self.algorithm))
         self.rounds = self.algorithm.round_limit(self.problem) if job.rounds is None else job.rounds

@@ -101,7 +101,10 @@ def test_conjugate_gradients_solve_the_newton_system(kind, compiled, monkeypatch
 def test_an_svm_with_the_default_l2_is_libsvms(name):
     rng = np.random.default_rng(3)
     plain = rng.standard_normal((300, 4))
-    features, target = (plain + np.array([0, 30, 0, 5])) * [0.1, 1, 10, 3], plain.sum(axis=1) + rng.standard_normal(300) > 0
+    features, target = (
+        (plain + np.array([0, 30, 0, 5])) * [0.1, 1, 10, 3],
+        plain.sum(axis=1) + rng.standard_normal(300) > 0,
+    )
     result = fedpd.solve(
         fedpd.linear_model(features, target, "svm", intercept="free", clients=4), "star", name, rounds=2000
     )

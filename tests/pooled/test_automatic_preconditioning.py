@@ -170,6 +170,31 @@ def test_it_refuses_no_odd_columns(columns, options, kind):
 def test_modules_get_it_unless_they_state_their_smoothness():
     model, loss = torch.nn.Linear(5, 1).double(), torch.nn.MSELoss()
     clients = [fedpd.Client(model, loss, X[k::2], Y[k::2, None]) for k in range(2)]
-    assert kind_for("extra", fedpd.consensus(clients)) == "full"
+    assert kind_for("extra", fedpd.consensus(clients)) == "outputs"
     clients[1].smoothness = 1e9
     assert kind_for("extra", fedpd.consensus(clients)) == "none"
+
+
+def test_a_client_whose_criterion_is_flat_at_the_start_is_whitened_by_its_inputs():
+    model, loss = torch.nn.Linear(5, 1).double(), torch.nn.HuberLoss(delta=5.0)
+    clients = [fedpd.Client(model, loss, X[k::2], Y[k::2, None]) for k in range(2)]
+    result = fedpd.solve(clients, "path", "optra", rounds=2000)
+    w, b = cp.Variable(5), cp.Variable()
+    best = cp.Problem(cp.Minimize(cp.sum(cp.huber((X - X.mean(0)) / X.std(0) @ w + b - Y, 5)) / 300)).solve("CLARABEL")
+    assert (result.status, result.objective) == ("converged", pytest.approx(best, rel=1e-5))
+
+
+@pytest.mark.parametrize("name", ["auto", "lbfgs", "optra", "hippo"])
+def test_a_clients_l2_term_counts_in_every_method(name):
+    """(w − 1)² + (w − 3)² + 2w² is least at w = 1. The frozen bias is not penalized."""
+    model = torch.nn.Linear(1, 1)
+    model.bias.requires_grad_(False).fill_(5)
+    clients = [fedpd.Client(model, torch.nn.MSELoss(), [[1.0]], [[y + 5]], l2=2.0) for y in (1.0, 3.0)]
+    result = fedpd.solve(clients, "path", name, rounds=500)
+    assert (result.status, result.objective) == ("converged", pytest.approx(6, rel=1e-6))
+    assert float(result.model["weight"]) == pytest.approx(1, abs=1e-3)
+
+
+def test_attackers_turn_it_off():
+    job = {"algorithm": "extra", "rounds": 0}
+    assert ["hessian" in fedpd.run(job, attack=each).oracles for each in ("none", "noise")] == [True, False]

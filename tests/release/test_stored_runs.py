@@ -64,9 +64,7 @@ def test_a_run_goes_on_as_it_did_in_its_release(cli, name, expected):
         assert cli(f"resume {folder} rounds=20000 tol=1e-5").code == 0
         final = json.loads((folder / "result.json").read_text())
         assert final["status"] == "converged"
-        assert final["objective"] == pytest.approx(
-            result["reference_objective"] or expected["objective"], rel=1e-3
-        )
+        assert final["objective"] == pytest.approx(result["reference_objective"] or expected["objective"], rel=1e-3)
         return
     assert found["objective"] == pytest.approx(expected["objective"], rel=precision)
     assert found["bytes"] == expected["bytes"]

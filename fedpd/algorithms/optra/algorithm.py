@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, Requires, register, together
 from fedpd.algorithms.momentum import blend, extrapolate
-from fedpd.algorithms.optra.curvature import probed, review
+from fedpd.algorithms.optra.curvature import Epoch, probed, review
 from fedpd.network.chebyshev import accelerated_spectrum
 from fedpd.network.network import Network
 from fedpd.options import Count, Positive
@@ -67,9 +67,9 @@ class Optra(Algorithm[Consensus, OptraState]):
     The paper runs T rounds once, which `restart=false` does. By default the method restarts after each T rounds, which
     makes its rate linear. Only then does it take network-wide sums, two in a row. It sets L from the clients' curvature
     where they stand. The curvature along the way it has just come sets the next T, and how far θ goes back towards 1;
-    with a given `horizon` it goes all the way. An epoch that ends higher and far steeper than it began, or above the
-    start, is taken back. Every fifth round, for K more exchanges, y also moves towards the value that it has at the
-    optimum. Where preconditioning has left the columns correlated, restarts also renew its scale for each weight.
+    it goes all the way after an overshoot, or with a given `horizon`. An epoch that ends higher and far steeper than it
+    began, or above the start, is taken back. Every fifth round, for K more exchanges, y also moves towards the value
+    that it has at the optimum. Unless preconditioning was `full`, restarts also renew its scale for each weight.
     """
 
     requires = Requires(Consensus)
@@ -105,7 +105,22 @@ class Optra(Algorithm[Consensus, OptraState]):
             lambda: y if gradient is None else y - self.gossip(gradient, degree, network),
             lambda: self.gossip(u, degree, network),
         )
-        state = OptraState(u, u, y, y, 0, 1.0, horizon, 0.0, smoothness, degree, u, gradient, objective, objective)
+        state = OptraState(
+            x=u,
+            u=u,
+            y=y,
+            y_hat=y,
+            k=0,
+            theta=1.0,
+            horizon=horizon,
+            nu=0.0,
+            smoothness=smoothness,
+            gossip_rounds=degree,
+            origin=u,
+            origin_gradient=gradient,
+            origin_objective=objective,
+            first_objective=objective,
+        )
         return self._begin(state, spread, network)
 
     def _smoothness(self, own: Tensor, network: Network) -> float:
@@ -150,32 +165,28 @@ class Optra(Algorithm[Consensus, OptraState]):
 
     def _restart(self, state: OptraState, problem: Consensus, network: Network) -> OptraState:
         """Begin again from u, with L and T for the curvature there. If the epoch has failed, from where it began."""
-        assert state.origin_gradient is not None
-        u, move, gradient = state.u, state.u - state.origin, problem.gradient(state.u)
-        turn = gradient - state.origin_gradient
+        u, move, before, gradient = state.u, state.u - state.origin, state.origin_gradient, problem.gradient(state.u)
+        assert before is not None
         epoch, spread = network.traffic.at_once(
-            lambda: review(u, move, turn, problem, network),
+            lambda: review(u, move, before, gradient, problem, network),
             lambda: self.gossip(u, state.gossip_rounds, network),
         )
-        smoothness, probe, metric = state.smoothness, state.probe, None
+        overshot = epoch.overshot or _above(epoch.objective, state.origin_objective)
         if not (self.smoothness or problem.quadratic):
-            metric = epoch.metric
-            own, probe = probed(u, gradient, move / state.horizon, probe, metric, problem)
-            smoothness = self._smoothness(own, network)
-            fell, ceiling = epoch.objective <= state.origin_objective, state.first_objective
-            if not (fell or (smoothness <= 2 * state.smoothness and epoch.objective <= ceiling + 0.01 * abs(ceiling))):
+            own, probe = probed(u, gradient, move / state.horizon, state.probe, epoch.metric, problem)
+            smoothness = _next_smoothness(self._smoothness(own, network), epoch, state)
+            if smoothness is None:
                 return self._taken_back(state, network)
-            least = max(state.smoothness / (FALL if fell else 1), epoch.curvature)
-            smoothness = max(smoothness, least) if math.isfinite(smoothness) else least
-
-        slowness = math.sqrt(smoothness / epoch.curvature) if epoch.curvature > 0 else math.inf
-        horizon = min(max(HORIZON_FACTOR * slowness, state.horizon / GROWTH, FIRST_HORIZON), GROWTH * state.horizon)
-        state = replace(state, origin=u, origin_gradient=gradient, origin_objective=epoch.objective, probe=probe)
-        state = replace(state, horizon=self.horizon or math.ceil(horizon), smoothness=smoothness, metric=metric)
-        state.failures = 0
-        begun = self._begin(state, spread, network)
+            state = replace(state, smoothness=smoothness, probe=probe, metric=epoch.metric, failures=0)
+        state = replace(state, origin=u, origin_gradient=gradient, origin_objective=epoch.objective)
         if self.horizon:
-            return begun
+            return self._begin(state, spread, network)
+        if overshot:
+            return self._begin(replace(state, horizon=max(FIRST_HORIZON, state.horizon // GROWTH)), spread, network)
+
+        slowness = math.sqrt(state.smoothness / epoch.curvature) if epoch.curvature > 0 else math.inf
+        horizon = min(max(HORIZON_FACTOR * slowness, state.horizon / GROWTH, FIRST_HORIZON), GROWTH * state.horizon)
+        begun = self._begin(replace(state, horizon=math.ceil(horizon)), spread, network)
         return replace(begun, x=state.x, theta=min(max(DAMPING / slowness, state.theta), 1.0))
 
     def _taken_back(self, state: OptraState, network: Network) -> OptraState:
@@ -195,6 +206,22 @@ class Optra(Algorithm[Consensus, OptraState]):
 
     def solution(self, state: OptraState) -> Tensor:
         return state.u
+
+
+def _next_smoothness(found: float, epoch: Epoch, state: OptraState) -> float | None:
+    """The next epoch's L, given the one that was `found` at the end of this; or None if this one has failed."""
+    if epoch.objective <= state.origin_objective:
+        least = state.smoothness / FALL
+    elif found <= 2 * state.smoothness and not _above(epoch.objective, state.first_objective):
+        least = state.smoothness * (FALL if _above(epoch.objective, state.origin_objective) else 1)
+    else:
+        return None
+    return max(least, epoch.curvature, found if math.isfinite(found) else 0.0)
+
+
+def _above(objective: float, other: float) -> bool:
+    """Whether it is higher by more than the clients' coming to agree would explain, or is no number."""
+    return not objective <= other + abs(other) / 100
 
 
 def _times(metric: Tensor | None, x: Tensor) -> Tensor:

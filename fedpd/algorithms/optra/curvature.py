@@ -24,16 +24,19 @@ class Epoch:
     """The sum of the f_i, each at its client's own point."""
     curvature: float
     """The mean loss's curvature along the mean move, in the `metric`."""
+    overshot: bool
+    """Whether the move ended uphill, and over half as steep as it began."""
     metric: Tensor | None
 
 
-def review(u: Tensor, move: Tensor, turn: Tensor, problem: Consensus, network: Network) -> Epoch:
-    """The epoch that ended at u, by one network-wide sum. `turn` is how much the gradients changed along the `move`."""
-    (move, turn, objective), metric = network.traffic.at_once(
-        lambda: together(network.sum, move, turn, problem.value(u)), lambda: problem.metric(u, network)
+def review(u: Tensor, move: Tensor, before: Tensor, after: Tensor, problem: Consensus, network: Network) -> Epoch:
+    """The epoch that ended at u, by one network-wide sum. It has the gradients `before` and `after` its `move`."""
+    (move, before, after, objective), metric = network.traffic.at_once(
+        lambda: together(network.sum, move, before, after, problem.value(u)), lambda: problem.metric(u, network)
     )
     length = float(move.square().sum() if metric is None else move.square() @ metric)
-    return Epoch(float(objective), float(turn @ move) / length if length else 0.0, metric)
+    curvature = float((after - before) @ move) / length if length else 0.0
+    return Epoch(float(objective), curvature, bool(after @ move > (before @ move).abs() / 2), metric)
 
 
 def probed(

@@ -40,8 +40,6 @@ class LocalLosses(ABC):
     """The number of entries at the end of x that are no weights, but buffers that a network changes as it trains."""
     compiled_training: bool = False
     """Whether a kernel takes the steps of plain SGD."""
-    smoothness_given: bool = False
-    """Whether the user has stated some client's L_i, which holds only in the user's own variables."""
     no_singles: bool = False
     """Whether a batch needs two rows or more."""
 

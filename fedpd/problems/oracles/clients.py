@@ -75,17 +75,24 @@ class Client(nn.Module):
         """The criterion as it was given."""
         self.l2 = checked("l2", l2, NonNegative)
         """The weight of ½‖parameters‖²."""
+        self._trained: set[str] | None = None
         given = {"inputs": inputs, "targets": targets}
         for name, value in zip(given, aligned(given), strict=True):
             require_unmasked(name, value)
             tensor = torch.as_tensor(np.array(value) if is_pandas(value) else value)
             self.register_buffer(name, tensor, persistent=False)
 
+    def _note_trained(self) -> None:
+        """Remember which parameters the l2 term is for, before a run's copy stops requiring their gradients."""
+        self._trained = {name for name, p in self.model.named_parameters() if p.requires_grad}
+
     def forward(self) -> Tensor:
         """The loss at the model's parameters."""
         loss = self.criterion(self.model(self.inputs), self.targets)
         if self.l2:
-            loss = loss + self.l2 / 2 * sum(p.square().sum() for p in self.model.parameters() if p.requires_grad)
+            named = self.model.named_parameters()
+            trained = (p for name, p in named if (p.requires_grad if self._trained is None else name in self._trained))
+            loss = loss + self.l2 / 2 * sum(p.square().sum() for p in trained)
         return loss
 
 

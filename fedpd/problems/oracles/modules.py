@@ -5,16 +5,19 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, jacrev, vjp, vmap
+from torch.utils._pytree import tree_leaves
 
 from fedpd.errors import FedpdError
 from fedpd.functions.linalg import dot, largest_eigenvalues
 from fedpd.functions.substitution import Substitution
 from fedpd.problems.oracles.base import LocalLosses
 from fedpd.problems.oracles.clients import Client, LinearClient, converted, refusing_broadcasts
+from fedpd.problems.oracles.module_total import ModuleTotal
 from fedpd.problems.oracles.total import Total
 
 Function = Callable[[Tensor], Tensor]
@@ -41,6 +44,9 @@ class ModuleLosses(LocalLosses):
         self.width = sum(shape.numel() for shape in self.shapes.values())
         self.initial = torch.cat([self._modules[0].get_parameter(name).detach().flatten() for name in self.shapes])
         for module in self._modules:
+            for part in module.modules():
+                if isinstance(part, Client):
+                    part._note_trained()
             module.requires_grad_(False)
         self.smooth = all(getattr(module, "smooth", True) for module in modules)
         self.ridge = min(module.l2 if isinstance(module, Client | LinearClient) else 0.0 for module in self._modules)
@@ -114,8 +120,21 @@ class ModuleLosses(LocalLosses):
         return torch.where(given.isnan(), self._estimated_smoothness(), given) if given.isnan().any() else given
 
     @property
-    def smoothness_given(self) -> bool:  # type: ignore[override]
-        return any(hasattr(module, "smoothness") for module in self._modules)
+    def shows_outputs(self) -> bool:
+        """Whether every client is a model with inputs, and has no `smoothness` that holds only in its own units."""
+        return all(type(module) is Client and not hasattr(module, "smoothness") for module in self._modules)
+
+    def of_outputs(self) -> Total:
+        """The sum of these losses, with half the mean squared output in place of each criterion.
+
+        Its Hessian has the sizes and correlations of the inputs, even where a criterion is flat.
+        """
+        other = copy.copy(self)
+        other._modules = [copy.copy(module) for module in self._modules]
+        other._places = {id(new): self._places[id(old)] for new, old in zip(other._modules, self._modules, strict=True)}
+        for module in other._modules:
+            vars(module)["criterion"] = _half_mean_square
+        return ModuleTotal(lambda model: other.value(model.expand(self.clients, -1)), self.width, self.like)
 
     def smoothness_after(self, change: Substitution) -> Tensor:
         other = copy.copy(self)
@@ -143,6 +162,11 @@ class ModuleLosses(LocalLosses):
             falling = dot(self.gradient(x + middle.exp() * way), way) < 0
             low, high = torch.where(falling, middle, low), torch.where(falling, high, middle)
         return x + low.exp() * way
+
+
+def _half_mean_square(outputs: Any, targets: Tensor) -> Tensor:
+    parts = [each for each in tree_leaves(outputs) if isinstance(each, Tensor)]
+    return torch.stack([each.square().sum() / (2 * len(each.reshape(-1, *each.shape[1:]))) for each in parts]).sum()
 
 
 def _places(module: nn.Module) -> dict[str, str]:
