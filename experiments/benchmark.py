@@ -219,7 +219,14 @@ def workers() -> None:
     rows = []
     for count in (1, 2, 3):
         result = fedpd.run(
-            algorithm="extra", data="w8a", clients=125, topology="ring", rounds=2000, tol=0, workers=count
+            algorithm="extra",
+            data="w8a",
+            clients=125,
+            topology="ring",
+            rounds=2000,
+            tol=0,
+            workers=count,
+            precondition="none",
         )
         rows.append(
             [count, result.seconds / 2, result.communication["bytes"] / 2000, 2 * count * 301 * 8 * (count > 1)]
@@ -230,8 +237,8 @@ def workers() -> None:
 def sweeps() -> None:
     """Sixteen jobs as one whole command, with every thread allowed. The launchers take turns."""
     jobs = {
-        "EXTRA, 30,000 rounds on breast_cancer": "algorithm=extra tol=0 rounds=30000",
-        "OPTRA, 1,000 rounds on w8a": "algorithm=optra data=w8a clients=125 tol=0 rounds=1000",
+        "EXTRA, 30,000 rounds on breast_cancer": "algorithm=extra tol=0 rounds=30000 precondition=none",
+        "OPTRA, 1,000 rounds on w8a": "algorithm=optra data=w8a clients=125 tol=0 rounds=1000 precondition=none",
         "FedAvg, 60 rounds of an MLP on digits": "problem=neural algorithm=fedavg topology=star rounds=60",
     }
 

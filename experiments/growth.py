@@ -25,7 +25,7 @@ def run(clients, rows, sparse):
     features = scipy.sparse.random_array((rows, 1000), rng=rng) if sparse else rng.standard_normal((rows, 50))
     began = time.perf_counter()
     task = fedpd.linear_model(features, rng.standard_normal(rows), "least_squares", clients=clients)
-    fedpd.solve(task, "ring", "extra", rounds=40, tol=0, reference="none")
+    fedpd.solve(task, "ring", "extra", rounds=40, tol=0, reference="none", precondition="none")
     return time.perf_counter() - began
 def megabytes(key):
     return int(re.search(key + ":.*?([0-9]+)", open("/proc/self/status").read())[1]) / 1024
@@ -56,7 +56,7 @@ rng, clients = numpy.random.default_rng(0), 1_000_000
 features, target = rng.standard_normal((2 * clients, 10)), rng.standard_normal(2 * clients)
 began = time.perf_counter()
 task = fedpd.linear_model(features, target, "least_squares", clients=clients)
-result = fedpd.solve(task, "ring", "extra", rounds=20, tol=0, reference="none")
+result = fedpd.solve(task, "ring", "extra", rounds=20, tol=0, reference="none", precondition="none")
 steady = 20 * numpy.median(numpy.diff([row["seconds"] for row in result.history]))
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 print(time.perf_counter() - began, result.seconds, steady, peak)

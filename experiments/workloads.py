@@ -34,7 +34,9 @@ def installed(package: str) -> bool:
 
 
 def through_fedpd(task: object, topology: str, algorithm: dict, rounds: int) -> tuple[float, np.ndarray]:
-    result = fedpd.solve(task, topology, algorithm, rounds=rounds, tol=0, reference=0.0, log_every=rounds)
+    result = fedpd.solve(
+        task, topology, algorithm, rounds=rounds, tol=0, reference=0.0, log_every=rounds, precondition="none"
+    )
     return result.seconds, np.concatenate([tensor.numpy().ravel() for tensor in result.model.values()])
 
 

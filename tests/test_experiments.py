@@ -41,6 +41,13 @@ def test_make_run_shows_the_four_methods_and_names_the_report(capsys, monkeypatc
     assert Path(out.split()[-1]).read_text().count("id2a")
 
 
+def test_the_experiment_on_raw_data_runs_at_its_quick_size(capsys):
+    import raw_data
+
+    raw_data.main(["--quick"])
+    assert "| smooth | hippo | 0 of 2 |" in capsys.readouterr().out  # it allows five rounds
+
+
 def test_the_defaults_are_near_the_best_of_a_small_grid():
     import tuning
 

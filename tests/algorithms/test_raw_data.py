@@ -157,7 +157,7 @@ def test_dpda_tv_needs_few_rounds_for_nearly_parallel_constraints(cone):
     clients = [fedpd.LinearClient(features[k::3], target[k::3], weight=1 / 200) for k in range(3)]
     rows = np.diff(np.eye(5)[:4], axis=0)[: 3 if cone == "nonnegative" else 2]
     task = fedpd.consensus(clients, constraints=[[fedpd.Constraint((rows, 0), cone)], [], []])
-    result = fedpd.solve(task, named("ring", keep=0.7), "dpda_tv", rounds=1000, tol=1e-8)
+    result = fedpd.solve(task, named("ring", keep=0.7), "dpda_tv", rounds=400, tol=1e-8)
     sizes = features.std(axis=0)
     u, b = cp.Variable(4), cp.Variable()
     limited = (rows[:, :4] / sizes / np.linalg.norm(rows[:, :4] / sizes, axis=1, keepdims=True)) @ u

@@ -33,10 +33,7 @@ def test_every_method_feels_an_attack(name):
     usual = first_fit()
     parts = {"task": usual.task, "graph": usual.network.graph, "algorithm": usual.algorithm}
     attacks = named("noise", share=0), named("noise", scale=1), named("sign_flip", scale=0.5)
-    jobs = (
-        JobConfig.of(usual.job.config() | {"attack": each, "compression": "none", "precondition": "none"})
-        for each in ("none", *attacks)
-    )
+    jobs = (JobConfig.of(usual.job.config() | {"attack": each, "compression": "none"}) for each in ("none", *attacks))
     clean, harmless, *attacked = (Run(job, usual.transport, **parts).run().objective for job in jobs)
     assert clean == harmless
     assert all(abs(each - clean) > 1e-9 for each in attacked)

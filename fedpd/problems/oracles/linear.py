@@ -23,6 +23,8 @@ from fedpd.problems.oracles.total import Cells
 if TYPE_CHECKING:
     from fedpd.kernels.sliding import HingeSliding
 
+FEW_ROWS = 8
+
 
 class LinearLosses(LocalLosses):
     """f_i(x) = Σ_j c_j ℓ(a_j·x + offset_j, y_j) + (ridge/2)‖w‖² over client i's rows j, in closed form.
@@ -331,7 +333,13 @@ class LinearLosses(LocalLosses):
             z = self.blocks.forward(x)
             return self.blocks.adjoint((z - z.mean(1, keepdim=True)) * bends[:, None]).addcmul_(x, self._ridges)
 
-        times = of_classes if self.loss.outputs > 1 else self._gram_times(bends)
+        times, rank = of_classes if self.loss.outputs > 1 else self._gram_times(bends), int(self.sizes.max())
+        if self.loss.outputs == 1 and rank < min(self.width, FEW_ROWS):  # without the ridge, so few steps are enough
+
+            def of_rows(v: Tensor) -> Tensor:
+                return change.adjoint(self.blocks.adjoint(self.blocks.forward(change.forward(v)) * bends))
+
+            return largest_eigenvalues(of_rows, self.start(), rank) + self.ridge_after(change)
         return largest_eigenvalues(lambda v: change.adjoint(times(change.forward(v))), self.start())
 
 
