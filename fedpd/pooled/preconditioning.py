@@ -18,6 +18,7 @@ from fedpd.functions.quadratic import penalized
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Centring, Substitution
 from fedpd.functions.term_checks import usable_scales
+from fedpd.functions.whitening import EPS
 from fedpd.limits import MATRIX_UP_TO, matrix_fits
 from fedpd.network.network import Network
 from fedpd.pooled.objective import PooledObjective, rows_of
@@ -91,8 +92,8 @@ class Preconditioned:
             multiplier = multiplier / self.units
         x = self.change.forward(z)
         if isinstance(self.problem.regularizer, MixedTerm):  # the zeros of its prox come back as rounding errors
-            sizes = self.change.absolute().forward(z.abs().amax(-1, keepdim=True).expand_as(z))
-            x = torch.where(x.abs() <= 100 * torch.finfo(z.dtype).eps * sizes, 0, x)
+            errors = 4 * torch.finfo(z.dtype).eps * z.abs() + 100 * EPS * z.abs().amax(-1, keepdim=True)
+            x = torch.where(x.abs() <= self.change.absolute().forward(errors), 0, x)
         return x, multiplier
 
 

@@ -87,7 +87,7 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
 
     and then (X^k, X̂^k) ≈ argmin F(X) + ⟨K*Y, X⟩ + Σ_s η ρ_s D(X, X^{k−r_s}), exactly where that can be done, or else
     by `inner_steps` subgradient steps at each client (Algorithm 3). The answer is the θ-weighted mean. Unless those
-    are asked for, a client with the hinge loss takes a few sweeps of dual coordinate ascent instead.
+    or `restart=false` are given, a client with the hinge loss takes a few sweeps of dual coordinate ascent instead.
 
     The similarity a_s, which bounds y_s, starts from the clients' subgradients. It grows whenever y_s outgrows it, so
     the bound cannot bias the answer; `widen=false` keeps it fixed, as the paper does. ρ_s is `rho`, scaled to add up to
@@ -140,9 +140,13 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
             if isinstance(problem, Composite):
                 return CompositeSaddle(problem, network, self.scaling)
             kind = Hierarchical if self.setting == "hierarchical" else Decentralized
-            return kind(problem, network, entropy, exact=self.inner_steps is None)
+            return kind(problem, network, entropy, exact=self._solves(problem))
 
         return network.keep((self, "saddle"), make)
+
+    def _solves(self, problem: Consensus) -> bool:
+        """Whether clients may solve their problem by another way than Algorithm 3, if their loss has one."""
+        return self.inner_steps is None and (problem.smooth or self.restart)
 
     def init(self, problem: Form, network: Network) -> MtPdhgState:
         saddle = self.saddle(problem, network)
@@ -316,7 +320,7 @@ class MtPdhg(Algorithm[Form, MtPdhgState]):
             return 100_000 if problem.server.f is None or problem.server.smoothness else 500
         if isinstance(problem, LinearProgram) or problem.smooth:
             return self.rounds
-        return 50_000 if problem.hinged and self.inner_steps is None else 5000
+        return 50_000 if problem.hinged and self._solves(problem) else 5000
 
     def solution(self, state: MtPdhgState) -> Tensor:
         return HalpernPdhg().solution(state.halpern) if state.halpern else state.x
