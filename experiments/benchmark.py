@@ -1,4 +1,4 @@
-"""fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl glum skglm ortools).
+"""fedpd beside a plain loop and the peers that are installed (pip install tvopt pfl glum skglm).
 
 Name the parts to run, or none for all. The figures that a table compares are from one run.
 """

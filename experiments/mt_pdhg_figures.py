@@ -48,11 +48,12 @@ def linear_programs(study: Study) -> None:
 
 def panels(study: Study, name: str, drawn: dict[str, list[tuple[Series, str, dict]]], y: str, log: bool) -> None:
     """One panel for each title, with the gap of each series against its cost, in its own style."""
-    with matplotlib.rc_context(RC):
-        figure = Figure(figsize=(2.4 + 2.3 * len(drawn) ** 1.1, 3.0), layout="constrained")
+    with matplotlib.rc_context(RC | {"text.parse_math": True}):
+        figure = Figure(figsize=(2.0 + 2.6 * len(drawn), 3.0), layout="constrained")
         for axes, (title, lines) in zip(figure.subplots(1, len(drawn), sharey=True), drawn.items(), strict=True):
             for series, cost, style in lines:
-                axes.plot(*series.runs[0].curve(cost, "gap"), **{"label": series.label} | style)
+                spent, gaps = series.runs[0].curve(cost, "gap")
+                axes.plot(spent[1:], gaps[1:], **{"label": series.label} | style)
             axes.set(title=title, xlabel=cost, xscale="log" if log else "linear", yscale="log")
         figure.axes[0].set_ylabel(y)
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")

@@ -1,5 +1,6 @@
-"""Linear programs beside PDLP (pip install ortools): those in the folder netlib of FEDPD_DATA, or any MPS files.
+"""Linear programs beside PDLP: those in the folder netlib of FEDPD_DATA, or any MPS files.
 
+OR-Tools clashes with HiGHS. So install ortools and scipy in another environment, and name its python in PDLP_PYTHON.
 Both stop at 1e-4, row by row. fedpd has 3 clients and no reference, and its time includes reading and measuring.
 """
 
@@ -28,7 +29,8 @@ def by_pdlp(file: Path) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/program.npz", **vectors, **matrix)
         words = [str(Path(__file__).with_name("pdlp_peer.py")), f"{folder}/program.npz", str(TOL)]
-        return json.loads(subprocess.run([sys.executable, *words], check=True, capture_output=True).stdout)
+        python = os.environ["PDLP_PYTHON"]
+        return json.loads(subprocess.run([python, *words], check=True, capture_output=True).stdout)
 
 
 def by_fedpd(file: Path) -> fedpd.Result:
@@ -37,6 +39,9 @@ def by_fedpd(file: Path) -> fedpd.Result:
 
 def programs(files: list[Path] | None = None) -> None:
     """`auto` and PDLP on each program. The least of three times counts."""
+    if not {"FEDPD_DATA", "PDLP_PYTHON"} <= os.environ.keys():
+        print("The linear programs are left out: they need FEDPD_DATA and PDLP_PYTHON.")
+        return
     rows = []
     for file in files or sorted(Path(os.environ["FEDPD_DATA"], "netlib").glob("*.mps")):
         ours, theirs = by_fedpd(file), by_pdlp(file)
