@@ -19,7 +19,7 @@ import whole_runs
 import workloads
 from common import table
 from growth import clients, memory, million, reading, scale
-from programs import programs
+from netlib import programs
 from threadpoolctl import threadpool_limits
 from timing import REPEATS, on_threads, seconds
 

@@ -1,4 +1,4 @@
-"""Solve one linear program by PDLP, and print what that took. programs.py runs this in another environment.
+"""Solve one linear program by PDLP, and print what that took. netlib.py runs this in another environment.
 
 The arguments are a .npz file of the program, and the tolerance, which PDLP applies row by row.
 """

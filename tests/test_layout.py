@@ -85,7 +85,7 @@ def test_imports_point_down_the_table_and_make_no_circle():
 @pytest.mark.parametrize(
     ("file", "line", "words"),
     [
-        ("algorithms/hippo.py", "def peek():\n    from fedpd.models.reference import Pooled", "not below"),
+        ("algorithms/base.py", "def peek():\n    from fedpd.models.reference import Pooled", "not below"),
         ("models/lp.py", "from ..algorithms import hippo", "not below"),
         ("problems/base.py", "import fedpd", "not below"),
         ("problems/oracles/blocks.py", "from numba import njit", "belongs in kernels"),

@@ -71,7 +71,7 @@ def test_flipped_labels_give_the_model_of_flipped_data_and_the_true_objective(al
     attacked = fedpd.solve(true, "ring", algorithm, attack=named("label_flip", share=0.3), rounds=15, tol=0)
     torch.testing.assert_close(
         attacked.model,
-        fedpd.solve(flipped, "ring", algorithm, rounds=15, tol=0).model,
+        fedpd.solve(flipped, "ring", algorithm, rounds=15, tol=0, precondition="none").model,
         atol=0.02 if algorithm == "nids" else 1e-6,
         rtol=0,
     )

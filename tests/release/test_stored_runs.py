@@ -64,8 +64,13 @@ def test_a_run_goes_on_as_it_did_in_its_release(cli, name, expected):
         assert cli(f"resume {folder} rounds=20000 tol=1e-5").code == 0
         final = json.loads((folder / "result.json").read_text())
         assert final["status"] == "converged"
-        assert final["objective"] == pytest.approx(result["reference_objective"] or expected["objective"], rel=1e-3)
+        if result["reference_objective"] is None:
+            result = cli(f"--config {folder}/config.yaml reference=auto rounds=1 out=again").result
+        assert final["objective"] == pytest.approx(result["reference_objective"], rel=1e-3)
         return
+    if name == "python":  # the releases left the l2 of its three clients out of the objective
+        weights = np.concatenate(list(expected["model"].values()))
+        found["objective"] -= 3 * 0.1 / 2 * weights @ weights
     assert found["objective"] == pytest.approx(expected["objective"], rel=precision)
     assert found["bytes"] == expected["bytes"]
     for key, numbers in expected["model"].items():
