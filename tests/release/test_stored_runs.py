@@ -64,9 +64,11 @@ def test_a_run_goes_on_as_it_did_in_its_release(cli, name, expected):
         assert cli(f"resume {folder} rounds=20000 tol=1e-5").code == 0
         final = json.loads((folder / "result.json").read_text())
         assert final["status"] == "converged"
-        if result["reference_objective"] is None:
-            result = cli(f"--config {folder}/config.yaml reference=auto rounds=1 out=again").result
-        assert final["objective"] == pytest.approx(result["reference_objective"], rel=1e-3)
+        optimum = result["reference_objective"]
+        if optimum is None:  # sites' files have no reference
+            job = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
+            optimum = fedpd.run(job, algorithm={"name": "newton"}, rounds=100, tol=1e-8, out=None).objective
+        assert final["objective"] == pytest.approx(optimum, rel=1e-3)
         return
     if name == "python":  # the releases left the l2 of its three clients out of the objective
         weights = np.concatenate(list(expected["model"].values()))
