@@ -1,6 +1,5 @@
 """A linear change of variables x = P z."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
@@ -42,8 +41,8 @@ class Substitution:
         matrix = to_numpy(self.matrix)
         return rows @ (sp.diags_array(matrix) if matrix.ndim == 1 else matrix)
 
-    def diagonal_of(self, diagonal: Tensor, times: Callable[[Tensor], Tensor]) -> Tensor:
-        """The diagonal of PᵀHP, from H's own and its product with a matrix. P must not be a full one."""
+    def diagonal_of(self, diagonal: Tensor) -> Tensor:
+        """The diagonal of Pᵀ diag(diagonal) P. P must not be a full one."""
         return self.matrix.square() * diagonal
 
     @cached_property
@@ -81,13 +80,11 @@ class Centring(Substitution):
         left, right = rows @ to_numpy(self.left)[:, None], to_numpy(self.right)[None]
         return super().rows(rows) + (sp.csr_array(left) @ sp.csr_array(right) if sp.issparse(rows) else left * right)
 
-    def diagonal_of(self, diagonal: Tensor, times: Callable[[Tensor], Tensor]) -> Tensor:
-        outputs = self.outputs
-        image = times(torch.kron(self.left[:, None], torch.eye(outputs).to(diagonal)))
-        image = image.view(-1, outputs, outputs).diagonal(dim1=1, dim2=2)  # H · left, within each output
-        right = self.right[:, None]
+    def diagonal_of(self, diagonal: Tensor) -> Tensor:
+        left, right = self.left[:, None], self.right[:, None]
+        image = diagonal.view(-1, self.outputs) * left
         cross = right * (2 * self.matrix.view_as(image) * image + right * (self.left @ image))
-        return super().diagonal_of(diagonal, times) + cross.flatten()
+        return super().diagonal_of(diagonal) + cross.flatten()
 
     @cached_property
     def least_stretch(self) -> float:

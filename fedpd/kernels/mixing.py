@@ -1,12 +1,13 @@
-"""Compiled operations on the clients' rows: a product with a graph's matrix, a linear combination, and moments."""
+"""Compiled operations on the clients' rows: products with a graph's matrix, a linear combination, and moments."""
 
 import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
 from fedpd.kernels.jit import Array
-from fedpd.kernels.memory import Recycler
+from fedpd.kernels.memory import CACHE_LINE, Recycler
 from fedpd.kernels.pieces import in_pieces
+from fedpd.kernels.simd import REGISTER_BYTES, SPAN, fma, lanes, load, store, zeros
 from fedpd.kernels.threads import parallel_for
 
 
@@ -26,6 +27,51 @@ def _mix(start: int, stop: int, starts: Array, columns: Array, values: Array, x:
             else:
                 for j in range(len(total)):
                     total[j] += t * a[j] + u * b[j] + v * c[j]
+
+
+@in_pieces
+def _recurrence(
+    first: int, last: int, starts: Array, columns: Array, values: Array, omegas: Array, x: Array, out: Array
+) -> None:
+    """All steps run on one strip of x's columns before the next, since a strip stays in the nearest cache."""
+    zero, (rows, width) = zeros(x, SPAN), x.shape
+    span = lanes(zero)
+    strips = np.empty(2 * rows * span + CACHE_LINE, x.dtype)
+    now = -np.int64(strips.ctypes.data) % CACHE_LINE // x.itemsize
+    before = now + rows * span
+    for left in range(first * span, last * span, span):
+        for row in range(rows):
+            entries = load(x, row * width + left, width - left, zero)
+            store(strips, now + row * span, span, entries)
+            store(strips, before + row * span, span, entries)
+        for omega in omegas:
+            for row in range(rows):
+                mixed = zero
+                for k in range(starts[row], starts[row + 1]):
+                    mixed = fma(values[k], load(strips, now + columns[k] * span, span, zero), mixed)
+                kept = fma(1 - omega, load(strips, before + row * span, span, zero), zero)
+                store(strips, before + row * span, span, fma(omega, mixed, kept))
+            now, before = before, now
+        for row in range(rows):
+            entries = load(x, row * width + left, width - left, zero)
+            rest = fma(-1, load(strips, now + row * span, span, zero), entries)
+            store(out, row * width + left, width - left, rest)
+
+
+class CompiledChebyshev:
+    """The map x → x − x_K, for x_k = ω_k (I − sL) x_{k−1} + (1 − ω_k) x_{k−2} with a sparse L, from x_0 = x."""
+
+    def __init__(self, laplacian: sp.csr_array, scale: float, omegas: list[float], like: Tensor) -> None:
+        matrix = sp.csr_array(sp.eye_array(laplacian.shape[0]) - scale * laplacian)
+        values = matrix.data.astype(like.numpy().dtype)
+        self._arrays = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), values, np.array(omegas)
+        self._lanes, self._results = SPAN * REGISTER_BYTES // values.itemsize, Recycler()
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        out, strips = self._results.allocate(x, *x.shape), -(-x.shape[1] // self._lanes)
+        numbers = len(self._arrays[3]) * x.numel()
+        parallel_for(_recurrence, strips, numbers, *self._arrays, x.contiguous().numpy(), out.numpy())
+        return out
 
 
 class CompiledMixing:

@@ -119,16 +119,20 @@ def _conjugate_gradients(
     tallest: int,
     data: tuple[Array, Array, Array, int],
     change: tuple[Array, Array, Array],
+    metric: tuple[Array, Array],
     system: tuple[Array, Array, Array, Array, int],
     out: Array,
 ) -> None:
-    (target, weights, ridges, kind), (diagonal, left, right), (x, slope, penalty, metric, steps) = data, change, system
+    (target, weights, ridges, kind), (diagonal, left, right), (spreads, means) = data, change, metric
+    x, slope, factors, shifts, steps = system
     own, r, width = np.zeros(len(ridges) + 1), np.zeros(tallest + 1), len(ridges)
     z, unused, bends = np.empty(tallest), np.empty(tallest), np.empty(tallest)
     rest, way, bent, image = np.empty(width), np.empty(width), np.empty(width), np.empty(width)
+    inverse, tilt = 1 / spreads, means / spreads  # the metric's inverse is diag(inverse) + back · tiltᵀ
+    back, other = -tilt / (1 + (tilt * means).sum()), np.empty(width)
     for client in range(first, last):
         begin, end, u, before = firsts[client], firsts[client + 1], out[client], 0.0
-        z_i, r_i, weights_i, penalty_i = z[: end - begin], r[: end - begin], weights[begin:end], penalty[client]
+        z_i, r_i, weights_i = z[: end - begin], r[: end - begin], weights[begin:end]
         _changed(diagonal, left, right, x[client], own)
         z_i[:] = 0
         add_product(rows, row_values, client, own, z_i)
@@ -137,11 +141,12 @@ def _conjugate_gradients(
             u[j], way[j], rest[j] = 0.0, 0.0, slope[client, j]
         for _ in range(steps):
             size = curvature = 0.0
+            _changed(inverse, back, tilt, rest, other)
             for j in range(len(u)):
-                size += rest[j] ** 2 / metric[j]
+                size += rest[j] * other[j]
             kept, before = size / before if before > 0 else 0.0, size
             for j in range(len(u)):
-                way[j] = rest[j] / metric[j] + kept * way[j]
+                way[j] = other[j] + kept * way[j]
             _changed(diagonal, left, right, way, own)
             r_i[:] = 0
             add_product(rows, row_values, client, own, r_i)
@@ -151,13 +156,19 @@ def _conjugate_gradients(
                 bent[j] = ridges[j] * own[j]
             add_product(columns, column_values, client, r, bent)
             _changed(diagonal, right, left, bent, image)
+            _changed(spreads, means, means, way, other)
             for j in range(len(u)):
-                image[j] += penalty_i[j] * way[j]
+                image[j] += factors[client] * other[j] + shifts[client] * way[j]
                 curvature += way[j] * image[j]
             length = size / curvature if curvature > 0 else 0.0
             for j in range(len(u)):
                 u[j] += length * way[j]
                 rest[j] -= length * image[j]
+
+
+def _narrowed(numbers: Array) -> Array:
+    """In the smallest type that holds them, since one is looked up for every non-zero."""
+    return numbers.astype(np.min_scalar_type(numbers.max()))
 
 
 class CompiledRows:
@@ -178,12 +189,13 @@ class CompiledRows:
         self._rows = sliced(Lines(ends[:-1], np.diff(ends), owners, places), rows.indices, values(rows), clients, width)
 
         flipped = rows.tocsc()  # a column's entries come client by client
-        holders = owners[flipped.indices]
-        begins = np.append(np.diff(holders, prepend=-1) != 0, True)
+        holders = _narrowed(owners)[flipped.indices]
+        begins = np.concatenate([[True], holders[1:] != holders[:-1], [True]])
         begins[flipped.indptr] = True
         ends = np.flatnonzero(begins)
-        lines = Lines(ends[:-1], np.diff(ends), holders[ends[:-1]], flipped.indptr.searchsorted(ends[:-1], "right") - 1)
-        self._columns = sliced(lines, places[flipped.indices], values(flipped), clients, self._tallest)
+        columns = flipped.indptr.searchsorted(ends[:-1], "right") - 1
+        lines = Lines(ends[:-1], np.diff(ends), holders[ends[:-1]].astype(np.int64), columns)
+        self._columns = sliced(lines, _narrowed(places)[flipped.indices], values(flipped), clients, self._tallest)
 
     def _run(self, kernel: Callable[..., bool], *arguments: Any) -> None:
         parallel_for(kernel, self._shape[0], self._numbers, *arguments)
@@ -211,18 +223,14 @@ class CompiledRows:
         return out
 
     def conjugate_gradients(
-        self,
-        x: Tensor,
-        slope: Tensor,
-        penalty: Tensor,
-        metric: Tensor,
-        steps: int,
-        data: tuple[Any, ...],
-        change: Array,
+        self, x: Tensor, slope: Tensor, penalty: tuple[Array, ...], steps: int, data: tuple[Any, ...], change: Array
     ) -> Tensor:
-        """`Consensus.conjugate_gradients`, in float64. The rows of `change` are the diagonal, left and right of P."""
+        """`Consensus.conjugate_gradients`, in float64. The rows of `change` are the diagonal, left and right of P.
+
+        The penalty is given by its spreads and means, and each client's factor and shift.
+        """
         out = self._results.allocate(x, *self._shape)
-        system = *(each.contiguous().numpy() for each in (x, slope, penalty.expand_as(x), metric)), steps
+        system = x.contiguous().numpy(), slope.contiguous().numpy(), *penalty[2:], steps
         matrices = *self._rows, *self._columns, self._firsts, self._tallest
-        self._run(_conjugate_gradients, *matrices, data, tuple(change), system, out.numpy())
+        self._run(_conjugate_gradients, *matrices, data, tuple(change), penalty[:2], system, out.numpy())
         return out

@@ -8,19 +8,25 @@ from torch import Tensor
 from fedpd.network.spectra import Spectrum
 
 
-def accelerated(x: Tensor, laplacian: Callable[[Tensor], Tensor], spectrum: Spectrum, degree: int) -> Tensor:
-    """P_K(L) x = x − T_K(c(I − L̃)) x / T_K(c), with L̃ = 2L / (λ₂ + λₙ) and c = (λₙ + λ₂) / (λₙ − λ₂).
+def recurrence(spectrum: Spectrum, degree: int) -> tuple[float, list[float]]:
+    """The s and the K weights ω for which x_k = ω_k (I − sL) x_{k−1} + (1 − ω_k) x_{k−2} is T_k(c(I − sL)) x / T_k(c).
 
-    The recurrence runs on the ratios T_k(c(I − L̃)) x / T_k(c) and on 1/c. The papers' form divides by zero on a
-    complete graph, where λ₂ = λₙ, and overflows for large K.
+    Here s = 2 / (λ₂ + λₙ) and c = (λₙ + λ₂) / (λₙ − λ₂). It runs on those ratios and on 1/c, since the papers' form
+    divides by zero on a complete graph, where λ₂ = λₙ, and overflows for large K.
     """
-    scale = 2 / (spectrum.low + spectrum.high)
     inverse_c = (spectrum.high - spectrum.low) / (spectrum.high + spectrum.low)
-    before = x
-    now = x.sub(laplacian(x), alpha=scale)
-    omega = 2.0
+    omegas, omega = [1.0], 2.0
     for _ in range(degree - 1):
         omega = 1 / (1 - inverse_c**2 * omega / 4)
+        omegas.append(omega)
+    return 2 / (spectrum.low + spectrum.high), omegas
+
+
+def accelerated(x: Tensor, laplacian: Callable[[Tensor], Tensor], spectrum: Spectrum, degree: int) -> Tensor:
+    """P_K(L) x = x − T_K(c(I − sL)) x / T_K(c), by the `recurrence`."""
+    scale, omegas = recurrence(spectrum, degree)
+    before, now = x, x.sub(laplacian(x), alpha=scale)
+    for omega in omegas[1:]:
         before, now = now, before.lerp(now.sub(laplacian(now), alpha=scale), omega)
     return x - now
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from fedpd.functions.linalg import fusable
 from fedpd.network.arguments import is_dense, mask_of_all, refusal, require_whole
 from fedpd.network.base import NetworkBase
-from fedpd.network.chebyshev import accelerated
+from fedpd.network.chebyshev import accelerated, recurrence
 from fedpd.network.halo import Halo
 from fedpd.network.links import Links
 from fedpd.network.message import Message, row_bytes, values
@@ -175,15 +175,25 @@ class Gossip(NetworkBase):
         """P_K(I − W) x, the polynomial of degree K with the best eigengap, on a static graph. K exchanges."""
         rows = self._rows("chebyshev", x)
         require_whole("network.chebyshev, as its degree,", degree, 0)
-        if self.transport.size > 1 or self.size > min(POLYNOMIAL_UP_TO * degree, 2000):
+        key = "chebyshev", degree, x.dtype, fusable(rows)
+        if (polynomial := self.keep(key, lambda: self._polynomial(degree, rows))) is None:
             return accelerated(x, self.gossip, self.spectrum, degree)
-
-        def polynomial() -> Tensor:
-            identity = torch.eye(self.size, dtype=torch.float64, device=x.device)
-            return accelerated(identity, self._matrix("gossip", identity).__matmul__, self.spectrum, degree).to(x)
-
         self.traffic.add(degree, degree * self.graph.arcs, row_bytes(rows))
-        return _shaped(self.keep(("chebyshev", degree, x.dtype), polynomial) @ rows, x)
+        return _shaped(polynomial @ rows, x)
+
+    def _polynomial(self, degree: int, like: Tensor) -> Any:
+        """P_K(I − W) as one operation for `@`, a dense matrix or a kernel; or None if K exchanges are the best way."""
+        if self.transport.size > 1:
+            return None
+        dense = self.size <= min(POLYNOMIAL_UP_TO * degree, 2000)
+        if fusable(like) and not (dense and self.size**2 <= 2 * degree * self.graph.arcs):
+            from fedpd.kernels.mixing import CompiledChebyshev
+
+            return CompiledChebyshev(self.graph.gossip, *recurrence(self.spectrum, degree), like)
+        if not dense:
+            return None
+        identity = torch.eye(self.size, dtype=torch.float64, device=like.device)
+        return accelerated(identity, self._matrix("gossip", identity).__matmul__, self.spectrum, degree).to(like)
 
     def broadcast(self, x: Tensor, awake: np.ndarray) -> tuple[Tensor, Tensor]:
         """Σ_j (x_i − x_j) over all of a client's links, and over those with an end awake. One exchange.

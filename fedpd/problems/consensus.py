@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
+from fedpd.functions.centred_metric import CentredMetric
 from fedpd.functions.linalg import copies, dot
 from fedpd.functions.regularizer import Regularizer
 from fedpd.limits import matrix_fits
@@ -22,8 +23,6 @@ from fedpd.transport.base import ALONE, Transport
 
 NEWTON_UP_TO = 200
 """The most weights for which `minimize` takes Newton steps."""
-LEAST_CURVATURE = 0.01
-"""What is added to each entry of `metric`, since a loss that is flat here need not be so a step further."""
 FACTORED_NUMBERS = 2**28
 """The most numbers in all clients' Hessians together, if `minimize` is to form them."""
 
@@ -191,41 +190,39 @@ class Consensus(Problem):
         return self.losses.hessian(x, x.new_ones(len(x), dtype=torch.bool) if among is None else among[:, 0])
 
     def conjugate_gradients(
-        self, x: Tensor, slope: Tensor, penalty: Tensor, steps: int, among: Among = None, metric: Tensor | None = None
+        self, x: Tensor, slope: Tensor, penalty: Tensor | CentredMetric, steps: int, among: Among = None
     ) -> Tensor:
         """A rough solution u of (∇²f_i(x_i) + penalty) u = slope, without a matrix. Each step counts as a gradient.
 
         Args:
             x: (hosted, d), like `slope`.
             slope: The right side.
-            penalty: What is added to the diagonal: a column, or (hosted, d).
+            penalty: A column that is added to the diagonal; or a multiple of `metric`, which then guides the steps too.
             steps: The number of steps of conjugate gradients.
             among: The clients that make the call.
-            metric: A vector (d,) that stands for the matrix's diagonal, as `metric` gives.
         """
         among = self._called("conjugate_gradients", "value", x, among)
         self._called("conjugate_gradients, as slope,", None, slope, None)
-        require_tensor("problem.conjugate_gradients, as penalty,", penalty, x, (len(x), 1), x.shape)
+        if not isinstance(penalty, CentredMetric):
+            require_tensor("problem.conjugate_gradients, as penalty,", penalty, x, (len(x), 1))
+            penalty = CentredMetric(factor=penalty)
         require_whole("problem.conjugate_gradients, as its steps,", steps, 1)
         self.count("gradient", among, times=steps)
-        metric = torch.ones_like(x[0]) if metric is None else metric
-        require_tensor("problem.conjugate_gradients, as metric,", metric, x, (self.width,))
         if fused := self.losses.fused_newton():
-            return only(among, fused(x, slope, penalty, metric, steps))
-        return only(among, conjugate_gradients(self.losses.hessian_times(x), slope, penalty, metric, steps))
+            return only(among, fused(x, slope, penalty, steps))
+        return only(among, conjugate_gradients(self.losses.hessian_times(x), slope, penalty, steps))
 
-    def metric(self, x: Tensor, network: Network) -> Tensor | None:
-        """The curvature at x along each weight, as a vector (d,) with a mean of about 1, by one network-wide sum.
+    def metric(self, x: Tensor, network: Network) -> CentredMetric:
+        """The metric of `precondition=centred` as it would be at x, by one network-wide sum. Its diagonal is about 1.
 
-        Preconditioning makes these equal at the start. A method that has come far may divide its steps by them. It is
-        None, and costs nothing, unless a loss that is no quadratic has been preconditioned without its full Hessian.
+        Preconditioning makes it I at the start. A method that has come far may take its steps in it. It is I, and costs
+        nothing, unless a loss that is no quadratic has been preconditioned without its full Hessian.
         """
         self._called("metric", None, x, None)
-        if (own := self.losses.weight_curvatures(x)) is None:
-            return None
-        self.count("matrix", times=4)
-        curvatures = network.sum(own[None]).clamp(min=0)
-        return (curvatures / curvatures.mean()).nan_to_num(1) + LEAST_CURVATURE
+        if (metric := self.losses.metric(x, network.sum)) is None:
+            return CentredMetric()
+        self.count("matrix", times=3)
+        return metric
 
     def invert(self, matrices: Tensor) -> Tensor:
         """The inverses of a stack (k, m, m) of symmetric matrices, each counted as a factorization."""

@@ -78,6 +78,8 @@ class Monitor:
         """Why there is no optimum, once the iterates have proved that."""
         self._before: tuple[Tensor, Tensor | None] | None = None
         self._ray_at = 0
+        self._halved = 0, math.inf
+        """The round at which the residual last halved, and its value then."""
         self.recent: list[tuple[int, float]] = []
         """The objective at the last measured round; over the last half of the run, if there is no residual."""
 
@@ -102,6 +104,8 @@ class Monitor:
 
         close = self._close(self._gap(found.objective), residual)
         ready = self._agreed(found) and math.isfinite(found.objective)
+        if self._gaining(round_, residual):  # so a flat objective is no reason to seek the optimum
+            change = math.inf
         bound = judge.bound(round_, found, multiplier, close, change) if ready else None
         settled = not (close and ready) or problem.is_settled(found.model, multiplier, self.tol, self.network)
         if not feasible and (round_ >= self._ray_at or last):
@@ -116,6 +120,14 @@ class Monitor:
         errors = self._gap(found.objective), residual, found.consensus_error, found.constraint_violation
         self.seconds += time.perf_counter() - began
         return Measures(found.model, found.objective, *errors, test, extras, bound, found.client_losses, settled)
+
+    def _gaining(self, round_: int, residual: float | None) -> bool:
+        """Whether the run will stop on its gradient, and that has halved in the last fifth of the rounds."""
+        if residual is None or self._first_residual is None or self.judge.reference is not None:
+            return False
+        if residual < self._halved[1] / 2:
+            self._halved = round_, residual
+        return round_ >= SETTLED_FROM and self._halved[0] >= 0.8 * round_
 
     def _look_for_ray(self, model: Tensor, multiplier: Tensor | None) -> None:
         """Look for a direction along which the iterates run off, which can prove that there is no optimum."""

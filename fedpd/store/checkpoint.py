@@ -115,5 +115,5 @@ def unpack(tree: Any, arrays: dict[str, np.ndarray], fresh: Any, problem: Proble
 
 def _fits(stored: dict[str, Any], state: Any) -> bool:
     """Whether a state can be made of the stored fields. One with a default may be missing."""
-    needed = {field.name for field in fields(state) if field.default is MISSING}
+    needed = {field.name for field in fields(state) if field.default is field.default_factory is MISSING}
     return needed <= stored.keys() <= {field.name for field in fields(state)}

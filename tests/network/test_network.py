@@ -54,6 +54,16 @@ def test_chebyshev_gossip_has_the_promised_spectrum_and_cost(name, clients):
     assert bounds.low - 1e-9 <= values[1] <= values[-1] <= bounds.high + 1e-9
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(("clients", "width", "degree"), [(100, 301, 4), (3000, 3, 7), (90, 128, 1)])
+def test_the_kernel_for_chebyshev_gossip_equals_its_exchanges(clients, width, degree, dtype):
+    ours, plain = network_of("small_world", clients), network_of("small_world", clients)
+    x = torch.randn(clients, width, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    assert type(ours._polynomial(degree, x)).__name__ == "CompiledChebyshev"
+    torch.testing.assert_close(ours.chebyshev(x, degree), accelerated(x, plain.gossip, plain.spectrum, degree))
+    assert ours.traffic.counts() == plain.traffic.counts()
+
+
 def test_traffic_equals_a_count_by_hand():
     network, x = network_of("path", 5), torch.ones(5, 3, dtype=torch.float64)
     network.mix(x)

@@ -13,6 +13,7 @@ from fedpd.algorithms.hippo.newton_agents import by_inverse, halved
 from fedpd.algorithms.hippo.state import Curvature, Epoch, HippoState
 from fedpd.algorithms.momentum import blend
 from fedpd.errors import FedpdError
+from fedpd.functions.centred_metric import CentredMetric
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
 from fedpd.options import Count, Natural, NonNegative, Positive, Share
@@ -129,7 +130,7 @@ class Hippo(Algorithm[Consensus, HippoState]):
         spread, live_spread = network.broadcast(x if sent is None else sent, active)  # line 11
         if sent is not None:
             live_spread = live_spread.add(state.spread, alpha=RELAXATION - 1)  # RELAXATION · Σ_j (x_i − x_j)
-        phi = state.phi.add(state.weighted(live_spread), alpha=mu_z / 2)  # line 12, over the links with an active end
+        phi = state.phi.add(state.metric.times(live_spread), alpha=mu_z / 2)  # line 12, over links with an active end
         if problem.composite:
             due = state.holder & awake  # line 13
             prox = problem.prox(x + lam / mu_theta, network.size / mu_theta, due)  # a client's own term is g/n
@@ -161,29 +162,32 @@ class Hippo(Algorithm[Consensus, HippoState]):
             chosen = network.keep(("newton", count), lambda: network.sample(count, "newton"))
         return awake & network.own(chosen, state.x)
 
-    def _system(self, state: HippoState, problem: Consensus, network: Network) -> tuple[Tensor, Tensor]:
+    def _system(self, state: HippoState, problem: Consensus, network: Network) -> tuple[Tensor, CentredMetric]:
         """The right side of (13), and the penalty μ_z|N_i| + δ_il μ_θ + ε on its left."""
-        slope = (state.gradient + state.phi).add_(state.weighted(state.spread), alpha=state.mu_z / 2)
-        penalty = state.weighted(state.mu_z * network.degrees(state.x))
+        degrees, pull = network.degrees(state.x), state.spread
         if state.sent is not None:  # the links' means are those of what was sent
-            slope.addcmul_(penalty, state.x - state.sent)
+            pull = pull.addcmul(degrees, state.x - state.sent, value=2)
+        slope = (state.gradient + state.phi).add_(state.metric.times(pull), alpha=state.mu_z / 2)
+        penalty = state.metric.scaled(state.mu_z * degrees, self.epsilon)
         if problem.composite:
             slope += state.holder * state.lam.add(state.x - state.theta, alpha=state.mu_theta)
-            penalty = penalty + state.holder.to(penalty) * state.mu_theta
-        return slope, penalty + (self.epsilon or 0.0)
+            penalty = penalty.plus(state.holder.to(slope) * state.mu_theta)
+        return slope, penalty
 
     def _direction(
-        self, state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor | None, problem: Consensus
+        self, state: HippoState, slope: Tensor, penalty: CentredMetric, newton: Tensor | None, problem: Consensus
     ) -> Tensor:
         """The solution u of (13), in which J_i is the Hessian for the `newton` agents and zero for the others."""
-        u = slope / (penalty + problem.smoothness if self.epsilon is None else penalty)
         if newton is None:
-            return u
+            return self._gradient_step(slope, penalty, problem)
         if state.cg_steps:
-            return only(
-                newton, problem.conjugate_gradients(state.x, slope, penalty, state.cg_steps, newton, state.metric), u
-            )
-        return only(newton, by_inverse(state, slope, penalty, newton, problem), u)
+            u = problem.conjugate_gradients(state.x, slope, penalty, state.cg_steps, newton)
+        else:
+            u = by_inverse(state, slope, penalty, newton, problem)
+        return u if np.min(state.newton_share) == 1 else only(newton, u, self._gradient_step(slope, penalty, problem))
+
+    def _gradient_step(self, slope: Tensor, penalty: CentredMetric, problem: Consensus) -> Tensor:
+        return (penalty.plus(problem.smoothness) if self.epsilon is None else penalty).solve(slope)
 
     def solution(self, state: HippoState) -> Tensor:
         """The agents' answers: x_i, but θ for agent l, since θ has the exact zeros of an l1 term."""

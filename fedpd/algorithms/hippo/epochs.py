@@ -22,7 +22,7 @@ def reviewed(state: HippoState, problem: Consensus, network: Network) -> HippoSt
         lambda: problem.metric(state.x, network),
         lambda: state if state.restart_below is None else _restarted(state, problem, network),
     )
-    if state.curvature and (mu_z != state.mu_z or metric is not None):
+    if state.curvature and (mu_z != state.mu_z or metric):
         state.curvature.age = torch.full_like(state.curvature.age, math.inf)
     epoch = Epoch(math.ceil(EPOCH_GROWTH * state.t), restarted.x, restarted.phi, torch.zeros_like(state.x))
     return replace(restarted, mu_z=mu_z, metric=metric, epoch=epoch)
@@ -32,7 +32,7 @@ def _balanced(state: HippoState, network: Network) -> float:
     """μ_z, moved towards ‖Δα‖ / ‖Δz‖: how far the links' duals went in the epoch, over how far their means."""
     epoch, degrees = state.epoch, network.degrees(state.x)
     way, turn = state.x - epoch.x, state.phi - epoch.phi
-    lengths = (degrees * dot(state.weighted(each), each) for each in (way, state.x))
+    lengths = (degrees * dot(state.metric.times(each), each) for each in (way, state.x))
     dual, primal, size = network.totals(dot(epoch.x_sum, turn) * state.mu_z, *lengths)
     if not (primal > torch.finfo(way.dtype).eps ** 0.7 * size and dual > 0):  # or rounding would decide
         return state.mu_z

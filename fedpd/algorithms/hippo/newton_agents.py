@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from fedpd.algorithms.hippo.state import HippoState
+from fedpd.functions.centred_metric import CentredMetric
 from fedpd.functions.linalg import dot
 from fedpd.problems.consensus import Consensus
 
 HALVINGS = 60
 
 
-def by_inverse(state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor, problem: Consensus) -> Tensor:
+def by_inverse(state: HippoState, slope: Tensor, penalty: CentredMetric, newton: Tensor, problem: Consensus) -> Tensor:
     """Solve (13). An agent keeps its inverse for `hessian_every` steps, or for good if its Hessian is constant."""
     kept = state.curvature
     assert kept is not None
@@ -22,7 +23,8 @@ def by_inverse(state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor
         matrices = problem.hessian(state.x, stale)
         diagonals = matrices.diagonal(dim1=1, dim2=2)
         rounding = problem.width * torch.finfo(problem.dtype).eps
-        diagonals += penalty[rows] + rounding * (diagonals + rounding * problem.smoothness[rows])
+        diagonals += rounding * (diagonals + rounding * problem.smoothness[rows])
+        penalty.add_to(matrices, rows)
         kept.inverse[rows] = problem.invert(matrices)
         kept.age = torch.where(stale, 0, kept.age)
     kept.age = kept.age + newton
@@ -31,7 +33,13 @@ def by_inverse(state: HippoState, slope: Tensor, penalty: Tensor, newton: Tensor
 
 
 def halved(
-    state: HippoState, u: Tensor, gradient: Tensor, slope: Tensor, penalty: Tensor, newton: Tensor, problem: Consensus
+    state: HippoState,
+    u: Tensor,
+    gradient: Tensor,
+    slope: Tensor,
+    penalty: CentredMetric,
+    newton: Tensor,
+    problem: Consensus,
 ) -> tuple[Tensor, Tensor]:
     """The step u and the `gradient` at x − u, once no Newton agent overshoots.
 
@@ -39,7 +47,7 @@ def halved(
     """
     rounding = 100 * torch.finfo(u.dtype).eps * state.gradient.norm(dim=1, keepdim=True)
     for _ in range(HALVINGS):
-        excess = dot((state.gradient - gradient).addcmul_(penalty, u).sub_(slope, alpha=1.5), u)
+        excess = dot((state.gradient - gradient).add_(penalty.times(u)).sub_(slope, alpha=1.5), u)
         allowed = rounding * u.norm(dim=1, keepdim=True)
         newton = newton & ~(excess <= allowed) & allowed.isfinite()
         if not newton.any():

@@ -1,9 +1,11 @@
 """What HIPPO carries from round to round."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
+
+from fedpd.functions.centred_metric import CentredMetric
 
 
 @dataclass
@@ -47,13 +49,9 @@ class HippoState:
     newton_share: float | Sequence[float]
     hessian_every: int
     cg_steps: int = 0
-    metric: Tensor | None = None
-    """The factor on μ_z for each weight, if not 1."""
+    metric: CentredMetric = field(default_factory=CentredMetric)
+    """The metric in which μ_z penalizes the links. It is I in the paper."""
     sent: Tensor | None = None
     """What the agents send in place of x, if the method is over-relaxed."""
     restart_below: float | None = None
     """The length of the mean gradient under which the next restart is taken, or None if there are none."""
-
-    def weighted(self, x: Tensor) -> Tensor:
-        """x times the `metric`."""
-        return x if self.metric is None else x * self.metric

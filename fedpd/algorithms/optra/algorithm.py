@@ -1,5 +1,5 @@
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
 
@@ -8,6 +8,7 @@ from torch import Tensor
 from fedpd.algorithms.base import Algorithm, Requires, register, together
 from fedpd.algorithms.momentum import blend, extrapolate
 from fedpd.algorithms.optra.curvature import Epoch, probed, review
+from fedpd.functions.centred_metric import CentredMetric
 from fedpd.network.chebyshev import accelerated_spectrum
 from fedpd.network.network import Network
 from fedpd.options import Count, Positive
@@ -47,8 +48,8 @@ class OptraState:
     """How many epochs in a row have been taken back."""
     probe: Tensor | None = None
     """The direction in which each client's loss was steepest at the last restart."""
-    metric: Tensor | None = None
-    """What each weight's step is divided by, if not by 1."""
+    metric: CentredMetric = field(default_factory=CentredMetric)
+    """The metric in which the steps are taken. It is I in the paper."""
 
 
 @register("optra")
@@ -69,7 +70,7 @@ class Optra(Algorithm[Consensus, OptraState]):
     where they stand. The curvature along the way it has just come sets the next T, and how far θ goes back towards 1;
     it goes all the way after an overshoot, or with a given `horizon`. An epoch that ends higher and far steeper than it
     began, or above the start, is taken back. Every fifth round, for K more exchanges, y also moves towards the value
-    that it has at the optimum. Unless preconditioning was `full`, restarts also renew its scale for each weight.
+    that it has at the optimum. Unless preconditioning was `full`, restarts also renew it, as a metric for the steps.
     """
 
     requires = Requires(Consensus)
@@ -138,7 +139,7 @@ class Optra(Algorithm[Consensus, OptraState]):
     def _begin(self, state: OptraState, spread: Tensor, network: Network) -> OptraState:
         """The state at the start of an epoch from `origin`, by line 1. `spread` is cP times that."""
         u, nu = state.origin, self.nu or self.default_nu(state.horizon, state.smoothness, network)
-        y_hat = state.y + _times(state.metric, spread) / (nu * state.horizon)
+        y_hat = state.y + state.metric.times(spread) / (nu * state.horizon)
         return replace(state, x=u, u=u, y_hat=y_hat, k=0, theta=1.0, nu=nu)
 
     def step(self, state: OptraState, problem: Consensus, network: Network) -> OptraState:
@@ -155,11 +156,11 @@ class Optra(Algorithm[Consensus, OptraState]):
             error = self.gossip(y + gradient, degree, network)
             y, y_hat = y - error, y_hat - error
 
-        u_half = x.sub(_over(metric, gradient.add_(y_hat)), alpha=gamma)  # line 3: x − γ(∇f(x) + ŷ)
+        u_half = x.sub(metric.solve(gradient.add_(y_hat)), alpha=gamma)  # line 3: x − γ(∇f(x) + ŷ)
         u_next = u_half.sub_(self.gossip(u_half, degree, network))  # line 4
         x_next = extrapolate(u_next, u, theta_next / theta - theta_next)  # line 5
         x_hat = blend(1 / theta_next, x_next, u_next)  # line 6
-        y_next = y.add(_times(metric, self.gossip(x_hat, degree, network)), alpha=tau / theta)  # line 7
+        y_next = y.add(metric.times(self.gossip(x_hat, degree, network)), alpha=tau / theta)  # line 7
         y_hat = extrapolate(y_next, y, theta / theta_next)  # line 8
         return replace(state, x=x_next, u=u_next, y=y_next, y_hat=y_hat, k=state.k + 1, theta=theta_next)
 
@@ -222,14 +223,6 @@ def _next_smoothness(found: float, epoch: Epoch, state: OptraState) -> float | N
 def _above(objective: float, other: float) -> bool:
     """Whether it is higher by more than the clients' coming to agree would explain, or is no number."""
     return not objective <= other + abs(other) / 100
-
-
-def _times(metric: Tensor | None, x: Tensor) -> Tensor:
-    return x if metric is None else x.mul_(metric)
-
-
-def _over(metric: Tensor | None, x: Tensor) -> Tensor:
-    return x if metric is None else x.div_(metric)
 
 
 @register("optra_n")

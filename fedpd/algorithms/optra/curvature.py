@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fedpd.algorithms.base import together
+from fedpd.functions.centred_metric import CentredMetric
 from fedpd.functions.linalg import dot, lanczos_start
 from fedpd.network.network import Network
 from fedpd.problems.consensus import Consensus
@@ -26,7 +27,7 @@ class Epoch:
     """The mean loss's curvature along the mean move, in the `metric`."""
     overshot: bool
     """Whether the move ended uphill, and over half as steep as it began."""
-    metric: Tensor | None
+    metric: CentredMetric
 
 
 def review(u: Tensor, move: Tensor, before: Tensor, after: Tensor, problem: Consensus, network: Network) -> Epoch:
@@ -34,30 +35,30 @@ def review(u: Tensor, move: Tensor, before: Tensor, after: Tensor, problem: Cons
     (move, before, after, objective), metric = network.traffic.at_once(
         lambda: together(network.sum, move, before, after, problem.value(u)), lambda: problem.metric(u, network)
     )
-    length = float(move.square().sum() if metric is None else move.square() @ metric)
+    length = float(move @ metric.times(move))
     curvature = float((after - before) @ move) / length if length else 0.0
     return Epoch(float(objective), curvature, bool(after @ move > (before @ move).abs() / 2), metric)
 
 
 def probed(
-    u: Tensor, gradient: Tensor, move: Tensor, probe: Tensor | None, metric: Tensor | None, problem: Consensus
+    u: Tensor, gradient: Tensor, move: Tensor, probe: Tensor | None, metric: CentredMetric, problem: Consensus
 ) -> tuple[Tensor, Tensor]:
     """Each client's largest curvature near u in the `metric`, and its direction, by power iteration from `probe`."""
-    root = torch.ones_like(u[0]) if metric is None else metric.sqrt()
-    reach = torch.maximum(REACH * _length(move * root), torch.finfo(u.dtype).eps ** 0.4 * _length(u * root))
+
+    def length(x: Tensor) -> Tensor:
+        return dot(x, metric.times(x)).sqrt()
+
+    def unit(x: Tensor) -> Tensor:
+        return (x / length(x)).nan_to_num(0, 0, 0)
+
+    reach = torch.maximum(REACH * length(move), torch.finfo(u.dtype).eps ** 0.4 * length(u))
     reach = torch.where(reach > 0, reach, 1)
     # A little of a fixed direction keeps the iteration from missing what has only now become steep.
-    fixed = u.new_tensor(lanczos_start(problem.width))
-    probe = fixed if probe is None else _unit(probe + 0.2 * fixed)
+    fixed = unit(u.new_tensor(lanczos_start(problem.width))[None])
+    probe = fixed if probe is None else unit(probe + 0.2 * fixed)
     for _ in range(PROBES):
-        image = (problem.gradient(u + reach * probe / root) - gradient) / (reach * root)
-        probe = _unit(image)
-    return _length(image), probe
-
-
-def _length(x: Tensor) -> Tensor:
-    return dot(x, x).sqrt()
-
-
-def _unit(x: Tensor) -> Tensor:
-    return (x / _length(x)).nan_to_num(0, 0, 0)
+        image = (problem.gradient(u.addcmul(reach, probe)) - gradient).div_(reach)
+        turned = metric.solve(image)
+        curvature = dot(turned, image).sqrt()
+        probe = (turned / curvature).nan_to_num_(0, 0, 0)
+    return curvature, probe

@@ -8,14 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedpd.functions.centred_metric import CentredMetric
 from fedpd.functions.linalg import copies, largest_eigenvalues
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Substitution
+from fedpd.problems.oracles.linear_total import RowHessian
 from fedpd.problems.oracles.local_sgd import LocalSgd
 from fedpd.problems.oracles.local_training import is_plain, weight_decay
 from fedpd.problems.oracles.module_total import ModuleTotal
 from fedpd.problems.oracles.optimizer import Optimizer
-from fedpd.problems.oracles.total import Hessian, Total
+from fedpd.problems.oracles.total import Total
 
 EXACT_CONVEXITY_UP_TO = 200
 
@@ -176,12 +178,12 @@ class LocalLosses(ABC):
         """A kernel for all of `Consensus.conjugate_gradients` on f_i(P z), or None."""
         return None
 
-    def summed_hessian(self, x: Tensor) -> Hessian | None:
+    def summed_hessian(self, x: Tensor) -> RowHessian | None:
         """The sum of the hosted clients' Hessians, each at its own x, if they are sums over rows."""
         return None
 
-    def weight_curvatures(self, x: Tensor) -> Tensor | None:
-        """The diagonal of that sum, if these losses are preconditioned by a diagonal that may have gone out of date."""
+    def metric(self, x: Tensor, add_up: Callable[[Tensor], Tensor]) -> CentredMetric | None:
+        """`Consensus.metric`, if these losses have one that may have gone out of date. `add_up` sums over processes."""
         return None
 
     @property

@@ -284,7 +284,10 @@ class LinearLosses(LocalLosses):
         if isinstance(change, Centring):
             parts[1:] = change.left.numpy(), change.right.numpy()
         assert isinstance(self.blocks, SparseBlocks) and self.blocks.kernels and self._kernel_data
-        return partial(self.blocks.kernels.conjugate_gradients, data=self._kernel_data, change=parts)
+        kernels, data = self.blocks.kernels, self._kernel_data
+        return lambda x, slope, penalty, steps: kernels.conjugate_gradients(
+            x, slope, penalty.arrays(*x.shape), steps, data, parts
+        )
 
     def _softmax_times(self, chances: Tensor) -> Callable[[Tensor], Tensor]:
         def times(v: Tensor) -> Tensor:

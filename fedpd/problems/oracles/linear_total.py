@@ -313,5 +313,11 @@ class RowHessian(Hessian):
         weights, products = self._weights.trace(axis1=1, axis2=2) / self._outputs, self._total.products
         return float(weights.sum()), products.adjoint(weights), products.squares(weights)
 
+    def output_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first two of the `moments` for each output, the second in the order of the weights."""
+        weights = self._weights.diagonal(axis1=1, axis2=2)
+        sums = self._total.products.adjoint(weights[:, 0] if self._outputs == 1 else weights)
+        return weights.sum(axis=0), sums.ravel()
+
     def diagonal(self) -> np.ndarray:
         return self._total.products.squares(self._weights.diagonal(axis1=1, axis2=2).T).T.ravel() + self._total.ridges

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fedpd.errors import FedpdError
+from fedpd.functions.centred_metric import CentredMetric
 from fedpd.functions.lbfgs import inverse_times
 from fedpd.functions.linalg import dot
 from fedpd.problems.oracles.base import LocalLosses
@@ -103,16 +104,15 @@ def _descend(
     return x, working | lost
 
 
-def conjugate_gradients(
-    times: Callable[[Tensor], Tensor], slope: Tensor, penalty: Tensor, metric: Tensor, steps: int
-) -> Tensor:
-    """Some steps towards the u with times(u) + penalty · u = slope, for each row, with a diagonal preconditioner."""
+def conjugate_gradients(times: Callable[[Tensor], Tensor], slope: Tensor, penalty: CentredMetric, steps: int) -> Tensor:
+    """Some steps towards the u with times(u) + penalty · u = slope, for each row. The penalty's M preconditions."""
+    metric = penalty.scaled(1.0)
     u, way, rest, before = torch.zeros_like(slope), torch.zeros_like(slope), slope.clone(), 0 * slope[:, :1]
     for _ in range(steps):
-        guess = rest / metric
+        guess = metric.solve(rest)
         size = dot(rest, guess)
-        way = guess.addcmul_(_ratio(size, before), way)
-        image = times(way).addcmul_(penalty, way)
+        way = guess.addcmul(_ratio(size, before), way)
+        image = times(way).add_(penalty.times(way))
         length, before = _ratio(size, dot(way, image)), size
         u.addcmul_(length, way)
         rest.addcmul_(-length, image)

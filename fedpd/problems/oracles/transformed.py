@@ -1,5 +1,6 @@
 """The clients' losses after a linear change of variables x = P z."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,9 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fedpd.functions.centred_metric import CentredMetric
 from fedpd.functions.substitution import Substitution
 from fedpd.problems.oracles.base import LocalLosses
 from fedpd.problems.oracles.total import Gradient, Hessian, Total
+
+LEAST_CURVATURE = 0.01
+"""What is added to the diagonal of `metric`, since a loss that is flat here need not be so a step further."""
 
 
 class Transformed(LocalLosses):
@@ -61,15 +66,19 @@ class Transformed(LocalLosses):
     def fused_newton(self, change: Substitution | None = None) -> Callable[..., Tensor] | None:
         return self.inner.fused_newton(self.change)
 
-    def weight_curvatures(self, x: Tensor) -> Tensor | None:
+    def metric(self, x: Tensor, add_up: Callable[[Tensor], Tensor]) -> CentredMetric | None:
         if self.quadratic or self.change.matrix.ndim == 2:
             return None
         hessian = self.inner.summed_hessian(self.change.forward(x))
         if hessian is None:
             return None
-        change = self.change.to(torch.empty(0, dtype=torch.float64))
-        diagonal = torch.from_numpy(hessian.diagonal())
-        return change.diagonal_of(diagonal, lambda v: torch.from_numpy(hessian.times(v.numpy()))).to(x)
+        own = *hessian.output_sums(), hessian.diagonal()
+        mass, sums, squares = add_up(torch.from_numpy(np.concatenate(own))[None].to(x)).split(list(map(len, own)))
+        means = (sums.view(-1, len(mass)) / mass.sqrt()).nan_to_num(0, 0, 0).flatten()
+        spreads, means = self.change.diagonal_of((squares - means**2).clamp(min=0)), self.change.adjoint(means)
+        if not 0 < (unit := float((spreads + means**2).mean())) < math.inf:
+            return CentredMetric()
+        return CentredMetric(spreads.clamp(min=0) / unit + LEAST_CURVATURE, means / math.sqrt(unit), len(mass))
 
     @cached_property
     def smoothness(self) -> Tensor:
