@@ -12,6 +12,7 @@ from sklearn.svm import SVC
 
 import fedpd
 from fedpd.algorithms.base import algorithms
+from fedpd.functions.centred_metric import CentredMetric
 from fedpd.network.sums import Sums
 from fedpd.pooled.preconditioning import precondition
 from fedpd.problems.oracles import blocks
@@ -87,14 +88,40 @@ def test_conjugate_gradients_solve_the_newton_system(kind, compiled, monkeypatch
     features = rng.standard_normal((400, 30)) * (rng.random((400, 30)) < 0.1)
     problem = fedpd.linear_model(features, rng.random(400) < 0.3, l2=0.1, clients=3).problem
     problem = problem if kind == "none" else precondition(kind, problem, network_of("ring", 3)).problem
-    x, slope, penalty = (torch.tensor(rng.random((3, 31))) for _ in range(3))
+    x, slope, (spreads, means, more) = (torch.tensor(rng.random((3, 31))) for _ in range(3))
+    factor, shift, eye = more[:3, None], more[3:6, None], torch.eye(31)
     assert (problem.losses.fused_newton() is not None) == compiled
-    matrices = problem.hessian(x) + torch.diag_embed(penalty)
-    ours = problem.conjugate_gradients(x, slope, penalty, 60, metric=penalty[0] + 1)
-    torch.testing.assert_close(ours, torch.linalg.solve(matrices, slope))
-    if kind == "centred":
-        diagonal = problem.hessian(x).sum(0).diagonal()
-        torch.testing.assert_close(problem.metric(x, network_of("ring", 3)), diagonal / diagonal.mean() + 0.01)
+    metric = factor[..., None] * (torch.diag(spreads + 1) + torch.outer(means, means)) + shift[..., None] * eye
+    for penalty, added in (
+        (factor, factor[..., None] * eye),
+        (CentredMetric(spreads + 1, means, 1, factor, shift), metric),
+    ):
+        ours = problem.conjugate_gradients(x, slope, penalty, 60)
+        torch.testing.assert_close(ours, torch.linalg.solve(problem.hessian(x) + added, slope))
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_the_renewed_metric_has_the_hessians_diagonal_and_its_intercepts_row(classes):
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal((400, 6)) + rng.random(6)
+    task = fedpd.linear_model(features, rng.integers(classes, size=400), l2=0.1, clients=3)
+    problem = precondition("centred", task.problem, network_of("ring", 3)).problem
+    x, eye = torch.tensor(rng.random((3, problem.width))), torch.eye(problem.width).double()
+    hessian, metric = problem.hessian(x).sum(0), problem.metric(x, network_of("ring", 3))
+    expected, ours = hessian / hessian.diagonal().mean() + 0.01 * eye, metric.times(eye)
+    torch.testing.assert_close(ours.diagonal(), expected.diagonal())
+    torch.testing.assert_close(ours[-1].flip(0)[:: metric.outputs], expected[-1].flip(0)[:: metric.outputs])
+
+
+@pytest.mark.parametrize("name", ["optra", "hippo"])
+def test_preconditioning_keeps_up_when_the_curvature_moves_to_other_rows(name):
+    """Only rows with few entries have a rare outcome, so the columns' means at the start are soon wrong."""
+    rng = np.random.default_rng(0)
+    features = 1.0 * (rng.random((3000, 210)) < rng.uniform(0, 0.5, (3000, 1)) ** 2)
+    target = rng.logistic(size=3000) > features.sum(axis=1)
+    task = fedpd.linear_model(features, target, clients=4)
+    rounds = [fedpd.solve(task, "ring", name, tol=1e-10, precondition=kind).rounds for kind in (None, "none")]
+    assert rounds[0] <= rounds[1]
 
 
 @pytest.mark.parametrize("name", ["mt_pdhg", "amt_pdhg"])

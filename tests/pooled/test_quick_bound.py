@@ -59,3 +59,10 @@ def test_a_shift_of_all_classes_counts():
     pool, best = PooledObjective(task.problem.losses.pooled, task.problem.regularizer), task.reference.optimum()
     shifted = best.x + rng.standard_normal(5).repeat(3)
     assert excess_at(pool, shifted)[0] == pytest.approx(pool.objective(shifted) - best.objective, rel=1e-3)
+
+
+def test_a_slow_method_whose_gradient_still_falls_needs_no_search_either(monkeypatch):
+    monkeypatch.setattr("fedpd.pooled.certificate.find_optimum", None)
+    task = fedpd.linear_model(*study("logistic"), clients=12)
+    result = fedpd.solve(task, "ring", "nids", tol=1e-8, reference="none")
+    assert (result.status, result.rounds > 40) == ("converged", True)
