@@ -39,7 +39,7 @@ def linear_programs(study: Study) -> None:
         table([f"m = {rows}, rates", *LP_RATES], [["mt_pdhg", *residuals[:4]], ["pdhg", *residuals[4:]]])
     methods = {
         f"{method}, rates {rate}": Method(f"algorithm={method} algorithm.rates={rate}", {"eta": None})
-        for rate in (1, 10, 50)
+        for rate in ((10,) if study.quick else (1, 10, 50))
         for method in ("mt_pdhg", "pdhg")
     }
     found = compare(study, "lp", "experiment=mt_pdhg_lp", methods, Goal("kkt_residual", 0.1, 15_000, "round"), BUDGET)
@@ -62,18 +62,17 @@ def panels(study: Study, name: str, drawn: dict[str, list[tuple[Series, str, dic
 
 def trees(study: Study) -> None:
     """Figures 5 to 7. Rates with one ratio have one colour."""
-    styles = [{"color": f"C{place // 2}", "linestyle": ("-", "--")[place % 2]} for place in range(len(TREE_RATES))]
+    chosen = TREE_RATES[: 2 if study.quick else None]
+    styles = [{"color": f"C{place // 2}", "linestyle": ("-", "--")[place % 2]} for place in range(len(chosen))]
     by_round, quick = {}, "rounds=3 algorithm.inner_steps=2 data=breast_cancer"
     for number, method, more in ((6, "mt_pdhg", "rounds=3000"), (7, "amt_pdhg", "problem.l2=0.01 rounds=500")):
         line = f"experiment=mt_pdhg_svm algorithm={method} {more}"
-        series = [
-            study.run(f"{method}/{rates}", f"{line} 'algorithm.rates={list(rates)}'", quick) for rates in TREE_RATES
-        ]
+        series = [study.run(f"{method}/{rates}", f"{line} 'algorithm.rates={list(rates)}'", quick) for rates in chosen]
         by_round[method] = [(each, "round", style) for each, style in zip(series, styles, strict=True)]
         rows = [[s.label, s.runs[0].result["hyperparameters"]["mean_rate"], last(s, "gap")] for s in series]
         by_cost = {}
         for costs in COSTS:
-            amortized = [sum(n * c / r for n, c, r in zip(AGENTS, costs, rates, strict=True)) for rates in TREE_RATES]
+            amortized = [sum(n * c / r for n, c, r in zip(AGENTS, costs, rates, strict=True)) for rates in chosen]
             scaled = [priced(each, round_=cost) for each, cost in zip(series, amortized, strict=True)]
             by_cost[f"costs {costs}"] = [(each, "cost", style) for each, style in zip(scaled, styles, strict=True)]
             for row, each in zip(rows, scaled, strict=True):
@@ -89,7 +88,7 @@ def svm_methods(study: Study) -> None:
     for l2, name, knobs in ((0, "mt_pdhg", {"eta": None}), (0.01, "amt_pdhg", {})):
         methods = {
             f"{name}, rates {rates}": Method(f"algorithm={name} 'algorithm.rates={list(rates)}'", knobs)
-            for rates in ((1, 1, 1), (12, 2, 1), (6, 6, 6))
+            for rates in ((1, 1, 1), (12, 2, 1), (6, 6, 6))[: 1 if study.quick else None]
         }
         line, goal = f"experiment=mt_pdhg_svm problem.l2={l2} rounds=500{small}", Goal("gap", 1e-3, 250_000)
         found = compare(

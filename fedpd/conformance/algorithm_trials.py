@@ -26,6 +26,8 @@ CLIENTS = 5
 MOST_ROUNDS = 30_000
 SHORT = 24
 """The rounds of the runs that are compared with each other."""
+SELDOM = {"name": "csv", "every": 12}
+"""Their logger. Between ranks, a measurement takes longer than a round."""
 AT_SITES = 8
 INEXACT_GAP = 0.05
 PATH_LENGTH = 12
@@ -66,7 +68,7 @@ class Trial:
         return replace(self, case=replace(self.case, **changes))
 
     def short(self, transport: Transport | None = None, **options: Any) -> Result:
-        usual: dict[str, Any] = {"rounds": SHORT, "tol": 0, "reference": "none"}
+        usual: dict[str, Any] = {"rounds": SHORT, "tol": 0, "reference": "none", "logger": SELDOM}
         return self.runner(transport, **usual | options).run()
 
     @cached_property

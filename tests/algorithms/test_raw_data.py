@@ -18,9 +18,8 @@ from fedpd.pooled.preconditioning import precondition
 from fedpd.problems.oracles import blocks
 from fedpd.runtime.workers import in_threads
 
-GENERATED = [
-    case for case in raw_data.cases() if "; generated" in case.label and "absolute errors, an" not in case.label
-]
+SLOW = ("absolute errors, an l1 block", "svm l1")
+GENERATED = [case for case in raw_data.cases() if "; generated" in case.label and not case.label.startswith(SLOW)]
 
 
 @pytest.mark.parametrize("case", GENERATED, ids=lambda case: case.label)

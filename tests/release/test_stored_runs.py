@@ -120,7 +120,7 @@ def test_a_sweep_goes_on_with_the_penalty_that_it_began_with(cli):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 class TestTheFolders:
     def test_all_are_reported(self, cli):
-        done = cli("report stored x=bytes")
+        done = cli("report stored x=bytes y=objective")
         assert (done.code, "left out" in done.out) == (0, False)
         assert "skipped: algorithm=id2a" in done.out
         table = Path("stored/report/summary.csv").read_text().splitlines()

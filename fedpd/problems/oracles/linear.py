@@ -141,14 +141,20 @@ class LinearLosses(LocalLosses):
         return self._total(self._given if in_order else self._given[self._order])
 
     @cached_property
-    def pooled(self) -> LinearTotal:
-        """The sum of these losses. If the clients hold each of the given rows once, those stay where they are."""
+    def _places(self) -> np.ndarray | None:
+        """The place of each given row among the clients' rows, if they hold each once and their order is of no use."""
         order, height = self._order, self._given.shape[0]
         if order is None or len(order) != height or not self.smooth:  # a kink has a multiplier for each client's row
-            return self.total
+            return None
         places = np.full(height, -1)
         places[order] = np.arange(height)
-        return self.total if places.min() < 0 else self._total(self._given, lambda values: values[places])
+        return None if places.min() < 0 else places
+
+    @cached_property
+    def pooled(self) -> LinearTotal:
+        """The sum of these losses. If the clients hold each of the given rows once, those stay where they are."""
+        places = self._places
+        return self.total if places is None else self._total(self._given, lambda values: values[places])
 
     @property
     def _exact(self) -> bool:
@@ -303,7 +309,8 @@ class LinearLosses(LocalLosses):
         return finite_curvature(self.loss, self._predictions(x), self.target)
 
     def summed_hessian(self, x: Tensor) -> RowHessian:
-        return RowHessian(self.total, to_numpy(self._row_curvatures(x))[self.blocks.slots])
+        slots = self.blocks.slots if self._places is None else self.blocks.slots[self._places]
+        return RowHessian(self.pooled, to_numpy(self._row_curvatures(x))[slots])
 
     def slide(
         self, u: Tensor, pull: Tensor, eta: float, inertia: np.ndarray, weights: np.ndarray, g: Regularizer
