@@ -53,13 +53,18 @@ class LinearProgram(RowBlocks):
         return image - image.clamp(self.low, self.high)
 
     def conditions(self, x: Tensor, y: Tensor, network: Network) -> tuple[Tensor, float, float]:
-        """The violation of the reduced costs, and the primal and the dual objective."""
+        """The violation of the reduced costs, and the primal and the dual objective.
+
+        As in PDLP, a bound that is further from a variable than zero is counts as absent. Times a loose one, the least
+        error in a reduced cost would keep the gap open.
+        """
         support = y * torch.where(y > 0, self.high, self.low).nan_to_num(0, 0, 0)
         sums = network.upload(torch.cat([self.adjoint(y), support.sum().view(1)]))
         reduced = self.cost + sums[:-1]
         bounds = torch.where(reduced > 0, self.lower, self.upper)
-        dual = float(reduced @ bounds.nan_to_num(0, 0, 0) - sums[-1])
-        return reduced * bounds.isinf(), float(self.cost @ x), dual
+        absent = (bounds - x).abs() > x.abs()
+        dual = float(reduced @ bounds.masked_fill(absent, 0) - sums[-1])
+        return reduced * absent, float(self.cost @ x), dual
 
     def _row_distances(self, x: Tensor, limits: Tensor | None = None) -> Tensor:
         """The distance of each hosted row from these limits, or else from its allowed range, in its own units."""

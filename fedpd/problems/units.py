@@ -49,8 +49,10 @@ def ray_margin(like: Tensor) -> float:
 
 
 def least_over_box(slopes: Tensor, terms: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """A lower bound on each entry's slope · x between the bounds. `terms` are the sizes of the slopes' terms."""
+    """A lower bound on each entry's slope · x between the bounds. `terms` are the sizes of the slopes' terms.
+
+    A slope within `RAY_WITHIN` of zero counts as zero, however far the bounds are.
+    """
     bounds = torch.where(slopes > 0, lower, upper)
-    endless = bounds.isinf() & (slopes.abs() > RAY_WITHIN * terms)
-    bounds = bounds.nan_to_num(0, 0, 0)
-    return torch.where(endless, -torch.inf, slopes * bounds - ray_margin(slopes) * terms * bounds.abs())
+    bounds = torch.where(slopes.abs() > RAY_WITHIN * terms, bounds, torch.zeros_like(bounds).clamp(lower, upper))
+    return torch.where(bounds.isinf(), -torch.inf, slopes * bounds - ray_margin(slopes) * terms * bounds.abs())

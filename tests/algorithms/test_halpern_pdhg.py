@@ -76,6 +76,27 @@ def test_auto_takes_it_and_a_loose_limit_costs_little(seed):
     assert loose[0].rounds == loose[1].rounds <= 3 * plain.rounds
 
 
+@pytest.mark.parametrize("method", ["halpern_pdhg", named("mt_pdhg", rates=2)], ids=["halpern_pdhg", "rates of 2"])
+@pytest.mark.parametrize("seed", range(3))
+def test_loose_bounds_cost_nothing(seed, method):
+    program = random_program(seed)
+    program = replace(program, cost=abs(program.cost), upper=np.full(20, np.inf))
+    loose = replace(program, upper=np.full(20, 1e12), low=np.maximum(program.low, -1e12))
+    plain, ours = (fedpd.solve(task_of(each), "star", method, reference="none") for each in (program, loose))
+    assert (ours.status, ours.rounds) == ("converged", plain.rounds)
+    assert ours.objective == pytest.approx(highs(program), rel=1e-3)
+    broken = with_row(loose, loose.matrix[[0]].toarray()[0], loose.high[0] + abs(loose.high[0]) + 1, np.inf)
+    assert "infeasible" in fedpd.solve(task_of(broken), "star", method, reference="none", rounds=20_000).message
+
+
+def test_a_far_bound_that_binds_is_reached_though_its_cost_is_faint():
+    matrix = sp.csr_array(np.array([[1.0, 1, 0], [1, -1, 0], [1, 0, -1]]))
+    limits = np.full(3, -np.inf), np.array([4.0, 1, 2]), np.zeros(3), np.array([9, 9, 1e7])
+    program = Program(np.array([-2, -1, -1e-6]), matrix, *limits)
+    result = fedpd.solve(task_of(program), "star", reference="none")
+    assert (result.status, result.objective) == ("converged", pytest.approx(-16.5, rel=1e-4))
+
+
 def test_mt_pdhg_takes_the_same_steps_if_all_its_rates_are_1():
     task = task_of(random_program(1))
     ours, same, slower = (
