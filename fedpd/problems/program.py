@@ -55,8 +55,8 @@ class LinearProgram(RowBlocks):
     def conditions(self, x: Tensor, y: Tensor, network: Network) -> tuple[Tensor, float, float]:
         """The violation of the reduced costs, and the primal and the dual objective.
 
-        As in PDLP, a bound that is further from a variable than zero is counts as absent. Times a loose one, the least
-        error in a reduced cost would keep the gap open.
+        As in PDLP, a bound counts as absent if |bound − x| > |x|. Times a loose bound, the least error in a reduced
+        cost would keep the gap open.
         """
         support = y * torch.where(y > 0, self.high, self.low).nan_to_num(0, 0, 0)
         sums = network.upload(torch.cat([self.adjoint(y), support.sum().view(1)]))
