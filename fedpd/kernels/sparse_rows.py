@@ -196,6 +196,8 @@ class CompiledRows:
         columns = flipped.indptr.searchsorted(ends[:-1], "right") - 1
         lines = Lines(ends[:-1], np.diff(ends), holders[ends[:-1]].astype(np.int64), columns)
         self._columns = sliced(lines, _narrowed(places)[flipped.indices], values(flipped), clients, self._tallest)
+        self._layout = *self._rows, *self._columns, self._firsts, self._tallest
+        """The first arguments of the kernels that multiply both ways."""
 
     def _run(self, kernel: Callable[..., bool], *arguments: Any) -> None:
         parallel_for(kernel, self._shape[0], self._numbers, *arguments)
@@ -212,14 +214,14 @@ class CompiledRows:
 
     def gradient(self, x: Tensor, data: tuple[Array, Array, Array, int]) -> Tensor:
         """Of a loss in `row_losses`."""
-        out, matrices = self._results.allocate(x, *self._shape), (*self._rows, *self._columns)
-        self._run(_gradient, *matrices, self._firsts, self._tallest, data, x.contiguous().numpy(), out.numpy())
+        out = self._results.allocate(x, *self._shape)
+        self._run(_gradient, *self._layout, data, x.contiguous().numpy(), out.numpy())
         return out
 
     def evaluate(self, x: Array, data: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array]:
         """Without the ridge, in float64: each client's sums of ℓ and of ℓ′², its gradient, and each row's ℓ″."""
         out = np.empty((len(x), 2)), np.empty(self._shape), np.empty(self._firsts[-1])
-        self._run(_evaluate, *self._rows, *self._columns, self._firsts, self._tallest, data, x, out)
+        self._run(_evaluate, *self._layout, data, x, out)
         return out
 
     def conjugate_gradients(
@@ -231,6 +233,5 @@ class CompiledRows:
         """
         out = self._results.allocate(x, *self._shape)
         system = x.contiguous().numpy(), slope.contiguous().numpy(), *penalty[2:], steps
-        matrices = *self._rows, *self._columns, self._firsts, self._tallest
-        self._run(_conjugate_gradients, *matrices, data, tuple(change), penalty[:2], system, out.numpy())
+        self._run(_conjugate_gradients, *self._layout, data, tuple(change), penalty[:2], system, out.numpy())
         return out

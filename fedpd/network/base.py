@@ -99,14 +99,14 @@ class NetworkBase:
         """
         if isinstance(self.participation, Sequence):
             return self.draw("awake", round_) < self.participation
-        return self.sample(max(1, round(self.participation * self.size)), "awake", round_)
+        return self.sample(_count(self.participation, self.size), "awake", round_)
 
     @property
     def chances(self) -> np.ndarray:
         """Each of all n clients' probability to be awake in a round."""
         if isinstance(self.participation, Sequence):
             return np.broadcast_to(self.participation, self.size)
-        return np.full(self.size, max(1, round(self.participation * self.size)) / self.size)
+        return np.full(self.size, _count(self.participation, self.size) / self.size)
 
     def random(self, like: Tensor, purpose: str, round_: int, normal: bool = False) -> Tensor:
         """Uniform numbers in (0, 1), or standard normal ones, with the shape and type of `like`.
@@ -163,3 +163,8 @@ def draws_like(rows: Tensor, seed: int, purpose: str, round_: int, clients: np.n
     """Uniform numbers in (0, 1) for the entries of some clients' rows."""
     numbers = torch.as_tensor(uniform(seed, purpose, round_, clients[:, None], np.arange(rows.shape[1]))).to(rows)
     return numbers.clamp_(torch.finfo(rows.dtype).tiny, 1 - torch.finfo(rows.dtype).eps / 2)
+
+
+def _count(share: float, clients: int) -> int:
+    """How many clients are awake in a round."""
+    return max(1, round(share * clients))

@@ -215,7 +215,7 @@ class Gossip(NetworkBase):
         return every, heard[:, -1:] * x - heard[:, :-1]
 
     def _live_weights(self) -> Any:
-        chances = np.broadcast_to(self.participation, self.size)[self.graph.edges]
+        chances = self.chances[self.graph.edges]
         return self.graph.weighted(chances.min(axis=1, initial=1) / chances.max(axis=1, initial=0))
 
 

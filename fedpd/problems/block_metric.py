@@ -41,7 +41,7 @@ def block_metric(problem: Composite, network: Network) -> BlockMetric:
     A term g can follow only M's diagonal, and so can the steps on an f that is not smooth.
     """
     server, like, squares = problem.server, problem.norms, problem.matrix.power(2)
-    by_row = _row_weights(problem, _column_sizes(problem, network), network)
+    by_row = _row_weights(problem, _column_sizes(problem, squares, network), network)
     weights = like.new_tensor(by_row).view(len(like), -1)
     weights = weights if (weights != weights[:, :1]).any() else weights[:, :1]
 
@@ -62,15 +62,15 @@ def block_metric(problem: Composite, network: Network) -> BlockMetric:
     return BlockMetric(like.new_tensor(roots**2), like.new_tensor(axes), weights)
 
 
-def _column_sizes(problem: Composite, network: Network) -> np.ndarray:
-    """The sizes of the columns, if every block had the norm 1.
+def _column_sizes(problem: Composite, squares: sp.csr_array, network: Network) -> np.ndarray:
+    """The sizes of the columns, if every block had the norm 1. `squares` are those of the matrix's entries.
 
     A row with one entry, as of a penalty on x itself, would make all columns look alike. It counts only in a column
     that has nothing else.
     """
     problem.count("matrix", times=2)
     by_row, single = 1 / to_numpy(problem.norms).repeat(problem.height) ** 2, np.diff(problem.matrix.indptr) == 1
-    sums = _summed((np.stack([by_row * ~single, by_row]) @ problem.matrix.power(2)).ravel(), network)
+    sums = _summed((np.stack([by_row * ~single, by_row]) @ squares).ravel(), network)
     tying, every = np.split(sums, 2)
     return _roots(np.where(tying > 0, tying, every))
 

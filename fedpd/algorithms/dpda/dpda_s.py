@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, Requires, largest_smoothness, register
 from fedpd.algorithms.dpda import multipliers
-from fedpd.algorithms.dpda.gossip import few_exchanges
+from fedpd.algorithms.dpda.gossip import exchanges_per_log, few_exchanges
 from fedpd.algorithms.momentum import blend
 from fedpd.network.network import Network
 from fedpd.options import Positive
@@ -116,7 +116,7 @@ class DpdaD(DpdaS):
             q = few_exchanges(state.k, network)
             dual = state.dual + state.gamma * (extrapolated - network.average(extrapolated, state.time, q))
             return replace(state, dual=dual, time=state.time + q)
-        factor = self.gossip_factor or -3 / math.log(max(network.contraction, 1e-9))
+        factor = self.gossip_factor or 3 * exchanges_per_log(network)
         q = math.ceil(factor * math.log(state.k + 2))
         v = state.dual / state.gamma + extrapolated
         return replace(state, dual=state.gamma * (v - network.average(v, state.time, q)), time=state.time + q)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fedpd.algorithms.base import Algorithm, Requires, register, together
 from fedpd.algorithms.dpda import multipliers
-from fedpd.algorithms.dpda.gossip import few_exchanges
+from fedpd.algorithms.dpda.gossip import exchanges_per_log, few_exchanges
 from fedpd.algorithms.momentum import blend, extrapolate
 from fedpd.network.network import Network
 from fedpd.options import NonNegative, Positive
@@ -136,7 +136,7 @@ class DpdaTv(Algorithm[Consensus, DpdaState]):
 
     def exchanges(self, state: DpdaState, network: Network) -> int:
         """The number q_k of exchanges in this round."""
-        per_log = -1 / math.log(max(network.contraction, 1e-9))
+        per_log = exchanges_per_log(network)
         if self.gossip_factor:
             return max(1, math.ceil(self.gossip_factor * math.log(state.k + 1)))
         digits = 5.1 * math.log(state.k + 2) if state.spread is None else 2 * math.log(state.k + 2) + state.k / 300

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from fedpd.algorithms.hippo.state import Epoch, HippoState
-from fedpd.functions.linalg import dot
+from fedpd.functions.linalg import copies, dot
 from fedpd.network.network import Network
 from fedpd.problems.consensus import Consensus
 
@@ -47,7 +47,7 @@ def _restarted(state: HippoState, problem: Consensus, network: Network) -> Hippo
     It is taken only if the gradient there has halved since the last time, so it cannot keep the method from converging.
     """
     assert state.restart_below is not None
-    x = (network.sum(state.x) / network.size).repeat(len(state.x), 1)
+    x = copies(network.sum(state.x) / network.size, len(state.x))
     gradient = problem.gradient(x)
     mean = network.sum(gradient) / network.size
     if not (length := float(mean.norm())) < state.restart_below:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import Matrix, dot, largest_eigenvalues, to_numpy
+from fedpd.functions.linalg import LANCZOS_STEPS, Matrix, dot, largest_eigenvalues, to_numpy
 from fedpd.functions.losses import Hinge, Loss, Softmax, Squared, finite_curvature
 from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Centring, Substitution
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from fedpd.kernels.sliding import HingeSliding
 
 FEW_ROWS = 8
+"""With fewer rows at every client, the ridge is bounded apart, so that Lanczos needs only a step for each row."""
 
 
 class LinearLosses(LocalLosses):
@@ -337,20 +338,21 @@ class LinearLosses(LocalLosses):
         return self.at_least(self.like.new_full((self.clients, 1), 0.0 if self.free else self.ridge))
 
     def smoothness_after(self, change: Substitution) -> Tensor:
-        bends = self.loss.curvature_bound() * self.weights
+        bends, rank = self.loss.curvature_bound() * self.weights, int(self.sizes.max())
+
+        def largest(times: Callable[[Tensor], Tensor], rank: int = LANCZOS_STEPS) -> Tensor:
+            return largest_eigenvalues(lambda v: change.adjoint(times(change.forward(v))), self.start(), rank)
 
         def of_classes(x: Tensor) -> Tensor:
             z = self.blocks.forward(x)
             return self.blocks.adjoint((z - z.mean(1, keepdim=True)) * bends[:, None]).addcmul_(x, self._ridges)
 
-        times, rank = of_classes if self.loss.outputs > 1 else self._gram_times(bends), int(self.sizes.max())
-        if self.loss.outputs == 1 and rank < min(self.width, FEW_ROWS):  # without the ridge, so few steps are enough
-
-            def of_rows(v: Tensor) -> Tensor:
-                return change.adjoint(self.blocks.adjoint(self.blocks.forward(change.forward(v)) * bends))
-
-            return largest_eigenvalues(of_rows, self.start(), rank) + self.ridge_after(change)
-        return largest_eigenvalues(lambda v: change.adjoint(times(change.forward(v))), self.start())
+        if self.loss.outputs > 1:
+            return largest(of_classes)
+        if rank < min(self.width, FEW_ROWS):
+            of_rows = largest(lambda x: self.blocks.adjoint(self.blocks.forward(x) * bends), rank)
+            return of_rows + self.ridge_after(change)
+        return largest(self._gram_times(bends))
 
 
 class Ridge(LocalLosses):
