@@ -10,7 +10,7 @@ clients: 8
 tol: 1.0e-10
 metrics: [distance]
 presets:
-  problem: {elastic_net: {l1: 10, l2: 90}}
+  problem: {elastic_net: {l1: 10, l2: 90, intercept: penalized}}
   data: {california_housing: {rows: 20, scale: none}}
   algorithm:  # Theorem 3, and Algorithm 5 inside
     id2a: &paper {schedule: strongly_convex, accuracy: theorem, inner_restart: false, tight_kappa: true}

@@ -10,7 +10,7 @@ clients: 8
 tol: 1.0e-10
 metrics: [distance]
 presets:
-  problem: {nonneg_regression: {l2: 100}}
+  problem: {nonneg_regression: {l2: 100, intercept: penalized}}
   data: {california_housing: {rows: 9, scale: none}}
   algorithm:  # Theorem 3, and Algorithm 5 inside
     id2a: &paper {schedule: strongly_convex, accuracy: theorem, inner_restart: false, tight_kappa: true}

@@ -1,9 +1,11 @@
 """Which algorithm a run gets: the one that was asked for, if it fits, or that of `algorithm=auto`."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 from fedpd.algorithms.base import Algorithm, algorithms
+from fedpd.algorithms.coupled.block_lbfgs import BlockLbfgs
 from fedpd.algorithms.forecasts import Prices, forecasts
 from fedpd.algorithms.sums.newton import Newton
 from fedpd.algorithms.sums.ssnal import Ssnal
@@ -16,7 +18,10 @@ from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
 from fedpd.registry import Choice, own_name, plugin_names, split_choice
 
-PREFERRED = ("optra", "hippo", "halpern_pdhg", "amt_pdhg", "mt_pdhg", "id2a", "fedavg", "dpda_tv", "proxskip", "ef21")
+PREFERRED = (
+    *("optra", "hippo", "halpern_pdhg", "amt_pdhg", "mt_pdhg", "block_lbfgs", "id2a"),
+    *("fedavg", "dpda_tv", "proxskip", "ef21"),
+)
 """The order in which `auto` tries the methods where there are no forecasts. Other built-ins follow, then plugins."""
 
 
@@ -32,7 +37,14 @@ class Plan:
     @property
     def invariant(self) -> bool:
         """Whether the method takes the same steps in any variables, so that a preconditioner would change nothing."""
-        return isinstance(self.algorithm, Newton | Ssnal)
+        return isinstance(self.algorithm, Newton | Ssnal | BlockLbfgs)
+
+    @property
+    def exact_until(self) -> float:
+        """The round up to which more digits come cheap. Newton's method doubles them in each, and L-BFGS does not."""
+        if isinstance(self.algorithm, BlockLbfgs):
+            return 40
+        return math.inf if self.invariant else 0
 
 
 def is_auto(choice: Choice | Algorithm[Any, Any]) -> bool:

@@ -146,19 +146,23 @@ def _report(words: list[str], folders: list[str]) -> int:
 
 
 def _predict(words: list[str], folders: list[str]) -> int:
-    """fedpd predict RUN FILE [data.OPTION=VALUE ...]
+    """fedpd predict RUN FILE... [data.OPTION=VALUE ...]
 
     Apply a run's model to the rows of a file, or to a folder of images, and print the predictions as CSV.
+    Several files, as a list, a glob or a folder, are one for each party. Their rows are joined by id.
 
-      data.id=       a column to copy beside the predictions
+      data.id=       a column to copy beside the predictions; in several files, the one to join them by
       data.site=     whose rows they are, for a model with data.site_effects
       data.header= data.separator= data.decimal= data.encoding= data.sheet=
       data.missing= data.not_missing= data.index_base=      how to read the file, if not as in training
 
     example: fedpd predict runs/rent new_flats.csv > rents.csv
     """
-    (folder, file), given = _operands(words, 2, "predict RUN FILE", ("data",))
-    answers = predict(folder, file, **{key.removeprefix("data."): value for key, value in given.items()})
+    (folder, *files), given = _operands(words, 2, "predict RUN FILE...", ("data",))
+    rows: str | list[str] = files if len(files) > 1 else files[0]
+    if len(files) == 1 and files[0].startswith("[") and files[0].endswith("]") and not Path(files[0]).exists():
+        rows = [name.strip() for name in files[0][1:-1].split(",")]
+    answers = predict(folder, rows, **{key.removeprefix("data."): value for key, value in given.items()})
     for note in answers.attrs["notes"]:
         print(f"note: {printable(note)}", file=sys.stderr)
     write_csv(sys.stdout, lines_of({name: column.tolist() for name, column in answers.items()}))

@@ -25,7 +25,7 @@ fedpd [key=value ...]              run a job
        fedpd list [GROUP | ALGORITHM]     show what there is, and its options
        fedpd resume RUN [rounds=N]        go on with a run or a sweep
        fedpd report DIR ...               compare runs, and draw figures
-       fedpd predict RUN FILE             apply a run's model
+       fedpd predict RUN FILE...          apply a run's model
        fedpd check NAME                   test an algorithm, loss, compressor or term
        fedpd keys NAME out=DIR            make a site's key, for a run between organisations
        fedpd host ADDRESS:PORT ...        take part in such a run, as the site that listens

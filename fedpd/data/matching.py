@@ -26,7 +26,7 @@ def matched(
     transport, ids = request.transport, [_ids(table, key) for table in tables]
     targets = [_targets(table, name, list(own), request, notes) for table, own in zip(tables, ids, strict=True)]
     parties = transport.gather("ids", list(map(_hashed, ids, targets)), IDS)
-    texts = {_hash(text): text for own in ids for row in own for text in (row, plain(row))}
+    texts = _by_hash(ids)
     _require_one_spelling(parties, texts, key)
     labelled = {row for rows, lacking, _ in parties if lacking is not None for row in set(rows).difference(lacking)}
     common = sorted(texts[row] for row in labelled.intersection(*(rows for rows, _, _ in parties)))
@@ -34,20 +34,40 @@ def matched(
         raise FedpdError(
             f"no value of {key!r} is in every party's file and has a {name!r}. Check data.id and data.target."
         )
-    for table in tables:
-        if len(table) > len(common):
-            notes.append(f"left out {counted(len(table) - len(common), 'row')} of {table.origin} without a match")
 
     holders = [(table, own) for table, own in zip(tables, targets, strict=True) if own is not None]
     known = [(transport.name_for(table.origin), [own.get(row) for row in common]) for table, own in holders]
     if transport.size > 1:
         for _, values in known:
-            require_fitting(np.array([value for value in values if value is not None]), request, most_classes=2)
-    tables = [table.take(np.array([own[row] for row in common])) for table, own in zip(tables, ids, strict=True)]
+            require_fitting(np.array([value for value in values if value is not None]), request)
+    tables = _taken(tables, ids, common, notes)
     transport.guard.check_rows(tables[0].origin, len(common), testing)
     if not testing:
         transport.guard.check_tables(tables, request)
     return tables, _agreed(transport.gather("targets", known, tuple[str, list[str | float | None]]), common, key)
+
+
+def joined(tables: list[Table], key: str, notes: list[str]) -> list[Table]:
+    """The rows that all of these tables have, in the order of the first. Nothing is sent."""
+    ids = [_ids(table, key) for table in tables]
+    _require_one_spelling([_hashed(own, None) for own in ids], _by_hash(ids), key)
+    common = [row for row in ids[0] if all(row in own for own in ids)]
+    if not common:
+        raise FedpdError(
+            f"no value of {key!r} is in every file. Several files must be the parties' columns of one table."
+        )
+    return _taken(tables, ids, common, notes)
+
+
+def _taken(tables: list[Table], ids: list[dict[str, int]], common: list[str], notes: list[str]) -> list[Table]:
+    for table in tables:
+        if len(table) > len(common):
+            notes.append(f"left out {counted(len(table) - len(common), 'row')} of {table.origin} without a match")
+    return [table.take(np.array([own[row] for row in common])) for table, own in zip(tables, ids, strict=True)]
+
+
+def _by_hash(ids: list[dict[str, int]]) -> dict[str, str]:
+    return {_hash(text): text for own in ids for row in own for text in (row, plain(row))}
 
 
 def _hash(text: str) -> str:

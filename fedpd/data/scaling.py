@@ -100,6 +100,16 @@ def fit_scaler(
     return Scaler(kind, shift, spread)
 
 
+def centring(features: np.ndarray, weights: np.ndarray | None) -> Scaler:
+    """The scaler that only takes off the means that exceed their column's spread. A free intercept makes up for that.
+
+    It saves the digits that such a mean would cost, and leaves the zeros in a column that is mostly zero.
+    """
+    standard = fit_scaler("standard", features, ALONE, weights)
+    assert standard.shift is not None and standard.spread is not None
+    return Scaler("none", standard.shift * (abs(standard.shift) > standard.spread), np.ones(features.shape[1]))
+
+
 def _is_constant(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return high - low <= CONSTANT_WITHIN * np.maximum(abs(low), abs(high))
 

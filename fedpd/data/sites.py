@@ -61,10 +61,10 @@ def find_sites(path: Paths, test_path: Paths | None, request: Request) -> Sites:
     if not test_path:
         own_tests = {}
     elif apart:
-        own_tests = _files(test_path, set(), [])
+        own_tests = files_of(test_path, set(), [])
     else:
         own_tests = {"": str(test_path)}
-    own = _files(path, {Path(name).expanduser().resolve() for name in own_tests.values()}, notes)
+    own = files_of(path, {Path(name).expanduser().resolve() for name in own_tests.values()}, notes)
     files = _everyones(own, path, request, notes)
     clients = request.clients or len(files)
     if not files or len(files) < clients:
@@ -97,7 +97,7 @@ def _own_site(path: Paths, test_path: Paths | None, request: Request) -> Sites:
         raise FedpdError(f"the roster has {len(names)} sites, and each is one client. Leave clients unset.")
 
     def only(key: str, given: Paths) -> str:
-        found = list(_files(given, set(), []).values()) if names_several(given) else [str(given)]
+        found = list(files_of(given, set(), []).values()) if names_several(given) else [str(given)]
         if len(found) != 1:
             raise FedpdError(f"data.{key} must name this site's own file, and it matches {len(found)}.")
         return found[0]
@@ -111,7 +111,7 @@ def _is_numbered(path: Paths) -> bool:
     return isinstance(path, str) and CLIENT in path
 
 
-def _files(path: Paths, tests: set[Path], notes: list[str]) -> Files:
+def files_of(path: Paths, tests: set[Path], notes: list[str]) -> Files:
     """The files of a path that are on this machine. A pattern does not match the `tests`."""
     if isinstance(path, str) and CLIENT in path:
         found = by_client(path)

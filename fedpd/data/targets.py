@@ -145,9 +145,9 @@ def _is_coding(labels: frozenset[str]) -> bool:
     return any(set(map(text_key, labels)) <= words for words in (*CODINGS, *(low | high for low, high in SYNONYMS)))
 
 
-def require_fitting(target: np.ndarray, request: Request, most_classes: int | None) -> None:
+def require_fitting(target: np.ndarray, request: Request) -> None:
     """Refuse a target that the problem could not take."""
     if request.classes:
-        refuse_non_classes(target, request.transport, most_classes)
+        refuse_non_classes(target, request.transport, request.most_classes)
     elif not request.survival:
         encode(target, None)

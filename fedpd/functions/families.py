@@ -45,6 +45,10 @@ class Proportion(Loss):
     def curvature_bound(self) -> float:
         return 0.25
 
+    def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
+        """The prox, from the logistic loss's: this one is that of the label −1, less yz."""
+        return Logistic().prox(v + step * y, -torch.ones_like(y), step)
+
 
 class Gamma(Loss):
     """y·exp(−z) + z, for y > 0 with the mean exp(z). Steps are sized for a ratio y/mean of up to `largest_ratio`."""
@@ -91,6 +95,11 @@ class NegativeBinomial(Loss):
 
     def curvature_bound(self) -> float:
         return min((self.largest_count + 1 / self.alpha) / 4, max(2.0, self.largest_count))
+
+    def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
+        """The prox, from the binomial one: in z + log α, this is the loss of y successes in y + 1/α trials."""
+        trials, shift = y + 1 / self.alpha, float(np.log(self.alpha))
+        return Proportion().prox(v + shift, y / trials, step * trials) - shift
 
 
 @dataclass(frozen=True)

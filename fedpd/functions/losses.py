@@ -267,3 +267,23 @@ class Softmax(Loss):
 
     def curvature_bound(self) -> float:
         return 0.5
+
+    def prox(self, v: Tensor, y: Tensor, step: float | Tensor) -> Tensor:
+        """The prox, for v of shape (…, rows, classes), and a step that is a number or has the shape (…, rows).
+
+        It is u − ω, for u = v + step·e_y. Each ω_k = step·p_k solves ω + log ω = u_k − t, and t makes them add up to
+        the step. Newton's method takes log ω and t together, from a t at which the largest ω alone is the step.
+        """
+        step = torch.as_tensor(step, dtype=v.dtype, device=v.device)[..., None]
+        u = v + step * torch.nn.functional.one_hot(y.long(), self.outputs)
+        sums = u - u.amax(-1, keepdim=True) + step + step.log()  # ω + log ω
+        logs = torch.where(sums > 1, sums.clamp(min=1).log(), sums)
+        for _ in range(100):
+            omega = logs.exp()
+            excess, shares = omega + logs - sums, omega / (1 + omega)
+            rise = ((omega - shares * excess).sum(-1, keepdim=True) - step) / shares.sum(-1, keepdim=True)  # of t
+            move = (excess + rise) / (1 + omega)
+            sums, logs = sums - rise, (logs - move).minimum(step.log())
+            if float(move.abs().max()) < math.sqrt(torch.finfo(v.dtype).eps):
+                break
+        return u - step * logs.softmax(-1)

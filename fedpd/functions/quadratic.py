@@ -9,7 +9,7 @@ from fedpd.functions.whitening import EPS, FLAT_BELOW
 
 def penalty_change(l1: np.ndarray, x: np.ndarray, move: np.ndarray) -> float:
     """Σ l1·(|x + move| − |x|), with all the digits of a small move."""
-    return float(l1 @ np.where(abs(move) < abs(x), np.sign(x) * move, abs(x + move) - abs(x)))
+    return float(np.sum(np.where(abs(move) < abs(x), np.sign(x) * move, abs(x + move) - abs(x)) @ l1))
 
 
 def project(g: Regularizer, x: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ class Regularizer:
         return self.l1 * self._weights(x).abs().sum(-1)
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
-        """argmin_u step·g(u) + ½‖u − x‖². `step` is a number, or a column with one for each row."""
+        """argmin_u step·g(u) + ½‖u − x‖². `step` is a number, or has one for each row or each entry."""
         if not self:
             return x
         x = x.clone()
@@ -75,6 +75,7 @@ class Regularizer:
             w.clamp_(min=0)
         if self.l1 and self.domain != "simplex":
             threshold = torch.as_tensor(step * self.l1, dtype=x.dtype, device=x.device)
+            threshold = threshold[..., : w.shape[-1]] if threshold.ndim else threshold
             w -= w.clamp(-threshold, threshold)
         if self.radius is not None:
             w /= (w.norm(dim=-1, keepdim=True) / self.radius).clamp(min=1)

@@ -61,12 +61,17 @@ class Design(Export):
     """Whether the saved model has a bias: it has an intercept, or shifted columns. A Cox model never needs one."""
 
     @cached_property
-    def order(self) -> np.ndarray:
-        """The place of each entry of a model among the coefficients. A vertical split reorders them by party."""
-        order = np.arange((self.features + (self.intercept != "none")) * self.loss.outputs)
+    def places(self) -> np.ndarray:
+        """The place of each of a model's columns in the design. A vertical split reorders them by party."""
+        places = np.arange(self.features + (self.intercept != "none"))
         if isinstance(self.parts, Columns):
-            order[: self.features] = np.concatenate(self.parts)
-        return order
+            places[: self.features] = np.concatenate(self.parts)
+        return places
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """The place of each entry of a model among the coefficients."""
+        return (self.places[:, None] * self.loss.outputs + np.arange(self.loss.outputs)).ravel()
 
     def coefficients(self, model: Tensor) -> np.ndarray:
         """The model as a matrix, with a row for each column of the design and a column for each output."""
@@ -142,7 +147,7 @@ class Design(Export):
         weight, bias = self.scaler.fold(units[:, : self.features], units[:, self.features :].sum(axis=1))
         by_term = np.column_stack([weight, bias * (self.intercept != "none")]).T[: len(self.terms)]
         by_class = np.eye(outputs)[1:] - np.eye(outputs)[0] if outputs > 1 else np.eye(1)
-        return np.einsum("tc,ko->ktco", by_term, by_class).reshape(-1, columns * outputs)
+        return np.einsum("tc,ko->ktco", by_term, by_class).reshape(-1, columns * outputs)[:, self.order]
 
 
 def design_rows(rows: Dataset, scaler: Scaler, intercept: Intercept, classes: list[Any] | None) -> Observations:

@@ -22,10 +22,12 @@ from fedpd.models.design import Intercept, is_vertical
 from fedpd.models.linear import LinearModel, outcome_of
 from fedpd.models.linear_forms import Fit, Form
 from fedpd.options import Positive
+from fedpd.pooled.across_parties import aliased_across
 from fedpd.pooled.aliasing import aliased_columns
-from fedpd.pooled.dispersion import estimate_alpha
+from fedpd.pooled.dispersion import ProfileByColumns, ProfileByRows, estimate_alpha
 from fedpd.pooled.inference import Errors
 from fedpd.pooled.objective import Ledger
+from fedpd.problems.vertical import Vertical
 from fedpd.registry import built_in
 from fedpd.task import Findings
 from fedpd.transport.base import Transport
@@ -43,23 +45,26 @@ class StatisticalModel(LinearModel):
     loss: ClassVar[str]  # type: ignore[misc]
     shift: ClassVar[None] = None  # type: ignore[misc]
 
-    def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
+    def _scaler(self, data: Data, intercept: Intercept, holders: Transport, vertical: bool) -> Scaler:
         """Standardize even under data.scale=none, if no penalty or bound makes the estimates depend on it.
 
         That saves digits.
         """
         free = not (self.penalized or self.radius or self.domain != "all")
         harmless = free and data.scale == "none" and not sp.issparse(data.train.features)
-        return super()._scaler(replace(data, scale="standard") if harmless else data, intercept, holders)
+        return super()._scaler(replace(data, scale="standard") if harmless else data, intercept, holders, vertical)
 
     def _needs_sums(self, fit: Fit) -> bool:
-        return super()._needs_sums(fit) or not fit.vertical
+        return True
 
     def _settled(self, fit: Fit, form: Form, ledger: Ledger) -> tuple[Fit, Findings]:
         design = fit.design
-        if self.penalized or form.g or not matrix_fits(form.problem.width):
+        if self.penalized or form.g or not matrix_fits(len(design.order)):
             return fit, Findings()
-        aliased = aliased_columns(ledger.pooled(form.problem), design.intercept != "none")
+        if isinstance(form.problem, Vertical):
+            aliased = aliased_across(form.problem, ledger.network, design.places, design.intercept != "none")
+        else:
+            aliased = aliased_columns(ledger.pooled(form.problem), design.intercept != "none")
         if not aliased:
             return fit, Findings({"aliased": []}, {})
         names = design.terms
@@ -71,7 +76,7 @@ class StatisticalModel(LinearModel):
         warnings = [f"{names[k]} is aliased, so it has no estimate: {cause(others)}" for k, others in aliased.items()]
         if len(aliased) > 10:
             warnings[10:] = [f"and {len(aliased) - 10:,} more are aliased"]
-        kept = ~np.isin(np.arange(fit.train.width), [*aliased])
+        kept = ~np.isin(fit.columns_at_hand, [*aliased])
         train = replace(fit.train, features=fit.train.features @ sp.diags_array(kept.astype(float)))
         fit = replace(fit, train=train, design=replace(design, aliased=tuple(aliased)))
         return fit, Findings({"aliased": [names[k] for k in aliased]}, {}, warnings)
@@ -130,8 +135,6 @@ class GeneralizedLinearModel(StatisticalModel):
             return family.loss_for(Outcome(data.train.target, None, float, classes)), classes
         if data.train.target.dtype.kind in "OU":
             raise FedpdError(f"the target holds text, and problem.family={self.family} models a number. Use binomial.")
-        if self.family == "negative_binomial" and not self.alpha and is_vertical(data, parts):
-            raise FedpdError("a vertical split cannot estimate the negative binomial's alpha. Give problem.alpha.")
         loss = family.loss_for(replace(outcome_of(data, holders), alpha=self.alpha))
         return loss, classes_of(data, holders, wanted=False)
 
@@ -141,7 +144,11 @@ class GeneralizedLinearModel(StatisticalModel):
             return settled, replace(found, record=found.record | {"alpha": self.alpha})
         if self.family != "negative_binomial":
             return settled, found
-        alpha = estimate_alpha(ledger.pooled((form if settled is fit else self.form(settled)).problem))
+        problem = (form if settled is fit else self.form(settled)).problem
+        if isinstance(problem, Vertical):
+            alpha = estimate_alpha(ProfileByColumns(ledger.counted(problem), ledger.network))
+        else:
+            alpha = estimate_alpha(ProfileByRows(ledger.pooled(problem)))
         loss = count_loss(alpha, vars(fit.design.loss)["largest_count"])
         warnings = list(found.warnings)
         if not alpha:

@@ -15,11 +15,10 @@ from fedpd.data.inputs import feature_groups
 from fedpd.data.labels import classes_of, encode
 from fedpd.data.partition import describe_split
 from fedpd.data.parts import Parts, each_part
-from fedpd.data.scaling import Scaler, fit_scaler
+from fedpd.data.scaling import Scaler, centring, fit_scaler
 from fedpd.errors import FedpdError
 from fedpd.functions.cox import Cox
 from fedpd.functions.families import LARGEST_LOG, Family, Outcome, family_of, link_of
-from fedpd.functions.linalg import Matrix, dense
 from fedpd.functions.loss_checks import loss_fingerprint
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, build_loss, losses
 from fedpd.functions.terms import term_names, term_values
@@ -135,8 +134,8 @@ class LinearModel(LinearObjective):
         holders = setting.holders(data)
         loss, classes = self._loss(data, parts, holders)
         _require_fitting_roles(given, loss)
-        intercept = self.intercept or ("penalized" if is_vertical(data, parts) or not loss.smooth else "free")
-        local_scaler = self._scaler(data, intercept, holders)
+        intercept = self.intercept or ("free" if loss.smooth else "penalized")
+        local_scaler = self._scaler(data, intercept, holders, is_vertical(data, parts))
         scaler = local_scaler.joined(transport) if data.widths else local_scaler
         train = design_rows(given, local_scaler, intercept, classes)
         train = replace(train, weights=class_weighted(train, classes, self.class_weight, holders))
@@ -165,8 +164,11 @@ class LinearModel(LinearObjective):
         rows, mass, sums = holders.add(len(train), own_mass, own_sums)
         return Fit(setting, data, design, train, int(rows), float(mass), sums=sums)
 
-    def _scaler(self, data: Data, intercept: Intercept, holders: Transport) -> Scaler:
-        scaler = fit_scaler(data.scale, data.train.features, holders, Observations.of(data.train).weights)
+    def _scaler(self, data: Data, intercept: Intercept, holders: Transport, vertical: bool) -> Scaler:
+        features, weights = data.train.features, Observations.of(data.train).weights
+        if vertical and intercept == "free" and data.scale == "none" and isinstance(features, np.ndarray):
+            return centring(features, weights)
+        scaler = fit_scaler(data.scale, features, holders, weights)
         if scaler.shift is None or self._shifts(intercept):
             return scaler
         return replace(scaler, shift=0 * scaler.shift)
@@ -262,16 +264,16 @@ class LinearModel(LinearObjective):
         zeros = " ".join(f"problem.{key}=0" for key in ("l1", "l2") if getattr(self, key)) or "problem.term=null"
         if self.std_errors == "none":
             return None, "problem.std_errors=none"
-        if fit.vertical:
-            return None, "a split by columns needs a penalty, under which p-values would not be valid"
         if self.penalized:
             return None, f"a penalty shrinks the estimates, so p-values would not be valid. {zeros} takes it off"
-        if form.g or form.problem.constrained:
+        if form.g or form.problem.constrained or form.whole.limits:
             return None, "the weights are constrained, so the usual formulas do not hold"
         if not fit.design.loss.smooth:
             return None, "the loss has a kink, so it has no Hessian"
-        if not matrix_fits(form.problem.width):
+        if not matrix_fits(len(fit.design.order)):
             return None, f"they need a Hessian, of at most {MATRIX_UP_TO:,} weights"
+        if fit.vertical and fit.setting.transport.federated and not self.std_errors:
+            return None, "every party would see the others' whole columns. To allow that, give problem.std_errors=model"
         if fit.train.cluster is not None:
             return "cluster", None
         if self.std_errors == "sandwich" or not self._likelihood(fit):
@@ -321,9 +323,6 @@ class LinearModel(LinearObjective):
 
     def _about(self, fit: Fit) -> dict[str, Any]:
         design, data = fit.design, fit.data
-        if fit.vertical and data.scale == "none" and _badly_scaled(data.train.features):
-            note = "the columns' sizes differ widely: data.scale=standard is far faster in a split by columns"
-            data = replace(data, notes=(*data.notes, note))
         model: dict[str, Any] = {
             "kind": "linear",
             "loss": self.loss_name,
@@ -410,9 +409,3 @@ def _require_fitting_roles(rows: Observations, loss: Loss) -> None:
             f"the offset is added on a log scale, and some of it is beyond ±{LARGEST_LOG}. For a column such as years "
             "at risk, use data.exposure, which takes its logarithm."
         )
-
-
-def _badly_scaled(features: Matrix) -> bool:
-    """Whether the columns' sizes differ widely, as judged by about a thousand of the rows."""
-    sizes = dense(abs(features[:: features.shape[0] // 1000 + 1]).max(axis=0)).ravel()
-    return bool(sizes.max(initial=0) > 1000 * sizes[sizes > 0].min(initial=1))

@@ -7,6 +7,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 from fedpd.data.dataset import Data, Observations, UserData
 from fedpd.data.parts import Packed
@@ -26,13 +27,13 @@ from fedpd.models.reference import Centralized, expressions
 from fedpd.options import NonNegative, Positive
 from fedpd.pooled.inference import Sample
 from fedpd.problems.consensus import Consensus
-from fedpd.problems.coupled import Coupled
 from fedpd.problems.oracles.base import LocalLosses
-from fedpd.problems.oracles.blocks import side_by_side
+from fedpd.problems.oracles.columns import PartyColumns
 from fedpd.problems.oracles.constraints import Constraint
 from fedpd.problems.oracles.cox import CoxLosses, CoxTotal
-from fedpd.problems.oracles.linear import LinearLosses, Ridge
+from fedpd.problems.oracles.linear import LinearLosses
 from fedpd.problems.oracles.total import Cells
+from fedpd.problems.vertical import Vertical
 from fedpd.registry import Choice
 from fedpd.transport.base import Transport
 
@@ -74,6 +75,13 @@ class Fit:
     @property
     def vertical(self) -> bool:
         return is_vertical(self.data, self.design.parts)
+
+    @property
+    def columns_at_hand(self) -> np.ndarray:
+        """The place in the design of each column of `train`. Other processes may have the rest."""
+        own, widths = self.data.train.width, self.data.widths or ()
+        first = sum(widths[: self.setting.transport.block(len(widths)).start])
+        return np.r_[first : first + own, self.design.features : self.design.features + self.train.width - own]
 
 
 @dataclass(frozen=True)
@@ -119,11 +127,11 @@ class Dealing:
 class Form:
     """A linear model's problem as the clients have it, and in one piece."""
 
-    problem: Consensus | Coupled
+    problem: Consensus | Vertical
     whole: Centralized
     """The problem of the rows at hand."""
-    sample: Sample | None = None
-    """How the hosted rows stand for observations, in a split by rows."""
+    sample: Sample
+    """How the hosted rows stand for observations."""
 
     @property
     def g(self) -> Regularizer:
@@ -200,14 +208,19 @@ class LinearObjective:
         whole = Centralized(train.features, train.target, np.bincount(dealing.rows, weights), loss, self.l2, g)
         whole = self._restricted(problem, replace(whole, offset=train.offset), fit, dealing)
 
+        clusters = train.cluster
+        if clusters is not None:
+            clusters = dealing.owners[dealing.local] * (clusters.max() + 1) + clusters[rows]
+        return Form(problem, whole, self._sample(fit, rows, sizes, dealing.copies[dealing.local], clusters))
+
+    def _sample(
+        self, fit: Fit, rows: np.ndarray, sizes: np.ndarray, copies: np.ndarray, clusters: np.ndarray | None
+    ) -> Sample:
         given = Observations.of(fit.data.train).weights
         given = np.ones(len(rows)) if given is None else given[rows]
         counts = given if isinstance(fit.data, UserData) and fit.data.frequencies else 1.0
-        copies, clusters = dealing.copies[dealing.local], None
-        if train.cluster is not None:
-            apart = dealing.owners[dealing.local] * (train.cluster.max() + 1) + train.cluster[rows]
-            clusters = np.unique(apart, return_inverse=True)[1]
-        return Form(problem, whole, Sample(sizes, given, counts / copies, self._unit_weight(fit), copies, clusters))
+        numbered = None if clusters is None else np.unique(clusters, return_inverse=True)[1]
+        return Sample(sizes, given, counts / copies, self._unit_weight(fit), copies, numbered)
 
     def _restricted(self, problem: Consensus, whole: Centralized, fit: Fit, dealing: Dealing) -> Centralized:
         """Give the problem its constraints, and return the pooled one with them."""
@@ -232,48 +245,47 @@ class LinearObjective:
     def _by_columns(self, fit: Fit) -> Form:
         design, train, data = fit.design, fit.train, fit.data
         self._require_separable(design, train.width)
-        rows, columns = train.features.shape
-        transport, like = fit.setting.transport, fit.setting.like
+        rows, outputs, transport = len(train), design.loss.outputs, fit.setting.transport
         widths = np.array(data.widths or [len(part) for part in design.parts or ()])
-        hosted, ones = transport.block(len(widths)), np.arange(data.train.width, columns)
-        require_memory(COPIES * len(hosted) * rows, f"{len(hosted):,} clients with {rows:,} rows", "Use fewer clients.")
+        hosted = transport.block(len(widths))
+        what = f"{len(hosted):,} clients with {rows:,} rows"
+        require_memory(COPIES * len(hosted) * rows * outputs, what, "Use fewer clients.")
         if design.parts is None:
             parts = np.split(np.arange(data.train.width), np.cumsum(widths[hosted.start : hosted.stop])[:-1])
         else:
             parts = list(design.parts[hosted.start : hosted.stop])
-        widths[-1] += len(ones)
-        if hosted.stop == len(widths):
-            parts[-1] = np.append(parts[-1], ones)
-        by_column = sp.csc_array(train.features)
-        blocks = side_by_side([by_column[:, part] for part in parts], int(widths.max()), like)
+        if design.intercept == "penalized":  # it is one more column of the last party
+            widths[-1] += 1
+            if hosted.stop == len(widths):
+                parts[-1] = np.append(parts[-1], data.train.width)
+        by_column = sp.csc_array(train.features) if sp.issparse(train.features) else train.features
+        matrices = [by_column[:, part] for part in parts]
+        columns = PartyColumns(matrices, int(widths.max()), outputs, design.intercept == "free")
 
-        weights = np.ones(rows) if train.weights is None else train.weights
-        if self.reduction != "sum":
-            weights = weights / weights.sum()
-        weight = float(weights[0]) if train.weights is None else like.new_tensor(weights)
-        offset = None if train.offset is None else like.new_tensor(train.offset)
-        coupling = LossCoupling(
-            design.loss, like.new_tensor(train.target), weight, self.nonnegative_predictions, offset
-        )
-        ridge, g = Ridge(self.l2, len(hosted), int(widths.max()), like), self._regularizer(design)
+        unit, g = self._unit_weight(fit), self._regularizer(design)
+        weights = unit * (np.ones(rows) if train.weights is None else train.weights)
+        target = torch.tensor(train.target, dtype=torch.float64)
+        offset = None if train.offset is None else torch.tensor(train.offset, dtype=torch.float64)
+        weight = unit if train.weights is None else torch.from_numpy(weights)
+        h = LossCoupling(design.loss, target, weight, self.nonnegative_predictions, offset)
+        problem = Vertical(columns, h, self.l2, g, widths, fit.setting.like, transport)
+        problem._apart = not data.pooled
+
         whole = Centralized(train.features, train.target, weights, design.loss, self.l2, g, offset=train.offset)
         if self.nonnegative_predictions:
             least = 0 if train.offset is None else -train.offset
             whole = replace(whole, limits=lambda x: [train.features @ x >= least])
-        problem = Coupled(ridge, g, blocks, coupling, widths, transport)
-        problem._apart = not data.pooled
-        return Form(problem, whole)
+        return Form(problem, whole, self._sample(fit, np.arange(rows), np.array([rows]), np.ones(rows), train.cluster))
 
     def _require_separable(self, design: Design, columns: int) -> None:
         """Refuse what does not split into one term for each party's columns."""
         limits = self.constraints(0, design.scaler, design.features, columns)
         tied = self._regularizer(design).ties_weights
         for refused, way_out in (
-            (design.intercept == "free", "problem.intercept=penalized or none, so that every weight has the l2 term"),
             (tied, "weights without a radius or simplex, which would tie the blocks"),
             (self.term, "a problem without problem.term, which could tie the blocks"),
             (limits, "a problem without constraints on the weights"),
-            (design.loss.outputs > 1, "a target with two classes; split by rows for more"),
+            (design.site_columns, "a model without data.site_effects"),
         ):
             if refused:
                 raise FedpdError(f"a vertical split needs {way_out}.")

@@ -1,7 +1,7 @@
 """How a linear model is judged: against its pooled optimum, for faults of its loss, and for a heavy penalty."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 from torch import Tensor
@@ -14,12 +14,14 @@ from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.terms import term_names
 from fedpd.models.reference import Centralized
 from fedpd.network.network import Network
-from fedpd.pooled.objective import PooledObjective
+from fedpd.pooled.across_parties import ranges_across
+from fedpd.pooled.objective import PooledObjective, rows_of
 from fedpd.pooled.optimum import Optimum
 from fedpd.pooled.separation import describe_escape
 from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
 from fedpd.problems.oracles.linear_total import LinearTotal
+from fedpd.problems.vertical import Vertical
 from fedpd.task import Reference
 from fedpd.transport.base import Transport
 
@@ -99,7 +101,10 @@ class LinearReference(Reference):
         return self.whole.proved().objective if self.whole else None
 
     def optimum(self) -> Optimum | None:
-        return self.whole.optimum if self.whole else None
+        if self.whole is None:
+            return None
+        found = self.whole.optimum
+        return replace(found, x=found.x[self.order], escape=None if found.escape is None else found.escape[self.order])
 
     def solution(self) -> np.ndarray | None:
         return self.whole.proved().x[self.order] if self.whole else None
@@ -114,10 +119,15 @@ class LinearReference(Reference):
         return self.whole.pooled if self.whole else None
 
     def explain_escape(self, escape: np.ndarray, network: Network) -> str | None:
+        problem, places = self.problem, np.argsort(self.order)
+        names = self.columns or [str(k) for k in range(self.features)]
+        if isinstance(problem, Vertical):
+            outputs = problem.columns.outputs
+            spreads, largest = ranges_across(problem)[:, places[::outputs] // outputs]
+            return describe_escape(escape[places], spreads, largest, names, problem.g)
         pooled = self._pooled(network)
-        if pooled is None:
-            return None
-        return describe_escape(pooled, escape, self.columns or [str(k) for k in range(self.features)])
+        assert pooled is not None
+        return describe_escape(escape, *pooled.ranges(rows_of(pooled).rows), names, pooled.g)
 
     def review(self, model: Tensor, network: Network) -> str | None:
         limited = self.problem.constrained or (self.whole is not None and self.whole.limits is not None)

@@ -15,11 +15,13 @@ from fedpd.functions.families import Family, PoissonFamily, ProportionFamily, fa
 from fedpd.functions.linalg import to_numpy
 from fedpd.hashing import digest
 from fedpd.models.design import Design
+from fedpd.pooled.across_parties import whole_columns
 from fedpd.pooled.inference import Errors, Inference, Sample, infer
 from fedpd.pooled.objective import Ledger, PooledObjective, rows_of
 from fedpd.pooled.table import INTERCEPT, Table, with_errors
 from fedpd.problems.base import Problem
 from fedpd.problems.oracles.linear_total import LinearTotal
+from fedpd.problems.vertical import Vertical
 from fedpd.task import Findings, Scoring, joint_digest
 from fedpd.transport.base import ALONE, Transport
 
@@ -63,7 +65,7 @@ class LinearScoring(Scoring):
     problem: Problem
     design: Design
     test: HeldOut | None
-    sample: Sample | None
+    sample: Sample
     errors: Errors | None
     reason: str | None
     """Why there can be no standard errors, whatever the run."""
@@ -101,8 +103,9 @@ class LinearScoring(Scoring):
             return Findings(record, self.tables)
         table, warnings = design.table(model, contrasts=self.unpenalized), []
         if not reason:
-            assert self.sample and self.errors
-            inference = infer(ledger.pooled(self.problem), to_numpy(model), self.sample, self.errors, self.likelihood)
+            assert self.errors
+            pooled = self._pooled(ledger)
+            inference = infer(pooled, to_numpy(model), self.sample, self.errors, self.likelihood)
             record |= inference.measures | {"rows_digest": self.rows_digest}
             if self.likelihood and self.known.get("alpha_estimated"):
                 record["aic"] += 2
@@ -116,10 +119,16 @@ class LinearScoring(Scoring):
                 if inference.blur:
                     record["note"] = "; ".join(filter(None, [record["note"], BLURRED]))
                 table = with_errors(table, errors, inference.degrees, family.ratio if family else None)
-                warnings = self._overdispersion(record, ledger)
+                warnings = self._overdispersion(record, pooled)
         if self.by_site and self.problem.size <= MOST_SITES:
             record["sites"] = self._training_scores(ledger.pooled(self.problem), to_numpy(model))
         return Findings(record, self.tables | {"coefficients": table}, warnings)
+
+    def _pooled(self, ledger: Ledger) -> PooledObjective:
+        """The objective by sums; or in a split by columns, from all parties' columns."""
+        if not isinstance(problem := self.problem, Vertical):
+            return ledger.pooled(problem)
+        return PooledObjective(whole_columns(problem, ledger.network), problem.g, None, ledger.counted(problem))
 
     def _gaps(self, table: Table, errors: np.ndarray, inference: Inference) -> str | None:
         """Why some estimates have no standard error."""
@@ -134,7 +143,7 @@ class LinearScoring(Scoring):
             "problem=glm gives each category a reference level, and leaves out aliased columns"
         )
 
-    def _overdispersion(self, record: dict[str, Any], ledger: Ledger) -> list[str]:
+    def _overdispersion(self, record: dict[str, Any], pooled: PooledObjective) -> list[str]:
         """A warning if the target varies more than the model assumes. One that is 0 or 1 cannot do so."""
         family, left = family_of(self.design.loss), record["observations"] - record["parameters"]
         if not (isinstance(family, PoissonFamily | ProportionFamily) and self.errors == "model" and left > 0):
@@ -142,7 +151,6 @@ class LinearScoring(Scoring):
         ratio = record["pearson_chi2"] / left
         if not ratio > max(OVERDISPERSED, 1 + 3 * (2 / left) ** 0.5):
             return []
-        pooled = ledger.pooled(self.problem)
         binary = np.isin(rows_of(pooled).target, (0, 1)).all()
         (with_other_values,) = pooled.sums(not binary)
         if not with_other_values:
@@ -157,7 +165,6 @@ class LinearScoring(Scoring):
 
     def _training_scores(self, pooled: PooledObjective, x: np.ndarray) -> list[dict[str, Any]]:
         """The scores on each site's training rows. An organisation gets only its own."""
-        assert self.sample
         total, lines = rows_of(pooled), []
         pooled.count("value")
         for client, ends in zip(self.problem.hosted, pairwise(np.cumsum([0, *self.sample.sizes])), strict=True):

@@ -15,9 +15,9 @@ from fedpd.functions.linalg import row_sizes
 from fedpd.functions.regularizer import Proximable
 from fedpd.hashing import digest
 from fedpd.models.reference import NoReference, common_unit, solve_conic
-from fedpd.problems.coupled import Coupled
 from fedpd.problems.oracles.blocks import side_by_side
 from fedpd.problems.oracles.parties import Party, PartyLosses, PartyTerms, limits
+from fedpd.problems.party_problem import PartyProblem
 from fedpd.task import Origin, Reference, Task
 from fedpd.transport.base import Transport
 
@@ -48,7 +48,7 @@ def party_task(
     coupling = Limits(*map(like.new_tensor, bounds)) if bounds else GivenCoupling(h)  # type: ignore[arg-type]
     blocks = side_by_side([party.matrix for party in hosted], width, like)
     losses, terms = PartyLosses(hosted, width, like), PartyTerms(hosted, width, like)
-    problem = Coupled(losses, terms, blocks, coupling, np.array(widths), transport)
+    problem = PartyProblem(losses, terms, blocks, coupling, np.array(widths), transport)
     problem._apart = hosted_only and transport.size > 1
     fingerprint = {"data": digest(tuple(digests), *(bounds or ()))}
     origin = Origin(fingerprint, {"widths": widths}, {"sizes": widths, "unit": "variables"})

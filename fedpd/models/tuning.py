@@ -67,7 +67,7 @@ def tune(
     problem, pooled = form.problem, ledger.pooled(form.problem)
     given = objective.l1 + objective.l2
     share = objective.l1 / given if given else 0.0
-    assert form.sample is not None and folds is not None
+    assert folds is not None
     if folds == "sites":
         count, dealt = problem.size, np.repeat(problem.hosted, form.sample.sizes)
     else:

@@ -5,22 +5,18 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from fedpd.functions.couplings import LossCoupling
 from fedpd.functions.linalg import copies, dot, to_numpy
-from fedpd.functions.losses import finite_curvature
 from fedpd.limits import matrix_fits
 from fedpd.network.network import Network
 from fedpd.pooled.duality import dual_value, find_optimum
 from fedpd.pooled.newton import NewtonStep
 from fedpd.pooled.objective import PooledObjective
 from fedpd.pooled.optimum import Optimum, excess_at
-from fedpd.pooled.yardstick import Yardstick, dispersion, measure_yardstick
+from fedpd.pooled.yardstick import Yardstick, measure_yardstick
 from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
-from fedpd.problems.coupled import Coupled, blocks_of
 from fedpd.problems.oracles.linear import LinearLosses
 from fedpd.problems.oracles.linear_total import LinearTotal
 
@@ -58,13 +54,10 @@ class Certificate(ABC):
 
 
 def certificate_for(problem: Problem, network: Network, optimum: Optimum | None, origin: float) -> Certificate | None:
-    """The certificate for this kind of problem, or None if it has none.
+    """The certificate for this kind of split by rows, or None if it has none.
 
     `optimum` is that of the pooled rows, if they are at hand. `origin` is the objective at zero.
     """
-    if isinstance(problem, Coupled):
-        h = problem.coupling
-        return ByColumns(problem, h, network) if isinstance(h, LossCoupling) and problem.losses.ridge else None
     if not isinstance(problem, Consensus) or not problem.convex:
         return None
     if not problem.smooth:
@@ -187,42 +180,3 @@ class Kinked(ByRows):
             return None
         excess = max(0.0, value + self.pooled.penalty(x) - lower)
         return Bound(excess, Yardstick(max(0.0, lower - least), slack=100 * abs(self._origin)))
-
-
-class ByColumns(Certificate):
-    """The duality gap of a vertical split, at the clients' mean multiplier."""
-
-    def __init__(self, problem: Coupled, coupling: LossCoupling, network: Network) -> None:
-        self.problem, self.coupling, self.network = problem, coupling, network
-
-    def bound(self, model: Tensor, multiplier: Tensor | None) -> Bound | None:
-        problem, h, network, l2 = self.problem, self.coupling, self.network, self.problem.losses.ridge
-        x, loss, y = blocks_of(problem, model), h.loss, h.target.double()
-        z = h.shifted(network.sum(problem.blocks.forward(x).view(-1, problem.rows))).double()
-        weights = torch.ones_like(z) * h.weight
-        slopes = loss.derivative(z, y)
-        guess = slopes if multiplier is None else network.sum(multiplier).double() / (problem.size * weights)
-        curvature = float(weights @ finite_curvature(loss, z, y)) if loss.smooth else 0.0
-        mass = float(weights.sum())
-        step = 1e3 * (mass / curvature if curvature > 0 else 1.0)
-        p = loss.prox(z + step * guess, y, step).clamp(min=0 if h.nonnegative else -math.inf)
-        u = guess + (z - p) / step  # a subgradient at p
-        if not loss.smooth:
-            rows = loss.value(z, y) - loss.value(p, y) - u * (z - p)
-        elif h.nonnegative:
-            rows = ((slopes + loss.derivative(p, y)) / 2 - u) * (z - p)
-        else:
-            rows = (slopes - u) * (z - p) / (2 if loss.quadratic else 1)
-
-        g = problem.regularizer
-        pull = problem.blocks.adjoint((weights * u).to(x).repeat(len(x))).double()
-        x = x.double()
-        best = g.prox(-pull / l2, 1 / l2)
-        blocks = dot(pull + l2 * (x + best) / 2, x - best) + (g.value(x) - g.value(best))[:, None]
-        columns, penalty = network.totals(blocks, l2 * dot(x, x) / 2 + g.value(x)[:, None])
-        excess = float(weights @ rows.abs()) + abs(columns)
-        if not loss.smooth:
-            above = float(weights @ (loss.value(z, y) - loss.value(y, y)))
-            return Bound(excess, Yardstick(max(0.0, above + penalty - excess)))
-        noise = mass * dispersion(float(weights @ slopes.square()) / mass, curvature / mass, len(z), loss.target) / 2
-        return Bound(excess, Yardstick(noise, penalty, len(z), curvature * float(z.square().mean())))

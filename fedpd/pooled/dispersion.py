@@ -1,16 +1,26 @@
 """The α of a negative binomial model, by maximum likelihood."""
 
+from abc import ABC, abstractmethod
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from fedpd.errors import FedpdError
 from fedpd.functions.families import NegativeBinomial
+from fedpd.functions.losses import Loss
 from fedpd.limits import matrix_fits
+from fedpd.network.network import Network
+from fedpd.pooled.across_parties import KnownToAll
+from fedpd.pooled.block_descent import BlockDescent
+from fedpd.pooled.column_certificate import optimum_by_columns
 from fedpd.pooled.duality import find_optimum
 from fedpd.pooled.newton import PROOF_DAMPING, NewtonStep
 from fedpd.pooled.objective import PooledObjective, rows_of
+from fedpd.pooled.optimum import Optimum
+from fedpd.problems.oracles.linear_total import LinearTotal
+from fedpd.problems.vertical import Vertical
 
 LEAST_EXCESS = 1e-3
 """The least share of the counts' variance that a scanned α adds, unless the likelihood rises from α = 0."""
@@ -30,26 +40,69 @@ class Point(NamedTuple):
     """The height of a perfect fit. It falls as α grows, so no larger α gets above it."""
 
 
-class Profile:
-    """The profile likelihood, as a function of log α.
+class Profile(ABC):
+    """The profile likelihood, as a function of log α. A point costs a fit, from the weights of the last one."""
 
-    A point costs a fit, from the weights of the last one. Those are near, so a few messages usually do.
-    """
-
-    def __init__(self, pooled: PooledObjective, x: np.ndarray) -> None:
-        self._pooled, self._x = pooled, x
+    def __init__(self, width: int) -> None:
+        self._x = np.zeros(width)
         self._known: dict[float, Point] = {}
+
+    @abstractmethod
+    def fitted(self, loss: Loss | None = None) -> tuple[PooledObjective, np.ndarray, float]:
+        """An objective and a model with the predictions of the best fit, and its objective. By default, Poisson's."""
+
+    def _sums(self, size: float) -> tuple[PooledObjective, tuple[float, ...]]:
+        """The least objective and the profile's sums, for α = 1/size."""
+        pooled, x, objective = self.fitted(NegativeBinomial(1 / size))
+        return pooled, (objective, *map(float, pooled.up(*_profile_sums(pooled, x, size))))
 
     def __call__(self, log_alpha: float) -> Point:
         if log_alpha not in self._known:
             size = np.exp(-log_alpha)
-            pooled = self._pooled.over(rows_of(self._pooled).with_loss(NegativeBinomial(1 / size)))
-            if (found := self._by_full_steps(pooled, size)) is None:
-                self._x, objective = _fitted(pooled, self._x)
-                found = objective, *map(float, pooled.up(*_profile_sums(pooled, self._x, size)))
-            objective, rest, slope, floor = found
+            pooled, (objective, rest, slope, floor) = self._sums(size)
             self._known[log_alpha] = Point(*pooled.down(np.array([rest - objective, -size * slope, rest - floor])))
         return self._known[log_alpha]
+
+    def _accept(self, found: Optimum) -> None:
+        if found.doubt:
+            raise FedpdError(f"the negative binomial's alpha cannot be estimated: {found.doubt}. Give problem.alpha.")
+        self._x = found.x
+
+
+class ProfileByColumns(Profile):
+    def __init__(self, problem: Vertical, network: Network) -> None:
+        super().__init__(problem.weights)
+        self._problem, self._network = problem, network
+
+    def fitted(self, loss: Loss | None = None) -> tuple[PooledObjective, np.ndarray, float]:
+        problem, network = self._problem, self._network
+        h = problem.h.with_loss(loss or problem.h.loss)
+        found, point = optimum_by_columns(BlockDescent(problem, network, problem, h=h), self._x)
+        self._accept(found)
+        z = h.shifted(torch.from_numpy(point.z)).numpy()
+        pooled = KnownToAll(LinearTotal(z[:, None], h.target.numpy(), h.weights.numpy(), h.loss, np.zeros(1)), network)
+        return pooled, np.ones(1), float(pooled.down(np.array([found.objective]))[0])
+
+
+class ProfileByRows(Profile):
+    """The weights of the last point are near, so a few messages usually do."""
+
+    def __init__(self, pooled: PooledObjective) -> None:
+        super().__init__(pooled.total.width)
+        self._pooled = pooled
+
+    def _with(self, loss: Loss | None) -> PooledObjective:
+        return self._pooled.over(rows_of(self._pooled).with_loss(loss)) if loss else self._pooled
+
+    def fitted(self, loss: Loss | None = None) -> tuple[PooledObjective, np.ndarray, float]:
+        pooled = self._with(loss)
+        self._accept(found := find_optimum(pooled, self._x))
+        return pooled, found.x, found.objective
+
+    def _sums(self, size: float) -> tuple[PooledObjective, tuple[float, ...]]:
+        pooled = self._with(NegativeBinomial(1 / size))
+        found = self._by_full_steps(pooled, size)
+        return (pooled, found) if found else super()._sums(size)
 
     def _by_full_steps(self, pooled: PooledObjective, size: float) -> tuple[float, ...] | None:
         """The least objective and the profile's sums, or None if Newton steps of one message each do not settle."""
@@ -79,25 +132,17 @@ def _profile_sums(pooled: PooledObjective, x: np.ndarray, size: float) -> list[f
     return [total.mean(normalizer), total.mean(in_size), total.mean(perfect)]
 
 
-def _fitted(pooled: PooledObjective, x: np.ndarray) -> tuple[np.ndarray, float]:
-    found = find_optimum(pooled, x)
-    if found.doubt:
-        raise FedpdError(f"the negative binomial's alpha cannot be estimated: {found.doubt}. Give problem.alpha.")
-    return found.x, found.objective
-
-
-def estimate_alpha(pooled: PooledObjective) -> float:
-    """The α of greatest likelihood, given the objective with the Poisson loss, which is α = 0.
+def estimate_alpha(profile: Profile) -> float:
+    """The α of greatest likelihood, given the profile of a problem with the Poisson loss, which is α = 0.
 
     The profile likelihood can have several peaks: one large count that the Poisson model fits exactly makes one at 0.
     So it is scanned upwards, and each peak is refined by Brent's method on the slope.
     """
     from scipy.optimize import brentq
 
+    pooled, x, objective = profile.fitted()
     total = rows_of(pooled)
-    x, objective = _fitted(pooled, np.zeros(total.width))
     y, mean = total.target, np.exp(total.predictions(x))
-    profile = Profile(pooled, x)
     excess, squares, counts = pooled.sums(*map(total.mean, ((y - mean) ** 2 - y, mean**2, mean)))
     if not squares > 1e-12 * counts:  # there are only zeros, which the run will report
         return 0.0

@@ -4,6 +4,7 @@ import copy
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +20,8 @@ from fedpd.problems.consensus import Consensus
 from fedpd.problems.oracles.linear_total import LinearTotal
 from fedpd.problems.oracles.total import Gradient, Hessian, Total
 from fedpd.transport.base import ALONE, in_one_message
+
+P = TypeVar("P", bound=Problem)
 
 
 class PooledObjective:
@@ -183,19 +186,23 @@ class Ledger:
     """The cost of the sums that are taken before or after a run, as for cross-validation and standard errors."""
 
     def __init__(self, network: Network) -> None:
-        self._network = network
+        self.network = network
         self._oracles: dict[str, float] = defaultdict(int)
+
+    def counted(self, problem: P) -> P:
+        """The problem, with its oracle calls counted here."""
+        counted = copy.copy(problem)
+        counted.oracles = self._oracles
+        return counted
 
     def pooled(self, problem: Problem) -> PooledObjective:
         """The sums of a linear model that is split by rows. All that they send and compute is counted here."""
         assert isinstance(problem, Consensus)
-        counted = copy.copy(problem)
-        counted.oracles = self._oracles
-        return PooledObjective(problem.losses.total, problem.regularizer, self._network, counted)
+        return PooledObjective(problem.losses.total, problem.regularizer, self.network, self.counted(problem))
 
     def cost(self, problem: Problem) -> dict[str, float]:
         calls = all_calls(self._oracles, problem.transport)()
-        return self._network.traffic.counts() | {"computation": problem.computation(calls)}
+        return self.network.traffic.counts() | {"computation": problem.computation(calls)}
 
 
 def rows_of(pooled: PooledObjective) -> LinearTotal:

@@ -24,11 +24,13 @@ from fedpd.network.network import Network
 from fedpd.pooled.objective import PooledObjective, rows_of
 from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
+from fedpd.problems.coupled import Coupled
 from fedpd.problems.oracles.cox import CoxLosses
 from fedpd.problems.oracles.linear import LinearLosses
 from fedpd.problems.oracles.linear_total import RowHessian
 from fedpd.problems.oracles.modules import ModuleLosses
 from fedpd.problems.oracles.transformed import Transformed
+from fedpd.problems.vertical import Vertical
 
 Kind = Literal["none", "diagonal", "centred", "full", "outputs"]
 Precondition = Literal["auto", "none", "diagonal", "centred", "full", "outputs"]
@@ -43,8 +45,10 @@ def objection(kind: Kind, problem: Problem) -> str | None:
     """Why this kind cannot be used, if it cannot."""
     if kind == "none":
         return None
+    if isinstance(problem, Coupled):
+        return _objection_of_parties(kind, problem)
     if not isinstance(problem, Consensus) or not problem.convex:
-        return "it needs a convex problem that is split by rows"
+        return "it needs a convex problem that is split by rows, or a coupled one"
     g, losses, linear = problem.regularizer, problem.losses, _is_linear(problem)
     if not linear and not problem.smooth:
         return "modules must be smooth"
@@ -62,8 +66,24 @@ def objection(kind: Kind, problem: Problem) -> str | None:
     return None
 
 
+def _objection_of_parties(kind: Kind, problem: Coupled) -> str | None:
+    if not isinstance(problem, Vertical):
+        return None if kind == "diagonal" else "a problem of parties takes precondition=diagonal"
+    if kind == "outputs":
+        return "it needs every client to be a fedpd.Client"
+    if kind == "full" and problem.composite:
+        return "in a split by columns, an l1 term or bounds need precondition=centred"
+    if kind == "full" and not matrix_fits(problem.columns.shape[1]):
+        return f"it forms each party's Hessian, for at most {MATRIX_UP_TO:,} columns. Use precondition=centred"
+    return None
+
+
 def automatic(problem: Problem) -> Kind:
     """What `precondition=auto` stands for: the strongest kind that fits the problem and costs little."""
+    if isinstance(problem, Vertical):
+        return "full" if problem.columns.shape[1] <= FULL_UP_TO and not problem.composite else "centred"
+    if isinstance(problem, Coupled):
+        return "diagonal"
     if not isinstance(problem, Consensus) or not problem.convex:
         return "none"
     if not _is_linear(problem):  # a module's own Hessian at the start may say nothing of the way from there

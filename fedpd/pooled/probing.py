@@ -6,13 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedpd.functions.couplings import LossCoupling
 from fedpd.functions.loss_checks import chords_stray, is_built_in
 from fedpd.network.network import Network
 from fedpd.problems.base import Problem
 from fedpd.problems.consensus import Consensus
-from fedpd.problems.coupled import Coupled, blocks_of
 from fedpd.problems.oracles.linear import LinearLosses
+from fedpd.problems.vertical import Vertical
 
 WEIGHTS = 24
 """The most weights that are moved, one at a time."""
@@ -33,10 +32,10 @@ def probe(problem: Problem, model: Tensor, allowed: float, network: Network) -> 
 
     What fedpd has written itself is not probed. A probe costs about 170 values of each f_i, and one sum.
     """
-    if isinstance(problem, Coupled) and isinstance(h := problem.coupling, LossCoupling) and not is_built_in(h.loss):
-        z = h.shifted(network.sum(problem.blocks.forward(blocks_of(problem, model)).view(-1, problem.rows))).double()
+    if isinstance(problem, Vertical) and not is_built_in((h := problem.h).loss):
+        z = h.shifted(problem.predictions(model, network))
         reach = 0.01 * (z - h.target).abs()
-        return Probe(belied=chords_stray(h.loss, z - reach, z + reach, h.target.double()))
+        return Probe(belied=chords_stray(h.loss, z - reach, z + reach, h.target))
     if not isinstance(problem, Consensus) or problem.constrained:
         return Probe()
     losses, g = problem.losses, problem.regularizer

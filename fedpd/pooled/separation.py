@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 
 from fedpd.functions.quadratic import penalized
+from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.whitening import EPS
 from fedpd.pooled.objective import PooledObjective
 from fedpd.problems.oracles.linear_total import LinearTotal
@@ -49,11 +50,13 @@ def _fall_for_ever(pooled: PooledObjective, total: LinearTotal, x: np.ndarray, w
     return (falling > 0) & (rising == 0)
 
 
-def describe_escape(pooled: PooledObjective, escape: np.ndarray, columns: Sequence[str]) -> str:
-    """Why no finite optimum exists, and what to do, in words. `columns` names all columns but the intercept's."""
-    total = pooled.total
-    assert isinstance(total, LinearTotal)
-    spreads, largest = pooled.ranges(total.rows)
+def describe_escape(
+    escape: np.ndarray, spreads: np.ndarray, largest: np.ndarray, columns: Sequence[str], g: Regularizer
+) -> str:
+    """Why no finite optimum exists, and what to do, in words.
+
+    `spreads` and `largest` are the design's `ranges`. `columns` names all columns but the intercept's.
+    """
     by_column = escape.reshape(len(spreads), -1)
     sizes = np.ptp(by_column, axis=1) if by_column.shape[1] > 1 else abs(by_column[:, 0])
     ranges = spreads if len(spreads) > len(columns) else largest
@@ -65,8 +68,9 @@ def describe_escape(pooled: PooledObjective, escape: np.ndarray, columns: Sequen
     if len(chief) > NAMED:
         names += f" and {len(chief) - NAMED} more"
     which = f"the columns {names} predict" if len(chief) > 1 else f"the column {names} predicts"
-    has_site_effects = pooled.g.free > total.loss.outputs
-    held = penalized(pooled.g, len(escape))[:: total.loss.outputs]
+    outputs = by_column.shape[1]
+    has_site_effects = g.free > outputs
+    held = penalized(g, len(escape))[::outputs]
     if has_site_effects and not held[effects.argmax()]:
         way_out = "No penalty holds a site's effect: leave out data.site_effects, or merge that site with another"
     else:

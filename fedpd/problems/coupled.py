@@ -3,19 +3,15 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.couplings import Coupling, Limits, LossCoupling
-from fedpd.functions.linalg import dense, dot, largest_eigenvalues, to_numpy
+from fedpd.functions.couplings import Coupling, Limits
+from fedpd.functions.linalg import largest_eigenvalues
 from fedpd.functions.regularizer import RowTerm
-from fedpd.network.network import Network
-from fedpd.problems.base import Among, Assessment, Problem, disagreement, only
+from fedpd.problems.base import Among, Problem, only
 from fedpd.problems.oracles.base import LocalLosses
-from fedpd.problems.oracles.blocks import Blocks, block_diagonal
-from fedpd.problems.oracles.parties import PartyLosses, PartyTerms
-from fedpd.problems.units import RAY_WITHIN, Units, least_over_box, least_scale, relative
+from fedpd.problems.oracles.blocks import Operator
 from fedpd.transport.base import Transport
 
 
@@ -34,6 +30,10 @@ class Coupled(Problem):
     """
 
     form = "a coupled problem (such as partition=vertical)"
+    blocks: Operator
+    """The clients' matrices A_i."""
+    lent_curvature: Tensor | None = None
+    """A column σ_i ≥ L_i, for a method that needs strong convexity to lend each f_i; or None if f has enough."""
     _apart = False
     """Whether each A_i is its party's secret, and not a part of pooled data."""
 
@@ -41,38 +41,25 @@ class Coupled(Problem):
         self,
         losses: LocalLosses,
         regularizer: RowTerm,
-        blocks: Blocks,
         coupling: Coupling,
         widths: np.ndarray,
+        rows: int,
         transport: Transport,
     ) -> None:
         super().__init__(len(widths), losses.like, transport)
         self.losses = losses
-        """The f_i behind the oracles. Calls to it, and to the next three, are not counted."""
+        """The f_i behind the oracles. Calls to it, to the next two and to `blocks` are not counted."""
         self.regularizer = regularizer
         """The clients' proximable terms g_i."""
-        self.blocks = blocks
-        """The clients' matrices A_i."""
         self.coupling = coupling
         """h, with the constants of h*: `conjugate_convexity` and `conjugate_smoothness`."""
-        self.rows = len(blocks.slots) // blocks.clients
+        self.rows = rows
         """The number of rows of each A_i."""
         self.composite = transport.any(bool(regularizer))
         self.equality = isinstance(coupling, Limits)
         self.widths = widths
-        """The true length of each of all clients' blocks."""
+        """The number of variables of each of all clients."""
         self.ridge = self.strongly_convex = transport.all(bool(losses.strong_convexity.min() > 0))
-        self._used = torch.as_tensor(np.arange(losses.width) < widths[:, None], device=self.device)
-        self._row_units: Units | None = None
-        self._unit = 1.0
-        """The least size of x that any limit speaks of."""
-        if not isinstance(coupling, LossCoupling):  # its rows are examples, which share their units
-            squares = (sp.csr_array(blocks.stacked()) ** 2).sum(axis=1).reshape(-1, self.rows).sum(axis=0)
-            norms = transport.sum(losses.like.new_tensor(squares)).sqrt()
-            norms = torch.where(norms > 0, norms, 1)
-            if isinstance(coupling, Limits):
-                self._unit = least_scale(to_numpy(torch.stack([coupling.low, coupling.high]).abs() / norms), most=1.0)
-            self._row_units = Units(0 * norms, self._unit * norms)
 
     @property
     def width(self) -> int:
@@ -91,7 +78,7 @@ class Coupled(Problem):
     @cached_property
     def squared_norms(self) -> Tensor:
         """‖A_i‖², as a column."""
-        return largest_eigenvalues(lambda v: self.blocks.adjoint(self.blocks.forward(v)), self.zeros())
+        return largest_eigenvalues(lambda v: self._pulls(self._terms(v)), self.zeros())
 
     def start(self) -> Tensor:
         return self.regularizer.prox(self.zeros(), 1e-30)
@@ -107,7 +94,8 @@ class Coupled(Problem):
 
     def row_grams(self, unit_columns: bool = False) -> Tensor:
         """A_i A_iᵀ, for few rows."""
-        matrices = self.zeros(0).new_tensor(dense(self.blocks.stacked())).view(-1, self.rows, self.width)
+        units = torch.eye(self.rows, dtype=self.dtype, device=self.device)
+        matrices = torch.stack([self._pulls(unit.repeat(len(self.hosted), 1)) for unit in units], 1)
         if unit_columns:
             matrices = torch.nn.functional.normalize(matrices, dim=1, eps=torch.finfo(self.dtype).tiny)
         return matrices @ matrices.mT
@@ -136,7 +124,7 @@ class Coupled(Problem):
     def adjoint(self, multiplier: Tensor, among: Among = None) -> Tensor:
         """A_iᵀ λ_i, as (hosted, d). It costs half a gradient."""
         among = self._called("adjoint", "matrix", multiplier, among, self.rows)
-        return only(among, self.blocks.adjoint(multiplier.reshape(-1)))
+        return only(among, self._pulls(multiplier))
 
     def prox_conjugate(self, v: Tensor, step: float | Tensor, among: Among = None) -> Tensor:
         """The prox of step · h* / n, for v like a multiplier. The step is a number or a column."""
@@ -146,99 +134,30 @@ class Coupled(Problem):
 
     def _terms(self, x: Tensor) -> Tensor:
         """A_i x_i, uncounted."""
-        return self.blocks.forward(x).view(-1, self.rows)
+        return self.blocks.forward(x).reshape(-1, self.rows)
 
-    def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
-        coupled = network.sum(self._terms(x))
-        (local,) = network.totals(self.losses.value(x) + self.regularizer.value(x)[:, None])
-        everyone = x.new_zeros(self.size, self.width)
-        everyone[self.hosted.start : self.hosted.stop] = x
-        return Assessment(
-            model=self.transport.sum(everyone)[self._used],
-            objective=local + self.coupling.value(coupled),
-            consensus_error=None if multiplier is None else disagreement(multiplier, network)[1],
-            constraint_violation=self._violation(x, coupled, network),
-        )
+    def _pulls(self, multiplier: Tensor) -> Tensor:
+        """A_iᵀ λ_i, uncounted."""
+        return self.blocks.adjoint(multiplier.reshape(-1))
+
+    # The runner's side
 
     @cached_property
-    def _absolute(self) -> Blocks:
-        """The matrices |A_i|, which hold the absolute values of the entries."""
-        return block_diagonal(abs(self.blocks.stacked()), np.full(len(self.hosted), self.rows), self._like)
+    def _used(self) -> Tensor:
+        """A mask of the entries of all clients' rows of x that the model is made of."""
+        return torch.as_tensor(np.arange(self.width) < self.widths[:, None])
 
-    def _row_terms(self, x: Tensor, network: Network) -> Tensor:
-        """Σ |A_i| |x_i|: the size of the terms in each shared row."""
-        return network.sum(self._absolute.forward(x.abs()).view(-1, self.rows))
+    def _everyones(self, rows: Tensor) -> Tensor:
+        """All clients' rows, from the hosted ones. This is how a model is collected, and it is not metered."""
+        everyone = rows.new_zeros(self.size, self.width)
+        everyone[self.hosted.start : self.hosted.stop] = rows
+        return self.transport.sum(everyone)
 
-    def _violation(self, x: Tensor, coupled: Tensor, network: Network) -> float | None:
-        """The distance from the domain of h: of the worst row in its own units, or of examples taken together."""
-        nearest = self.coupling.projected(coupled)
-        if nearest is None:
-            return None
-        if self._row_units is None:
-            return float((coupled - nearest).norm()) / max(1.0, float(nearest.norm()))
-        return float(self._row_units.distance(coupled, nearest, self._row_terms(x, network)).max())
+    def model_of(self, x: Tensor) -> Tensor:
+        """For the runner: the model, which is all clients' blocks one after the other."""
+        return self._everyones(x)[self._used.to(x.device)]
 
-    def ray(self, move: Tensor, dual_move: Tensor | None, network: Network) -> str | None:
-        """A message if the multipliers' move proves the problem infeasible, or else None.
-
-        That is Farkas' lemma: by these weights the shared rows add up to one that no x within its bounds can meet.
-        """
-        h, g = self.coupling, self.regularizer
-        if dual_move is None or not (isinstance(h, Limits) and isinstance(g, PartyTerms) and self._row_units):
-            return None
-        y = network.sum(dual_move)
-        sizes = (y * self._row_units.most).abs()
-        y = y * (torch.where(y > 0, h.high, h.low).isfinite() & (sizes > RAY_WITHIN * sizes.max()))
-        copied = y.repeat(len(self.hosted))
-        least = least_over_box(self.blocks.adjoint(copied), self._absolute.adjoint(copied.abs()), g.lower, g.upper)
-        infinite = least.isinf().sum(1, keepdim=True).to(y)
-        endless, total = network.totals(infinite, least.nan_to_num(0, 0, 0).sum(1, keepdim=True))
-        if endless or not total + float(least_over_box(-y, y.abs(), h.low, h.high).sum()) > 0:
-            return None
-        return "the problem is infeasible: within their bounds, the parties cannot meet the shared limits"
-
-    def is_settled(self, model: Tensor, multiplier: Tensor | None, tol: float, network: Network) -> bool:
-        """Whether, with prices only on the limits that bind, no variable would move by more than √tol of its size.
-
-        The gap cannot tell that: a large linear cost adds to the objective, and hides the rest of it.
-        """
-        if multiplier is None or self._row_units is None or not isinstance(self.losses, PartyLosses):
-            return True
-        x = blocks_of(self, model)
-        prices = network.sum(multiplier) / self.size
-        within = tol**0.5
-        if isinstance(self.coupling, Limits):
-            limits = torch.where(prices > 0, self.coupling.high, self.coupling.low)
-            coupled = network.sum(self._terms(x))
-            terms = self._row_terms(x, network)
-            prices = prices * (self._row_units.distance(coupled, limits, terms) <= within)
-        gradient, pull = self.losses.gradient(x), self.blocks.adjoint(prices.repeat(len(x)))
-
-        # A slope's own size is what the variable's curvature makes of its value; or without curvature, its cost.
-        reach = x.abs().clamp(min=self._unit)
-        sizes = torch.where(self.losses.curvatures > 0, self.losses.curvatures * reach, gradient.abs())
-        least = network.min(torch.where(sizes > 0, sizes, torch.inf).amin(1, keepdim=True))
-        sizes = torch.where(sizes > 0, sizes, least if least < torch.inf else 1.0)
-        step = (reach / sizes).amin(1, keepdim=True)
-        slopes = (x - self.regularizer.prox(x - step * (gradient + pull), step)) / step
-        errors = relative(slopes, sizes, gradient.abs() + pull.abs() + x.abs() / step)
-        return network.max(errors.amax(1, keepdim=True)) <= within
-
-    def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
-        """The length of a proximal gradient step on the Lagrangian, at the clients' mean multiplier."""
-        x = blocks_of(self, model)
-        coupled = network.sum(self._terms(x))
-        mean = torch.zeros_like(coupled) if multiplier is None else network.sum(multiplier) / self.size
-        pull = self.losses.gradient(x) + self.blocks.adjoint(mean.repeat(len(x)))
-        smoothness = torch.where(self.smoothness > 0, self.smoothness, 1)
-        primal = x - self.regularizer.prox(x - pull / smoothness, 1 / smoothness)
-        primal_squares, curvature = network.totals(dot(primal, primal) * smoothness, self.squared_norms / smoothness)
-        step = 1 / (curvature or 1)
-        dual = mean - self.coupling.prox_conjugate(mean + step * coupled, step)
-        return (primal_squares + float(dual.square().sum()) / step) ** 0.5
-
-
-def blocks_of(problem: Coupled, model: Tensor) -> Tensor:
-    """The hosted rows of x that a model is made of."""
-    used, hosted = problem._used, problem.hosted
-    return model.new_zeros(used.shape).masked_scatter_(used, model)[hosted.start : hosted.stop]
+    def blocks_of(self, model: Tensor) -> Tensor:
+        """For the runner: the hosted rows of x that a model is made of."""
+        used = self._used.to(model.device)
+        return model.new_zeros(used.shape).masked_scatter_(used, model)[self.hosted.start : self.hosted.stop]

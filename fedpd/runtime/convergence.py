@@ -11,9 +11,11 @@ from torch import Tensor
 from fedpd.models.reference import NoReference
 from fedpd.network.network import Network
 from fedpd.pooled.certificate import Bound, Certificate, certificate_for
+from fedpd.pooled.column_certificate import column_certificate
 from fedpd.pooled.optimum import Optimum
 from fedpd.pooled.probing import probe
 from fedpd.problems.base import Assessment, Problem
+from fedpd.problems.vertical import Vertical
 from fedpd.task import Task
 
 EXACT = 1e-20
@@ -26,7 +28,8 @@ Without this limit, a slow method would pay a Hessian at every measurement.
 
 
 def default_tol(problem: Problem) -> float:
-    rough = problem.dtype != torch.float64 or not problem.smooth
+    smooth = problem.h.loss.smooth if isinstance(problem, Vertical) else problem.smooth
+    rough = problem.dtype != torch.float64 or not smooth
     if not problem.convex:
         return 0.0
     return 1e-4 if rough else 1e-6
@@ -43,13 +46,19 @@ class Judge:
         """Why no model can be called optimal."""
         self.local = False
         """Whether the loss has been seen not to be convex, so that a bound holds only nearby."""
+        self.exact_until = 0.0
+        """Before this round the run goes on past `tol`, until the weights have all their digits."""
         self.exacting = False
-        """Whether to go on past `tol`, until the weights have all their digits. It is for Newton's method."""
         self._pooled: Optimum | None = None
         if reference == "auto" and not self.doubt:
             self._find_reference()
         wanted = tol > 0 and task.reference.certify and not self.doubt
-        self.certificate = certificate_for(task.problem, network, self._pooled, origin) if wanted else None
+        self.certificate = self._certificate() if wanted else None
+
+    def _certificate(self) -> Certificate | None:
+        if isinstance(problem := self.task.problem, Vertical):
+            return column_certificate(problem, self._network, self._pooled)
+        return certificate_for(problem, self._network, self._pooled, self._origin)
 
     def _find_reference(self) -> None:
         """Take the pooled optimum with its certificate if the task has one, and else its optimal value."""
@@ -89,6 +98,7 @@ class Judge:
     ) -> Bound | None:
         """A bound, if one is worth its cost: the model is `close`, or its objective has had little `change` of late."""
         certificate, smooth = self.certificate, self.task.problem.smooth
+        self.exacting = round_ < self.exact_until
         if certificate is None:
             return None
         little = max(self.tol, 1e-8) * (self.unit(found.objective) if smooth else abs(found.objective))

@@ -23,10 +23,12 @@ from fedpd.network.network import Network
 from fedpd.network.topologies import build_graph, fixed_size
 from fedpd.options import options_of
 from fedpd.pooled.objective import Ledger
+from fedpd.pooled.party_scaling import ScaledParties, scale_parties
 from fedpd.pooled.preconditioning import Preconditioned, precondition
 from fedpd.problems.attacks import Adversary
 from fedpd.problems.base import all_calls
 from fedpd.problems.consensus import Consensus
+from fedpd.problems.coupled import Coupled
 from fedpd.problems.oracles.local_training import LocalTraining, schedule_notes
 from fedpd.registry import split_choice, without_paths
 from fedpd.runtime.best import Best, Keeper
@@ -129,7 +131,7 @@ class Run:
         self.round, self.seconds = 0, 0.0
         self.history: list[Row] = []
         self._stalled: str | None = None
-        self._preconditioned: Preconditioned | None = None
+        self._preconditioned: Preconditioned | ScaledParties | None = None
 
     def run(self) -> Result:
         self._require_one_plan()
@@ -183,8 +185,11 @@ class Run:
             self.task, self.problem = settled, self.adversary.corrupt(settled.problem)
         self.problem.oracles.clear()
         if self.plan.precondition != "none" and not self.plan.invariant:
-            assert isinstance(self.problem, Consensus)
-            self._preconditioned = precondition(self.plan.precondition, self.problem, self.network)
+            if isinstance(self.problem, Coupled):
+                self._preconditioned = scale_parties(self.plan.precondition, self.problem, self.network)
+            else:
+                assert isinstance(self.problem, Consensus)
+                self._preconditioned = precondition(self.plan.precondition, self.problem, self.network)
             self.problem = self._preconditioned.problem
         for problem in (self.task.problem, self.problem):
             if isinstance(problem, Consensus):
@@ -198,7 +203,8 @@ class Run:
         tol = default_tol(self.problem) if job.tol is None else job.tol
         network = Network(self.network.graph, self.transport)
         self.monitor = Monitor(self.task, network, job.reference, tol, job.metrics, bool(job.logger["every"]))
-        self.monitor.judge.exacting = self.task.reference.exacting and self.plan.invariant and job.tol is None
+        if self.task.reference.exacting and job.tol is None:
+            self.monitor.judge.exact_until = self.plan.exact_until
         self.keeper = Keeper(self.task, job.keep_best)
         self.keeper.check(self.monitor.first_model)
         self.monitor.seconds = time.perf_counter() - began

@@ -354,9 +354,13 @@ def exposures(job: JobConfig, sites: int) -> dict[str, bool]:
     """
     method, shares = job.algorithm["name"], job.participation
     some_sleep = shares != 1 and shares not in ((1,), (1,) * sites)
+    vertical = built_in(partitioners, job.partition) == "vertical"
     of_rows = {
         "in a vertical split, all parties see the targets, the hashed ids, and vectors with an entry for each row": (
-            built_in(partitioners, job.partition) == "vertical"
+            vertical
+        ),
+        "with problem.std_errors in a vertical split, all parties see each other's whole columns": (
+            vertical and job.problem.get("std_errors") not in (None, "none")
         ),
         EXTREMES: job.data.get("scale") == "minmax",
     }

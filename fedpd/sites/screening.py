@@ -76,7 +76,7 @@ class Screened:
         if name in self.outcomes:
             del members[NO_VALUE]
         if name == self.target and not self.request.vertical:
-            require_fitting(np.array([*members], dtype=object), self.request, self.request.most_classes)
+            require_fitting(np.array([*members], dtype=object), self.request)
         return members
 
     def _classes(self, name: str) -> Counter[str] | None:

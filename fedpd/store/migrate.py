@@ -92,6 +92,8 @@ def _config(stored: Content) -> Content:
 
     for group, options in _old_defaults(config).items():
         config[group] = {key: old for key, (old, _) in options.items()} | config[group]
+    if _penalized_intercept(config):
+        config["problem"] = config["problem"] | {"intercept": "penalized"}
     data = config.get("data", {})
     config["by_site"] = data.get("name") == "sites" and config["partition"]["name"] != "vertical"
     if "data" in config["from_plugins"] and config["partition"]["name"] == "iid":  # its `groups` were ignored
@@ -117,6 +119,13 @@ SETTLING_KEYS = ("data.numeric", "data.categorical", "data.positive", "problem.s
 """Keys that may be added on resuming, since today's fedpd refuses some doubts that an older one let pass."""
 
 
+def _penalized_intercept(job: Mapping[str, Any]) -> bool:
+    """Whether the job is a split by columns that leaves its intercept to the default, which was `penalized`."""
+    names = chosen_names(job, ("problem", "partition"))
+    linear = names.get("problem") in (*SHIFTING, "glm")
+    return linear and names.get("partition") == "vertical" and job["problem"].get("intercept") is None
+
+
 def _old_defaults(job: Mapping[str, Any]) -> dict[str, dict[str, tuple[Any, Any]]]:
     """The old and today's default of each option of this job's choices that has changed, by group."""
     names = chosen_names(job, ("algorithm", "problem", "data"))
@@ -125,6 +134,8 @@ def _old_defaults(job: Mapping[str, Any]) -> dict[str, dict[str, tuple[Any, Any]
         problem["l2"] = 0.01, None
     if names.get("problem") in SHIFTING and job["problem"].get("intercept") == "none":
         problem["shift"] = True, None
+    if _penalized_intercept(job):
+        problem["intercept"] = "penalized", None
     data = {"impute": ("mean", None), "cluster": ("none", None)} if names.get("data") in ("file", "sites") else {}
     found = {"algorithm": OF_ALGORITHMS.get(names.get("algorithm", ""), {}), "problem": problem, "data": data}
     return {group: options for group, options in found.items() if options}
@@ -171,7 +182,8 @@ def task_as_begun(task: Task, stored: Content) -> Task:
         return task
     problem, setting = task.origin.call
     source = "file" if task.origin.about.get("encoding") else "auto"
-    old = with_old_defaults({"problem": problem, "data": setting.data.options | {"name": source}})
+    data = setting.data.options | {"name": source}
+    old = with_old_defaults({"problem": problem, "data": data, "partition": setting.partition})
     del old["data"]["name"]
     return build_task(old["problem"], replace(setting, data=replace(setting.data, options=old["data"])))
 

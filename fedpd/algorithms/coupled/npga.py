@@ -4,8 +4,9 @@ from typing import Literal
 
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, Requires, maxima, register
+from fedpd.algorithms.base import Algorithm, maxima, register
 from fedpd.algorithms.coupled.balance import Epoch, distances, towards
+from fedpd.algorithms.coupled.convexity import RequiresCurvature, around
 from fedpd.algorithms.momentum import extrapolate
 from fedpd.network.network import Network
 from fedpd.options import NonNegative, Positive
@@ -58,8 +59,9 @@ class Npga(Algorithm[Coupled, NpgaState]):
     cautious β and α = 1/(2L(1 + θ)).
     """
 
-    requires = Requires(Coupled, smooth=False, prox=True, ridge=True)
+    requires = RequiresCurvature(Coupled, smooth=False, prox=True)
     rounds = 1_000_000
+    unit_free = ("theta", "gamma")
     variant: Literal["extra", "exact_diffusion", "atc_tracking", "i", "ii"] = "extra"
     theta: NonNegative = 0.0
     alpha: Positive | None = None
@@ -67,15 +69,20 @@ class Npga(Algorithm[Coupled, NpgaState]):
     gamma: Positive = 0.5
     adapt: bool = True
 
+    @property
+    def hand_tuned(self) -> bool:
+        return super().hand_tuned or not self.adapt
+
     def init(self, problem: Coupled, network: Network) -> NpgaState:
+        x, lam = problem.start(), problem.zeros(problem.rows)
+        curved = around(problem, x)
         smoothness, squared_norm, reach = maxima(
-            network, problem.smoothness, problem.squared_norms, problem.squared_norms / problem.strong_convexity
+            network, curved.smoothness, curved.squared_norms, curved.squared_norms / curved.strong_convexity
         )
         top_of_c = network.spectrum.high * {"extra": 0.25, "atc_tracking": 0.5, "ii": 0.5}.get(self.variant, 0.0)
         beta = self.beta or 1 / ((reach or 1.0) * (self.theta + 1 / (1 - top_of_c)))
         steps = Steps(smoothness, (1 + self.theta / 2) * squared_norm, beta)
         alpha = self.alpha or (steps.alpha(beta) if self.adapt else 1 / (2 * smoothness * (1 + self.theta)))
-        x, lam = problem.start(), problem.zeros(problem.rows)
         epoch = Epoch(x, lam) if self.adapt and not (self.alpha or self.beta) else None
         return NpgaState(x, lam, lam, alpha, beta, 0, steps, epoch)
 

@@ -44,10 +44,15 @@ class TrackingAdmm(Algorithm[Coupled, TrackingAdmmState]):
 
     requires = Requires(Coupled, smooth=False, prox=True, equality=True)
     rounds = 20_000
+    unit_free = ("inner_cut",)
     c: Positive | None = None
     inner_cut: PositiveShare = 0.5
     inner_limit: Count = 2000
     adapt: bool = True
+
+    @property
+    def hand_tuned(self) -> bool:
+        return super().hand_tuned or not self.adapt
 
     def _less_slack(self, image: Tensor, wanted: Tensor, problem: Coupled) -> Tensor:
         """The image A_i x_i less the slack that brings it nearest to `wanted`."""

@@ -7,7 +7,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from fedpd.algorithms.base import Algorithm, Requires, register
+from fedpd.algorithms.base import Algorithm, register
+from fedpd.algorithms.coupled.convexity import RequiresCurvature, around
 from fedpd.algorithms.id2a.cases import recognise
 from fedpd.algorithms.id2a.subsolvers import SUBSOLVERS, Constants, Subproblem
 from fedpd.algorithms.momentum import extrapolate
@@ -43,6 +44,8 @@ class Id2aState:
     outer_smoothness: float
     outer_convexity: float
     kappa_c: float
+    centre: Tensor | None = None
+    """The point c about which f is lent its curvature, or None if it has enough."""
 
 
 @register("id2a")
@@ -68,7 +71,7 @@ class Id2a(Algorithm[Coupled, Id2aState]):
     `tight_kappa` takes the second κ of Lemma 7 where that holds: in Cases 1 and 2, with g = 0.
     """
 
-    requires = Requires(Coupled, smooth=False, prox=True, ridge=True)
+    requires = RequiresCurvature(Coupled, smooth=False, prox=True)
     rounds = 20_000
     rho: NonNegative | None = None
     schedule: Literal["restart", "strongly_convex", "general"] = "restart"
@@ -80,6 +83,16 @@ class Id2a(Algorithm[Coupled, Id2aState]):
     inner_restart: bool = True
     mu_dual: Positive | None = None
     tight_kappa: bool = False
+
+    @property
+    def hand_tuned(self) -> bool:
+        """The paper's own schedules count too, since they rest on the constants of the problem as it was posed."""
+        return bool(self.rho or self.mu_dual) or self.by_case or self.schedule == "general"
+
+    @property
+    def by_case(self) -> bool:
+        """Whether the options make the iterates depend on the case of Table II."""
+        return self.schedule == "strongly_convex" or self.accuracy == "theorem" or not self.inner_restart
 
     @property
     def inner(self) -> str:
@@ -97,12 +110,12 @@ class Id2a(Algorithm[Coupled, Id2aState]):
 
     def init(self, problem: Coupled, network: Network) -> Id2aState:
         spectrum = self.spectrum(network)
-        by_case = self.schedule == "strongly_convex" or self.accuracy == "theorem" or not self.inner_restart
-        case, known = recognise(problem, network, spectrum, self.rho, self.inner == "scaled", by_case)
+        x, lent = problem.start(), problem.lent_curvature is not None
+        case, known = recognise(around(problem, x), network, spectrum, self.rho, self.inner == "scaled", self.by_case)
         known = replace(known, mu_dual=self.mu_dual or known.mu_dual)
         if not (known.rho or known.mu_dual):
             raise Misfit("algorithm.rho=0 needs a smooth h, or g = 0 and every A_i of full row rank. Leave rho unset.")
-        if self.schedule == "strongly_convex" and not case:
+        if self.schedule == "strongly_convex" and (lent or not case):
             raise Misfit("this problem is none of the three strongly convex cases. Use algorithm.schedule=general.")
         if self.subsolver == "apdg" and (problem.composite or case not in (1, 2)):
             raise Misfit("algorithm.subsolver=apdg needs g = 0, and Case 1 or 2 of the paper. Use idapg.")
@@ -113,7 +126,7 @@ class Id2a(Algorithm[Coupled, Id2aState]):
             convexity = spectrum.low / (known.reach + known.l_h + known.rho * spectrum.low)
         lam = problem.zeros(problem.rows)
         return Id2aState(
-            x=problem.start(),
+            x=x,
             lam=lam,
             w=lam,
             z=lam,
@@ -122,28 +135,35 @@ class Id2a(Algorithm[Coupled, Id2aState]):
             check_every=LEAST_CHECK_INTERVAL,
             stalls=0,
             first_residual=problem.zeros(1),
-            case=case,
+            case=0 if lent else case,
             constants=known,
             outer_smoothness=smoothness,
-            outer_convexity=convexity,
+            outer_convexity=0.0 if lent else convexity,
             kappa_c=1 / network.spectrum.eigengap,
+            centre=x if lent else None,
         )
 
     def step(self, state: Id2aState, problem: Coupled, network: Network) -> Id2aState:
-        state = self._solve(state, problem, network)  # x⁺ and λ⁺, from (SP)
-        w = state.z + self.gossip(state.lam, network) / state.outer_smoothness  # w⁺ = z + Cλ⁺ / L_F
-        age = 0 if self._restarts(state, w, network) else state.age  # the paper's k, in β_k
-        z = extrapolate(w, state.w, self._beta(age, state))  # z⁺ = w⁺ + β(w⁺ − w)
-        return replace(state, w=w, z=z, k=state.k + 1, age=age + 1)
+        x, centre = state.x, state.centre
+        state = self._solve(state, problem if centre is None else around(problem, centre), network)  # x⁺, λ⁺ by (SP)
+        spread = self.gossip(state.lam.double(), network).to(x)  # float32's errors would add up in Σ w_i, which is 0
+        w = state.z + spread / state.outer_smoothness  # w⁺ = z + Cλ⁺ / L_F
+        age = 0 if self._restarts(state, w, x, problem, network) else state.age  # the paper's k, in β_k
+        beta = self._beta(age, state)
+        z = extrapolate(w, state.w, beta)  # z⁺ = w⁺ + β(w⁺ − w)
+        centre = None if centre is None else extrapolate(state.x, x, beta)  # c⁺ = x⁺ + β(x⁺ − x)
+        return replace(state, w=w, z=z, centre=centre, k=state.k + 1, age=age + 1)
 
-    def _restarts(self, state: Id2aState, w: Tensor, network: Network) -> bool:
-        """Whether the momentum starts again, because it points uphill."""
+    def _restarts(self, state: Id2aState, w: Tensor, before: Tensor, problem: Coupled, network: Network) -> bool:
+        """Whether the momentum starts again, because it points uphill. `before` is the last round's x."""
         if self.schedule != "restart":
             return False
         if state.case and not state.constants.rho:  # traffic counts, and Table II's constant momentum needs no test
             return False
-        rounding = 1e4 * torch.finfo(w.dtype).eps * dot(state.lam.abs(), w.abs())
-        return network.totals(dot(state.lam, w - state.w) + rounding)[0] < 0
+        fall = dot(state.lam, w - state.w) + torch.finfo(w.dtype).eps ** 0.75 * dot(state.lam.abs(), w.abs())
+        if state.centre is not None and problem.lent_curvature is not None:
+            fall += problem.lent_curvature * dot(state.x - state.centre, state.x - before)
+        return network.totals(fall)[0] < 0
 
     def _beta(self, k: int, state: Id2aState) -> float:
         """The momentum β_k."""
@@ -170,19 +190,24 @@ class Id2a(Algorithm[Coupled, Id2aState]):
         gossip = partial(self.gossip, network=network)
         sub = Subproblem(problem, network, gossip, state.constants, state.z, state.check_every, self.inner_restart)
         x, lam = state.x, state.lam
+        if state.centre is not None:  # or the move of c, which one step mends, would pass for most of the residual
+            x = sub.minimize(x, lam)
         iterates = SUBSOLVERS[self.inner](sub, x, lam)
         residual = start = sub.residual(x, lam)[0]
         if state.k == 0:
             state = replace(state, first_residual=start)
         target = self._target(state, start)
-        working, steps = torch.ones_like(start, dtype=torch.bool), 0
+        working, steps, eps = torch.ones_like(start, dtype=torch.bool), 0, torch.finfo(x.dtype).eps
+        least, least_at = start, 0 * start
         while steps < self.inner_limit and working.any():
             with problem.counting(working):
                 new_x, new_lam = next(islice(iterates, sub.check_every - 1, None))
-                residual, rounding = sub.residual(new_x, new_lam)
+                residual, terms = sub.residual(new_x, new_lam)
             x, lam = torch.where(working, new_x, x), torch.where(working, new_lam, lam)
             steps += sub.check_every
-            working = working & (residual > torch.maximum(target, rounding))
+            least, least_at = least.minimum(residual), torch.where(residual < least, steps, least_at)
+            lost = (residual <= eps**0.75 * terms) & (2 * least_at < steps)  # near rounding, and no longer falling
+            working = working & (residual > torch.maximum(target, eps * terms / 2)) & ~lost
         if not sub.constants.rho:
             return replace(state, x=x, lam=lam, check_every=2 * LEAST_CHECK_INTERVAL)
         stalled = (working & (residual > 0.9 * start)).any()

@@ -73,7 +73,7 @@ class Subproblem:
         return self.network.sum(columns).expand_as(columns) if self.constants.rho else columns
 
     def residual(self, x: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
-        """The left side of Lemma 9's test for λ times μ_H, with gradient mappings for distances; and its rounding."""
+        """The left of Lemma 9's test for λ times μ_H, with gradient mappings for distances; and its terms' size."""
         problem, known = self.problem, self.constants
         smoothness = known.reach + known.l_penalty or 1.0
         image = problem.forward(x)
@@ -89,8 +89,7 @@ class Subproblem:
         if self.uphill is not None:
             self.uphill = totals[:, 3:]
         in_lam, in_x, size = totals[:, :3].sqrt().split(1, dim=1)
-        rounding = torch.finfo(x.dtype).eps ** 0.75 * size
-        return in_lam + known.norm / known.mu_f * in_x, rounding
+        return in_lam + known.norm / known.mu_f * in_x, size
 
     def minimize(self, x: Tensor, lam: Tensor) -> Tensor:
         """Minimize f + g + λᵀA·, by accelerated proximal gradient steps from x. One is exact if f is a ridge term."""

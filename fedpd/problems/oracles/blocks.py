@@ -2,14 +2,23 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from fedpd.functions.linalg import LANCZOS_STEPS, Matrix, dense, lanczos_start, largest_eigenvalues, to_torch
+from fedpd.functions.linalg import (
+    LANCZOS_STEPS,
+    Matrix,
+    dense,
+    lanczos_start,
+    largest_eigenvalues,
+    stack_rows,
+    to_torch,
+    with_ones,
+)
 
 if TYPE_CHECKING:
     from fedpd.kernels.dense_rows import CompiledDenseRows
@@ -21,6 +30,14 @@ KERNELS_FROM = 100_000
 """The number of non-zeros from which compiled kernels repay the time to load them."""
 WIDE_FROM = 24
 """Dense blocks with fewer columns, and at least this many rows each, are faster as batched products."""
+
+
+class Operator(Protocol):
+    """The products of `Blocks`."""
+
+    def forward(self, x: Tensor) -> Tensor: ...
+
+    def adjoint(self, r: Tensor) -> Tensor: ...
 
 
 class Blocks(ABC):
@@ -92,11 +109,15 @@ def block_diagonal(
     return DenseBlocks(matrix[order], sizes, like)
 
 
-def side_by_side(matrices: list[sp.sparray], width: int, like: Tensor) -> Blocks:
-    """Blocks with equally many rows, each padded to `width` columns. The slots are the rows."""
+def side_by_side(matrices: list[Matrix], width: int, like: Tensor, outputs: int = 1, ones: bool = False) -> Blocks:
+    """Blocks with equally many rows, each padded to `width` columns, of which the last may be `ones`.
+
+    The slots are the rows.
+    """
     rows = [sp.csr_array(matrix) for matrix in matrices]
-    padded = [sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], width)) for m in rows]
-    return block_diagonal(sp.vstack(padded, format="csr"), np.full(len(rows), rows[0].shape[0]), like)
+    padded = stack_rows([sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], width - ones)) for m in rows])
+    heights = np.full(len(rows), rows[0].shape[0])
+    return block_diagonal(with_ones(padded) if ones else padded, heights, like, outputs=outputs)
 
 
 class DenseBlocks(Blocks):

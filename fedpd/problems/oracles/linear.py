@@ -353,25 +353,3 @@ class LinearLosses(LocalLosses):
             of_rows = largest(lambda x: self.blocks.adjoint(self.blocks.forward(x) * bends), rank)
             return of_rows + self.ridge_after(change)
         return largest(self._gram_times(bends))
-
-
-class Ridge(LocalLosses):
-    """f_i(x) = (ridge/2)‖x‖²."""
-
-    quadratic = True
-
-    def __init__(self, ridge: float, clients: int, width: int, like: Tensor) -> None:
-        self.ridge, self.clients, self.width, self.like = ridge, clients, width, like
-
-    def value(self, x: Tensor) -> Tensor:
-        return self.ridge / 2 * x.square().sum(1, keepdim=True)
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return self.ridge * x
-
-    def hessian(self, x: Tensor, among: Tensor) -> Tensor:
-        return torch.diag_embed(torch.full_like(x[among], self.ridge))
-
-    @property
-    def smoothness(self) -> Tensor:
-        return self.strong_convexity

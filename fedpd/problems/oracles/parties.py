@@ -91,9 +91,20 @@ class Party:
         self.smoothness = high + checked("smoothness", smoothness, NonNegative)
         """The smoothness constant of the whole of f."""
         self._curvatures = self.quadratic.diagonal() + smoothness
-        least_curvature = low if low > 1e-12 * high else np.float64(0)
+        least_curvature = _least_eigenvalue(self.quadratic)
+        self._definite = least_curvature > 0
         self.convexity = least_curvature + checked("convexity", convexity, NonNegative)
         """The modulus of strong convexity of the whole of f."""
+
+
+def _least_eigenvalue(quadratic: np.ndarray) -> np.float64:
+    """The least eigenvalue, or 0 if it is rounding. That is judged with a unit diagonal, so in any units alike."""
+    diagonal = quadratic.diagonal()
+    if diagonal.min() <= 0:
+        return np.float64(0)
+    level = np.linalg.eigvalsh(quadratic / np.sqrt(diagonal * diagonal[:, None]))[0]
+    low, high = np.linalg.eigvalsh(quadratic)[[0, -1]]
+    return low if low > 1e-12 * high else level * diagonal.min() * (level > 1e-12)
 
 
 def vector(name: str, value: Any, length: int, infinite: bool = False) -> np.ndarray:
@@ -150,6 +161,23 @@ class PartyLosses(LocalLosses):
     def strong_convexity(self) -> Tensor:
         return self.like.new_tensor([[party.convexity] for party in self._parties])
 
+    def levelled(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Units in which each variable has a curvature of about 1; and the columns L_i and μ_i in those units.
+
+        A party with a `loss` or `term` of the caller's gets one unit for all its variables.
+        """
+        units, constants = np.ones((self.clients, self.width)), []
+        for own, party in zip(units, self._parties, strict=True):
+            if party.loss or party.term or not party._definite:
+                own /= np.sqrt(party.smoothness or 1)
+                constants.append(np.array([party.smoothness, party.convexity]) * own[0] ** 2)
+            else:
+                own[: party.width] = scales = party._curvatures**-0.5
+                low, high = np.linalg.eigvalsh(party.quadratic * scales * scales[:, None])[[0, -1]]
+                constants.append(np.array([high, low]))
+        smoothness, convexity = self.like.new_tensor(np.array(constants)).split(1, dim=1)
+        return self.like.new_tensor(units), smoothness, convexity
+
 
 class PartyTerms:
     def __init__(self, parties: Sequence[Party], width: int, like: Tensor) -> None:
@@ -173,5 +201,5 @@ class PartyTerms:
             x = x - x.clamp(-step * self._l1, step * self._l1)
         x = x.clamp(self.lower, self.upper)
         for row, width, term in self._given:
-            x[row, :width] = term.prox(x[row, :width], float(step[row]) if isinstance(step, Tensor) else step)
+            x[row, :width] = term.prox(x[row, :width], float(step[row, 0]) if isinstance(step, Tensor) else step)
         return x
