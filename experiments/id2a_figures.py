@@ -30,7 +30,7 @@ EXPERIMENTS = {
     "I": ("experiment=id2a_elastic_net", OURS | baselines("extra", "exact_diffusion", "i")),
     "II": ("experiment=id2a_nonneg", OURS | inside("pdpg") | baselines("extra", "atc_tracking", "ii")),
     "III": (
-        "experiment=id2a_resources problem.appetite=300",
+        "experiment=id2a_resources",
         OURS
         | inside("pdpg")
         | inside("lpd")

@@ -86,7 +86,10 @@ class Requires:
         if problem.composite and not self.prox:
             return "it cannot handle an l1 term, a bound on the weights or another proximal term"
         if self.ridge and not problem.ridge:
-            return "it needs strong convexity (for a linear model, problem.l2 above 0; for fedpd.composite, convexity=)"
+            return (
+                "it needs strong convexity (for a linear model, problem.l2 above 0, and in a split by columns "
+                "problem.intercept=penalized; for fedpd.composite, convexity=)"
+            )
         if network.participation != 1 and not self.participation:
             return "it needs every client in every round (participation=1)"
         if self.compression == "none" and not isinstance(network.compressor, Uncompressed):

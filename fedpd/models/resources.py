@@ -1,7 +1,7 @@
 """Shared resources and model predictive control, as in the iD2A paper's appendices: generated, or from a .npz file."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,7 +11,7 @@ from fedpd.draws import generator
 from fedpd.limits import require_memory
 from fedpd.models.catalog import Setting, problems
 from fedpd.models.parties import party_task
-from fedpd.options import Count, Positive
+from fedpd.options import Bound, Count, Positive
 from fedpd.problems.oracles.parties import Party
 from fedpd.task import Task
 
@@ -21,13 +21,15 @@ from fedpd.task import Task
 class ResourceAllocation:
     """min Σ ½ x_iᵀP_i x_i + q_iᵀx_i subject to Σ B_i x_i ≤ b and bounds on each x_i; or an energy balance, with =.
 
-    The generator is Experiment III, with q multiplied by `appetite`. At 1, as in the paper, no resource runs out.
+    The generator is Experiment III, with q multiplied by `appetite`. At 1, as in the paper, a resource seldom runs out.
+    The eigenvalues of the P_i are drawn from 1 to 1,000. With `condition`, they are stretched to span 1 to that number.
     """
 
     form: Literal["limits", "energy"] = "limits"
     resources: Count = 10
     width: Count = 2
     appetite: Positive = 300.0
+    condition: Annotated[float, Bound("a number of 1 or more", lambda v: v >= 1)] | None = None
 
     def build(self, setting: Setting) -> Task:
         if path := setting.path("problem=resource_allocation"):
@@ -48,8 +50,11 @@ class ResourceAllocation:
         d, p = self.width, self.resources
         require_memory(8 * n * d * (d + p), "the matrices", "Use a smaller problem.width or problem.resources.")
         turns = np.linalg.qr(rng.standard_normal((n, d, d)))[0]
+        eigenvalues = rng.uniform(1, 1000, (n, 1, d))
+        if self.condition:
+            eigenvalues = np.interp(eigenvalues, [eigenvalues.min(), eigenvalues.max()], [1, self.condition])
         return {
-            "P": turns * rng.uniform(1, 1000, (n, 1, d)) @ turns.transpose(0, 2, 1),
+            "P": turns * eigenvalues @ turns.transpose(0, 2, 1),
             "q": self.appetite * rng.standard_normal((n, d)),
             "B": rng.standard_normal((n, p, d)),
             "b": abs(rng.standard_normal(p)),

@@ -52,8 +52,9 @@ def _side_by_side(problem: Vertical, network: Network, own: list[np.ndarray], on
     """All parties' matrices side by side, from the hosted ones. `ones` is a free intercept's column."""
     height, widths = len(own[0]), (problem.widths - problem.g.free) // problem.columns.outputs
     padded = np.stack([np.pad(each, ((0, 0), (0, widths.max() - each.shape[1]))) for each in own])
-    everyones = network.gather(torch.from_numpy(padded).flatten(1)).view(problem.size, height, -1).numpy()
-    found = [each[:, :width] for each, width in zip(everyones, widths, strict=True)]
+    everyones = network.download(network.gather(torch.from_numpy(padded).flatten(1)).flatten())
+    everyones = everyones.view(problem.size, height, -1)
+    found = [each[:, :width].numpy() for each, width in zip(everyones, widths, strict=True)]
     return np.column_stack([*found, np.broadcast_to(ones, height)] if problem.columns.intercept else found)
 
 

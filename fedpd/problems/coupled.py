@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.couplings import Coupling, Limits
-from fedpd.functions.linalg import largest_eigenvalues
+from fedpd.functions.linalg import dot, largest_eigenvalues
 from fedpd.functions.regularizer import RowTerm
-from fedpd.problems.base import Among, Problem, only
+from fedpd.network.network import Network
+from fedpd.problems.base import Among, Assessment, Problem, disagreement, only
 from fedpd.problems.oracles.base import LocalLosses
 from fedpd.problems.oracles.blocks import Operator
 from fedpd.transport.base import Transport
@@ -30,8 +31,6 @@ class Coupled(Problem):
     """
 
     form = "a coupled problem (such as partition=vertical)"
-    blocks: Operator
-    """The clients' matrices A_i."""
     lent_curvature: Tensor | None = None
     """A column σ_i ≥ L_i, for a method that needs strong convexity to lend each f_i; or None if f has enough."""
     _apart = False
@@ -41,19 +40,21 @@ class Coupled(Problem):
         self,
         losses: LocalLosses,
         regularizer: RowTerm,
+        blocks: Operator,
         coupling: Coupling,
         widths: np.ndarray,
-        rows: int,
         transport: Transport,
     ) -> None:
         super().__init__(len(widths), losses.like, transport)
         self.losses = losses
-        """The f_i behind the oracles. Calls to it, to the next two and to `blocks` are not counted."""
+        """The f_i behind the oracles. Calls to it, and to the next three, are not counted."""
         self.regularizer = regularizer
         """The clients' proximable terms g_i."""
+        self.blocks = blocks
+        """The clients' matrices A_i."""
         self.coupling = coupling
         """h, with the constants of h*: `conjugate_convexity` and `conjugate_smoothness`."""
-        self.rows = rows
+        self.rows = blocks.height
         """The number of rows of each A_i."""
         self.composite = transport.any(bool(regularizer))
         self.equality = isinstance(coupling, Limits)
@@ -161,3 +162,46 @@ class Coupled(Problem):
         """For the runner: the hosted rows of x that a model is made of."""
         used = self._used.to(model.device)
         return model.new_zeros(used.shape).masked_scatter_(used, model)[self.hosted.start : self.hosted.stop]
+
+    def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
+        coupled = network.sum(self._terms(x))
+        (local,) = network.totals(self.losses.value(x) + self.regularizer.value(x)[:, None])
+        return Assessment(
+            model=self.model_of(x),
+            objective=local + self.coupling.value(coupled),
+            consensus_error=None if multiplier is None else disagreement(multiplier, network)[1],
+            constraint_violation=self._violation(x, coupled, network),
+        )
+
+    def _violation(self, x: Tensor, coupled: Tensor, network: Network) -> float | None:
+        """The distance from the domain of h, or None if that is everything."""
+        return distance_from_domain(self.coupling, coupled)
+
+    @cached_property
+    def _row_factors(self) -> Tensor:
+        """What the rows are multiplied by, for a residual that does not depend on their units."""
+        return self._like.new_ones(self.rows)
+
+    @cached_property
+    def _level_norms(self) -> Tensor:
+        """‖A_i‖² with the rows so scaled, as a column."""
+        squares = self._row_factors.square()
+        return largest_eigenvalues(lambda v: self._pulls(self._terms(v) * squares), self.zeros())
+
+    def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
+        """The length of a proximal gradient step on the Lagrangian, at the clients' mean multiplier."""
+        x, factors = self.blocks_of(model), self._row_factors
+        coupled = network.sum(self._terms(x))
+        mean = torch.zeros_like(coupled) if multiplier is None else network.sum(multiplier) / self.size
+        pull = self.losses.gradient(x) + self._pulls(mean.repeat(len(x)))
+        smoothness = torch.where(self.smoothness > 0, self.smoothness, 1)
+        primal = x - self.regularizer.prox(x - pull / smoothness, 1 / smoothness)
+        primal_squares, curvature = network.totals(dot(primal, primal) * smoothness, self._level_norms / smoothness)
+        step, mean, h = 1 / (curvature or 1), mean / factors, self.coupling.scaled(factors)
+        dual = mean - h.prox_conjugate(mean + step * factors * coupled, step)
+        return (primal_squares + float(dual.square().sum()) / step) ** 0.5
+
+
+def distance_from_domain(h: Coupling, z: Tensor) -> float | None:
+    nearest = h.projected(z)
+    return None if nearest is None else float((z - nearest).norm()) / max(1.0, float(nearest.norm()))

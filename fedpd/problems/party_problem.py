@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from fedpd.functions.couplings import Coupling, Limits
-from fedpd.functions.linalg import dot, largest_eigenvalues, to_numpy
+from fedpd.functions.linalg import to_numpy
 from fedpd.network.network import Network
-from fedpd.problems.base import Assessment, disagreement
 from fedpd.problems.coupled import Coupled
 from fedpd.problems.oracles.blocks import Blocks, block_diagonal
 from fedpd.problems.oracles.parties import PartyLosses, PartyTerms
@@ -32,8 +31,7 @@ class PartyProblem(Coupled):
         widths: np.ndarray,
         transport: Transport,
     ) -> None:
-        super().__init__(losses, regularizer, coupling, widths, len(blocks.slots) // blocks.clients, transport)
-        self.blocks = blocks
+        super().__init__(losses, regularizer, blocks, coupling, widths, transport)
         norms = transport.sum(self.row_squares(self.zeros() + 1).sum(0)).sqrt()
         self._norms = norms = torch.where(norms > 0, norms, 1)
         self._unit = 1.0
@@ -47,16 +45,6 @@ class PartyProblem(Coupled):
         heights = np.full(len(self.hosted), self.rows)
         squares = block_diagonal(sp.csr_array(self.blocks.stacked()) ** 2, heights, self._like)
         return squares.forward(units.square()).view(-1, self.rows)
-
-    def assess(self, x: Tensor, multiplier: Tensor | None, network: Network) -> Assessment:
-        coupled = network.sum(self._terms(x))
-        (local,) = network.totals(self.losses.value(x) + self.regularizer.value(x)[:, None])
-        return Assessment(
-            model=self.model_of(x),
-            objective=local + self.coupling.value(coupled),
-            consensus_error=None if multiplier is None else disagreement(multiplier, network)[1],
-            constraint_violation=self._violation(x, coupled, network),
-        )
 
     @cached_property
     def _absolute(self) -> Blocks:
@@ -124,22 +112,3 @@ class PartyProblem(Coupled):
     def _row_factors(self) -> Tensor:
         """What gives the rows of limits a length of 1. A caller's own h takes one step for all its rows."""
         return 1 / self._norms if isinstance(self.coupling, Limits) else torch.ones_like(self._norms)
-
-    @cached_property
-    def _level_norms(self) -> Tensor:
-        """‖A_i‖² with the rows so scaled, as a column."""
-        squares = self._row_factors.square()
-        return largest_eigenvalues(lambda v: self._pulls(self._terms(v) * squares), self.zeros())
-
-    def residual(self, model: Tensor, multiplier: Tensor | None, network: Network) -> float | None:
-        """The length of a proximal gradient step on the Lagrangian, at the clients' mean multiplier."""
-        x, factors = self.blocks_of(model), self._row_factors
-        coupled = network.sum(self._terms(x))
-        mean = torch.zeros_like(coupled) if multiplier is None else network.sum(multiplier) / self.size
-        pull = self.losses.gradient(x) + self.blocks.adjoint(mean.repeat(len(x)))
-        smoothness = torch.where(self.smoothness > 0, self.smoothness, 1)
-        primal = x - self.regularizer.prox(x - pull / smoothness, 1 / smoothness)
-        primal_squares, curvature = network.totals(dot(primal, primal) * smoothness, self._level_norms / smoothness)
-        step, mean, h = 1 / (curvature or 1), mean / factors, self.coupling.scaled(factors)
-        dual = mean - h.prox_conjugate(mean + step * factors * coupled, step)
-        return (primal_squares + float(dual.square().sum()) / step) ** 0.5

@@ -12,9 +12,8 @@ from fedpd.functions.quadratic import penalized
 from fedpd.functions.regularizer import Regularizer
 from fedpd.network.network import Network
 from fedpd.problems.base import Assessment, disagreement
-from fedpd.problems.coupled import Coupled
-from fedpd.problems.oracles.blocks import Blocks, side_by_side
-from fedpd.problems.oracles.columns import PartyColumns, Ridge
+from fedpd.problems.coupled import Coupled, distance_from_domain
+from fedpd.problems.oracles.columns import ColumnBlocks, PartyColumns, Ridge
 from fedpd.transport.base import Transport
 
 LENT = 0.05
@@ -41,8 +40,8 @@ class Vertical(Coupled):
     ) -> None:
         """`widths` are the numbers of all parties' columns."""
         hosted, height, outputs = columns.shape
-        ridge, rows = Ridge(l2, hosted, height * outputs, g.free, like), columns.examples * outputs
-        super().__init__(ridge, g, h.to(like), widths * outputs + g.free, rows, transport)
+        ridge = Ridge(l2, hosted, height * outputs, g.free, like)
+        super().__init__(ridge, g, ColumnBlocks(columns, like), h.to(like), widths * outputs + g.free, transport)
         self.columns, self.h, self.l2, self.g = columns, h, l2, g
         self.held = penalized(g, self.width)
         """A mask of the entries of x_i that the penalties act on."""
@@ -50,16 +49,6 @@ class Vertical(Coupled):
         """The length of the model."""
         self.rows_each = columns.examples
         self._measured: tuple[Tensor, Tensor] | None = None
-
-    @cached_property
-    def blocks(self) -> Blocks:  # type: ignore[override]
-        columns = self.columns
-        matrices = [part.rows for part in columns.parts]
-        return side_by_side(matrices, columns.shape[1], self._like, columns.outputs, columns.intercept)
-
-    def _pulls(self, multiplier: Tensor) -> Tensor:
-        outputs = self.columns.outputs
-        return self.blocks.adjoint(multiplier.reshape(-1) if outputs == 1 else multiplier.reshape(-1, outputs))
 
     @cached_property
     def typical_curvatures(self) -> np.ndarray:
@@ -114,12 +103,11 @@ class Vertical(Coupled):
         model, self._measured = self.model_of(x), None
         z = self.predictions(model, network)
         (penalty,) = network.totals(self.penalty(x.cpu().double()))
-        nearest = self.h.projected(z)
         return Assessment(
             model=model,
             objective=penalty + self.h.value(z),
             consensus_error=None if multiplier is None else disagreement(multiplier, network)[1],
-            constraint_violation=None if nearest is None else float((z - nearest).norm() / max(1, nearest.norm())),
+            constraint_violation=distance_from_domain(self.h, z),
         )
 
     @cached_property

@@ -36,9 +36,7 @@ def _trend(history: list[Row], monitor: Monitor) -> str | None:
     first, last = (history[place]["objective"] or 0.0 for place in (0, -1))
     if rounds >= 100 and min(late) > max(monitor.tol, 1e-4, 0.9 * late[0]):
         doubt = "the problem may be infeasible, or " if monitor.judge.reference is None else ""
-        return (
-            f"the constraint violation is not falling: {doubt}the rows or columns may need like units, or more rounds"
-        )
+        return f"the constraint violation is not falling: {doubt}the method may need more rounds"
     if history[-1]["constraint_violation"] is None and last - first > abs(first):
         return "the objective has risen: the steps are too long, or a module needs a larger `smoothness` attribute"
     return None

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -76,12 +77,12 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     options = ReadOptions(**checked_options(options_of(ReadOptions), reading, "data.", "option of predict:"))
     notes: list[str] = []
     schema = _schema(about)
-    tables = [read_file(Path(name), options, schema.expected) for name in _paths(rows, notes)]
+    tables = _read(rows, partial(read_file, reading=options, expected=schema.expected), notes)
     if len(tables) > 1:
         if site is not None or not (about.get("columns") and all(isinstance(each, Table) for each in tables)):
             raise FedpdError("several files are the parties' tables, with named columns and an id. Give one file.")
         key = options.id or (folder.read_config().get("data") or {}).get("id") or "id"
-        new = of_parties(tables, key, about, schema, notes)  # type: ignore[arg-type]
+        new = of_parties(tables, key, about, schema, notes)
     elif isinstance(rows := tables[0] if tables else _in_memory(rows, schema, options), Table):
         new = of_table(rows, about, schema, site, notes)
     elif options.id or site is not None:
@@ -105,17 +106,25 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     return frame
 
 
-def _paths(rows: Any, notes: list[str]) -> list[str]:
-    """The files that the rows are in: one, or those of a list, a glob or a folder. Rows in memory have none."""
+def _read(rows: Any, read: Callable[[Path], Table | Dataset], notes: list[str]) -> list[Any]:
+    """What the files hold: one, or those of a list, a glob or a folder. Rows in memory have none.
+
+    A folder whose files have the same columns is one table, in Parquet parts.
+    """
     if isinstance(rows, str | PathLike):
         path: Paths = os.fspath(rows)
     elif isinstance(rows, list | tuple) and rows and all(isinstance(each, str | PathLike) for each in rows):
         path = list(map(os.fspath, rows))
     else:
         return []
-    if not (found := list(files_of(path, set(), notes).values())):
+    files = list(map(Path, files_of(path, set(), notes).values()))
+    tables = [read(file) for file in files[:2]]
+    is_folder = isinstance(path, str) and Path(path).expanduser().is_dir()
+    if is_folder and len({frozenset(each.names) for each in tables if isinstance(each, Table)}) < 2:
+        return [read(Path(rows).expanduser())]
+    if not files:
         raise FedpdError(f"{path} matches no file. Check the path.")
-    return found
+    return tables + [read(file) for file in files[2:]]
 
 
 def _in_memory(rows: Any, schema: Schema, options: ReadOptions) -> Any:

@@ -25,8 +25,8 @@ W = cp.Variable(8)
 Z = np.column_stack([A, np.ones(30)]) @ W
 COUNTS = np.floor(np.exp(Y / 3))
 VERTICAL = {
-    "elastic_net": ({"l1": 0.2}, Y, cp.sum_squares(Z - Y) / 2 + 6 * cp.norm1(W), []),
-    "least_squares": ({"domain": "nonnegative"}, Y, cp.sum_squares(Z - Y) / 2, [W >= 0]),
+    "elastic_net": ({"l1": 0.2}, Y, cp.sum_squares(Z - Y) / 2 + 6 * cp.norm1(W[:7]), []),
+    "least_squares": ({"domain": "nonnegative"}, Y, cp.sum_squares(Z - Y) / 2, [W[:7] >= 0]),
     "huber": ({"delta": 0.5}, Y, cp.sum(cp.huber(Z - Y, 0.5)) / 2, []),
     "logistic": ({}, np.sign(Y), cp.sum(cp.logistic(-cp.multiply(np.sign(Y), Z))), []),
     "poisson": ({}, COUNTS, cp.sum(cp.exp(Z)) - COUNTS @ Z, []),
@@ -40,11 +40,11 @@ def flat(result):
 
 
 @pytest.mark.parametrize("name", VERTICAL)
-@pytest.mark.parametrize(("topology", "workers"), [("path", 1), ("star", 1), ("complete", 1), ("path", 2)])
+@pytest.mark.parametrize(("topology", "workers"), [("star", 1), ("complete", 1), ("path", 2)])
 def test_vertical_models_equal_cvxpy(name, topology, workers):
     options, target, loss, constraints = VERTICAL[name]
     precise = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
-    best = cp.Problem(cp.Minimize(loss / 30 + 0.25 * cp.sum_squares(W)), constraints).solve(
+    best = cp.Problem(cp.Minimize(loss / 30 + 0.25 * cp.sum_squares(W[:7])), constraints).solve(
         solver="CLARABEL", **precise
     )
 
@@ -109,13 +109,13 @@ def equality(width):
 
 
 def ridge():
-    return fedpd.linear_model(A, Y, "least_squares", partition=SPLIT, l2=1.0)
+    return fedpd.linear_model(A, Y, "least_squares", partition=SPLIT, l2=1.0, intercept="penalized")
 
 
 def test_the_cases_of_table_ii_are_recognised():
-    logistic = fedpd.linear_model(A, np.sign(Y), partition=SPLIT)
+    logistic = fedpd.linear_model(A, np.sign(Y), partition=SPLIT, intercept="penalized")
     cases = [
-        fedpd.solve(task, "path", rounds=0).hyperparameters["case"]
+        fedpd.solve(task, "path", "id2a", rounds=0, precondition="none").hyperparameters["case"]
         for task in (ridge(), equality(6), equality(1), logistic)
     ]
     assert cases == [1, 2, 3, None]
@@ -139,7 +139,8 @@ def test_full_row_rank_stands_in_for_strong_concavity(options):
 
 
 def test_rho_0_has_one_exchange_a_round():
-    few, more = (fedpd.solve(ridge(), "path", named("id2a", rho=0), rounds=n, tol=0) for n in (2, 12))
+    keys = {"algorithm": named("id2a", rho=0), "precondition": "none", "tol": 0}
+    few, more = (fedpd.solve(ridge(), "path", rounds=n, **keys) for n in (2, 12))
     assert more.communication["exchanges"] - few.communication["exchanges"] == 10
 
 
@@ -170,7 +171,7 @@ def test_npga_equals_its_matrix_form(variant, exchanges):
 
 @pytest.mark.parametrize(("name", "optimum"), [("elastic_net", 0.566436373778), ("nonneg", 0.221872997826)])
 def test_the_papers_experiments(cli, data_folder, name, optimum):
-    result = cli(f"experiment=id2a_{name} ~presets.algorithm tol=1e-8 out=run").result
+    result = cli(f"experiment=id2a_{name} ~presets.algorithm precondition=none tol=1e-8 out=run").result
     assert result["objective"] == pytest.approx(optimum, rel=1e-6)
     assert round(result["hyperparameters"]["kappa_c"]) == 25
     assert name == "nonneg" or round(result["hyperparameters"]["kappa_pd"]) == 98_603
@@ -198,8 +199,59 @@ def test_any_f_g_and_h():
     assert result.objective == pytest.approx(best, rel=1e-6)
 
 
-def test_no_strong_convexity_is_refused(cli):
-    assert "strong convexity" in cli("algorithm=id2a problem=lasso partition=vertical").err
+def test_no_strong_convexity_is_refused():
+    with pytest.raises(fedpd.FedpdError, match="strong convexity"):
+        fedpd.solve(fedpd.coupled([fedpd.Party([[1.0]], linear=1, lower=0)] * 2, low=1), "path", "id2a")
+    free = fedpd.linear_model(A, Y, "least_squares", partition=SPLIT, l2=1.0)
+    with pytest.raises(fedpd.FedpdError, match="intercept=penalized"):
+        fedpd.solve(free, "path", named("id2a", schedule="strongly_convex"))
+
+
+@pytest.mark.parametrize("algorithm", ["id2a", "mid2a"])
+def test_float32_does_not_stall(algorithm):
+    task = problems.build("mpc").build(Setting(dtype="float32"))
+    assert fedpd.solve(task, "ring", algorithm, rounds=30).status == "converged"
+
+
+@pytest.mark.parametrize("algorithm", ["id2a", "npga", "tracking_admm"])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_units_of_rows_and_variables_change_neither_the_answer_nor_the_cost(algorithm, seed):
+    rng = np.random.default_rng(seed)
+    matrices, roots = rng.standard_normal((4, 3, 2)), rng.standard_normal((4, 2, 2))
+    costs, slopes, limits = roots @ roots.mT + np.eye(2), 5 * rng.standard_normal((4, 2)), rng.standard_normal(3)
+
+    def solved(rows, columns):
+        parties = [
+            fedpd.Party(rows[:, None] * a * unit, cost * unit * unit[:, None], slope * unit, upper=1 / unit)
+            for a, cost, slope, unit in zip(matrices, costs, slopes, columns, strict=True)
+        ]
+        task = fedpd.coupled(parties, low=rows * limits if seed else -np.inf, high=rows * limits)
+        result = fedpd.solve(task, "ring", algorithm, reference="none", tol=1e-8)
+        assert result.status == "converged"
+        return result.model["x"].numpy() * columns.ravel(), result.communication["exchanges"]
+
+    x = cp.Variable((4, 2))
+    used = sum(a @ own for a, own in zip(matrices, x, strict=True))
+    cost = sum(cp.quad_form(own, q) / 2 + slope @ own for own, q, slope in zip(x, costs, slopes, strict=True))
+    cp.Problem(cp.Minimize(cost), [used == limits if seed else used <= limits, x <= 1]).solve("CLARABEL")
+    plain, exchanges = solved(np.ones(3), np.ones((4, 2)))
+    mixed, more = solved(np.array([1e-6, 1, 1e7]), 10 ** rng.uniform(-4, 4, (4, 2)))
+    np.testing.assert_allclose([plain, mixed], [x.value.ravel()] * 2, atol=1e-5)
+    assert more < 2 * exchanges
+
+
+def test_a_caller_s_h_that_acts_on_each_row_is_scaled_too():
+    units = np.array([1e5, 1e-3])
+    h = SimpleNamespace(value=lambda z: 0.0, prox=lambda z, step: z.clamp(min=torch.tensor(units * [2, 1.5])))
+    parties = [fedpd.Party((units * column)[:, None], 1.0) for column in ([1, 1], [1, 0])]
+    result = fedpd.solve(fedpd.coupled(parties, h=h), "path", rounds=50)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.model["x"], [1.5, 0.5], atol=1e-4)
+
+
+def test_experiment_iii_is_the_papers_instance(cli):
+    result = cli("experiment=id2a_resources rounds=0 out=run").result["hyperparameters"]
+    assert (round(result["kappa_c"]), round(result["kappa_f"])) == (99, 1000)
 
 
 def test_an_infeasible_problem_gets_a_message():
@@ -234,13 +286,14 @@ def test_a_row_in_large_units_does_not_hide_another_that_is_violated(units):
     """x₁ + x₂ = 2 and x₁ = 1.5. A method that sees only the first row stops at (1, 1)."""
     limits = np.multiply(units, [2, 1.5])
     parties = [fedpd.Party(np.multiply(units, column)[:, None], 1.0) for column in ([1, 1], [1, 0])]
-    result = fedpd.solve(fedpd.coupled(parties, low=limits, high=limits), "path", "npga", reference="none", rounds=400)
+    task = fedpd.coupled(parties, low=limits, high=limits)
+    result = fedpd.solve(task, "path", "npga", reference="none", rounds=400, precondition="none")
     if units == (1, 1):
         assert result.status == "converged"
         np.testing.assert_allclose(result.model["x"], [1.5, 0.5], atol=1e-4)
     else:
         assert result.status == "round_limit"
-        assert "like units" in result.message
+        assert "precondition=auto" in result.message
 
 
 def test_a_prox_that_works_in_place_gives_the_same_run():

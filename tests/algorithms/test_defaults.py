@@ -7,7 +7,7 @@ from helpers import metrics, named, regression
 import fedpd
 
 ELASTIC_NET, NONNEG = "experiment=id2a_elastic_net", "experiment=id2a_nonneg"
-RESOURCES = "experiment=id2a_resources problem.appetite=300"
+RESOURCES = "experiment=id2a_resources problem.appetite=300 problem.condition=null seed=0"
 
 
 def cost_to_1e_4(cli, line, out):
@@ -33,6 +33,7 @@ def test_a_baselines_defaults_are_near_its_tuned_cost(cli, data_folder, line, tu
 
 @pytest.mark.parametrize("line", [NONNEG, RESOURCES])
 def test_id2a_gains_by_each_clients_own_constants(cli, data_folder, line):
+    line += " precondition=none"  # which would make the clients' constants alike
     assert cost_to_1e_4(cli, line, "own") < cost_to_1e_4(cli, f"{line} algorithm.subsolver=idapg", "worst") / 2
 
 
@@ -54,7 +55,8 @@ def test_adapted_steps_reach_the_optimum_of_cvxpy(name, seed):
 @pytest.mark.parametrize(("name", "key"), [("npga", "beta"), ("tracking_admm", "c")])
 def test_a_step_stays_fixed_if_it_is_given_or_adapting_is_off(name, key):
     def ends(**options):
-        runs = (fedpd.solve(*unequal_parties(0), named(name, **options), rounds=n, tol=0) for n in (0, 45))
+        keys = {"algorithm": named(name, **options), "tol": 0, "precondition": "none"}
+        runs = (fedpd.solve(*unequal_parties(0), rounds=n, **keys) for n in (0, 45))
         return [result.hyperparameters[key] for result in runs]
 
     first, last = ends()

@@ -178,7 +178,8 @@ def test_w8a_svm_in_150_sums(cli, data_folder):
         ("participation=0.5", "hippo", "clients that sleep"),
         ("topology.keep=0.5", "dpda_tv", "changing graph"),
         ("problem=isotonic_lasso", "dpda_tv", "private constraints"),
-        ("partition=vertical", "id2a", "coupled problem"),
+        ("partition=vertical", "block_lbfgs", "split by columns"),
+        ("problem=mpc", "id2a", "coupled problem"),
     ],
 )
 def test_auto_says_what_it_takes_and_why(cli, line, name, words):

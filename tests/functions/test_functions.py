@@ -6,7 +6,8 @@ from helpers import targets
 from torch.func import grad
 
 from fedpd.functions.cones import project_dual
-from fedpd.functions.losses import Loss, losses
+from fedpd.functions.families import NegativeBinomial, Proportion
+from fedpd.functions.losses import Loss, Softmax, losses
 from fedpd.functions.regularizer import Regularizer
 
 BUILT_IN = list(losses)
@@ -22,6 +23,18 @@ def test_closed_forms_equal_autograd_and_bisection(name):
         assert loss.target == "count" or loss.curvature(z, y).max() <= loss.curvature_bound()
     for step in (1e-6, 0.3, 50.0, 1e5):
         torch.testing.assert_close(loss.prox(z, y, step), Loss.prox(loss, z, y, step), atol=1e-8, rtol=1e-8)
+
+
+@pytest.mark.parametrize("loss", [Proportion(), NegativeBinomial(0.01), NegativeBinomial(30.0), Softmax(4)])
+@pytest.mark.parametrize("spread", [0.1, 5, 300])
+def test_the_prox_of_a_family_meets_its_condition_of_optimality(loss, spread):
+    rng = np.random.default_rng(0)
+    y = torch.tensor(rng.integers(0, 4, 200) / (3 if isinstance(loss, Proportion) else 1))
+    v = torch.tensor(rng.normal(0, spread, (200, loss.outputs))).squeeze(1)
+    steps = torch.tensor(10 ** rng.uniform(-6, 5, 200))
+    z = loss.prox(v, y, steps)
+    slopes = torch.func.grad(lambda z: steps @ loss.value(z, y))(z)
+    assert ((slopes + z - v).abs().view(200, -1).amax(1) <= 1e-9 * (1 + steps) * (1 + spread)).all()
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -98,7 +98,8 @@ def test_linear_clients_have_a_reference_and_agree_with_their_forward():
             1e-7,
         ),
         (
-            "algorithm=id2a problem=elastic_net data=california_housing partition=vertical clients=8 topology=path",
+            "algorithm=id2a problem=elastic_net data=california_housing partition=vertical clients=8 topology=path "
+            "problem.intercept=penalized",
             0.299505951422,
             1e-6,
         ),

@@ -104,7 +104,8 @@ def test_a_run_resumes_on_other_ranks_and_keeps_its_kind(cli):
     [
         ({"problem": named("svm", l1=0.01)}, "needs precondition=centred"),
         ({"problem": named("logistic", radius=1)}, "radius or simplex"),
-        ({"partition": "vertical"}, "split by rows"),
+        ({"partition": "vertical", "problem": "lasso"}, "an l1 term or bounds need precondition=centred"),
+        ({"problem": "mpc"}, "takes precondition=diagonal"),
     ],
 )
 def test_what_cannot_be_honoured_is_refused(job, words):

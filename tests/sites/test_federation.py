@@ -259,6 +259,25 @@ def test_a_site_s_policy_refuses_what_would_give_rows_away_unless_that_site_lift
     assert_as_simulated(federate(given, {"valley": {"policy": LAX}}), given)
 
 
+def test_parties_send_their_whole_columns_only_if_standard_errors_are_asked_for():
+    rows = frames(300)["hill"].assign(id=range(300), w=lambda rows: rows.x**2, twice=lambda rows: 2 * rows.x - rows.z)
+    save({"harbour": rows[["id", "x", "ward"]], "hill": rows[["id", "z", "w", "twice", "sick"]][::-1]})
+    peer = smf.logit("sick ~ x + ward + z + w", rows).fit(disp=0)
+    for asked in (None, "model"):
+        problem = {"name": "glm", "family": "binomial", "std_errors": asked}
+        given = job(problem=problem, data={"features": None}, partition="vertical")
+        for site, each in federate(given, sites=SITES[:2], policy=ROWS, out=str(asked)).items():
+            table, log = each.result.coefficients.set_index("term"), pd.DataFrame(sent(f"{asked}/{site}"))
+            assert each.result.analysis["aliased"] == ["twice"]
+            np.testing.assert_allclose(table.estimate[["x", "z", "w"]], peer.params[["x", "z", "w"]], rtol=1e-7)
+            assert (log[log.kind == "vectors"].bytes.astype(int).max() >= 8 * 300) == bool(asked)
+            assert ("whole columns" in "".join(each.said)) == bool(asked)
+            if asked:
+                np.testing.assert_allclose(table.std_error[["x", "z", "w"]], peer.bse[["x", "z", "w"]], rtol=1e-7)
+            else:
+                assert table.std_error.isna().all() and "problem.std_errors=model" in each.result.analysis["note"]
+
+
 def test_a_party_of_one_column_is_refused():
     rows = frames(40)["hill"].assign(id=range(40))
     save({"harbour": rows[["id", "x"]], "hill": rows[["id", "z", "ward", "sick"]]})

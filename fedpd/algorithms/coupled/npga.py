@@ -21,6 +21,8 @@ class Steps:
     squared_norm: float
     """The factor of β in 1/α: (1 + θ/2) max ‖A_i‖²."""
     least_beta: float
+    lent: bool = False
+    """Whether the smoothness is a curvature that f was only lent. Then only h* damps the iterates, by β."""
 
     def alpha(self, beta: float) -> float:
         return 1 / (self.smoothness + beta * self.squared_norm)
@@ -56,7 +58,8 @@ class Npga(Algorithm[Coupled, NpgaState]):
     The default steps are ours, and not the theorem's. β starts at a cautious μ/‖A‖², and α = 1/(L + (1 + θ/2)β‖A‖²).
     At ever longer intervals, one network-wide sum moves β towards ‖Δx‖²/α ≈ ‖Δλ‖²/β, for the changes since the last;
     or halves it, if x and λ oscillate. A given `alpha` or `beta` fixes both steps. So does `adapt=false`, with the
-    cautious β and α = 1/(2L(1 + θ)).
+    cautious β and α = 1/(2L(1 + θ)). A linear model lends f the curvature σ, as for iD2A, which then stands for
+    both L and μ. There oscillation doubles β.
     """
 
     requires = RequiresCurvature(Coupled, smooth=False, prox=True)
@@ -81,7 +84,7 @@ class Npga(Algorithm[Coupled, NpgaState]):
         )
         top_of_c = network.spectrum.high * {"extra": 0.25, "atc_tracking": 0.5, "ii": 0.5}.get(self.variant, 0.0)
         beta = self.beta or 1 / ((reach or 1.0) * (self.theta + 1 / (1 - top_of_c)))
-        steps = Steps(smoothness, (1 + self.theta / 2) * squared_norm, beta)
+        steps = Steps(smoothness, (1 + self.theta / 2) * squared_norm, beta, problem.lent_curvature is not None)
         alpha = self.alpha or (steps.alpha(beta) if self.adapt else 1 / (2 * smoothness * (1 + self.theta)))
         epoch = Epoch(x, lam) if self.adapt and not (self.alpha or self.beta) else None
         return NpgaState(x, lam, lam, alpha, beta, 0, steps, epoch)
@@ -134,7 +137,8 @@ def _balanced(state: NpgaState, before: NpgaState, network: Network) -> NpgaStat
     )
     straight = (epoch.end - epoch.start) * math.hypot(primal_step, root * dual_step)  # the way, had it never turned
     circling = math.hypot(primal, root * dual) < 0.3 * straight
-    beta = max(steps.least_beta, state.beta * (0.5 if circling else towards(0.9 * root * dual, primal)))
+    calming, aim = (2.0, 0.45) if steps.lent else (0.5, 0.9)
+    beta = max(steps.least_beta, state.beta * (calming if circling else towards(aim * root * dual, primal)))
     kept = state.kept * (beta / state.beta)  # U is in units of β
     return replace(state, kept=kept, alpha=steps.alpha(beta), beta=beta, epoch=epoch.next(state.x, state.lam))
 

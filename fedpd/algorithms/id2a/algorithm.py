@@ -14,6 +14,7 @@ from fedpd.algorithms.id2a.subsolvers import SUBSOLVERS, Constants, Subproblem
 from fedpd.algorithms.momentum import extrapolate
 from fedpd.errors import Misfit, Stalled
 from fedpd.functions.linalg import dot
+from fedpd.functions.whitening import EPS
 from fedpd.network.chebyshev import accelerated_spectrum
 from fedpd.network.network import Network
 from fedpd.network.spectra import Spectrum
@@ -22,6 +23,8 @@ from fedpd.problems.coupled import Coupled
 
 LEAST_CHECK_INTERVAL = 5
 """The fewest inner steps between two tests of their accuracy."""
+ENOUGH = EPS**0.75
+"""The share of its terms under which a residual is small enough for any solve."""
 STALLS = 3
 """The number of fruitless inner solves in a row that ends a run."""
 
@@ -69,6 +72,10 @@ class Id2a(Algorithm[Coupled, Id2aState]):
     average client. Otherwise it is `idapg`, which `inner_restart=false` makes Algorithm 5. Its μ_φ is `mu_dual`: by
     default that of Lemma 6, with a lower bound for the eigenvalue of AAᵀ + ρL_f C, which no client can compute.
     `tight_kappa` takes the second κ of Lemma 7 where that holds: in Cases 1 and 2, with g = 0.
+
+    The paper needs strongly convex f_i, which a free intercept or l2 = 0 rules out. So for a linear model that is
+    preconditioned, or not strongly convex, (SP) has ∇f(c)·x + (σ/2)‖x − c‖² in the place of f. Its value is convex and
+    smooth in (z, c) together, so Nesterov's method moves both: c⁺ = x⁺ + β(x⁺ − x). That is our addition.
     """
 
     requires = RequiresCurvature(Coupled, smooth=False, prox=True)
@@ -116,7 +123,10 @@ class Id2a(Algorithm[Coupled, Id2aState]):
         if not (known.rho or known.mu_dual):
             raise Misfit("algorithm.rho=0 needs a smooth h, or g = 0 and every A_i of full row rank. Leave rho unset.")
         if self.schedule == "strongly_convex" and (lent or not case):
-            raise Misfit("this problem is none of the three strongly convex cases. Use algorithm.schedule=general.")
+            raise Misfit(
+                "this problem is none of the three strongly convex cases. Use algorithm.schedule=general. A linear "
+                "model is one with problem.l2 above 0, problem.intercept=penalized and precondition=none."
+            )
         if self.subsolver == "apdg" and (problem.composite or case not in (1, 2)):
             raise Misfit("algorithm.subsolver=apdg needs g = 0, and Case 1 or 2 of the paper. Use idapg.")
         smoothness = 1 / max(known.rho, known.mu_dual / spectrum.high)  # Lemma 6
@@ -207,7 +217,7 @@ class Id2a(Algorithm[Coupled, Id2aState]):
             steps += sub.check_every
             least, least_at = least.minimum(residual), torch.where(residual < least, steps, least_at)
             lost = (residual <= eps**0.75 * terms) & (2 * least_at < steps)  # near rounding, and no longer falling
-            working = working & (residual > torch.maximum(target, eps * terms / 2)) & ~lost
+            working = working & (residual > torch.maximum(target, max(ENOUGH, eps / 2) * terms)) & ~lost
         if not sub.constants.rho:
             return replace(state, x=x, lam=lam, check_every=2 * LEAST_CHECK_INTERVAL)
         stalled = (working & (residual > 0.9 * start)).any()
@@ -215,7 +225,7 @@ class Id2a(Algorithm[Coupled, Id2aState]):
         if stalls >= STALLS:
             raise Stalled(
                 f"{STALLS} solves of {self.inner_limit:,} inner steps gained nothing: the problem may be infeasible, "
-                "or need scaled data or a larger algorithm.inner_limit"
+                "or need a larger algorithm.inner_limit"
             )
         return replace(state, x=x, lam=lam, check_every=self._check_every(steps, network), stalls=stalls)
 

@@ -33,7 +33,11 @@ WIDE_FROM = 24
 
 
 class Operator(Protocol):
-    """The products of `Blocks`."""
+    """The products of `Blocks` that have equally many rows, with a flat vector of all rows' values."""
+
+    @property
+    def height(self) -> int:
+        """The number of rows of one block."""
 
     def forward(self, x: Tensor) -> Tensor: ...
 
@@ -70,6 +74,11 @@ class Blocks(ABC):
     @abstractmethod
     def stacked(self) -> Matrix:
         """The rows as they were given."""
+
+    @property
+    def height(self) -> int:
+        """The mean number of rows of a block."""
+        return len(self.slots) // self.clients
 
     def largest_eigenvalues(self, weights: Tensor, rank: int) -> Tensor:
         """Of each A_iᵀ diag(weights) A_i, as a column. No block has more than `rank` rows."""

@@ -1,6 +1,7 @@
 """The hosted parties' columns of a linear model, in float64, and the l2 term on their weights."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from fedpd.functions.linalg import Matrix
 from fedpd.problems.oracles.base import LocalLosses
-from fedpd.problems.oracles.blocks import in_best_storage
+from fedpd.problems.oracles.blocks import Blocks, in_best_storage, side_by_side
 from fedpd.problems.oracles.products import Products
 
 JITTER = 1e-12
@@ -78,6 +79,26 @@ class PartyColumns:
             return Moments(mass, means, np.sqrt(np.maximum(squares - mass * means**2, 0) + added))
         centred = part.gram(weights) - mass * np.outer(means, means) + np.diag(added)
         return Moments(mass, means, np.linalg.cholesky(centred, upper=True))
+
+
+class ColumnBlocks:
+    """The same matrices for the oracles, in the run's type. They are laid out when a method first uses them."""
+
+    def __init__(self, columns: PartyColumns, like: Tensor) -> None:
+        self._columns, self._like, self.height = columns, like, columns.examples * columns.outputs
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        columns = self._columns
+        matrices = [part.rows for part in columns.parts]
+        return side_by_side(matrices, columns.shape[1], self._like, columns.outputs, columns.intercept)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._blocks.forward(x).flatten()
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        outputs = self._columns.outputs
+        return self._blocks.adjoint(r if outputs == 1 else r.view(-1, outputs))
 
 
 class Ridge(LocalLosses):

@@ -77,10 +77,11 @@ class ChangedBlocks:
 
     def __init__(self, inner: Operator, change: PartyChange, factors: Tensor) -> None:
         self.inner, self.change, self.factors = inner, change, factors
+        self.height = inner.height
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.inner.forward(self.change.forward(x)).reshape(len(x), -1) * self.factors
+        return self.inner.forward(self.change.forward(x)).view(len(x), -1).mul(self.factors).view(-1)
 
     def adjoint(self, r: Tensor) -> Tensor:
-        scaled = r.reshape(-1, len(self.factors)) * self.factors
-        return self.change.adjoint(self.inner.adjoint(scaled.view(r.shape)))
+        scaled = r.view(-1, self.height) * self.factors
+        return self.change.adjoint(self.inner.adjoint(scaled.view(-1)))
