@@ -23,7 +23,7 @@ def baselines(*variants: str) -> dict[str, Method]:
     }
 
 
-EXACT_SOLVES = "algorithm.c=14 algorithm.inner_cut=1e-10"
+EXACT_SOLVES = "algorithm.c=1.5 algorithm.inner_cut=1e-10"
 """The paper tunes c by hand, and does not print it."""
 TRACKING = {"tracking_admm": Method("algorithm=tracking_admm", {"c": None, "inner_cut": None}, EXACT_SOLVES)}
 EXPERIMENTS = {

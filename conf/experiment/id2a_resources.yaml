@@ -13,5 +13,5 @@ presets:
   problem: {resource_allocation: {appetite: 1, condition: 1000}}
   topology: {erdos_renyi: {p: 0.1}}
   algorithm:  # Theorem 1, and Algorithm 5 inside. The paper tunes δ by hand, and so did we
-    id2a: &paper {schedule: general, accuracy: theorem, inner_restart: false, delta: 3}
+    id2a: &paper {schedule: general, accuracy: theorem, inner_restart: false, delta: 4}
     mid2a: *paper

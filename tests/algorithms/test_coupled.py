@@ -32,6 +32,7 @@ VERTICAL = {
     "poisson": ({}, COUNTS, cp.sum(cp.exp(Z)) - COUNTS @ Z, []),
     "nonneg_regression": ({}, Y, cp.sum_squares(Z - Y) / 2, [Z >= 0]),
 }
+PRECISE = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 SPLIT = named("vertical", widths=[1, 3, 2, 1])
 
 
@@ -43,10 +44,12 @@ def flat(result):
 @pytest.mark.parametrize(("topology", "workers"), [("star", 1), ("complete", 1), ("path", 2)])
 def test_vertical_models_equal_cvxpy(name, topology, workers):
     options, target, loss, constraints = VERTICAL[name]
-    precise = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
     best = cp.Problem(cp.Minimize(loss / 30 + 0.25 * cp.sum_squares(W[:7])), constraints).solve(
-        solver="CLARABEL", **precise
+        solver="CLARABEL", **PRECISE
     )
+    if name == "poisson":  # Clarabel's exponential cone gives only six digits
+        peer = PoissonRegressor(alpha=0.5, solver="newton-cholesky", tol=1e-12).fit(A, target)
+        W.value = np.append(peer.coef_, peer.intercept_)
 
     def work(transport):
         task = fedpd.linear_model(A, target, name, partition=SPLIT, l2=0.5, transport=transport, **options)
@@ -233,7 +236,7 @@ def test_the_units_of_rows_and_variables_change_neither_the_answer_nor_the_cost(
     x = cp.Variable((4, 2))
     used = sum(a @ own for a, own in zip(matrices, x, strict=True))
     cost = sum(cp.quad_form(own, q) / 2 + slope @ own for own, q, slope in zip(x, costs, slopes, strict=True))
-    cp.Problem(cp.Minimize(cost), [used == limits if seed else used <= limits, x <= 1]).solve("CLARABEL")
+    cp.Problem(cp.Minimize(cost), [used == limits if seed else used <= limits, x <= 1]).solve("CLARABEL", **PRECISE)
     plain, exchanges = solved(np.ones(3), np.ones((4, 2)))
     mixed, more = solved(np.array([1e-6, 1, 1e7]), 10 ** rng.uniform(-4, 4, (4, 2)))
     np.testing.assert_allclose([plain, mixed], [x.value.ravel()] * 2, atol=1e-5)

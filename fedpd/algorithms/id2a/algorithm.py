@@ -14,7 +14,6 @@ from fedpd.algorithms.id2a.subsolvers import SUBSOLVERS, Constants, Subproblem
 from fedpd.algorithms.momentum import extrapolate
 from fedpd.errors import Misfit, Stalled
 from fedpd.functions.linalg import dot
-from fedpd.functions.whitening import EPS
 from fedpd.network.chebyshev import accelerated_spectrum
 from fedpd.network.network import Network
 from fedpd.network.spectra import Spectrum
@@ -23,8 +22,6 @@ from fedpd.problems.coupled import Coupled
 
 LEAST_CHECK_INTERVAL = 5
 """The fewest inner steps between two tests of their accuracy."""
-ENOUGH = EPS**0.75
-"""The share of its terms under which a residual is small enough for any solve."""
 STALLS = 3
 """The number of fruitless inner solves in a row that ends a run."""
 
@@ -217,7 +214,7 @@ class Id2a(Algorithm[Coupled, Id2aState]):
             steps += sub.check_every
             least, least_at = least.minimum(residual), torch.where(residual < least, steps, least_at)
             lost = (residual <= eps**0.75 * terms) & (2 * least_at < steps)  # near rounding, and no longer falling
-            working = working & (residual > torch.maximum(target, max(ENOUGH, eps / 2) * terms)) & ~lost
+            working = working & (residual > torch.maximum(target, eps / 2 * terms)) & ~lost
         if not sub.constants.rho:
             return replace(state, x=x, lam=lam, check_every=2 * LEAST_CHECK_INTERVAL)
         stalled = (working & (residual > 0.9 * start)).any()
