@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import re
 from pathlib import Path
 
 import pytest
@@ -39,6 +40,11 @@ def test_make_run_shows_the_four_methods_and_names_the_report(capsys, monkeypatc
     out = capsys.readouterr().out
     assert all(f"{name}: converged" in out for name in ("mt_pdhg", "optra", "hippo", "id2a"))
     assert Path(out.split()[-1]).read_text().count("id2a")
+
+
+def test_the_count_of_sums_in_a_split_by_columns_runs_at_its_quick_size(data_folder, capsys):
+    importlib.import_module("vertical").main(["--quick"])
+    assert re.search(r"`least_squares`( \| \d+){3} \|", capsys.readouterr().out)
 
 
 def test_the_experiment_on_raw_data_runs_at_its_quick_size(capsys):

@@ -21,9 +21,10 @@ from fedpd.problems.oracles.columns import Moments
 from fedpd.problems.vertical import Vertical
 from fedpd.transport.base import in_one_message
 
-MEMORY = 30
 FULL_UP_TO = 500
 """The most columns of a party whose block of the Hessian is formed. A wider one takes its diagonal."""
+LENGTHS = np.array([1.25, 1.5, 2, 3, 5, 10, 100, 1e4])
+"""With an l1 term or bounds, a step may be as long as the last of these by which no weight changes its sign."""
 RENEWED_FROM = 0.1
 """The share by which the rows' curvatures must have moved for the parties to form their blocks again."""
 
@@ -61,10 +62,11 @@ class BlockDescent:
         problem: Vertical,
         network: Network,
         counted: Vertical | None = None,
-        memory: int = MEMORY,
+        memory: int | None = None,
         h: LossCoupling | None = None,
     ) -> None:
-        self.problem, self.network, self.memory, self._counted = problem, network, memory, counted
+        self.problem, self.network, self._counted = problem, network, counted
+        self.memory = memory or int(np.clip(5e6 / (problem.size * problem.width), 10, 100))
         self.columns, self.g, self.h = problem.columns, problem.g, h or problem.h
         self.ridges, self.l1 = problem.l2 * problem.held, self.g.l1 * problem.held
         self.kinked = problem.held & bool(self.g)
@@ -110,16 +112,17 @@ class BlockDescent:
         x, h = to_numpy(point.x), self.h
         self._count("matrix")
         terms = torch.from_numpy(self.columns.forward(direction))
-        way, tilt, bend, zeroed = self._sums(
+        way, tilt, bend, zeroed, crossing = self._sums(
             (self._counted._reported(terms) if self._counted else terms).sum(0),
             np.vdot(self.ridges * x, direction) + penalty_change(self.l1, x, direction),
             np.vdot(self.ridges * direction, direction),
             np.count_nonzero(self.kinked & (x != 0) & (x + direction == 0)),
+            [np.count_nonzero(self.kinked & (x * (x + each * direction) < 0)) for each in LENGTHS] if self.g else [],
         )
         z, t = torch.from_numpy(point.z), torch.from_numpy(way)
 
         def slopes(lengths: np.ndarray) -> np.ndarray:
-            """The l1 term counts by its chord, below which it lies up to α = 1."""
+            """The l1 term counts by its chord, below which it lies up to α = 1, and until a sign changes."""
             return [float(h.gradient(z + length * t) @ t) for length in lengths] + tilt + bend * lengths
 
         first, middle, last = slopes(np.array([0, 0.5, 1]))
@@ -127,7 +130,7 @@ class BlockDescent:
             return 0.0, way, first
         if zeroed and middle + last < 0:  # the full step falls, and only it gives exact zeros
             return 1.0, way, first
-        longest = 1.0 if self.g else np.inf
+        longest = LENGTHS[crossing == 0].max(initial=1.0) if self.g else np.inf
         if h.loss.quadratic:
             return min(-first / (self._weights @ way**2 + bend), longest), way, first
         return line_search(slopes, first, longest, kink=False), way, first
@@ -177,7 +180,7 @@ class BlockDescent:
     def _curvatures(self, z: np.ndarray) -> np.ndarray:
         """With a floor, since the blocks must be factored even where the loss is flat."""
         found = np.nan_to_num(self.h.curvatures(torch.from_numpy(z)).numpy(), posinf=0)
-        return self._weights[:, None] * (found + (1e-9 * found.mean() or 1.0))
+        return self._weights[:, None] * (found + (max(1e-9 * found.mean(), 1e-100) if found.any() else 1.0))
 
     def _least_slope(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The shortest subgradient of the objective."""

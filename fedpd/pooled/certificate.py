@@ -33,6 +33,8 @@ class Certificate(ABC):
 
     optimum: Optimum | None = None
     """The optimum that the bounds rest on, or None if none has been sought."""
+    patience: float = math.inf
+    """The round from which the optimum is sought even if the run is still gaining, and a run without one ends."""
 
     def seek(self, round_: int, model: Tensor, multiplier: Tensor | None, tol: float) -> None:
         """Do what costly work a bound needs, now that the model looks close."""

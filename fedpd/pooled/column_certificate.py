@@ -76,6 +76,8 @@ def _as_agreed(excess: float, yardstick: Yardstick, network: Network) -> Bound:
 class SmoothByColumns(Certificate):
     """The bound of `Smooth`, from the gradients at the model and at an optimum x*."""
 
+    patience = 200  # a gossip method would take many thousands of rounds to follow a separation to its end
+
     def __init__(self, problem: Vertical, network: Network, optimum: Optimum | None) -> None:
         self.problem, self.network, self.optimum = problem, network, optimum
         self._at_optimum: tuple[Optimum, Tensor, Tensor, Yardstick] | None = None

@@ -49,6 +49,8 @@ class Judge:
         self.exact_until = 0.0
         """Before this round the run goes on past `tol`, until the weights have all their digits."""
         self.exacting = False
+        self.impatient = False
+        """Whether the certificate's `patience` is over."""
         self._pooled: Optimum | None = None
         if reference == "auto" and not self.doubt:
             self._find_reference()
@@ -102,7 +104,8 @@ class Judge:
         if certificate is None:
             return None
         little = max(self.tol, 1e-8) * (self.unit(found.objective) if smooth else abs(found.objective))
-        if close or (change <= little and certificate.needs_optimum(multiplier)):
+        self.impatient = round_ >= certificate.patience
+        if close or self.impatient or (change <= little and certificate.needs_optimum(multiplier)):
             if quick := self._quick_bound(certificate, round_, found.model, close):
                 return quick
             certificate.seek(round_, found.model, multiplier, self.tol)

@@ -186,7 +186,7 @@ class Monitor:
             return None
         if judge.optimum and judge.escapes:
             best = judge.optimum.objective
-            return "diverged" if measures.objective - best <= self.tol * judge.unit(best) else None
+            return "diverged" if judge.impatient or measures.objective - best <= self.tol * judge.unit(best) else None
         close = self._close(measures.gap, measures.residual)
         return "converged" if judge.accepts(measures.model, measures.bound, close, last) else None
 

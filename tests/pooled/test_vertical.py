@@ -168,6 +168,16 @@ def test_separation_by_two_parties_columns(family, target):
     assert at_parties(frame, "y", glm(family, l2=0.01), parties).status == "converged"
 
 
+def test_a_gossip_method_ends_on_separation_too():
+    keys = as_parties(FRAME.assign(later=FRAME.age + GAP, y=1 * (GAP > 0)), "y", [["age"], ["later"]])
+    result = fedpd.run(keys, problem=glm("binomial"), algorithm="npga", out=None)
+    assert (result.status, result.rounds < 1000, "separation" in result.message) == ("diverged", True, True)
+
+
+def test_counts_that_are_all_zero_have_no_intercept():
+    assert "as the intercept grows" in at_parties(FRAME.assign(y=0), "y", glm("poisson")).message
+
+
 def test_rows_that_are_predicted_almost_perfectly_are_no_separation():
     rng = np.random.default_rng(0)
     frame = FRAME.assign(y=1 * (FRAME.age - 60 + rng.logistic(size=len(FRAME)) > 0), odd=0.0)

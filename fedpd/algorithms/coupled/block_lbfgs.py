@@ -1,4 +1,4 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -7,7 +7,7 @@ from fedpd.algorithms.base import Algorithm, Requires, register
 from fedpd.limits import require_memory
 from fedpd.network.network import Network
 from fedpd.options import Count
-from fedpd.pooled.block_descent import MEMORY, BlockDescent, Point
+from fedpd.pooled.block_descent import BlockDescent, Point
 from fedpd.problems.base import Problem
 from fedpd.problems.vertical import Vertical
 
@@ -23,6 +23,7 @@ class RequiresSmoothH(Requires):
 class BlockLbfgsState:
     point: Point
     like: Tensor
+    memory: int
 
 
 @register("block_lbfgs")
@@ -34,6 +35,7 @@ class BlockLbfgs(Algorithm[Vertical, BlockLbfgsState]):
 
     Each party keeps its own block of x, Δ and the last `memory` pairs (s, y), and all know the predictions z. A round
     is two sums of at most 2·`memory` inner products, and one sum of predictions. The line search sends nothing.
+    By default `memory` is 100, and less from 50,000 weights on.
 
     The steps do not depend on the units, means or correlation of one party's columns. With an l1 term or bounds, each
     party's own proximal Newton step tells which weights are zero. Once the gradient is lost in rounding, nothing more
@@ -42,15 +44,15 @@ class BlockLbfgs(Algorithm[Vertical, BlockLbfgsState]):
 
     requires = RequiresSmoothH(Vertical, prox=True)
     rounds = 5000
-    memory: Count = MEMORY
+    memory: Count | None = None
 
     def descent(self, problem: Vertical, network: Network) -> BlockDescent:
         return network.keep("descent", lambda: BlockDescent(problem, network, problem, self.memory))
 
     def init(self, problem: Vertical, network: Network) -> BlockLbfgsState:
-        x = np.zeros((len(problem.hosted), problem.width))
-        require_memory(6 * self.memory * x.size, "the steps that L-BFGS keeps", "Lower algorithm.memory.")
-        return BlockLbfgsState(self.descent(problem, network).start(x, np.zeros(problem.rows)), problem.zeros(1)[0])
+        descent, x = self.descent(problem, network), np.zeros((len(problem.hosted), problem.width))
+        require_memory(6 * descent.memory * x.size, "the steps that L-BFGS keeps", "Lower algorithm.memory.")
+        return BlockLbfgsState(descent.start(x, np.zeros(problem.rows)), problem.zeros(1)[0], descent.memory)
 
     def step(self, state: BlockLbfgsState, problem: Vertical, network: Network) -> BlockLbfgsState:
         if state.point.settled:
@@ -61,7 +63,7 @@ class BlockLbfgs(Algorithm[Vertical, BlockLbfgsState]):
         if direction is not None:
             length, way, slope = descent.search(point, direction)  # adds up t, and searches for α
             point = descent.moved(point, direction, length, way, slope)
-        return BlockLbfgsState(point, state.like)
+        return replace(state, point=point)
 
     def solution(self, state: BlockLbfgsState) -> Tensor:
         return state.point.x.to(state.like)
