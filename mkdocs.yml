@@ -22,6 +22,7 @@ nav:
   - Fitting models:
       - data.md
       - analysis.md
+      - vertical.md
       - neural.md
       - python.md
       - convergence.md

@@ -102,7 +102,22 @@ class BlockDescent:
         own = self._own_step(x, gradient - alphas @ y, point.curvatures)
         (bent,) = self._sums(_products(y, own))
         direction = own - solve_triangular(point.sy, point.sy.diagonal() * alphas + bent, trans="T") @ s
-        return point, np.where(self.kinked & ((x + direction) * (x + own) <= 0), -x, direction)  # it keeps those signs
+        return point, self._within_signs(x, direction, np.sign(x + own), point.curvatures) if self.g else direction
+
+    def _within_signs(
+        self, x: np.ndarray, direction: np.ndarray, signs: np.ndarray, curvatures: np.ndarray
+    ) -> np.ndarray:
+        """The direction, which took the l1 term for linear with these signs, mended where x + Δ has another.
+
+        A weight that crosses zero meets a slope that is greater by 2·l1, and so stops earlier, or at zero.
+        """
+        diagonal = np.ones(self.columns.shape)
+        for party, blocks in enumerate(self._factored(curvatures)):
+            for output, block in enumerate(blocks):
+                diagonal[party, : len(block.means), output] = np.square(np.atleast_2d(block.root)).sum(axis=0)
+        beyond = np.maximum(-signs * (x + direction) - 2 * self.l1 / diagonal.reshape(x.shape), 0)
+        mended = -signs * beyond * (self.g.domain == "all") - x
+        return np.where(self.kinked & (signs * (x + direction) <= 0), mended, direction)
 
     def search(self, point: Point, direction: np.ndarray) -> tuple[float, np.ndarray, float]:
         """The length α, the direction's predictions Σ A_i Δ_i, and the slope at α = 0.
