@@ -74,15 +74,17 @@ def _of_columns(kind: str, problem: Vertical) -> ScaledParties:
         if columns.intercept:
             matrix[party, -1, -1] = found.mass**-0.5
 
-    like = problem.losses.like
-    change = PartyChange(
-        like.new_tensor(matrix), like.new_tensor(means) if kind != "diagonal" and means.any() else None
-    )
-    smoothness = largest_eigenvalues(
-        lambda z: change.adjoint(problem.losses.gradient(change.forward(z))), problem.zeros()
-    )
+    like, centred = problem.losses.like, columns.intercept and kind != "diagonal"
+    change = PartyChange(like.new_tensor(matrix), like.new_tensor(means) if centred else None)
+
+    def bent(z: Tensor) -> Tensor:
+        return change.adjoint(problem.losses.gradient(change.forward(z)))
+
+    smoothness = largest_eigenvalues(bent, problem.zeros())
+    stretches = np.linalg.svd(matrix, compute_uv=False) if full else matrix[..., 0]
+    convexity = problem.strong_convexity * like.new_tensor(stretches.min(axis=1, keepdims=True) ** 2)
     factors = like.new_tensor(np.sqrt(weights).repeat(outputs))
-    scaled = _scaled(problem, change, factors, smoothness, 0 * smoothness)
+    scaled = _scaled(problem, change, factors, smoothness, convexity)
     scaled.problem.lent_curvature = smoothness.clamp(min=LENT)
     return scaled
 

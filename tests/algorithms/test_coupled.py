@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers import named, regression
+from helpers import named, network_of, regression
 from sklearn.linear_model import PoissonRegressor
 
 import fedpd
@@ -15,6 +15,7 @@ from fedpd.algorithms.base import algorithms
 from fedpd.models.catalog import Setting, problems
 from fedpd.network.topologies import build_graph
 from fedpd.plugin import Loss, losses
+from fedpd.pooled.party_scaling import scale_parties
 from fedpd.runtime.job import JobConfig
 from fedpd.runtime.run import Run
 from fedpd.runtime.workers import in_threads
@@ -250,6 +251,22 @@ def test_a_caller_s_h_that_acts_on_each_row_is_scaled_too():
     result = fedpd.solve(fedpd.coupled(parties, h=h), "path", rounds=50)
     assert result.status == "converged"
     np.testing.assert_allclose(result.model["x"], [1.5, 0.5], atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "centred", "full"])
+@pytest.mark.parametrize("intercept", ["free", "penalized"])
+def test_a_scaled_split_by_columns_declares_true_constants(kind, intercept):
+    """A plugin sizes its steps by them."""
+    columns = (A + 5) * np.geomspace(0.01, 100, 7)
+    task = fedpd.linear_model(columns, Y, "least_squares", partition=SPLIT, l2=0.3, intercept=intercept)
+    problem = scale_parties(kind, task.problem, network_of("path", 4)).problem
+    units = torch.eye(problem.width, dtype=torch.float64)
+    hessians = torch.stack([problem.gradient(unit.repeat(4, 1)) for unit in units], 1)
+    matrices = torch.stack([problem.forward(unit.repeat(4, 1)) for unit in units], 1)
+    eigenvalues = torch.linalg.eigvalsh(hessians)
+    torch.testing.assert_close(problem.smoothness, eigenvalues[:, -1:])
+    torch.testing.assert_close(problem.strong_convexity, eigenvalues[:, :1], atol=1e-14, rtol=1e-6)
+    torch.testing.assert_close(problem.squared_norms[:, 0], torch.linalg.matrix_norm(matrices, 2) ** 2)
 
 
 def test_experiment_iii_is_the_papers_instance(cli):

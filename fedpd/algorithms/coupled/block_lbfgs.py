@@ -44,6 +44,7 @@ class BlockLbfgs(Algorithm[Vertical, BlockLbfgsState]):
 
     requires = RequiresSmoothH(Vertical, prox=True)
     rounds = 5000
+    only_sums = True
     memory: Count | None = None
 
     def descent(self, problem: Vertical, network: Network) -> BlockDescent:
