@@ -105,7 +105,7 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         positive=None if request.survival else reading.positive,
         test_sizes=tuple(map(len, scored)),
         frequencies=reading.weight_type == "frequency",
-        imputed=reading.impute != "drop" and transport.any(_has_gaps(tables, inputs)),
+        imputed=reading.impute != "drop" and transport.any(has_gaps(tables, inputs)),
         lines=np.concatenate([table.lines for table in tables]),
         _places=(tables[0].lines, from_training.lines) if from_training else None,
         baseline=next(iter(by_column(reading.reference).get(name, ())), None),
@@ -114,7 +114,7 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     )
 
 
-def _has_gaps(tables: list[Table], inputs: Sequence[Input]) -> bool:
+def has_gaps(tables: list[Table], inputs: Sequence[Input]) -> bool:
     return any(absent_cells(table, each.name).any() for table in tables for each in inputs if not each.categories)
 
 

@@ -40,7 +40,8 @@ def matched(
     if transport.size > 1:
         for _, values in known:
             require_fitting(np.array([value for value in values if value is not None]), request)
-    tables = _taken(tables, ids, common, notes)
+    counts = [len(table if own is None else own) for table, own in zip(tables, targets, strict=True)]
+    tables = _taken(tables, ids, common, counts, notes)
     transport.guard.check_rows(tables[0].origin, len(common), testing)
     if not testing:
         transport.guard.check_tables(tables, request)
@@ -56,13 +57,17 @@ def joined(tables: list[Table], key: str, notes: list[str]) -> list[Table]:
         raise FedpdError(
             f"no value of {key!r} is in every file. Several files must be the parties' columns of one table."
         )
-    return _taken(tables, ids, common, notes)
+    return _taken(tables, ids, common, list(map(len, tables)), notes)
 
 
-def _taken(tables: list[Table], ids: list[dict[str, int]], common: list[str], notes: list[str]) -> list[Table]:
-    for table in tables:
-        if len(table) > len(common):
-            notes.append(f"left out {counted(len(table) - len(common), 'row')} of {table.origin} without a match")
+def _taken(
+    tables: list[Table], ids: list[dict[str, int]], common: list[str], counts: list[int], notes: list[str]
+) -> list[Table]:
+    """The tables' rows with the common ids. `counts` are the numbers of their rows that no other note has left out."""
+    for table, count in zip(tables, counts, strict=True):
+        if count > len(common):
+            rows = counted(count - len(common), "row")
+            notes.append(f"left out {rows} of {table.origin} without a match among the others' usable rows")
     return [table.take(np.array([own[row] for row in common])) for table, own in zip(tables, ids, strict=True)]
 
 

@@ -5,9 +5,9 @@ from dataclasses import astuple
 
 import numpy as np
 
-from fedpd.data.assembly import dataset_of, schema_of, usable_rows
+from fedpd.data.assembly import dataset_of, has_gaps, schema_of, usable_rows
 from fedpd.data.catalog import Request
-from fedpd.data.dataset import WARNING, Contrasts, Dataset, UserData, name_key
+from fedpd.data.dataset import Contrasts, Dataset, UserData, name_key
 from fedpd.data.encoding import Encoder
 from fedpd.data.inputs import Input, complete_rows, features_of
 from fedpd.data.levels import require_references_used
@@ -16,10 +16,9 @@ from fedpd.data.notes import all_notes
 from fedpd.data.reading import COLUMN_LISTS, EVERY_COLUMN, Dialect, by_column, listed
 from fedpd.data.roles import DOMAINS, Roles, named_roles, observed, role_values, set_aside
 from fedpd.data.schema import Schema
-from fedpd.data.spellings import few
 from fedpd.data.tables import Table
 from fedpd.data.targets import Target
-from fedpd.errors import FedpdError
+from fedpd.errors import FedpdError, unknown
 
 INPUT = tuple[str, float | None, list[str] | None, str, str | None]
 
@@ -34,21 +33,24 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
     if reading.target is None:
         raise FedpdError("name the column to predict with data.target=NAME. At least one party's file must have it.")
     key, name = reading.id or "id", str(reading.target)
-    _warn_of_unknown_columns(tables, request, notes)
     by_row = {"problem=cox": request.survival, "data.site_effects": reading.site_effects}
     for what, asked in (by_row | {"data.cluster": bool(reading.cluster_column)}).items():
         if asked:
             raise FedpdError(f"{what} needs a split by rows.")
     whole = _needed_whole(tables, request)
+    _require_known_columns(tables, request)
     roles, aside = named_roles(reading, False), [key, *set_aside(reading)]
     tables = [_usable(table, roles, aside, whole, notes) for table in tables]
     tables, values = matched(tables, key, name, request, notes)
     train, held = request.divide(values)
 
+    trained = [table.take(train) for table in tables]
     if held is not None:
-        transport.guard.check_tables([table.take(train) for table in tables], request)
+        transport.guard.check_tables(trained, request)
         transport.guard.check_rows(tables[0].origin, len(held), testing=True)
-    own = [_inputs(table.take(train), aside, notes, request.contrasts) for table in tables]
+    contrasts = _contrasts(trained, aside, request)
+    own = [_inputs(table, aside, notes, kind) for table, kind in zip(trained, contrasts, strict=True)]
+    gaps = any(has_gaps([table], inputs) for table, (inputs, _) in zip(trained, own, strict=True))
     described = [([*map(astuple, inputs)], mark) for inputs, mark in own]
     shared = transport.gather("columns", described, tuple[list[INPUT], str | None])
     parties = [[Input(*each) for each in inputs] for inputs, _ in shared]
@@ -77,7 +79,7 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         table = usable_rows(schema.conform(tests[0], notes, with_target=True), schema, target, roles, notes, whole)
         test = dataset_of(table, schema, target, roles.for_test(table, notes), notes)
     return UserData(
-        side_by_side([table.take(train) for table in tables], values[train]),
+        side_by_side(trained, values[train]),
         test,
         widths=tuple(sum(len(each.outputs) for each in party) for party in parties),
         encoding=schema.record(),
@@ -86,6 +88,7 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
         test_by_party=apart or held is not None,
         baseline=next(iter(by_column(reading.reference).get(name, ())), None),
         frequencies=reading.weight_type == "frequency",
+        imputed=reading.impute != "drop" and transport.any(gaps),
     )
 
 
@@ -127,18 +130,28 @@ def _role_columns(tables: list[Table], roles: Roles, request: Request) -> dict[s
     return found
 
 
-def _warn_of_unknown_columns(tables: list[Table], request: Request, notes: list[str]) -> None:
+def _require_known_columns(tables: list[Table], request: Request) -> None:
     reading = tables[0].reading
-    named = [name for key in COLUMN_LISTS for name in listed(getattr(reading, key))]
+    named = [str(reading.target), *(name for key in COLUMN_LISTS for name in listed(getattr(reading, key)))]
     named += [name for name in by_column(reading.missing, reading.not_missing) if name != EVERY_COLUMN]
     found = request.transport.gather("columns", [name for name in named if any(t.has(name) for t in tables)], str)
-    if unknown := sorted(set(named).difference(found)):
-        notes.append(f"{WARNING}the options name {few(unknown)}, but no party has such a column")
+    if lacking := [name for name in named if name not in found]:
+        raise unknown("column of any party:", lacking[0], {name for table in tables for name in table.names})
+
+
+def _contrasts(tables: list[Table], aside: list[str], request: Request) -> list[Contrasts]:
+    """Each hosted party's contrasts. Without an intercept, the first categorical column of all keeps every level."""
+    if request.contrasts != "but_first":
+        return [request.contrasts] * len(tables)
+    own = [any(each.categories for each in _inputs(table, aside, [], "none")[0]) for table in tables]
+    has_one = request.transport.gather("columns", own, bool)
+    return ["all" if any(has_one[:party]) else "but_first" for party in request.transport.block(len(has_one))]
 
 
 def _inputs(table: Table, aside: list[str], notes: list[str], contrasts: Contrasts) -> tuple[list[Input], str | None]:
-    """A party's inputs and decimal mark. It may hold only the id, which is first in `aside`, and others of those."""
+    """A party's inputs and decimal mark. Beside the id, which is first in `aside`, it may have only unused columns."""
     encoder = Encoder([table], notes=notes, contrasts=contrasts)
     names = encoder.features(aside)
-    inputs = encoder.inputs(names) if names or not any(table.has(name) for name in aside if name != aside[0]) else []
+    unused = [*aside[1:], *listed(table.reading.drop)]
+    inputs = encoder.inputs(names) if names or not (table.reading.features or any(map(table.has, unused))) else []
     return inputs, encoder.decimal([each.name for each in inputs if each.categories is None])

@@ -111,13 +111,15 @@ class LossCoupling(Coupling):
         """The diagonal of ℓ″ without the weights, with a column for each output.
 
         A loss of a number may be flat far from its target, as Huber's is. So it gets at least the slope of the chord
-        of ℓ′ from there to the target, and so does a loss with a kink.
+        of ℓ′ from there to the target. A loss with a kink gets that of a chord of the mean length.
         """
         loss, y, z = self.loss, self.target, self.shifted(z)
         if loss.outputs > 1:
             return z.softmax(1) * (1 - z.softmax(1))
-        bent = finite_curvature(loss, z, y).abs() if loss.smooth else torch.zeros_like(z)
-        if not loss.quadratic and (loss.target == "number" or not loss.smooth):
+        if not loss.smooth:
+            return (loss.derivative(z, y).abs() / (z - y).abs().mean()).nan_to_num(0, 0)[:, None]
+        bent = finite_curvature(loss, z, y).abs()
+        if loss.target == "number" and not loss.quadratic:
             distance = (z - y).abs()
             bent = bent.maximum((loss.derivative(z, y).abs() / distance.maximum(distance.median())).nan_to_num(0, 0))
         return bent[:, None]

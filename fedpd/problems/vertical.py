@@ -64,7 +64,9 @@ class Vertical(Coupled):
         bent = to_numpy(h.curvatures(constant.repeat(len(h.target))).mean(1))
         weights = to_numpy(h.weights)
         mean = np.average(bent, weights=weights)
-        return weights * (np.maximum(bent, mean / 2) if 0 < mean < np.inf else 1.0)
+        if not 0 < mean < np.inf:
+            return weights
+        return weights * (np.maximum(bent, mean / 2) if h.loss.smooth else mean)
 
     @cached_property
     def lent_curvature(self) -> Tensor | None:  # type: ignore[override]

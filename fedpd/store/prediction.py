@@ -43,7 +43,7 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     Args:
         run: The run's folder.
         rows: A path, a DataFrame, or a matrix: like the one that training was given, or else of the encoded columns.
-            A list of paths, a glob or a folder is one table for each party, and their rows are joined by id.
+            A list of paths or DataFrames, a glob or a folder is one table for each party. They are joined by id.
             For a run on `data=images`, the path of an image or of a folder of them.
         **reading: How to read a table, if not as in training, such as decimal=",". With id=COLUMN, that column comes
             first in the result. `site=NAME` says whose rows they are, for a model with an effect for each site.
@@ -77,7 +77,10 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     options = ReadOptions(**checked_options(options_of(ReadOptions), reading, "data.", "option of predict:"))
     notes: list[str] = []
     schema = _schema(about)
-    tables = _read(rows, partial(read_file, reading=options, expected=schema.expected), notes)
+    if isinstance(rows, list | tuple) and rows and all(is_pandas(each) and each.ndim == 2 for each in rows):
+        tables = [from_frame(each, f"DataFrame {place}", options) for place, each in enumerate(rows)]
+    else:
+        tables = _read(rows, partial(read_file, reading=options, expected=schema.expected), notes)
     if len(tables) > 1:
         if site is not None or not (about.get("columns") and all(isinstance(each, Table) for each in tables)):
             raise FedpdError("several files are the parties' tables, with named columns and an id. Give one file.")

@@ -277,6 +277,46 @@ def test_a_resumed_run_takes_the_same_steps():
     np.testing.assert_array_equal(weights_of(resumed), weights_of(whole))
 
 
+@pytest.mark.parametrize("share", [0.5, 0.45, 0.1])
+def test_an_svm_on_classes_of_any_balance(share):
+    columns, target, _, split = raw_table(0, "gaussian", rows=200)
+    keys = {"problem": "svm", "scale": "standard", "l2": 0.01}
+    labels = target > np.quantile(target, 1 - share)
+    result = fedpd.solve(fedpd.linear_model(columns, labels, partition=split, **keys), "star", rounds=40)
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(fedpd.solve(fedpd.linear_model(columns, labels, **keys)).objective, 2e-4)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_numbers_that_a_party_has_filled_in_allow_no_standard_errors(workers):
+    keys = as_parties(FRAME.assign(stamp=FRAME.stamp.mask(FRAME.id < 9)), "gaussian") | {"problem": "glm", "out": None}
+    keys["data"]["impute"] = "mean"
+    result = in_threads(lambda transport: run_rank(keys, transport), workers)
+    assert result.coefficients.std_error.isna().all() and "filled in" in result.analysis["note"]
+
+
+def test_without_an_intercept_only_the_first_category_keeps_all_its_levels():
+    result = at_parties(FRAME, "gaussian", named("glm", intercept="none"), [["age"], ["arm"], ["smoker"]], workers=3)
+    rows = design(FRAME, ["age", "arm", "smoker"], intercept=False).assign(**{"arm=high": 1.0 * (FRAME.arm == "high")})
+    table, peer = result.coefficients.set_index("term"), sm.OLS(FRAME.gaussian, rows).fit()
+    assert not result.analysis["aliased"]
+    np.testing.assert_allclose(table.estimate[rows.columns], peer.params)
+
+
+@pytest.mark.parametrize("chosen", [{"features": ["smoker"]}, {"drop": ["age", "arm", "stamp"]}])
+def test_a_model_may_leave_out_all_of_a_party_s_columns(chosen):
+    keys = as_parties(FRAME, "gaussian")
+    peer = sm.OLS(FRAME.gaussian, design(FRAME, ["smoker"])).fit()
+    assert_table(fedpd.run(keys, data=keys["data"] | chosen, problem="glm", out=None), peer.params, peer.bse)
+
+
+@pytest.mark.parametrize("key", ["target", "features", "drop", "categorical"])
+def test_a_misspelt_column_is_refused(key):
+    keys = as_parties(FRAME, "gaussian")
+    with pytest.raises(fedpd.FedpdError, match=r"any party: 'stmp'\. Did you mean 'stamp'"):
+        fedpd.run(keys, data=keys["data"] | {key: "stmp"}, problem="glm", out=None)
+
+
 class TestPredictions:
     @pytest.fixture(autouse=True)
     def fitted(self):
@@ -306,6 +346,10 @@ class TestPredictions:
         found = self.printed(cli(f"predict run {files}"))
         assert (found.index.name, len(found)) == ("person", len(FRAME))
         np.testing.assert_allclose(found, self.wanted[found.index], rtol=1e-6)
+
+    def test_dataframes_are_joined_too(self):
+        found = fedpd.predict("run", [pd.read_csv(file, dtype={"person": str}) for file in Path("parties").iterdir()])
+        np.testing.assert_allclose(found.prediction, self.wanted[found.person], rtol=1e-6)
 
     def test_each_file_has_its_own_format_and_rows(self, cli):
         other = pd.read_csv("parties/1.csv", dtype={"person": str})

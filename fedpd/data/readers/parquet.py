@@ -58,7 +58,11 @@ def read_parquet_folder(folder: Path, reading: ReadOptions) -> Table:
         if not (content := read_bytes(folder / part)).startswith(b"PAR1"):
             raise FedpdError(
                 f"{folder} is a folder, and {part} in it is not a Parquet part. "
-                + ("For images, use data=images." if is_image(part) else "Name one file, or use data=sites.")
+                + (
+                    "For images, use data=images."
+                    if is_image(part)
+                    else "Name one file; or, with data=sites, several by a glob."
+                )
             )
         frame = _frame(content, folder / part, cells)
         pairs = [map(unquote, name.split("=", 1)) for name in part.parts[:-1] if "=" in name]
