@@ -223,7 +223,7 @@ def test_the_configs_of_experiments_ii_and_iii(experiment, case):
         mu_phi = np.linalg.eigvalsh(block_diag(*(a @ a.T for a in A)) + np.kron(rho * MU * c, np.eye(P)))[0] / MU
         words = f"algorithm.mu_dual={mu_phi}"
     schedule, least, bound = ("strongly_convex", Y, np.inf) if case else ("general", -np.inf, 0.25)
-    tolerance = inner_accuracy(schedule, kappa, delta=1 if case else 3)
+    tolerance = inner_accuracy(schedule, kappa, delta=1 if case else 4)
     inner = Algorithm5ForLimits(matrices, c, high, rho, least, bound, mu_phi, tolerance)
 
     task = fedpd.coupled([fedpd.Party(a, MU, lower=-bound, upper=bound) for a in matrices], low=least, high=Y)

@@ -212,6 +212,14 @@ def test_several_classes_with_a_penalty_equal_the_split_by_rows(algorithm, optio
     assert ((weights_of(result) == 0) == (weights_of(rows) == 0)).all()
 
 
+def test_id2a_takes_short_inner_solves_while_only_the_l1_term_moves_the_weights():
+    """A rise in every class's weight changes no probability, and on a large column its penalty is slight."""
+    columns, target, options, split = raw_table(18, "multinomial", rows=120)
+    task = fedpd.linear_model(columns, target, glm("multinomial", l1=0.01), partition=split, **options)
+    result = fedpd.solve(task, "path", "id2a", rounds=60, tol=0)
+    assert result.communication["exchanges"] < 6000 and result.gap < 1e-6
+
+
 @pytest.mark.parametrize("problem", ["svm", "nonneg_regression"])
 def test_a_kink_with_a_free_intercept_is_proved_without_a_reference(problem):
     columns, target, _, split = raw_table(0, "gaussian", rows=60)

@@ -22,6 +22,8 @@ from fedpd.problems.coupled import Coupled
 
 LEAST_CHECK_INTERVAL = 5
 """The fewest inner steps between two tests of their accuracy."""
+ENOUGH = 1e-14
+"""The share of its terms under which a residual is small enough for any solve."""
 STALLS = 3
 """The number of fruitless inner solves in a row that ends a run."""
 
@@ -205,18 +207,21 @@ class Id2a(Algorithm[Coupled, Id2aState]):
             state = replace(state, first_residual=start)
         target = self._target(state, start)
         working, steps, eps = torch.ones_like(start, dtype=torch.bool), 0, torch.finfo(x.dtype).eps
-        least, least_at = start, 0 * start
+        least, least_at, lost = start, 0 * start, ~working
         while steps < self.inner_limit and working.any():
             with problem.counting(working):
                 new_x, new_lam = next(islice(iterates, sub.check_every - 1, None))
                 residual, terms = sub.residual(new_x, new_lam)
             x, lam = torch.where(working, new_x, x), torch.where(working, new_lam, lam)
             steps += sub.check_every
-            least, least_at = least.minimum(residual), torch.where(residual < least, steps, least_at)
-            lost = (residual <= eps**0.75 * terms) & (2 * least_at < steps)  # near rounding, and no longer falling
-            working = working & (residual > torch.maximum(target, eps / 2 * terms)) & ~lost
+            fallen = residual < 0.9 * least
+            least, least_at = torch.where(fallen, residual, least), torch.where(fallen, steps, least_at)
+            lost = (residual <= eps**0.75 * terms) & (steps > 2 * least_at + 50)  # near rounding, and not falling
+            working = working & (residual > torch.maximum(target, ENOUGH * terms)) & ~lost
         if not sub.constants.rho:
             return replace(state, x=x, lam=lam, check_every=2 * LEAST_CHECK_INTERVAL)
+        if lost.any():  # its steps say nothing of the next solve
+            steps = 0
         stalled = (working & (residual > 0.9 * start)).any()
         stalls = state.stalls + 1 if stalled else 0
         if stalls >= STALLS:
