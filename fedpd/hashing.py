@@ -33,7 +33,8 @@ def digest(*parts: Any) -> str:
                 state.update(piece)
         elif isinstance(part, np.ndarray) and part.dtype.kind not in "OU":
             state.update(array_header(part))
-            state.update(np.ascontiguousarray(part).data if part.size else b"")
+            for rows in np.array_split(part, max(1, part.size >> 16)) if part.ndim == 2 else [part]:  # no whole copy
+                state.update(np.ascontiguousarray(rows).data if rows.size else b"")
         else:
             state.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
     return state.hexdigest()

@@ -3,6 +3,7 @@
 import os
 import sys
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from fedpd.pooled.table import lines_of
 from fedpd.registry import NESTED
 from fedpd.runtime.discovery import load_plugins
 from fedpd.storage import write_csv
-from fedpd.store.prediction import predict
+from fedpd.store.prediction import predictions
 from fedpd.store.sweep_folder import SweepFolder
 
 
@@ -153,7 +154,7 @@ def _predict(words: list[str], folders: list[str]) -> int:
 
       data.id=       a column to copy beside the predictions; in several files, the one to join them by
       data.site=     whose rows they are, for a model with data.site_effects
-      data.header= data.separator= data.decimal= data.encoding= data.sheet=
+      data.header= data.body= data.separator= data.decimal= data.encoding= data.sheet=
       data.missing= data.not_missing= data.index_base=      how to read the file, if not as in training
 
     example: fedpd predict runs/rent new_flats.csv > rents.csv
@@ -162,10 +163,12 @@ def _predict(words: list[str], folders: list[str]) -> int:
     rows: str | list[str] = files if len(files) > 1 else files[0]
     if len(files) == 1 and files[0].startswith("[") and files[0].endswith("]") and not Path(files[0]).exists():
         rows = [name.strip() for name in files[0][1:-1].split(",")]
-    answers = predict(folder, rows, **{key.removeprefix("data."): value for key, value in given.items()})
-    for note in answers.attrs["notes"]:
-        print(f"note: {printable(note)}", file=sys.stderr)
-    write_csv(sys.stdout, lines_of({name: column.tolist() for name, column in answers.items()}))
+    pieces = predictions(folder, rows, **{key.removeprefix("data."): value for key, value in given.items()})
+    for place, answers in enumerate(pieces):
+        for note in answers.attrs["notes"]:
+            print(f"note: {printable(note)}", file=sys.stderr)
+        lines = lines_of({name: column.tolist() for name, column in answers.items()})
+        write_csv(sys.stdout, islice(lines, 1 if place else 0, None))
     return 0
 
 

@@ -23,7 +23,7 @@ from fedpd.data.site_effects import SITE_COLUMNS, site_input, with_sites
 from fedpd.data.sites import Sites
 from fedpd.data.spellings import few
 from fedpd.data.survey import names_positions
-from fedpd.data.tables import Table, find_column, without_totals
+from fedpd.data.tables import Table, find_column
 from fedpd.data.targets import Target, learn_target, survival_time
 from fedpd.errors import FedpdError
 from fedpd.hashing import digest
@@ -46,7 +46,7 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     transport.guard.check_tables(
         [replace(table, reading=reading) for table in tables if names_positions(table)], request
     )
-    tables = [without_totals(replace(table, reading=reading), notes) for table in tables]
+    tables = [replace(table, reading=reading) for table in tables]
     _note_idle_codes(tables, transport, notes)
     encoder, name = Encoder(tables, transport, notes), str(reading.target)
     roles = learn_roles(encoder, request)
@@ -79,7 +79,7 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
         schema = replace(schema, site=site.name)
     for place, test in enumerate(tests):
         if test:
-            conformed = without_totals(schema.conform(test, notes, with_target=True), notes)
+            conformed = schema.conform(test, notes, with_target=True)
             held_out[place] = usable_rows(conformed, schema, target, roles, notes, whole)
     encoder.answer_for([table for table in held_out if table], [each.name for each in inputs], testing=True)
     if site and at:
@@ -151,8 +151,8 @@ def _heading(table: Table) -> tuple[list[str], dict[str, list[str]]]:
     reading, needed = table.reading, set(SITE_COLUMNS if table.reading.site_effects else ())
     for name in reading.named:
         with suppress(FedpdError):
-            needed.add(name_key(find_column(name, table.names, table.origin)))
-    names = [name if name_key(name) in needed or not reading.features else "" for name in table.names]
+            needed.add(name_key(name if table.has(name) else find_column(name, table.names, table.origin)))
+    names = [name if name_key(name) in needed or reading.features is None else "" for name in table.names]
     return names, {name: codes for name, codes in table.declared_missing.items() if name in names}
 
 
@@ -168,7 +168,7 @@ def by_name(reading: ReadOptions, sites: Sequence[list[str]], own: Table) -> Rea
         return find_column(name, own.names, own.origin)  # its error lists this site's columns
 
     names: dict[str, Any] = {key: list(map(find, listed(getattr(reading, key)))) for key in COLUMN_LISTS}
-    names["features"] = names["features"] or None
+    names["features"] = None if reading.features is None else names["features"]
     if both := sorted(set(names["categorical"]) & set(names["numeric"])):
         raise FedpdError(f"the column {both[0]!r} is in both data.categorical and data.numeric.")
     names |= {key: find(name) for key in ROLES if (name := getattr(reading, key))}
@@ -201,7 +201,8 @@ def usable_rows(
 
 def dataset_of(table: Table, schema: Schema, target: Target, roles: Roles, notes: list[str]) -> Dataset:
     columns = tuple(name for each in schema.inputs for name in each.outputs)
-    return roles.attach(Dataset(features_of(table, schema.inputs, notes), target.values(table, notes), columns), table)
+    features = features_of(table, schema.inputs, notes)
+    return roles.attach(Dataset(features, target.values(table, notes), columns), table)
 
 
 def _note_idle_codes(tables: list[Table], transport: Transport, notes: list[str]) -> None:

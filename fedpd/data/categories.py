@@ -29,12 +29,11 @@ class Categories(Survey):
 
     def _own(self, table: Table, name: str) -> tuple[Seen, Counter[str]]:
         """One table's labels in a column, and the number of rows with each."""
-        texts, gaps = table.texts(name), table.gaps(name)
-        counts = Counter(dict(sorted(Counter(texts).items())[: MAX_CATEGORIES + 20]))
+        counts, gaps = Counter(dict(sorted(table.labels(name).counts.items())[: MAX_CATEGORIES + 20])), table.gaps(name)
         if errors := [label for label in counts if ERROR.fullmatch(label)]:
-            self.faults.setdefault(name, cell_fault(table, name, np.argmax(texts == errors[0])))
+            self.faults.setdefault(name, cell_fault(table, name, np.argmax(table.texts(name) == errors[0])))
         absent = [label for label in counts if label.casefold() in gaps]
-        return Seen(self.transport.name_for(table.origin), [*counts], absent, table.column(name).is_numeric), counts
+        return Seen(self.transport.name_for(table.origin), [*counts], absent, table.column(name).lost_zeros), counts
 
     def _to_send(self, table: Table, name: str) -> tuple[Seen, Counter[str]]:
         """One table's labels and their counts, in the form that may leave an organisation."""

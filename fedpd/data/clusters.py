@@ -21,7 +21,9 @@ class Clusters:
     def of(self, table: Table) -> np.ndarray:
         if not table.has(self.column):
             return np.arange(len(table))
-        labels = np.where(absent_cells(table, self.column, []), None, table.texts(self.column))  # type: ignore[call-overload]
+        numeric = table.column(self.column).is_numeric
+        labels = (table.cells if numeric else table.texts)(self.column).astype(object)
+        labels[absent_cells(table, self.column, None if numeric else [])] = None
         return numbered(labels, np.array([*map(name_key, table.texts(self.group))]) if self.group else None)
 
 

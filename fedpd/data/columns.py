@@ -1,14 +1,14 @@
 """One column of a table, with the type that its file gives it."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fedpd.data.numbers import AMBIGUOUS, UNIT, Mark, marks_shown, to_number, without_unit
+from fedpd.data.numbers import AMBIGUOUS, HOURS, UNIT, Mark, marks_shown, spell, to_number, without_unit
 
 GROUPED_AMOUNT = re.compile(r"[$£¥]\s*[1-9]\d{0,2},\d{3}")
 """An amount such as $1,709, whose comma is not open to doubt as that of 1,709 is."""
@@ -23,38 +23,74 @@ class Numbers(NamedTuple):
     """The units that occur, such as % or $, and "" if a number other than 0 has none."""
 
 
+class Writing(NamedTuple):
+    """How a text file wrote a column of plain numbers."""
+
+    mark: Mark | None
+    doubtful: np.ndarray | None
+    """A mask of the cells with that mark, if it may group thousands in all of them."""
+    gaps: Sequence[str]
+
+
 @dataclass(frozen=True)
 class Column:
     cells: np.ndarray
     """The cells: numbers, with NaN for a missing one; or stripped text."""
-    kind: Literal["text", "category"] | None = None
+    kind: Literal["text", "category", "duration"] | None = None
     """What the file declares cells of text to be. Delimited text declares nothing."""
     values: np.ndarray | None = None
-    """The numbers that the file itself holds among cells of text, and NaN elsewhere."""
+    """The numbers that the file itself holds among cells of text, and NaN elsewhere. Durations are in hours."""
     levels: tuple[str, ...] = ()
     """The order of the column's categories, if the file declares one."""
+    writing: Writing | None = None
 
     @property
     def is_numeric(self) -> bool:
         return self.cells.dtype != object
 
+    @property
+    def lost_zeros(self) -> bool:
+        """Whether the file holds the cells as numbers, so that 42 may have been 042."""
+        return self.is_numeric and not self.writing
+
     @cached_property
     def is_empty(self) -> bool:
         return bool(np.isnan(self.cells).all()) if self.is_numeric else not any(self.cells)
 
-    def _written(self) -> np.ndarray:
-        """The cells that still have to be read as numbers."""
-        return self.cells if self.values is None else np.where(np.isnan(self.values), self.cells, "")
+    @cached_property
+    def coded(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's place among the distinct ones, and those. Work on text is done once for each."""
+        import pandas as pd
+
+        places, distinct = pd.factorize(self.cells, use_na_sentinel=False)
+        return places.astype(np.min_scalar_type(len(distinct))), distinct
+
+    def cut(self, rows: slice) -> "Column":
+        writing = self.writing
+        if writing and writing.doubtful is not None:
+            writing = writing._replace(doubtful=writing.doubtful[rows])
+        values = None if self.values is None else self.values[rows]
+        return Column(self.cells[rows], self.kind, values, self.levels, writing)
+
+    def text(self, row: int | np.integer) -> str:
+        cell = self.cells[row]
+        if not self.is_numeric:
+            return cell
+        if self.writing and self.writing.doubtful is not None and self.writing.doubtful[row]:
+            return f"{cell:.3f}".replace(".", str(self.writing.mark))
+        return "" if np.isnan(cell) else spell(cell)
 
     @cached_property
     def evidence(self) -> tuple[set[Mark], str | None]:
         """The decimal marks that its cells prove; and if there are none, a cell that depends on the mark."""
+        if self.writing and self.writing.doubtful is not None:
+            return set(), self.text(self.writing.doubtful.argmax())
         if self.is_numeric:
-            return set(), None
-        cells = self._written()
+            return {self.writing.mark} if self.writing and self.writing.mark else set(), None
+        cells = self.coded[1] if self.values is None else set(self.cells[np.isnan(self.values)])
         if UNIT.search(text := "\n".join(cells)):
             grouped = GROUPED_AMOUNT.search(text)
-            text = "\n".join(without_unit(cell)[0] for cell in dict.fromkeys(cells))
+            text = "\n".join(without_unit(cell)[0] for cell in cells)
             if grouped and not marks_shown(text):
                 return {"."}, None
         if (shown := marks_shown(text)) or not ("." in text or "," in text):
@@ -62,45 +98,43 @@ class Column:
         doubtful = AMBIGUOUS.search(text)
         return shown, doubtful[0] if doubtful else None
 
-    def parse(self, mark: Mark, gaps: Collection[str], codes: Collection[float]) -> Numbers:
-        """Read the cells as numbers. The texts `gaps`, in lower case, and the numbers `codes` stand for no value."""
-        import pandas as pd
-
-        units: np.ndarray = np.array("")
+    def parse(self, mark: Mark, gaps: Collection[str], codes: Collection[tuple[float, float]]) -> Numbers:
+        """Read the cells as numbers. The texts `gaps`, in lower case, and the ranges `codes` stand for no value."""
         if self.is_numeric:
-            values = self.cells.astype(float)
-            other = np.full(len(self.cells), False)
-        elif (quick := _plain_numbers(written := self._written(), mark)) is not None:
-            values = quick
-            other = np.full(len(quick), False)
-        else:
-            places, cells = pd.factorize(written)
-            pairs = [without_unit(cell) if UNIT.search(cell) else (cell, "") for cell in cells]
-            found = np.array([to_number(cell, mark, unit == "%") for cell, unit in pairs], dtype=float)
-            absent = np.array([cell.casefold() in gaps for cell in cells], dtype=bool)
-            values = np.where(absent, np.nan, found)[places]
-            other = (np.isnan(found) & ~absent)[places]
-            units = np.array([unit for _, unit in pairs])[places]
+            values = self.cells.astype(float, copy=False)
+            if self.writing and self.writing.doubtful is not None and self.writing.mark != mark:
+                values = np.where(self.writing.doubtful, (1000 * values).round(), values)
+            other = np.zeros(len(values), bool) if self.writing else np.isinf(values)
+            if codes or not self.writing:
+                absent = other | within(self.cells if self.cells.dtype == np.float32 else values, codes)
+                values = np.where(absent, np.nan, values) if absent.any() else values
+            return Numbers(values, other, frozenset([""] if ((values > 0) | (values < 0)).any() else []))
+        places, cells = self.coded
+        pairs = [without_unit(cell) if UNIT.search(cell) else (cell, "") for cell in cells]
+        found = np.array([to_number(cell, mark, unit == "%") for cell, unit in pairs], dtype=float)
+        absent = np.array([cell.casefold() in gaps for cell in cells], dtype=bool)
+        values, other = np.where(absent, np.nan, found)[places], (np.isnan(found) & ~absent)[places]
         if self.values is not None:
-            values = np.where(np.isnan(self.values), values, self.values)
-        other = other | np.isinf(values)
-        stored = np.array(list(codes), self.cells.dtype if self.cells.dtype.kind == "f" else float)  # 99.9 in float32
-        values = np.where(np.isin(values, stored) | other, np.nan, values)
-        counted = ~np.isnan(values) & ((values != 0) | (units != ""))
-        used: list[str] = []
-        if units.ndim:
-            used = np.unique(units[counted]).tolist()
-        elif counted.any():
-            used = [""]
-        return Numbers(values, other, frozenset(used))
+            typed = ~np.isnan(self.values)
+            values, other = np.where(typed, self.values, values), np.where(typed, np.isinf(self.values), other)
+        values = np.where(within(values, codes) | other, np.nan, values)
+        units = {pairs[place][1] for place in np.unique(places[abs(values) > 0])}
+        units |= {pairs[place][1] for place in np.unique(places[values == 0])} - {""}
+        return Numbers(values, other, frozenset([HOURS] if self.kind == "duration" else units))
+
+    def in_hours(self) -> "Column":
+        """The column with any cell such as 26:30 or 26:30:00 as a duration."""
+        if self.is_numeric or self.kind == "duration":
+            return self
+        places, cells = self.coded
+        times = [re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", cell) for cell in cells]
+        hours = [int(t[1]) + int(t[2]) / 60 + float(t[3] or 0) / 3600 if t else np.nan for t in times]
+        return Column(self.cells, "duration", np.array(hours)[places]) if any(times) else self
 
 
-def _plain_numbers(cells: np.ndarray, mark: Mark) -> np.ndarray | None:
-    """The cells' numbers by a quick way, or None unless every cell is empty or a number without groups."""
-    text = "\0".join(cells)
-    if not text.isascii() or "_" in text or ".,".replace(mark, "") in text:
-        return None
-    try:
-        return np.array([float(cell or "nan") for cell in text.replace(",", ".").split("\0")]).reshape(cells.shape)
-    except ValueError:
-        return None
+def within(values: np.ndarray, ranges: Collection[tuple[float, float]]) -> np.ndarray:
+    """A mask of the values in any of these ranges, which are taken in the values' own precision."""
+    found = np.full(len(values), False)
+    for low, high in ranges:
+        found |= (low <= values) & (values <= high)
+    return found

@@ -24,7 +24,9 @@ WARNING = "warning: "
 
 def name_key(name: object) -> str:
     """The form in which column names are compared, where letter case and spacing do not count."""
-    return unicodedata.normalize("NFC", " ".join(str(name).split())).casefold()
+    if (text := str(name)).isascii() and text.isidentifier():  # a wide table asks a million times
+        return text.lower()
+    return unicodedata.normalize("NFC", " ".join(text.split())).casefold()
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import re
 import shlex
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, product
@@ -13,7 +12,7 @@ from fedpd.data.categories import Categories
 from fedpd.data.dataset import WARNING, Contrasts
 from fedpd.data.inputs import Input, number_fault, units_clash
 from fedpd.data.levels import chosen_reference, in_order
-from fedpd.data.numbers import BARE_NUMBER, NUMBER_LIKE, Mark, has_leading_zero
+from fedpd.data.numbers import BAND, BARE_NUMBER, HOURS, NUMBER_LIKE, Mark, has_leading_zero
 from fedpd.data.reading import ROLES
 from fedpd.data.spellings import NO_VALUE, few, in_words, look_alikes, rivals, unlinked
 from fedpd.data.tables import Table
@@ -48,9 +47,9 @@ class Encoder(Categories):
         texts = (totals[:, 1] > totals[:, 0]) | (by_type & (totals[:, 2] > 0))
         coded = [name for name, digits in zip(names, (totals[:, 3] > 0) & ~texts, strict=True) if digits and by_type]
         crowded = dict(zip(coded, self._too_many(coded, by_type=False), strict=True))
-        answers = []
+        answers, present = [], np.array(kinds)
         for place, name in enumerate(names):
-            numbers, words, _, _ = np.array(kinds)[:, place].T
+            numbers, words, _, _ = present[:, place].T
             text = not crowded[name] if name in crowded else texts[place]
             if name in crowded:
                 kind, key = ("categories", "numeric") if text else ("numbers, being so many", "categorical")
@@ -70,14 +69,19 @@ class Encoder(Categories):
         kind = column.kind
         if self.reading.names("categorical", name):
             return [0, 0, 1, 0]
-        cells = set(column.cells) - {""} if kind else set()
+        cells = set(column.coded[1]) - {""} if kind else set()
         if kind == "category" and column.values is None and not all(map(BARE_NUMBER.fullmatch, cells)):
             return [0, len(table), 1, 0]
         digits = kind == "text" and bool(cells) and all(map(BARE_NUMBER.fullmatch, cells))
         values, other, _ = table.numbers(name)
-        words = sum(n for cell, n in Counter(table.cells(name)[other]).items() if not NUMBER_LIKE.fullmatch(str(cell)))
+        numbers = len(values) - np.count_nonzero(np.isnan(values))
+        odd = table.take(np.flatnonzero(other)).labels(name).counts if other.any() else {}
+        bands = [found for found in map(BAND.fullmatch, odd) if found]
+        banded = not numbers or any(each["range"] for each in bands)  # or else <5 is a number below a limit
+        labels = {each[0] for each in bands if banded}
+        slips = sum(count for cell, count in odd.items() if cell not in labels and NUMBER_LIKE.fullmatch(cell))
         declared = kind == "category" or (kind == "text" and any(map(has_leading_zero, cells)))
-        return [int(np.count_nonzero(~np.isnan(values)) + other.sum()) - words, words, int(declared), int(digits)]
+        return [int(numbers) + slips, sum(odd.values()) - slips, int(declared), int(digits)]
 
     # Categories
 
@@ -164,8 +168,9 @@ class Encoder(Categories):
         return inputs
 
     def _known(self, name: str) -> np.ndarray:
-        values = np.concatenate([table.numbers(name).values for table in self.tables])
-        return values[~np.isnan(values)]
+        own = [table.numbers(name).values for table in self.tables]
+        values = np.concatenate(own) if len(own) > 1 else own[0]
+        return values[~absent] if (absent := np.isnan(values)).any() else values
 
     def _unit(self, name: str, sites: Sequence[tuple[str, Sequence[str]]]) -> str:
         where = {unit: origin for origin, units in reversed(sites) for unit in units}
@@ -173,7 +178,8 @@ class Encoder(Categories):
             mixed = " and ".join(f"{unit or 'plain numbers'} in {origin}" for unit, origin in sorted(where.items()))
             self.faults.setdefault(name, f"the column {name!r} mixes {mixed}. Write them alike.")
         if unit := max(where, default=""):
-            self.notes.append(f"{name}: " + ("read as shares, so 5% is 0.05" if unit == "%" else f"amounts in {unit}"))
+            how = {"%": "read as shares, so 5% is 0.05", HOURS: "durations, in hours"}.get(unit, f"amounts in {unit}")
+            self.notes.append(f"{name}: {how}")
         return unit
 
     def decimal(self, names: Sequence[str]) -> Mark | None:
@@ -204,18 +210,19 @@ class Encoder(Categories):
         A `trial` sends no sums of the columns. With the later ones, they would show the rows left out in between.
         """
         factors = list(compress(names, self.are_text(names)))
-        units = self.units([name for name in names if name not in factors])
+        categorical = set(factors)
+        units = self.units([name for name in names if name not in categorical])
         self._exchange_labels(factors)
         self._before_sending()
         if self.transport.federated and not trial:
             self._check_shared(factors)
             self.answer_for(self.tables, names)
         numeric = {name: Input(name) for name in units} if trial else self._numeric(units)
-        contrasted = {"none": [], "all": factors, "but_first": factors[1:]}[self.contrasts]
-        found = [self._categorical(n, n in contrasted) if n in factors else numeric.get(n) for n in names]
+        uncontrasted = {"none": categorical, "all": set(), "but_first": set(factors[:1])}[self.contrasts]
+        found = [self._categorical(n, n not in uncontrasted) if n in categorical else numeric.get(n) for n in names]
         self.notes += [f"dropped {name!r}, which is empty" for name, each in zip(names, found, strict=True) if not each]
         self.require_sound()
-        if not any(each and each.outputs for each in found):
+        if not any(each and each.outputs for each in found) and not self.intercept_only:
             raise FedpdError(
                 f"{self.tables[0].origin} has no column to learn from. Check data.separator and data.drop."
             )
@@ -225,5 +232,8 @@ class Encoder(Categories):
 def _is_numbering(table: Table, name: str) -> bool:
     """Whether a column holds whole numbers, each once."""
     values = table.numbers(name).values
-    known = values[~np.isnan(values)]
-    return bool((known == known.round()).all()) and len(np.unique(known)) == len(known)
+    return all(_are_distinct_wholes(part[~np.isnan(part)]) for part in (values[:100], values))  # most fail early
+
+
+def _are_distinct_wholes(values: np.ndarray) -> bool:
+    return bool((values == values.round()).all() and np.diff(np.sort(values)).all())

@@ -2,18 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from fedpd.data.dataset import Data
 from fedpd.data.notes import Quoting
-from fedpd.data.numbers import ERROR, NOT_COMPUTED
+from fedpd.data.numbers import ERROR, NOT_COMPUTED, spell
 from fedpd.data.spellings import NO_VALUE, few, match
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
+from fedpd.functions.linalg import Matrix
 from fedpd.limits import require_memory
 
 MOST_FAULTS = 30
+SPARSE_FROM = 100
+"""How many more indicators than four for each column make a table sparse."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Input:
         return [f"{self.name}={each}" for each in self.categories if each != self.reference]
 
     def apply(self, table: Table, notes: list[str]) -> np.ndarray:
+        """Each row's number; or the place of its indicator among the `outputs`, which is −1 if it has none."""
         if self.categories is not None:
             places = places_among(self.categories, table, self.name, notes)
             if unseen := int((places < 0).sum()):
@@ -42,7 +48,8 @@ class Input:
                 how = "with no indicator" if self.reference is None else f"taken as {self.reference!r}"
                 note = f"{self.name}: {unseen:,} with a category unseen in training, so {how}"
                 notes.append(Quoting(f"{note} ({first})", f"{note} ({table.origin})"))
-            return places[:, None] == np.flatnonzero([each != self.reference for each in self.categories])
+            shown = np.array([*(each != self.reference for each in self.categories), False])
+            return np.where(shown, shown.cumsum() - 1, -1)[places]
         if fault := number_fault(table, self.name):
             raise FedpdError(fault)
         values, _, units = table.numbers(self.name)
@@ -56,7 +63,8 @@ class Input:
             notes.append(
                 f"{self.name}: {absent.sum():,} missing in {table.origin}{written}, filled with {self.fill:.6g}"
             )
-        return np.where(absent, self.fill or 0.0, values)[:, None]
+            return np.where(absent, self.fill, values)
+        return values
 
 
 def absent_cells(table: Table, name: str, labels: Sequence[str] | None = None) -> np.ndarray:
@@ -64,19 +72,22 @@ def absent_cells(table: Table, name: str, labels: Sequence[str] | None = None) -
     if labels is None:
         values, other, _ = table.numbers(name)
         return np.isnan(values) & ~other
-    texts, gaps = table.texts(name), table.gaps(name)
+    (places, distinct), gaps = table.labels(name), table.gaps(name)
     real = [label for label in labels if label != NO_VALUE]
-    absent = {label for label in set(texts) if label.casefold() in gaps}
-    return np.isin(texts, list(absent)) & (places_among(real, table, name, []) < 0)
+    absent = np.array([label.casefold() in gaps for label in distinct])
+    return absent[places] & (places_among(real, table, name, []) < 0)
 
 
-def complete_rows(table: Table, inputs: Sequence[Input], notes: list[str]) -> np.ndarray:
-    """The numbers of the rows that have a value in each of these columns."""
-    absent = {each.name: absent_cells(table, each.name, each.categories) for each in inputs if table.has(each.name)}
-    lacking = np.any([np.full(len(table), False), *absent.values()], axis=0)
-    if lacking.any():
-        where = few([f"{mask.sum():,} in {name}" for name, mask in absent.items() if mask.any()])
-        if lacking.all():
+def complete_rows(table: Table, inputs: Sequence[Input], notes: list[str], some: bool = True) -> np.ndarray:
+    """The numbers of the rows that have a value in each of these columns. With `some`, there must be one."""
+    lacking, counts = np.full(len(table), False), {}
+    for each in inputs:
+        if table.has(each.name) and (absent := absent_cells(table, each.name, each.categories)).any():
+            lacking |= absent
+            counts[each.name] = absent.sum()
+    if counts:
+        where = few([f"{count:,} in {name}" for name, count in counts.items()])
+        if some and lacking.all():
             raise FedpdError(
                 f"no row of {table.origin} is complete. Values are missing: {where}. Leave out such a column with "
                 "data.drop, or fill in its gaps with data.impute=mean."
@@ -87,7 +98,9 @@ def complete_rows(table: Table, inputs: Sequence[Input], notes: list[str]) -> np
 
 def how_written(table: Table, name: str, absent: np.ndarray) -> tuple[list[str], str]:
     """The codes in the `absent` cells, and a remark on them for a note."""
-    codes = sorted({str(cell) for cell in table.cells(name)[absent]} - {"", "nan"})
+    column, cells = table.column(name), table.cells(name)[absent]
+    written = map(spell, np.unique(cells)) if column.is_numeric else cells
+    codes = sorted({*written, *(column.writing.gaps if column.writing else ())} - {"", "nan"})
     remark = f" (written {few(codes, 3)})" if codes else ""
     return codes, remark
 
@@ -111,10 +124,8 @@ def number_fault(table: Table, name: str) -> str | None:
 
 def places_among(categories: Sequence[str], table: Table, name: str, notes: list[str]) -> np.ndarray:
     """Each row's place among the categories, or −1."""
-    import pandas as pd
-
-    rows, labels = pd.factorize(table.texts(name))
-    numeric = table.column(name).is_numeric
+    rows, labels = table.labels(name)
+    numeric = table.column(name).lost_zeros
     found = match(labels, categories, table.gaps(name), numeric)
     for code, label in enumerate(labels):
         if ERROR.fullmatch(label) and label not in categories:
@@ -142,22 +153,38 @@ def refusal(faults: Sequence[str], way_out: str = "") -> FedpdError:
     return FedpdError("\n".join([*lines, way_out]).strip())
 
 
-def features_of(table: Table, inputs: Sequence[Input], notes: list[str]) -> np.ndarray:
-    ends = np.cumsum([0, *(len(each.outputs) for each in inputs)])
-    what = f"{len(table):,} rows of {ends[-1]:,} features"
-    require_memory(6 * len(table) * int(ends[-1]), what, "Drop columns of many categories.")
+def features_of(table: Table, inputs: Sequence[Input], notes: list[str]) -> Matrix:
+    """The table's features. They are sparse if data.sparse says so, or if most of them are indicators of many levels."""
+    widths = [len(each.outputs) for each in inputs]
+    sparse = table.reading.sparse
+    if sparse is None:
+        sparse = sum(widths) > SPARSE_FROM + 4 * len(inputs)
+    what = f"{len(table):,} rows of {sum(widths):,} features"
+    require_memory(len(table) * (12 * len(inputs) if sparse else 4 * sum(widths)), what, "Drop some columns.")
     if lacking := [repr(each.name) for each in inputs if not table.has(each.name)]:
         noun = "columns" if len(lacking) > 1 else "column"
         raise FedpdError(f"{table.origin} lacks the {noun} {few(lacking, MOST_FAULTS)}. It has {table.names[:12]}.")
-    features, faults = np.empty((len(table), ends[-1])), []
-    for each, start in zip(inputs, ends, strict=False):
+    blocks: list[Any] = []
+    columns = np.zeros((0 if sparse else sum(widths), len(table)))
+    faults = []
+    for each, start, width in zip(inputs, np.cumsum([0, *widths]), widths, strict=False):
         try:
-            features[:, start : start + len(each.outputs)] = each.apply(table, notes)
+            values = each.apply(table, notes)
         except FedpdError as fault:
             faults.append(str(fault))
+            continue
+        if each.categories is None and sparse:
+            blocks.append(sp.csc_array(values[:, None]))
+        elif each.categories is None:
+            columns[start] = values
+        elif sparse:
+            rows = np.flatnonzero(values >= 0)
+            blocks.append(sp.csc_array((np.ones(len(rows)), (rows, values[rows])), shape=(len(table), width)))
+        else:
+            columns[start : start + width] = values == np.arange(width)[:, None]
     if faults:
         raise refusal(faults, "A text that stands for no value goes in data.missing=[TEXT].")
-    return features
+    return sp.csr_array(sp.hstack(blocks)) if blocks else columns.T
 
 
 def feature_groups(data: Data) -> Iterator[tuple[str, Input, range]]:

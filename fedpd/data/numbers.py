@@ -12,6 +12,8 @@ NOT_COMPUTED = "#NOT COMPUTED!"
 """The text that stands for a workbook's formula that was saved without its value."""
 ERROR = re.compile(r"#(div/0!|value!|num!|ref!|name\?|spill!|calc!|error!|not computed!)|err:\d{3}", re.I)
 """What a spreadsheet shows for a formula that failed."""
+HOURS = "hours"
+"""The unit of a duration."""
 CURRENCIES = "$€£¥₹₩₽₺₪"
 BARE_NUMBER = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 UNIT = re.compile(f"[%{CURRENCIES}]")
@@ -37,6 +39,8 @@ NUMBER_LIKE = re.compile(
     rf"[-+(<>~]?\s*[{CURRENCIES}]?\s*-?\d[\d.,\s]*\s*[{CURRENCIES}%)-]?|[-+]?inf(inity)?|{ERROR.pattern}", re.I
 )
 """A cell that is meant as a number, but is not one as it stands."""
+BAND = re.compile(r"[<>≤≥]=?\s*-?\d[\d.,]*|(?P<range>\d[\d.,]*\s*[-–]\s*\d[\d.,]*)")
+"""A label such as <25 or 25-29."""
 
 
 def marks_shown(lines: str) -> set[Mark]:
@@ -59,6 +63,8 @@ def without_unit(cell: str) -> tuple[str, str]:
 
 
 def to_number(cell: str, mark: Mark, percent: bool = False) -> float | None:
+    if mark == "." and not percent and len(cell) < 300 and BARE_NUMBER.fullmatch(cell):
+        return float(cell)
     if not _WHOLE[mark].fullmatch(cell):
         return None
     text = cell.translate(_CLEANING[mark])
@@ -72,6 +78,8 @@ def to_number(cell: str, mark: Mark, percent: bool = False) -> float | None:
 
 
 def is_number(cell: str) -> bool:
+    if BARE_NUMBER.fullmatch(cell):
+        return True
     bare = without_unit(cell)[0] if UNIT.search(cell) else cell
     return any(pattern.fullmatch(bare) for pattern in _WHOLE.values())
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from fedpd.data.dataset import IndexBase, name_key
 from fedpd.data.numbers import Mark, spell
-from fedpd.errors import FedpdError
 from fedpd.options import Bound, Count
 
 Names = Sequence[str | int] | str | int
@@ -14,6 +14,13 @@ ByColumn = Annotated[Any, Bound("a mapping from columns to such values", lambda 
 Codes = Sequence[str | float] | str | float | ByColumn
 """Codes such as those of missing values, for all columns or by column."""
 Paths = str | Sequence[str]
+Body = Annotated[
+    Sequence[int],
+    Bound(
+        "[FIRST,LAST], two lines counted from 1, with -1 for the file's end",
+        lambda lines: not lines or (len(lines) == 2 and lines[0] >= 1 and (lines[1] >= lines[0] or lines[1] == -1)),
+    ),
+]
 Impute = Literal["mean", "median", "drop", "refuse"]
 
 EVERY_COLUMN = "*"
@@ -51,18 +58,16 @@ class ReadOptions:
     exposure: str | None = None
     event: str | None = None
     site_effects: bool = False
+    sparse: bool | None = None
     id: str | None = None
     cluster: str | None = None
     header: Count | Literal["none"] | None = None
+    body: Body = ()
     separator: str | None = None
     decimal: Mark | None = None
     encoding: str | None = None
     sheet: str | None = None
     index_base: IndexBase | None = None
-
-    def __post_init__(self) -> None:
-        if self.features is not None and not listed(self.features):
-            raise FedpdError("data.features is empty, and a model needs a column. Leave it out to use all columns.")
 
     @property
     def named(self) -> list[str]:
@@ -76,16 +81,27 @@ class ReadOptions:
 
     def names(self, option: str, column: str) -> bool:
         """Whether an option such as `drop` lists the column."""
-        return name_key(column) in map(name_key, listed(getattr(self, option)))
+        if option not in self._keys:
+            self._keys[option] = set(map(name_key, listed(getattr(self, option))))
+        return name_key(column) in self._keys[option]
+
+    @cached_property
+    def _keys(self) -> dict[str, set[str]]:
+        return {}
 
     def allows_numbers(self, column: str) -> bool:
-        used = not self.features or any(self.names(option, column) for option in ("features", "target", *ROLES))
+        used = self.features is None or any(self.names(option, column) for option in ("features", "target", *ROLES))
         return used and not any(self.names(option, column) for option in ("drop", "categorical", "id"))
 
     def codes(self, option: str, column: str) -> list[str]:
         """The codes that an option of BY_COLUMN gives for a column."""
-        given = by_column(getattr(self, option)).items()
-        return [code for name, codes in given if name_key(name) in (EVERY_COLUMN, name_key(column)) for code in codes]
+        given = self._codes[option]
+        return [*given.get(EVERY_COLUMN, ()), *given.get(name_key(column), ())] if given else []
+
+    @cached_property
+    def _codes(self) -> dict[str, dict[str, list[str]]]:
+        given = {option: by_column(getattr(self, option)).items() for option in BY_COLUMN}
+        return {option: by_column(*({name_key(name): codes} for name, codes in given[option])) for option in given}
 
 
 @dataclass(frozen=True)
@@ -107,6 +123,8 @@ class Expected:
     """The names of some of the file's columns."""
     dialect: Dialect = Dialect()
     """The dialect of the training table."""
+    labels: Sequence[str] = ()
+    """The columns whose cells are labels or ids, even if they look like numbers."""
 
 
 def listed(names: Any) -> list[str]:

@@ -1,14 +1,14 @@
 """Scaling of features, with statistics from the training rows of all clients."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from fedpd.data.dataset import Scale
 from fedpd.errors import FedpdError
-from fedpd.functions.linalg import Matrix, chunks, dense
+from fedpd.functions.linalg import Matrix, chunks, dense, with_ones
+from fedpd.kernels.threads import by_rows
 from fedpd.limits import require_memory
 from fedpd.transport.base import ALONE, Transport, in_one_message
 
@@ -31,19 +31,40 @@ class Scaler:
             return sp.diags_array(factors) @ features
         if self.shift is None or self.spread is None:
             return features
-        if sp.issparse(features) and not self.shift.any():
-            return features @ sp.diags_array(1 / self.spread)
+        if sp.issparse(features) and 4 * np.count_nonzero(self.shift) <= len(self.shift):
+            shifts = sp.csr_array(np.ones((features.shape[0], 1))) @ sp.csr_array(self.shift[None])
+            return (features - shifts if shifts.nnz else features) @ sp.diags_array(1 / self.spread)
         centred = _densified(features, self.kind) - self.shift
         return np.divide(centred, self.spread, out=centred)
 
-    def levelled(self, features: Matrix) -> Matrix:
-        """The scaled features, with a constant column exactly 0. Otherwise a method could fit its rounding errors."""
-        scaled = self.apply(features)
+    def levelled(self, features: Matrix, ones: bool = False) -> Matrix:
+        """A scaled copy of the features, perhaps with a last column of `ones`.
+
+        A constant column is exactly 0 in it. Otherwise a method could fit its rounding errors.
+        """
+        if self.shift is None or self.spread is None or not isinstance(features, np.ndarray):
+            scaled = self.apply(features)
+            scaled = with_ones(scaled) if ones else scaled.copy()
+        else:
+            scaled, shift, spread = np.ones((len(features), len(self.shift) + ones)), self.shift, self.spread
+
+            def fill(rows: slice) -> None:
+                np.divide(features[rows] - shift, spread, out=scaled[rows, : len(shift)])
+
+            by_rows(fill, len(scaled), scaled.size)
         if self.shift is not None and isinstance(scaled, np.ndarray):
             for column in np.flatnonzero(self.spread == 1):
                 varies = abs(scaled[:, column]).max(initial=0) > 2 * CONSTANT_WITHIN * abs(self.shift[column])
                 scaled[:, column] *= varies
         return scaled
+
+    def sparing(self) -> "Scaler":
+        """The scaler that takes off only the means beyond their column's spread. A free intercept makes up for that.
+
+        It leaves the zeros in a column that is mostly zero.
+        """
+        assert self.shift is not None and self.spread is not None
+        return replace(self, shift=self.shift * ((abs(self.shift) > self.spread) | (self.spread == 1)))
 
     def joined(self, transport: Transport) -> "Scaler":
         """The scaler of all parties' columns, side by side."""
@@ -79,32 +100,33 @@ def fit_scaler(
         transport.guard.check_scale(kind)
         minus_low, high = in_one_message(transport.max, [-low, high])
         return Scaler(kind, -minus_low, np.where(_is_constant(-minus_low, high), 1, high + minus_low))
-    features = _densified(features, kind)
     own_rows = features.shape[0] if weights is None else weights.sum()
 
-    def summed(term: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The weighted sum of a term over the rows, taken in pieces that stay in the cache."""
-        pieces = chunks(len(features), features.shape[1], 2**17)
-        if weights is None:
-            return np.sum([term(features[rows]).sum(axis=0) for rows in pieces], axis=0)
-        return np.sum([weights[rows] @ term(features[rows]) for rows in pieces], axis=0)
-
     level = _is_constant(low, high)
-    rows, sums = transport.add(own_rows, np.where(level, own_rows * low, summed(np.asarray)))
+    rows, sums = transport.add(own_rows, np.where(level, own_rows * low, _moment(features, 0 * low, 1, weights)))
     mean = sums / rows
     varies = ~(level & _is_constant(np.minimum(low, mean), np.maximum(low, mean)))
-    own_squares = summed(lambda rows: np.square(rows - mean))
+    own_squares = _moment(features, mean, 2, weights)
     squares, varying, slip = transport.add(own_squares, varies, np.where(varies, 0, low - mean))
     shift = np.where(varying, mean, mean + slip / transport.size)
     spread = np.where(varying, np.sqrt(squares / rows), 1)
     return Scaler(kind, shift, spread)
 
 
-def centring(features: np.ndarray, weights: np.ndarray | None) -> Scaler:
-    """The scaler that only takes off the means that exceed their column's spread. A free intercept makes up for that.
+def _moment(features: Matrix, centre: np.ndarray, power: int, weights: np.ndarray | None) -> np.ndarray:
+    """Each column's weighted sum of (a − centre)^power. Dense rows are taken in pieces that stay in the cache."""
+    if isinstance(features, np.ndarray):
+        pieces = chunks(len(features), features.shape[1], 2**17)
+        terms = ((rows, (features[rows] - centre) ** power) for rows in pieces)
+        return sum(each.sum(axis=0) if weights is None else weights[rows] @ each for rows, each in terms)  # type: ignore[return-value]
+    entries, weights = sp.coo_array(features), np.ones(features.shape[0]) if weights is None else weights
+    own, columns = weights[entries.row], entries.col
+    stored = np.bincount(columns, own * (entries.data - centre[columns]) ** power, len(centre))
+    return stored + (weights.sum() - np.bincount(columns, own, len(centre))).clip(0) * (-centre) ** power
 
-    It saves the digits that such a mean would cost, and leaves the zeros in a column that is mostly zero.
-    """
+
+def centring(features: np.ndarray, weights: np.ndarray | None) -> Scaler:
+    """The scaler that only takes off the means that exceed their column's spread, to save the digits that they cost."""
     standard = fit_scaler("standard", features, ALONE, weights)
     assert standard.shift is not None and standard.spread is not None
     return Scaler("none", standard.shift * (abs(standard.shift) > standard.spread), np.ones(features.shape[1]))

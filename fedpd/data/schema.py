@@ -9,6 +9,7 @@ import numpy as np
 from fedpd.data.columns import Column
 from fedpd.data.dataset import name_key
 from fedpd.data.inputs import Input
+from fedpd.data.numbers import HOURS
 from fedpd.data.reading import EVERY_COLUMN, Dialect, Expected, ReadOptions, by_column
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
@@ -35,7 +36,8 @@ class Schema:
 
     def record(self) -> dict[str, Any]:
         per_column = self.missing.keys() - {EVERY_COLUMN}
-        return asdict(self) | {"missing": self.missing if per_column else self.missing.get(EVERY_COLUMN, [])}
+        plain = {"inputs": [dict(vars(each)) for each in self.inputs], "dialect": asdict(self.dialect)}
+        return vars(self) | plain | {"missing": self.missing if per_column else self.missing.get(EVERY_COLUMN, [])}
 
     @classmethod
     def restore(cls, record: dict[str, Any]) -> "Schema":
@@ -44,7 +46,8 @@ class Schema:
 
     @property
     def expected(self) -> Expected:
-        return Expected([each.name for each in self.inputs], self.dialect)
+        labels = [each.name for each in self.inputs if each.categories is not None]
+        return Expected([each.name for each in self.inputs], self.dialect, labels)
 
     def conform(self, table: Table, notes: list[str], with_target: bool = False) -> Table:
         """The table with the training's names, missing-value codes and decimal mark."""
@@ -58,8 +61,12 @@ class Schema:
             missing=by_column(self.missing, reading.missing),
             not_missing=by_column(self.not_missing, reading.not_missing),
             decimal=reading.decimal,
+            sparse=reading.sparse,
         )
-        return replace(table, reading=options, expected=self.expected)
+        lengths = {name_key(each.name) for each in self.inputs if each.unit == HOURS}
+        pairs = zip(table.names, table.columns, strict=True)
+        columns = [column.in_hours() if lengths and name_key(name) in lengths else column for name, column in pairs]
+        return replace(table, columns=columns, reading=options, expected=self.expected)
 
     def _named(self, table: Table, notes: list[str], with_target: bool) -> Table:
         """Name the columns of a table without a header.

@@ -39,6 +39,12 @@ class Survey:
     def reading(self) -> ReadOptions:
         return self.tables[0].reading
 
+    @property
+    def intercept_only(self) -> bool:
+        """Whether the model is meant to have no feature: data.features is empty, or the target is the only column."""
+        features = self.reading.features
+        return len(self.tables[0].names) == 1 if features is None else not listed(features)
+
     def describe(self, facts: Callable[[Table], Any], form: Any) -> list[tuple[str, Any]]:
         """Each site's name, with what it says of its columns."""
         return self._describing(facts, form)()
@@ -51,16 +57,17 @@ class Survey:
     def features(self, set_aside: Sequence[str | None]) -> list[str]:
         """The columns to learn from, as data.features or the first site orders them. `set_aside` have other uses."""
         reading = self.reading
-        dropped, wanted = listed(reading.drop), listed(reading.features)
+        dropped, wanted, listing = listed(reading.drop), listed(reading.features), reading.features is not None
         kept = {name_key(name) for key in KEEPING for name in listed(getattr(reading, key))}
         places = {name_key(name): place for place, name in enumerate(wanted)}
         unused = {name_key(name) for name in (*set_aside, *dropped) if name}
-        ids = {key for table in self.tables for key in ROW_NAMES if table.has(key) and not wanted} - kept - unused
+        ids = {key for table in self.tables for key in ROW_NAMES if table.has(key) and not listing} - kept - unused
 
         def used(table: Table, name: str) -> bool:
-            spacer = name.startswith("Unnamed: ") and table.column(name).is_empty
             key = name_key(name)
-            return key not in unused and (key in places if wanted else key not in ids and not spacer)
+            if key in unused or listing:
+                return key in places and key not in unused
+            return key not in ids and not (name.startswith("Unnamed: ") and table.column(name).is_empty)
 
         sites = self.describe(lambda table: [name for name in table.names if used(table, name)], list[str])
         spelt = {name_key(name): name for _, names in reversed(sites) for name in names}

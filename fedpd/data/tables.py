@@ -3,16 +3,29 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from string import ascii_uppercase
+from typing import NamedTuple
 
 import numpy as np
 
-from fedpd.data.columns import Column, Numbers
+from fedpd.data.columns import Column, Numbers, within
 from fedpd.data.dataset import name_key
 from fedpd.data.numbers import MISSING, Mark, has_leading_zero, plain, spell, to_number
 from fedpd.data.reading import Dialect, Expected, ReadOptions
 from fedpd.errors import FedpdError, unknown
+
+
+class Labels(NamedTuple):
+    places: np.ndarray
+    """Each row's place among the `distinct` labels."""
+    distinct: np.ndarray
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return dict(zip(self.distinct, np.bincount(self.places).tolist(), strict=True))
 
 
 @dataclass(frozen=True)
@@ -33,11 +46,6 @@ class Table:
     part_of: "tuple[Table, np.ndarray] | None" = None
     """The whole table that `take` cut this one from, and which of its rows. A cell is read alike in every part."""
 
-    def __post_init__(self) -> None:
-        if len(self.places) < len(self.names):
-            twice = Counter(map(name_key, self.names)).most_common(1)[0][0]
-            raise FedpdError(f"{self.origin} has more than one column named {twice!r}. Rename one, or set data.header.")
-
     def __len__(self) -> int:
         return len(self.lines)
 
@@ -45,17 +53,28 @@ class Table:
     def places(self) -> dict[str, int]:
         return {name_key(name): place for place, name in enumerate(self.names)}
 
+    @cached_property
+    def repeated(self) -> set[str]:
+        """The names that several columns have. Such a column cannot be used, and does no harm otherwise."""
+        return {key for key, count in Counter(map(name_key, self.names)).items() if count > 1}
+
+    @property
+    def distinct_names(self) -> list[str]:
+        return [name for name in self.names if name_key(name) not in self.repeated] if self.repeated else self.names
+
     def has(self, name: str) -> bool:
         return name_key(name) in self.places
 
     def column(self, name: str) -> Column:
         """A column by its name, with the rows of the whole table."""
-        if not self.has(name):
+        if (key := name_key(name)) not in self.places:
             raise FedpdError(f"{self.origin} lacks the column {name!r}. It has {self.names[:12]}.")
-        return self.columns[self.places[name_key(name)]]
+        if key in self.repeated:
+            raise FedpdError(f"{self.origin} has more than one column named {name!r}. Rename one, or use data.drop.")
+        return self.columns[self.places[key]]
 
     def take(self, rows: np.ndarray) -> "Table":
-        if np.array_equal(rows, np.arange(len(self))):
+        if len(rows) == len(self) and np.array_equal(rows, np.arange(len(self))):
             return self
         whole, among = self.part_of or (self, np.arange(len(self)))
         return replace(self, lines=self.lines[rows], part_of=(whole, among[rows]))
@@ -69,45 +88,60 @@ class Table:
     def whole(self) -> "Table":
         return self.part_of[0] if self.part_of else self
 
+    def _own(self, whole: np.ndarray) -> np.ndarray:
+        """This table's entries, of an array with one for each row of the whole."""
+        return whole[self.part_of[1]] if self.part_of else whole
+
     def cells(self, name: str) -> np.ndarray:
-        return self.column(name).cells[self.part_of[1]] if self.part_of else self.column(name).cells
+        return self._own(self.column(name).cells)
 
     def where(self, name: str, row: int | np.integer) -> str:
-        cell = f"column {name!r}: {str(self.cells(name)[row])[:40]!r}"
+        cell = f"column {name!r}: {self.column(name).text(self.part_of[1][row] if self.part_of else row)[:40]!r}"
         if self.dialect.sheet is None:
             return f"{self.origin}, line {self.lines[row]}, {cell}"
-        from openpyxl.utils import get_column_letter
-
-        letters = get_column_letter(self.margins[0] + self.places[name_key(name)] + 1)
+        letters, number = "", self.margins[0] + self.places[name_key(name)] + 1
+        while number:
+            number, letter = divmod(number - 1, 26)
+            letters = ascii_uppercase[letter] + letters
         return f"{self.origin}, cell {letters}{self.lines[row]} (line {self.lines[row]}), {cell}"
 
     # As labels
 
-    def texts(self, name: str) -> np.ndarray:
+    @cached_property
+    def _labelled(self) -> dict[str, Labels]:
+        return {}
+
+    def labels(self, name: str) -> Labels:
         """The cells as they are spelt, with "" for an empty one and for the user's own codes of no value."""
         import pandas as pd
 
-        places, cells = pd.factorize(self.cells(name), use_na_sentinel=False)
-        if self.column(name).is_numeric:
-            labels = ["" if cell != cell else spell(cell) for cell in cells]
-        else:
-            labels = [unicodedata.normalize("NFC", " ".join(cell.split())) for cell in cells]
-        codes = {code.casefold() for code in self.reading.codes("missing", name)}
-        numbers = {plain(code) for code in codes if not has_leading_zero(code) or self.column(name).is_numeric}
-        gone = (
-            label.casefold() in codes or bool(numbers and not has_leading_zero(label) and plain(label) in numbers)
-            for label in labels
-        )
-        texts = np.array(["" if out else label for label, out in zip(labels, gone, strict=True)], dtype=object)[places]
-        if numbers and (values := self.column(name).values) is not None:  # a code may have a label
-            coded = np.isin(values, self._codes(name))
-            texts[coded[self.part_of[1]] if self.part_of else coded] = ""
-        return texts
+        if name not in self._labelled:
+            column = self.column(name)
+            places, cells = column.coded
+            if column.is_numeric:
+                texts = ["" if cell != cell else spell(cell) for cell in cells]
+            else:
+                texts = [unicodedata.normalize("NFC", " ".join(cell.split())) for cell in cells]
+            if codes := {code.casefold() for code in self.reading.codes("missing", name)}:
+                numbers = np.array([None if has_leading_zero(t) else to_number(plain(t), ".") for t in texts], float)
+                coded = within(numbers, self._ranges(name, padded=column.is_numeric))
+                texts = ["" if out or t.casefold() in codes else t for t, out in zip(texts, coded, strict=True)]
+                if column.values is not None:  # a code may have a label
+                    places = np.where(within(column.values, self._ranges(name)), len(texts), places.astype(int))
+            merged, distinct = pd.factorize(np.array([*texts, ""], dtype=object))
+            rows, used = pd.factorize(merged[self._own(places)])
+            self._labelled[name] = Labels(rows.astype(np.min_scalar_type(len(used))), distinct[used])
+        return self._labelled[name]
+
+    def texts(self, name: str) -> np.ndarray:
+        """Each row's label."""
+        places, distinct = self.labels(name)
+        return distinct[places]
 
     def gaps(self, name: str) -> Collection[str]:
         """The usual texts, in lower case, that stand for no value among this column's labels."""
         column = self.column(name)
-        if column.kind == "category" or (column.kind == "text" and (column.cells == "").any()):
+        if column.kind == "category" or (column.kind == "text" and "" in column.coded[1]):
             return {""}  # the file has its own way to say so
         return self._usual_gaps(name)
 
@@ -116,9 +150,15 @@ class Table:
 
     # As numbers
 
-    def _codes(self, name: str) -> list[float]:
-        found = (to_number(code, ".") for code in self.reading.codes("missing", name))
-        return [value for value in found if value is not None]
+    def _ranges(self, name: str, padded: bool = True) -> list[tuple[float, float]]:
+        """The numbers that stand for no value, such as -9 or 900..999. Unless `padded`, a code like 099 is no number."""
+        ranges = []
+        for code in self.reading.codes("missing", name):
+            with suppress(ValueError):
+                low, high = code.split("..") if ".." in code else (code, code)
+                if padded or not has_leading_zero(code):
+                    ranges.append((float(low.replace(",", ".")), float(high.replace(",", "."))))
+        return ranges
 
     @cached_property
     def _parsed(self) -> dict[str, Numbers]:
@@ -126,12 +166,11 @@ class Table:
 
     def numbers(self, name: str) -> Numbers:
         if self.part_of:
-            values, other, units = self.part_of[0].numbers(name)
-            rows = self.part_of[1]
-            return Numbers(values[rows], other[rows], units)
+            values, other, units = self.whole.numbers(name)
+            return Numbers(self._own(values), self._own(other), units)
         if name not in self._parsed:
             gaps = self._usual_gaps(name, "none") | {code.casefold() for code in self.reading.codes("missing", name)}
-            self._parsed[name] = self.column(name).parse(self.mark(name) or ".", gaps, self._codes(name))
+            self._parsed[name] = self.column(name).parse(self.mark(name) or ".", gaps, self._ranges(name))
         return self._parsed[name]
 
     def mark(self, name: str) -> Mark | None:
@@ -145,34 +184,37 @@ class Table:
             return "." if "." in shown else ","  # with both, cells with a comma are refused as text
         if not doubtful:
             return None
-        if len(self._marks_shown) == 1:
-            return next(iter(self._marks_shown))
+        if len(self.marks_shown) == 1:
+            return next(iter(self.marks_shown))
         trained, separator = self.expected.dialect, self.dialect.separator
         alike = separator == trained.separator or (trained.separator is None and separator not in (",", ";"))
         if trained.decimal and (trained.decimal in doubtful or alike):  # a group of thousands needs more evidence
             return trained.decimal
-        if separator != ";" and "." in doubtful and not (self._marks_shown or trained.decimal):
+        customary = separator == "," or (separator != ";" and "." in doubtful)
+        if customary and not (self.marks_shown or trained.decimal):
             return "."
         raise self.doubt(name)
 
     def assumes_point(self, name: str) -> bool:
-        """Whether nothing but custom makes 1.234 a decimal in this column."""
-        told = self.reading.decimal or self.dialect.separator == ","
-        return not told and self.column(name).evidence[1] is not None and not self.whole._marks_shown
+        """Whether nothing but custom makes the point this column's decimal mark."""
+        doubtful = self.column(name).evidence[1] or ""
+        told = self.reading.decimal or (self.dialect.separator == "," and "." in doubtful)
+        return bool(doubtful) and not told and not self.whole.marks_shown
 
     def doubt(self, name: str, because: str = "") -> FedpdError:
-        whole = self.whole
-        cell = self.column(name).evidence[1] or ""
-        place = whole.where(name, next(row for row, text in enumerate(whole.cells(name)) if cell in text))
+        column = self.column(name)
+        row = next(row for row in range(len(self.whole)) if str(column.evidence[1]) in column.text(row))
         return FedpdError(
-            f"{place} could have a decimal mark or a group of thousands{because}. Set data.decimal=. or data.decimal=,"
+            f"{self.whole.where(name, row)} could have a decimal mark or a group of thousands{because}. "
+            "Set data.decimal=. or data.decimal=,"
         )
 
     @cached_property
-    def _marks_shown(self) -> set[Mark]:
+    def marks_shown(self) -> set[Mark]:
         """The decimal marks that any column of numbers proves. A code such as 250.01 proves nothing."""
-        names = [name for name in self.names if self.reading.allows_numbers(name)]
-        return {mark for name in names for mark in self.column(name).evidence[0]}
+        names = [name for name in self.distinct_names if self.reading.allows_numbers(name)]
+        shown = {mark for name in names for mark in self.column(name).evidence[0]}
+        return shown | {self.dialect.decimal} if self.dialect.decimal else shown  # as an earlier piece of the file did
 
 
 def find_column(name: str | int, names: list[str], origin: str) -> str:
@@ -182,21 +224,3 @@ def find_column(name: str | int, names: list[str], origin: str) -> str:
     if (text := str(name)).removeprefix("-").isdecimal() and -len(names) <= int(text) < len(names):
         return names[int(text)]
     raise unknown(f"column of {origin}:", name, names)
-
-
-def without_totals(table: Table, notes: list[str]) -> Table:
-    """Pass over a last row in which every number is the sum of those above it."""
-    if len(table) <= 4:
-        return table
-    sums = 0
-    for name in table.names:
-        if table.reading.allows_numbers(name):
-            values = table.numbers(name).values
-            if abs(np.nansum(values[:-1]) - values[-1]) > 1e-3 * abs(values[-1]):
-                return table
-            if abs(values[-1]) > 0 and np.count_nonzero(np.nan_to_num(values)) > 4:
-                sums += 1
-    if sums < 2:
-        return table
-    notes.append(f"{table.origin}: passed over line {table.lines[-1]}, which holds the columns' totals")
-    return table.take(np.arange(len(table) - 1))

@@ -9,7 +9,7 @@ import numpy as np
 from fedpd.data.catalog import Request
 from fedpd.data.dataset import WARNING
 from fedpd.data.encoding import Encoder
-from fedpd.data.inputs import Input, absent_cells, features_of, how_written, places_among
+from fedpd.data.inputs import Input, absent_cells, how_written, places_among
 from fedpd.data.labels import encode, refuse_non_classes, require_few_labels
 from fedpd.data.numbers import BARE_NUMBER, has_leading_zero, is_number, plain, spell
 from fedpd.data.reading import EVERY_COLUMN, by_column
@@ -48,7 +48,7 @@ class Target:
 
     def values(self, table: Table, notes: list[str]) -> np.ndarray:
         if self.labels is None:
-            return features_of(table, [Input(self.name, unit=self.unit)], notes)[:, 0]
+            return np.array(Input(self.name, unit=self.unit).apply(table, notes))
         places = places_among(self.labels, table, self.name, notes)
         if (places < 0).any():
             raise FedpdError(
@@ -91,7 +91,7 @@ def survival_time(encoder: Encoder, name: str) -> Target:
 def is_spelt(table: Table, name: str) -> bool:
     """Whether a column's labels are more than the numbers that they look like."""
     column = table.column(name)
-    cells = set() if column.is_numeric else set(column.cells) - {""}
+    cells = set() if column.is_numeric else set(column.coded[1]) - {""}
     named = column.kind == "category" and not all(map(BARE_NUMBER.fullmatch, cells))
     return named or any(map(has_leading_zero, cells))
 

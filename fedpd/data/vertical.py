@@ -1,7 +1,7 @@
 """Tables as the data of a run, when each party has some of the columns."""
 
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from fedpd.data.schema import Schema
 from fedpd.data.tables import Table
 from fedpd.data.targets import Target
 from fedpd.errors import FedpdError, unknown
+from fedpd.functions.linalg import stack_columns
 
 INPUT = tuple[str, float | None, list[str] | None, str, str | None]
 
@@ -51,20 +52,24 @@ def by_columns(tables: list[Table], tests: Sequence[Table | None], request: Requ
     contrasts = _contrasts(trained, aside, request)
     own = [_inputs(table, aside, notes, kind) for table, kind in zip(trained, contrasts, strict=True)]
     gaps = any(has_gaps([table], inputs) for table, (inputs, _) in zip(trained, own, strict=True))
-    described = [([*map(astuple, inputs)], mark) for inputs, mark in own]
-    shared = transport.gather("columns", described, tuple[list[INPUT], str | None])
-    parties = [[Input(*each) for each in inputs] for inputs, _ in shared]
-    marks = {mark for _, mark in shared} - {None}
+    described = [
+        ([*map(astuple, inputs)], mark, {each.name: table.declared_missing.get(each.name, []) for each in inputs})
+        for table, (inputs, mark) in zip(trained, own, strict=True)
+    ]
+    shared = transport.gather("columns", described, tuple[list[INPUT], str | None, dict[str, list[str]]])
+    parties = [[Input(*each) for each in inputs] for inputs, _, _ in shared]
+    marks = {mark for _, mark, _ in shared} - {None}
     inputs = [each for party in parties for each in party]
     if len(keys := [name_key(each.name) for each in inputs]) > len(set(keys)):
         raise FedpdError(f"several parties have a column {max(keys, key=keys.count)!r}. Rename it, or use data.drop.")
     require_references_used(inputs, reading)
-    schema = schema_of(inputs, reading, [], Dialect(), marks.pop() if len(marks) == 1 else None)
+    later = replace(reading, missing=by_column(reading.missing, *(codes for _, _, codes in shared)))
+    schema = schema_of(inputs, later, [], Dialect(), marks.pop() if len(marks) == 1 else None)
     columns = tuple(output for each in inputs for output in each.outputs)
 
     def side_by_side(parts: list[Table], target: np.ndarray) -> Dataset:
         blocks = [features_of(part, each, notes) for part, (each, _) in zip(parts, own, strict=True)]
-        return observed(Dataset(np.hstack(blocks), target, columns), **_role_columns(parts, roles, request))
+        return observed(Dataset(stack_columns(blocks), target, columns), **_role_columns(parts, roles, request))
 
     test = None if held is None else side_by_side([table.take(held) for table in tables], values[held])
     if apart:

@@ -32,6 +32,10 @@ def stack_rows(blocks: list[Matrix]) -> Matrix:
     return np.concatenate(blocks)
 
 
+def stack_columns(blocks: list[Matrix]) -> Matrix:
+    return sp.csr_array(sp.hstack([*map(sp.csr_array, blocks)])) if any(map(sp.issparse, blocks)) else np.hstack(blocks)
+
+
 def chunks(rows: int, width: int, numbers: int = CHUNK) -> list[slice]:
     """Slices of a matrix's rows, with about so many numbers each."""
     height = max(256, numbers // max(1, width))

@@ -16,7 +16,6 @@ from fedpd.data.paths import site_names
 from fedpd.data.reading import listed
 from fedpd.data.scaling import Scaler
 from fedpd.functions.families import INVERSE_LINKS, link_of
-from fedpd.functions.linalg import with_ones
 from fedpd.functions.losses import Loss
 from fedpd.models.scores import concordance, score
 from fedpd.pooled.table import INTERCEPT, Table, coefficient_table
@@ -152,11 +151,7 @@ class Design(Export):
 
 def design_rows(rows: Dataset, scaler: Scaler, intercept: Intercept, classes: list[Any] | None) -> Observations:
     """The rows scaled, with a last column of ones for an intercept, and with their target encoded."""
-    features = scaler.levelled(rows.features)
-    if intercept != "none":
-        features = with_ones(features)
-    elif features is rows.features:  # which may be the caller's, and change later
-        features = features.copy()
+    features = scaler.levelled(rows.features, ones=intercept != "none")
     return replace(Observations.of(rows), features=features, target=encode(rows.target, classes))
 
 

@@ -169,6 +169,8 @@ class LinearModel(LinearObjective):
         if vertical and intercept == "free" and data.scale == "none" and isinstance(features, np.ndarray):
             return centring(features, weights)
         scaler = fit_scaler(data.scale, features, holders, weights)
+        if scaler.shift is not None and intercept == "free" and data.encoding and not isinstance(features, np.ndarray):
+            return scaler.sparing()
         if scaler.shift is None or self._shifts(intercept):
             return scaler
         return replace(scaler, shift=0 * scaler.shift)

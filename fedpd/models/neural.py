@@ -111,7 +111,7 @@ class Neural:
             if isinstance(data, ImageData):
                 return as_examples(Images(data, rows, targets.cpu(), channels, training), origin, like)
             require_memory(2 * len(rows) * rows.width, "the examples, as dense rows,", "Use a linear model.")
-            inputs = like.new_tensor(dense(dealt.scaler.apply(rows.features))).view(len(rows), *shape)
+            inputs = like.new_tensor(dense(dealt.scaler.apply(rows.features))).contiguous().view(len(rows), *shape)
             return as_examples((inputs.expand(-1, *channels), targets), origin, like)
 
         with torch.random.fork_rng([]):

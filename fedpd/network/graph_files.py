@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from fedpd.data.numbers import is_number, plain
-from fedpd.data.readers.text import decode, read_bytes
+from fedpd.data.readers.text import read_text
 from fedpd.errors import FedpdError
 from fedpd.limits import MAX_EDGES
 
@@ -52,7 +52,7 @@ def read_graphs(pattern: str, directed: bool) -> list[Any]:
 def _read(path: Path, directed: bool) -> Any:
     import networkx as nx
 
-    text = decode(read_bytes(path), path)
+    text = read_text(path)
     if text.lstrip().startswith("<"):
         if "<!ENTITY" in text:
             raise FedpdError(f"{path} defines XML entities, which a GraphML file has no need of.")

@@ -19,10 +19,10 @@ from fedpd.data.catalog import Request, datasets
 from fedpd.data.dataset import Data, Dataset, name_key, stacked
 from fedpd.data.labels import bucket_of, refuse_non_classes
 from fedpd.data.partition import partitioners
-from fedpd.data.readers.header import header_in_doubt
+from fedpd.data.readers.margins import header_in_doubt
 from fedpd.data.spellings import rough_key
 from fedpd.data.survey import names_positions
-from fedpd.data.tables import Table, without_totals
+from fedpd.data.tables import Table
 from fedpd.errors import FedpdError, counted
 from fedpd.functions.losses import Loss, finite_curvature
 from fedpd.limits import matrix_fits
@@ -82,7 +82,7 @@ class RankGuard(Guard):
         for table in tables:
             # A position counts at the first site, so a table must wait for that site's names if an option gives one.
             if table.reading.target is not None and (request.vertical or not names_positions(table)):
-                self._check_table(Screened(without_totals(table, []), request), divided)
+                self._check_table(Screened(table, request), divided)
 
     def _check_table(self, screened: Screened, divided: bool) -> None:
         table, request, columns = screened.table, screened.request, len(screened.features)

@@ -29,14 +29,16 @@ NO_VALUES = frozenset(map(text_key, MISSING))
 def of_table(table: Table, used: Sequence[str], record: RowRecord, testing: bool = False) -> RowSet:
     """The row set of a table. `used` are the columns that the job takes sums of."""
     whole, among = table.part_of or (table, np.arange(len(table)))
-    cells = {name_key(name): _fingerprints(whole.cells(name)) for name in sorted(whole.names, key=name_key)}
-    values = {name_key(name): cells[name_key(name)][among] for name in used}
+    pairs = sorted(zip(map(name_key, whole.names), whole.columns, strict=True), key=lambda pair: pair[0])
+    cells = [(key, _fingerprints(column.cells)) for key, column in pairs]
+    by_name = dict(cells)
+    values = {name_key(name): by_name[name_key(name)][among] for name in used}
     for name in used:
         if table.reading.codes("missing", name):
             values[name_key(name)] = np.where(table.texts(name) == "", 0, values[name_key(name)])
     tried = dict.fromkeys(name for name in (*listed(table.reading.complete), *used) if table.has(name))
     complete = [name for name in tried if _gaps(table.whole, name).any() and not _gaps(table, name).any()]
-    rows = [row.tobytes() for row in np.column_stack([*cells.values()])]
+    rows = [row.tobytes() for row in np.column_stack([each for _, each in cells])]
     found = _row_set(table.origin, [rows[row] for row in among], values, record, testing)
     return replace(found, complete=complete, source=digest(np.sort(_hashes(rows, record.secret))))
 
@@ -110,7 +112,7 @@ def _gaps(table: Table, name: str) -> np.ndarray:
 def advise_complete(table: Table, least: int, record: RowRecord) -> None:
     """Advise data.complete before the first job, if jobs on some columns would differ by fewer than `least` rows."""
     fixed = [name for name in listed(table.reading.complete) if table.has(name)]
-    gaps = {name: _gaps(table, name) for name in table.names}
+    gaps = {name: _gaps(table, name) for name in table.distinct_names}
     kept = ~np.any([np.full(len(table), False), *(gaps[name] for name in fixed)], axis=0)
     gappy = {name: mask[kept] for name, mask in gaps.items() if 0 < mask[kept].sum() < kept.sum() / 2}
     if gappy and np.unique([*gappy.values()], axis=1, return_counts=True)[1].min() < least:

@@ -136,7 +136,9 @@ def _old_defaults(job: Mapping[str, Any]) -> dict[str, dict[str, tuple[Any, Any]
         problem["shift"] = True, None
     if _penalized_intercept(job):
         problem["intercept"] = "penalized", None
-    data = {"impute": ("mean", None), "cluster": ("none", None)} if names.get("data") in ("file", "sites") else {}
+    data: dict[str, tuple[Any, Any]] = {}
+    if names.get("data") in ("file", "sites"):
+        data = {"impute": ("mean", None), "cluster": ("none", None), "sparse": (False, None)}
     found = {"algorithm": OF_ALGORITHMS.get(names.get("algorithm", ""), {}), "problem": problem, "data": data}
     return {group: options for group, options in found.items() if options}
 

@@ -14,7 +14,7 @@ from fedpd.data.schema import Schema
 from fedpd.data.spellings import few, match
 from fedpd.data.tables import Table, find_column
 from fedpd.errors import FedpdError, unknown
-from fedpd.functions.linalg import Matrix
+from fedpd.functions.linalg import Matrix, stack_columns
 from fedpd.store import migrate
 
 
@@ -27,18 +27,22 @@ class NewRows:
     """A mask of those rows among all, or None if they are all."""
     ids: dict[str, np.ndarray] = field(default_factory=dict)
     """A column of all rows to copy beside the predictions, by its name."""
+    last: bool = True
+    """Whether no more rows follow."""
 
 
 def of_table(table: Table, about: dict[str, Any], schema: Schema, site: object, notes: list[str]) -> NewRows:
     notes += [*table.notes, *_gaps_between(table)]
     key = table.reading.id
-    if not schema.inputs:
+    if not schema.inputs and about["width"]:
         schema = Schema([Input(str(place)) for place in range(about["width"])])
     table = _at_site(_conformed(table, about, schema, notes), schema, site)
     ids = _id_cells(table, key) if key else {}
     roles = _offsets(table, schema)
     known = _predictable(table, schema, roles, notes)
     table = table.take(np.flatnonzero(known))
+    if not len(table):
+        return NewRows(np.empty((0, about["width"])), None, known, ids)
     return NewRows(features_of(table, schema.inputs, notes), _offset_of(table, roles), known, ids)
 
 
@@ -58,7 +62,7 @@ def of_parties(tables: list[Table], key: str, about: dict[str, Any], schema: Sch
     if not known.any():
         raise FedpdError(f"no row is complete in every file. {notes[-1]}")
     tables = [table.take(np.flatnonzero(known)) for table in tables]
-    features = np.hstack([features_of(tables[holders[each.name]], [each], notes) for each in schema.inputs])
+    features = stack_columns([features_of(tables[holders[each.name]], [each], notes) for each in schema.inputs])
     offset = np.sum([_offset_of(tables[place], role) for place, role in roles], axis=0) if roles else None
     return NewRows(features, offset, known, ids)
 
@@ -107,7 +111,7 @@ def _at_site(table: Table, schema: Schema, site: object) -> Table:
 
 def _predictable(table: Table, schema: Schema, roles: Roles, notes: list[str]) -> np.ndarray:
     """A mask of the rows that training would have kept, and whose levels have an estimate."""
-    kept = complete_rows(table, [*schema.inputs, *roles.numeric], notes) if schema.complete else slice(None)
+    kept = complete_rows(table, [*schema.inputs, *roles.numeric], notes, some=False) if schema.complete else slice(None)
     known = np.full(len(table), False)
     known[kept] = True
     for each in (each for each in schema.inputs if each.reference is not None and table.has(each.name)):
@@ -117,8 +121,6 @@ def _predictable(table: Table, schema: Schema, roles: Roles, notes: list[str]) -
                 f"{each.name}: {unseen.sum():,} with a level unseen in training, so with no prediction ({first})"
             )
             known &= ~unseen
-    if not known.any():
-        raise FedpdError(f"no row of {table.origin} can be predicted. {notes[-1]}")
     return known
 
 
@@ -133,7 +135,7 @@ def _offsets(table: Table, schema: Schema) -> Roles:
 
 def _with_names(table: Table, schema: Schema, about: dict[str, Any]) -> Table:
     """The table, marked as having no header if the model's columns have no names. Such a model takes any header."""
-    if not about.get("columns"):
+    if about["width"] and not about.get("columns"):
         names = [each.name for each in schema.inputs]
         by_position = len(table.names) == len(names) or not all(map(table.has, names))
         return replace(table, dialect=replace(table.dialect, headed=not by_position))
@@ -151,4 +153,7 @@ def _gaps_between(table: Table) -> list[str]:
 def _id_cells(table: Table, name: str) -> dict[str, np.ndarray]:
     name = find_column(name, table.names, table.origin)
     cells = table.cells(name)
-    return {name: cells.astype(int) if cells.dtype.kind == "f" and (cells == cells.round()).all() else cells}
+    if cells.dtype.kind != "f" or (cells % 1 > 0).any() or (abs(cells) >= 2**63).any():
+        return {name: cells}
+    whole = np.nan_to_num(cells).astype(int)
+    return {name: np.where(np.isnan(cells), None, whole) if np.isnan(cells).any() else whole}  # type: ignore[call-overload]

@@ -1,8 +1,10 @@
 """Apply a run's model to new rows, prepared as its training rows were."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import chain, pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +20,7 @@ from fedpd.data.readers.dataframe import from_frame
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.image import files_under, is_image, read_image
 from fedpd.data.readers.libsvm import align
-from fedpd.data.reading import Paths, ReadOptions
+from fedpd.data.reading import Paths, ReadOptions, by_column
 from fedpd.data.scaling import Scaler
 from fedpd.data.schema import Schema
 from fedpd.data.sites import files_of
@@ -33,7 +35,8 @@ from fedpd.options import checked_options, options_of
 from fedpd.store.folder import RunFolder
 from fedpd.store.new_rows import NewRows, of_parties, of_table
 
-OPTIONS = ("id", "site", "header", "separator", "decimal", "encoding", "sheet", "missing", "not_missing", "index_base")
+CODES = ("missing", "not_missing")
+OPTIONS = ("id", "site", "header", "body", "separator", "decimal", "encoding", "sheet", *CODES, "index_base")
 IMAGES_AT_ONCE = 32
 
 
@@ -59,6 +62,14 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     """
     import pandas as pd
 
+    pieces = list(predictions(run, rows, **reading))
+    frame = pieces[0] if len(pieces) == 1 else pd.concat(pieces, ignore_index=True)
+    frame.attrs["notes"] = [note for piece in pieces for note in piece.attrs["notes"]]
+    return frame
+
+
+def predictions(run: str | PathLike[str], rows: Any, **reading: Any) -> Iterator[Any]:
+    """What `predict` returns, in pieces. A long text file is never held whole."""
     folder = RunFolder(Path(run).expanduser())
     about = folder.read_about()
     if about.get("kind") not in ("linear", "neural") or is_users(about.get("model", "")):
@@ -72,45 +83,73 @@ def predict(run: str | PathLike[str], rows: Any, **reading: Any) -> Any:
     if others := sorted(reading.keys() - set(allowed)):
         raise unknown("option of predict:", others[0], allowed)
     if pictures:
-        return _for_images(about, folder, Path(rows).expanduser())
-    site = reading.pop("site", None)
-    options = ReadOptions(**checked_options(options_of(ReadOptions), reading, "data.", "option of predict:"))
-    notes: list[str] = []
-    schema = _schema(about)
-    if isinstance(rows, list | tuple) and rows and all(is_pandas(each) and each.ndim == 2 for each in rows):
-        tables = [from_frame(each, f"DataFrame {place}", options) for place, each in enumerate(rows)]
-    else:
-        tables = _read(rows, partial(read_file, reading=options, expected=schema.expected), notes)
-    if len(tables) > 1:
-        if site is not None or not (about.get("columns") and all(isinstance(each, Table) for each in tables)):
-            raise FedpdError("several files are the parties' tables, with named columns and an id. Give one file.")
-        key = options.id or (folder.read_config().get("data") or {}).get("id") or "id"
-        new = of_parties(tables, key, about, schema, notes)
-    elif isinstance(rows := tables[0] if tables else _in_memory(rows, schema, options), Table):
-        new = of_table(rows, about, schema, site, notes)
-    elif options.id or site is not None:
-        raise FedpdError(f"data.{'id' if options.id else 'site'} needs a table, and these rows have no named columns.")
-    else:
-        new = NewRows(_matrix(about, rows, options, notes))
-        if schema.columns and about["columns"] != [name for name in schema.columns if name in about["columns"]]:
-            notes.append(f"took the matrix's columns as {few(about['columns'], 20)}")
-    offset, known = new.offset, new.known
-    if about.get("offset") and offset is None:
-        notes.append("the model was fitted with an offset, and these predictions are for an offset of 0")
-    outputs = _applier(about, folder.read_model())(new.features)
-    frame = pd.DataFrame(_answers(about, outputs if offset is None else outputs + offset[:, None]))
-    if known is not None and not known.all():  # the other rows keep their lines, without a prediction
+        yield _for_images(about, folder, Path(rows).expanduser())
+        return
+    apply, any_known, notes = _applier(about, folder.read_model()), False, list[str]()
+    for new in _new_rows(rows, reading, about, folder, notes):
+        if about.get("offset") and new.offset is None and new.features.shape[0]:
+            notes.append("the model was fitted with an offset, and these predictions are for an offset of 0")
+        frame = _frame(about, apply(new.features), new)
+        frame.attrs["notes"] = list(dict.fromkeys(notes))
+        if not (any_known := any_known or bool(new.features.shape[0])) and new.last:
+            raise FedpdError(f"no row can be predicted. {notes[-1]}")
+        notes.clear()
+        yield frame
+
+
+def _frame(about: dict[str, Any], outputs: np.ndarray, new: NewRows) -> Any:
+    import pandas as pd
+
+    frame = pd.DataFrame(_answers(about, outputs if new.offset is None else outputs + new.offset[:, None]))
+    if new.known is not None and not new.known.all():  # the other rows keep their lines, without a prediction
         if about["classes"]:
             frame = frame.astype({"prediction": object})
-        frame = frame.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
+        frame = frame.set_axis(np.flatnonzero(new.known)).reindex(range(len(new.known)))
     for name, each in new.ids.items():
         frame.insert(0, f"{name} (id)" if name in frame else name, each)
-    frame.attrs["notes"] = list(dict.fromkeys(notes))
     return frame
 
 
-def _read(rows: Any, read: Callable[[Path], Table | Dataset], notes: list[str]) -> list[Any]:
-    """What the files hold: one, or those of a list, a glob or a folder. Rows in memory have none.
+def _new_rows(
+    rows: Any, reading: dict[str, Any], about: dict[str, Any], folder: RunFolder, notes: list[str]
+) -> Iterator[NewRows]:
+    """The rows as the model's features, piece by piece."""
+    site, schema = reading.pop("site", None), _schema(about)
+    options = ReadOptions(**checked_options(options_of(ReadOptions), reading, "data.", "option of predict:"))
+    options = replace(options, **{key: by_column(getattr(schema, key), getattr(options, key)) for key in CODES})
+    key = options.id or (folder.config_file.exists() and (folder.read_config().get("data") or {}).get("id")) or "id"
+    read = partial(read_file, reading=options, expected=schema.expected)
+    if isinstance(rows, list | tuple) and rows and all(is_pandas(each) and each.ndim == 2 for each in rows):
+        parties: list[Any] = [from_frame(each, f"DataFrame {place}", options) for place, each in enumerate(rows)]
+        pieces: Iterable[Any] = parties
+    elif len(files := _files(rows, read, notes)) == 1:
+        parties, pieces = [], read(files[0], whole=False)
+    else:
+        parties = [next(read(file, reading=replace(options, id=key))) for file in files]
+        pieces = [] if files else [_in_memory(rows, schema, options)]
+    if len(parties) > 1:
+        if site is not None or not (about.get("columns") and all(isinstance(each, Table) for each in parties)):
+            raise FedpdError("several files are the parties' tables, with named columns and an id. Give one file.")
+        yield of_parties(parties, key, about, schema, notes)
+        return
+    for place, (piece, after) in enumerate(pairwise(chain(pieces, [None]))):
+        if isinstance(piece, Table):
+            new = replace(of_table(piece, about, schema, site, notes), last=after is None)
+            if place or after is not None:
+                notes[:] = [f"in lines {piece.lines[0]:,} to {piece.lines[-1]:,}: {note}" for note in notes]
+            yield new
+        elif options.id or site is not None:
+            raise FedpdError(
+                f"data.{'id' if options.id else 'site'} needs a table, and these rows have no named columns."
+            )
+        else:
+            if schema.columns and about["columns"] != [name for name in schema.columns if name in about["columns"]]:
+                notes.append(f"took the matrix's columns as {few(about['columns'], 20)}")
+            yield NewRows(_matrix(about, piece, options, notes))
+
+
+def _files(rows: Any, read: Callable[[Path], Iterator[Table | Dataset]], notes: list[str]) -> list[Path]:
+    """One file, or those of a list, a glob or a folder. Rows in memory have none.
 
     A folder whose files have the same columns is one table, in Parquet parts.
     """
@@ -121,13 +160,13 @@ def _read(rows: Any, read: Callable[[Path], Table | Dataset], notes: list[str]) 
     else:
         return []
     files = list(map(Path, files_of(path, set(), notes).values()))
-    tables = [read(file) for file in files[:2]]
-    is_folder = isinstance(path, str) and Path(path).expanduser().is_dir()
-    if is_folder and len({frozenset(each.names) for each in tables if isinstance(each, Table)}) < 2:
-        return [read(Path(rows).expanduser())]
+    if isinstance(path, str) and Path(path).expanduser().is_dir():
+        first = (next(read(file)) for file in files[:2])
+        if len({frozenset(each.names) for each in first if isinstance(each, Table)}) < 2:
+            return [Path(path).expanduser()]
     if not files:
         raise FedpdError(f"{path} matches no file. Check the path.")
-    return tables + [read(file) for file in files[2:]]
+    return files
 
 
 def _in_memory(rows: Any, schema: Schema, options: ReadOptions) -> Any:
@@ -201,7 +240,9 @@ def _applier(about: dict[str, Any], state: dict[str, torch.Tensor]) -> Callable[
 
     @torch.no_grad()
     def apply(features: Matrix) -> np.ndarray:
-        inputs = torch.tensor(dense(scaled(features))).view(-1, *shape).expand(-1, *channels_for(about["model"], shape))
+        inputs = (
+            torch.tensor(dense(scaled(features))).reshape(-1, *shape).expand(-1, *channels_for(about["model"], shape))
+        )
         return torch.cat([model(part) for part in inputs.split(1024)]).numpy()
 
     return apply

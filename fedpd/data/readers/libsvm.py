@@ -13,7 +13,7 @@ from fedpd.errors import FedpdError
 from fedpd.limits import MAX_FEATURES
 from fedpd.transport.base import ALONE, Transport
 
-_ENTRY = re.compile(r"^[^\S\n]*[-+.\d][^\s,;]*[^\S\n]+(qid:\d+[^\S\n]+)?-?\d+:", re.MULTILINE)
+_ENTRY = re.compile(r"^[^\S\n]*[-+.\d][^\s,;]*(,\d+)*[^\S\n]+(qid:\d+[^\S\n]+)?-?\d+:", re.MULTILINE)
 
 
 def looks_like_libsvm(text: str) -> bool:
@@ -22,7 +22,10 @@ def looks_like_libsvm(text: str) -> bool:
         return False
     line = text[first.start() :].split("\n", 1)[0].split("#")[0]
     # A time of day after a date looks like an entry too, but LIBSVM has no separators beside blanks.
-    return not re.search(r"[,;].*[,;]|:\d+:", line)
+    entries = line.split(None, 1)[-1]
+    return not re.search(r"[,;].*[,;]|:\d+:", entries) and (
+        "," not in line or all(":" in each for each in entries.split())
+    )
 
 
 def parse_libsvm(text: str, path: Path) -> Dataset:
@@ -68,7 +71,9 @@ def _first_fault(text: str, path: Path) -> FedpdError:
         last = -1
         for place, token in enumerate(re.finditer(r"\S+", line.split("#")[0])):
             index, _, value = token[0].partition(":")
-            if place == 0:
+            if place == 0 and re.fullmatch(r"\d+(,\d+)+", token[0]):
+                fault = "is several labels. This is a multi-label file, and fedpd predicts one target; keep one label"
+            elif place == 0:
                 fault = None if _finite(token[0]) else "is not a finite number, as a label must be"
             elif place == 1 and index == "qid":
                 continue

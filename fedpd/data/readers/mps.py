@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fedpd.data.program import Program
-from fedpd.data.readers.text import decode, read_bytes
+from fedpd.data.readers.text import read_text
 from fedpd.data.spellings import few
 from fedpd.errors import FedpdError
 
@@ -184,7 +184,7 @@ def _fields(line: str) -> list[str]:
 
 def read_mps(path: Path) -> tuple[Program, list[str]]:
     """Read an MPS file into a program and notes for the user, heeding the comments that PuLP and GLPK write."""
-    text = decode(read_bytes(path), path).replace("\xa0", " ")
+    text = read_text(path).replace("\xa0", " ")
     try:
         found = _sections(text, path, fixed=False)
     except FedpdError as free_fault:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fedpd.data.dataset import finite_array
 from fedpd.data.readers.dataframe import from_frame
-from fedpd.data.readers.text import read_bytes, require_unpackable
+from fedpd.data.readers.text import File, require_unpackable
 from fedpd.data.reading import ReadOptions
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError
@@ -37,7 +37,7 @@ class Arrays:
 
     @classmethod
     def read(cls, path: Path) -> "Arrays":
-        return cls(read_npz(read_bytes(path), path), path)
+        return cls(read_npz(File(path).read(), path), path)
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
@@ -82,11 +82,13 @@ def parse_npz(content: bytes, path: Path, reading: ReadOptions) -> Table:
     columns = {str(k): column for k, column in enumerate(arrays.pop(matrix).T)} if matrix else {}
     rows = np.size(next(iter((columns or arrays).values()), ()))
     for name, array in arrays.items():
-        if np.shape(array) not in ((rows,), (rows, 1)):
+        fits = np.shape(array) in ((rows,), (rows, 1))
+        if not fits and reading.allows_numbers(name):
             raise FedpdError(
-                f"{path} must hold a matrix X and vectors such as y, but {name} has the shape {np.shape(array)}."
+                f"{path} must hold a matrix X and vectors such as y, but {name} has the shape {np.shape(array)}. "
+                f"To leave it out, add data.drop={name}"
             )
-        columns[name] = array.ravel()
+        columns[name] = array.ravel() if fits else np.full(rows, np.nan)
     if matrix and reading.target is None and len(arrays) == 1:
         reading = replace(reading, target=next(iter(arrays)))
     return from_frame(pd.DataFrame(columns), str(path), reading)

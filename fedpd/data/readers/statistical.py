@@ -2,7 +2,10 @@
 
 import re
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
+from datetime import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +28,8 @@ FORMATS = {
     "xport": ("SAS", rb"HEADER RECORD\*{7}LIB"),
 }
 """The program of each format and how its files begin, by ReadStat's name for the format."""
+TIMES = r"%-?[td]|.*(DATE|TIME|YY|HHMM|TOD|8601)"
+"""The display formats of dates and times."""
 
 
 def statistical_format(content: bytes) -> str | None:
@@ -51,7 +56,8 @@ def parse_statistical(content: bytes, path: Path, reading: ReadOptions, kind: st
             declared = {name: _codes(ranges) for name, ranges in (about.missing_ranges or {}).items()}
             cells = max(about.number_rows or 0, 0) * about.number_columns or len(content) // 8
             require_memory(8 * cells, f"the {cells:,} cells of {path}", "Split it among sites.")
-            frame, about = read(str(file), **options)
+            frame, about = read(str(file), **options, disable_datetime_conversion=True)
+            times = _times(partial(read, str(file), **options), frame, about.original_variable_types, kind)
         except (FedpdError, MemoryError):
             raise
         except Exception as error:  # which ones, depends on the library's version
@@ -61,18 +67,29 @@ def parse_statistical(content: bytes, path: Path, reading: ReadOptions, kind: st
     singles = [name for name, stored in about.readstat_variable_types.items() if stored == "float"]
     frame = frame.astype({name: "float32" for name in singles if frame[name].dtype == float})
     labelled = {name: _labelled(frame[name], labels, notes) for name, labels in about.variable_value_labels.items()}
-    return replace(from_frame(frame, str(path), reading, labelled), notes=tuple(notes), declared_missing=declared)
+    return replace(
+        from_frame(frame, str(path), reading, times | labelled), notes=tuple(notes), declared_missing=declared
+    )
+
+
+def _times(read: Callable[..., Any], frame: Any, formats: dict[str, str], kind: str) -> dict[str, Column]:
+    """The columns of dates and durations. They are read apart, so that a date which Python lacks spoils only its own."""
+    found = {}
+    for name in frame.select_dtypes("number"):
+        if re.match(TIMES, formats.get(name) or ""):
+            try:
+                shown = read(usecols=[name])[0][name]
+            except (OverflowError, ValueError):
+                shown = frame[name].map("date {:g}".format, na_action="ignore")
+            found[name] = column_of(shown)
+            if kind != "dta" and any(isinstance(cell, time) for cell in shown.dropna()[:1]):  # it wraps at 24 hours
+                found[name] = Column(found[name].cells, "duration", frame[name].to_numpy(float) / 3600)
+    return found
 
 
 def _codes(ranges: list[dict[str, Any]]) -> list[str]:
-    """The codes that SPSS declares missing: single values, and the whole numbers of a short range."""
-    codes = []
-    for low, high in ((each["lo"], each["hi"]) for each in ranges):
-        if low == high:
-            codes.append(low)
-        elif high - low <= 100:
-            codes += np.arange(np.ceil(low), np.floor(high) + 1).tolist()
-    return list(map(cell_text, codes))
+    """What SPSS declares missing, as data.missing writes it."""
+    return ["..".join(dict.fromkeys(map(cell_text, (each["lo"], each["hi"])))) for each in ranges]
 
 
 def _labelled(series: Any, labels: dict[Any, str], notes: list[str]) -> Column:

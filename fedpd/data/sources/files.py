@@ -12,6 +12,7 @@ from fedpd.data.dataset import Data, Dataset, UserData, stacked
 from fedpd.data.paths import CLIENT, is_glob
 from fedpd.data.readers.detect import read_file
 from fedpd.data.readers.libsvm import align
+from fedpd.data.readers.margins import without_sums
 from fedpd.data.reading import ROLES, Expected, ReadOptions
 from fedpd.data.sites import Sites, find_sites
 from fedpd.data.tables import Table
@@ -73,17 +74,20 @@ def _read(
     """The files and test files: all tables, or all LIBSVM rows. Nothing is sent until they have been checked."""
     if reading.test_path and request.test_share:
         raise FedpdError("give either data.test_path or data.test_share.")
-    known = [str(name) for name in (reading.target, reading.id or (request.vertical and "id")) if name]
-    expected, transport = Expected(known), request.transport
+    key = reading.id or (request.vertical and "id")
+    known, labels = ([str(name) for name in names if name] for names in ((reading.target, key), (key, request.group)))
+    expected, transport = Expected(known, labels=labels), request.transport
 
-    def read(name: str, expected: Expected) -> Any:
-        return read_file(Path(name).expanduser(), reading, expected)
+    def read(name: str, like: Any = None) -> Any:
+        own = expected
+        if isinstance(like, Table):
+            texts = [name for name, column in zip(like.names, like.columns, strict=True) if not column.is_numeric]
+            own = Expected(known, like.dialect, labels + texts)
+        (found,) = read_file(Path(name).expanduser(), reading, own)
+        return without_sums(found) if isinstance(found, Table) else found
 
-    files = [read(name, expected) for name in names]
-    tests = [
-        read(name, replace(expected, dialect=like.dialect) if isinstance(like, Table) else expected) if name else None
-        for name, like in zip(test_names, files, strict=True)
-    ]
+    files = list(map(read, names))
+    tests = [read(name, like) if name else None for name, like in zip(test_names, files, strict=True)]
     transport.guard.check_tables([each for each in files if isinstance(each, Table)], request)
     for name, rows in zip(names, files, strict=True):
         if not isinstance(rows, Table):
@@ -111,7 +115,7 @@ def _sparse(
 ) -> UserData:
     given = {key: getattr(reading, key) for key in (*ROLES, "features", "reference", "site_effects", "complete")}
     for key, value in (given | {"cluster": reading.cluster_column}).items():
-        if value:
+        if value or (key == "features" and value is not None):
             raise FedpdError(f"data.{key} needs a table with named columns, and a LIBSVM file has none.")
     aligned, base = align([*files, *filter(None, tests)], reading.index_base, request.transport)
     test_rows = iter(aligned[len(files) :])

@@ -13,6 +13,7 @@ from fedpd.data.catalog import Request, datasets, load_data
 from fedpd.data.clusters import numbered
 from fedpd.data.dataset import WARNING, Data, Dataset, Scale, UserData, as_dataset, finite_array, name_key
 from fedpd.data.readers.dataframe import column_of, from_frame
+from fedpd.data.readers.margins import without_sums
 from fedpd.data.reading import ROLES, ReadOptions
 from fedpd.data.roles import CENSORING, DOMAINS, named_roles, observed, outside
 from fedpd.data.sources.files import pooled
@@ -84,7 +85,7 @@ def from_memory(features: Any, target: Any, test: Any, options: dict[str, Any], 
         table = _table(features, target, "the DataFrame", reading)
         for key, name in names.items():
             table = _with_column(table, name, arrays[key])
-        return pooled(by_rows([table], [held], request), request)
+        return pooled(by_rows([without_sums(table)], [held and without_sums(held)], request), request)
     train = _observed(as_dataset(features, target), arrays)
     held_out = as_dataset(*test) if test else None
     if held_out and held_out.width != train.width:

@@ -13,7 +13,7 @@ import numpy as np
 from fedpd.data.catalog import Request, datasets
 from fedpd.data.dataset import Data, Dataset
 from fedpd.data.readers.libsvm import align, parse_libsvm
-from fedpd.data.readers.text import decode, read_bytes
+from fedpd.data.readers.text import read_text
 from fedpd.data.sources.download import Remote, fetch
 from fedpd.errors import FedpdError
 from fedpd.storage import cache_folder, write_text
@@ -58,14 +58,14 @@ def _expect(path: Path, found: tuple[int, ...], shape: tuple[int, int]) -> None:
 
 
 def _libsvm(path: Path, shape: tuple[int, int]) -> Dataset:
-    (file,), _ = align([parse_libsvm(decode(read_bytes(path), path), path)], base=1)
+    (file,), _ = align([parse_libsvm(read_text(path), path)], base=1)
     _expect(path, file.features.shape, shape)
     return file
 
 
 def _numbers(path: Path, shape: tuple[int, int], skip: int = 0) -> np.ndarray:
     try:
-        table = np.loadtxt(io.StringIO(decode(read_bytes(path), path)), delimiter=",", skiprows=skip, ndmin=2)
+        table = np.loadtxt(io.StringIO(read_text(path)), delimiter=",", skiprows=skip, ndmin=2)
     except ValueError as error:
         raise FedpdError(f"{path.name} is not a table of numbers: {error}") from None
     _expect(path, table[np.isfinite(table).all(axis=1)].shape, shape)
