@@ -21,9 +21,10 @@ class Clusters:
     def of(self, table: Table) -> np.ndarray:
         if not table.has(self.column):
             return np.arange(len(table))
-        numeric = table.column(self.column).is_numeric
-        labels = (table.cells if numeric else table.texts)(self.column).astype(object)
-        labels[absent_cells(table, self.column, None if numeric else [])] = None
+        if table.column(self.column).cells.dtype.kind == "f":
+            labels = table.numbers(self.column).values
+        else:
+            labels = np.where(absent_cells(table, self.column, []), np.nan, table.labels(self.column).places)
         return numbered(labels, np.array([*map(name_key, table.texts(self.group))]) if self.group else None)
 
 

@@ -44,6 +44,12 @@ class Column:
     """The order of the column's categories, if the file declares one."""
     writing: Writing | None = None
 
+    @classmethod
+    def of_codes(cls, places: np.ndarray, distinct: np.ndarray) -> "Column":
+        column = cls(distinct[places])
+        vars(column)["coded"] = places.astype(np.min_scalar_type(len(distinct))), distinct
+        return column
+
     @property
     def is_numeric(self) -> bool:
         return self.cells.dtype != object
@@ -113,13 +119,15 @@ class Column:
         pairs = [without_unit(cell) if UNIT.search(cell) else (cell, "") for cell in cells]
         found = np.array([to_number(cell, mark, unit == "%") for cell, unit in pairs], dtype=float)
         absent = np.array([cell.casefold() in gaps for cell in cells], dtype=bool)
-        values, other = np.where(absent, np.nan, found)[places], (np.isnan(found) & ~absent)[places]
+        other, found = (np.isnan(found) & ~absent)[places], np.where(absent | within(found, codes), np.nan, found)
+        values = found[places]
         if self.values is not None:
             typed = ~np.isnan(self.values)
-            values, other = np.where(typed, self.values, values), np.where(typed, np.isinf(self.values), other)
-        values = np.where(within(values, codes) | other, np.nan, values)
-        units = {pairs[place][1] for place in np.unique(places[abs(values) > 0])}
-        units |= {pairs[place][1] for place in np.unique(places[values == 0])} - {""}
+            other = np.where(typed, np.isinf(self.values), other)
+            values = np.where(typed, np.where(within(self.values, codes) | other, np.nan, self.values), values)
+        units = {unit for (_, unit), value in zip(pairs, found, strict=True) if value == value and (value or unit)}
+        if self.values is not None and (abs(values[typed]) > 0).any():
+            units.add("")
         return Numbers(values, other, frozenset([HOURS] if self.kind == "duration" else units))
 
     def in_hours(self) -> "Column":

@@ -75,7 +75,7 @@ class Encoder(Categories):
         digits = kind == "text" and bool(cells) and all(map(BARE_NUMBER.fullmatch, cells))
         values, other, _ = table.numbers(name)
         numbers = len(values) - np.count_nonzero(np.isnan(values))
-        odd = table.take(np.flatnonzero(other)).labels(name).counts if other.any() else {}
+        odd = table.labels(name).counts(other) if other.any() else {}
         bands = [found for found in map(BAND.fullmatch, odd) if found]
         banded = not numbers or any(each["range"] for each in bands)  # or else <5 is a number below a limit
         labels = {each[0] for each in bands if banded}

@@ -23,9 +23,9 @@ class Labels(NamedTuple):
     """Each row's place among the `distinct` labels."""
     distinct: np.ndarray
 
-    @property
-    def counts(self) -> dict[str, int]:
-        return dict(zip(self.distinct, np.bincount(self.places).tolist(), strict=True))
+    def counts(self, rows: np.ndarray | slice = slice(None)) -> dict[str, int]:
+        """The number of these rows with each label that they have."""
+        return {label: n for label, n in zip(self.distinct, np.bincount(self.places[rows]).tolist(), strict=False) if n}
 
 
 @dataclass(frozen=True)
@@ -129,8 +129,9 @@ class Table:
                 if column.values is not None:  # a code may have a label
                     places = np.where(within(column.values, self._ranges(name)), len(texts), places.astype(int))
             merged, distinct = pd.factorize(np.array([*texts, ""], dtype=object))
-            rows, used = pd.factorize(merged[self._own(places)])
-            self._labelled[name] = Labels(rows.astype(np.min_scalar_type(len(used))), distinct[used])
+            rows = merged.astype(np.min_scalar_type(len(distinct)))[self._own(places)]
+            used = np.bincount(rows, minlength=len(distinct)) > 0
+            self._labelled[name] = Labels((used.cumsum() - 1).astype(rows.dtype)[rows], distinct[used])
         return self._labelled[name]
 
     def texts(self, name: str) -> np.ndarray:

@@ -100,7 +100,7 @@ class Columns:
     def __init__(self, reading: ReadOptions, spelt: np.ndarray, most_rows: int) -> None:
         self.spelt, self.decimal, span = spelt.copy(), reading.decimal, len(spelt)
         self.late = np.full(span, False)
-        """The columns that need their spelling, and whose first rows have lost it."""
+        """The columns in which something else has followed plain numbers."""
         kept = {code.casefold() for codes in by_column(reading.not_missing).values() for code in codes} - {""}
         self.gaps = sorted(gap for gap in {"NaN", *MISSING, *map(str.upper, MISSING)} if gap.casefold() not in kept)
         self.has_gap = np.full((span, len(self.gaps)), False)
@@ -109,7 +109,20 @@ class Columns:
         self.texts: list[dict[int, Any]] = []
         self.rows = 0
 
-    def add(self, block: Block) -> None:
+    def read(self, blocks: Iterable[Block]) -> np.ndarray:
+        """Add the blocks' rows, and return their lines."""
+        lines = [np.empty(0, int)]
+        for block in blocks:
+            if len(block.lines):
+                self._add(block)
+                lines.append(block.lines)
+        return np.concatenate(lines)
+
+    def lacking_spelling(self) -> np.ndarray:
+        """The columns that were taken for numbers, but need their spelling. One of only dashes may hold labels."""
+        return self.late | (~(self.filled | self.spelt) & self.has_gap[:, 1:].any(axis=1))
+
+    def _add(self, block: Block) -> None:
         cells, numeric = Cells(block), ~(self.spelt | self.late)
         own = slice(self.rows, self.rows + cells.rows)
         places, gaps = cells.gaps(self.gaps, numeric)
@@ -147,20 +160,18 @@ class Columns:
 
 def table_of(blocks: Callable[[], Iterable[Block]], layout: Layout, most_rows: int) -> Table:
     """Join the rows into a table. They are read once more if a column of numbers turns out to need its spelling."""
+    import pyarrow as pa
+
     spelt, cells = _labels(layout), most_rows * layout.body.span
     require_memory(CELL_DOUBLES * cells, f"the {cells:,} cells of {layout.path}", "Split it among sites.")
-    while True:
-        columns, lines = Columns(layout.reading, spelt, most_rows), [np.empty(0, int)]
-        for block in blocks():
-            if len(block.lines):
-                columns.add(block)
-                lines.append(block.lines)
-        only_gaps = ~(columns.filled | columns.spelt) & columns.has_gap[:, 1:].any(axis=1)  # a dash may be a label
-        if not (columns.late | only_gaps).any():
-            return layout.table(
-                np.concatenate(lines), list(map(columns.column, range(len(spelt)))) if columns.rows else []
-            )
-        spelt = columns.spelt | columns.late | only_gaps
+    columns = Columns(layout.reading, spelt, most_rows)
+    lines = columns.read(blocks())
+    if (lacking := columns.lacking_spelling()).any():
+        columns = Columns(layout.reading, columns.spelt | lacking, most_rows)
+        columns.read(blocks())
+    table = layout.table(lines, list(map(columns.column, range(len(spelt)))) if len(lines) else [])
+    pa.default_memory_pool().release_unused()
+    return table
 
 
 def _labels(layout: Layout) -> np.ndarray:
@@ -186,4 +197,4 @@ def _spelt(pieces: list[Any]) -> Column:
     import pyarrow.compute as pc
 
     coded = pc.utf8_trim_whitespace(pa.chunked_array(pieces).cast("large_string")).combine_chunks().dictionary_encode()
-    return Column(coded.dictionary.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()])
+    return Column.of_codes(coded.indices.to_numpy(), coded.dictionary.to_numpy(zero_copy_only=False))

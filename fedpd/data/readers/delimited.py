@@ -28,7 +28,7 @@ BLANKS = " "
 SEPARATORS = ("\t", ";", "|", ",", BLANKS)
 ESCAPED_QUOTE = re.compile(r'\\"(?:[^\s,;|"]|"(?:[\s,;|]|$))')
 """A quotation mark in a cell with a backslash before it, as R's write.table has it."""
-PIECE = 2**21
+PIECE = 2**20
 """About how many characters are cut into cells at once."""
 SAMPLE = 2**18
 """The most characters at the top and at the bottom that are searched for margins, if they hold ten lines."""

@@ -323,13 +323,13 @@ def without_sums(table: Table) -> Table:
         if column.is_numeric or (column.kind is None and is_number(column.text(len(table) // 2))):
             with suppress(FedpdError):  # its decimal mark is in doubt
                 numbers.append(table.numbers(name).values)
-    rows = range(len(table))
+    totals, rows = [_total(values) for values in numbers], range(len(table))
     for direction in (-1, 1):  # from the bottom, and then from the top
         columns = [values[rows[0] : rows[-1] + 1][::direction] for values in numbers]
-        totals = [(np.sum(values, where=values == values), np.count_nonzero(values == values)) for values in columns]
         edge = range(min(BEYOND + 1, len(rows) - 3, len(rows) // 2))
         count = next((place + 1 for place in reversed(edge) if _is_summary(columns, totals, place)), 0)
         rows = rows[::direction][count:][::direction]
+        totals = [total - _total(values[:count]) for total, values in zip(totals, columns, strict=True)]
     if len(rows) == len(table):
         return table
     outside = [*range(rows[0]), *range(rows[-1] + 1, len(table))]
@@ -338,19 +338,21 @@ def without_sums(table: Table) -> Table:
     return replace(table, columns=[column.cut(kept) for column in table.columns], lines=table.lines[kept], notes=notes)
 
 
-def _is_summary(columns: Sequence[np.ndarray], totals: Sequence[tuple[float, int]], row: int) -> bool:
-    """Whether a row is the sum of the later ones in most columns, or their mean in all, and not by chance.
+def _total(values: np.ndarray) -> np.ndarray:
+    """The sum and the count of the numbers."""
+    absent = np.flatnonzero(np.isnan(values))
+    return np.array([np.nansum(values) if len(absent) else values.sum(), len(values) - len(absent)])
 
-    `totals` are each column's sum and count.
-    """
+
+def _is_summary(columns: Sequence[np.ndarray], totals: Sequence[np.ndarray], row: int) -> bool:
+    """Whether a row is the sum of the later ones in most columns, or their mean in all, and not by chance."""
     sums, means, filled = [], [], 0
-    for values, (total, count) in zip(columns, totals, strict=True):
-        value, edge = values[row], values[: row + 1][~np.isnan(values[: row + 1])]
-        if np.isnan(value) or count == len(edge):
+    for values, total in zip(columns, totals, strict=True):
+        value, (rest, count) = values[row], total - _total(values[: row + 1])
+        if not (np.isfinite(value) and count):
             continue
         filled += 1
-        rest = total - edge.sum()
-        mean, rounding = rest / (count - len(edge)), 0.5 * 10.0 ** -len(spell(value).partition(".")[2])
+        mean, rounding = rest / count, 0.5 * 10.0 ** -len(spell(value).partition(".")[2])
         if abs(value - rest) <= max(1e-3 * abs(value), min(rounding, 0.01 * abs(value))):
             sums.append((value, values[row + 1 :]))
         elif abs(value - mean) <= max(rounding, 1e-9 * abs(value)):
