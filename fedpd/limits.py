@@ -14,6 +14,8 @@ MAX_FEATURES = 20_000_000
 MAX_CLIENTS = 1_000_000
 MAX_EDGES = 20_000_000
 MAX_FILE_BYTES = 16 * 2**30
+LEAST_UPTIME = 0.01
+"""The least share of the exchanges in which a link is up. A sum over the network waits for each of its links."""
 MATRIX_UP_TO = 2000
 """The most weights for which fedpd forms a Hessian without being asked to."""
 MATRIX_COPIES = 12

@@ -7,11 +7,12 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import yaml
 from platformdirs import user_cache_path
 
+MAX_YAML_ENTRIES, MAX_YAML_DEPTH = 10_000, 30
 EXPONENT = "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), None
 """The rule by which Hydra reads 1e-4 as a number. To PyYAML it is text."""
 
@@ -64,6 +65,28 @@ def atomic_write(path: Path, private: bool = False) -> Iterator[IO[bytes]]:
 def write_text(path: Path, text: str, private: bool = False) -> None:
     with atomic_write(path, private) as file:
         file.write(text.encode())
+
+
+def bounded_yaml(text: str | bytes) -> Any:
+    """The text, once it is known that its aliases neither recurse nor multiply. Raises a `yaml.YAMLError` if they do."""
+    sizes: dict[str | None, int] = {}
+    unfinished: list[tuple[str | None, int]] = []
+    added = 0
+    for entries, event in enumerate(yaml.parse(text, yaml.SafeLoader)):
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor in dict(unfinished):
+                raise yaml.YAMLError(f"the alias *{event.anchor} in line {event.start_mark.line + 1} holds itself")
+            added += sizes.get(event.anchor, 1)
+        elif isinstance(event, yaml.CollectionStartEvent):
+            unfinished.append((event.anchor, entries + added))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start = unfinished.pop()
+            sizes[anchor] = entries + added - start
+        if added > MAX_YAML_ENTRIES or len(unfinished) > MAX_YAML_DEPTH:
+            raise yaml.YAMLError(
+                f"its aliases stand for more than {MAX_YAML_ENTRIES:,} entries, or it is over {MAX_YAML_DEPTH} levels deep"
+            )
+    return text
 
 
 def as_yaml(content: object) -> str:

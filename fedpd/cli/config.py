@@ -26,7 +26,7 @@ from fedpd.runtime.job import (
     without_stamps,
 )
 from fedpd.runtime.loggers import logger_choice
-from fedpd.storage import EXPONENT
+from fedpd.storage import EXPONENT, bounded_yaml
 from fedpd.store.migrate import migrated
 
 
@@ -46,7 +46,7 @@ def plain_errors() -> Iterator[None]:
 def read_job(path: Path) -> Config:
     """Read a YAML file with the command line's keys, such as a run's config.yaml."""
     try:
-        job = yaml.load(path.read_bytes(), _Loader)
+        job = yaml.load(bounded_yaml(path.read_bytes()), _Loader)
     except (OSError, yaml.YAMLError) as error:
         raise unreadable(path, error) from None
     if not isinstance(job, dict):

@@ -20,6 +20,7 @@ from fedpd.errors import FedpdError
 from fedpd.registry import PREFIX, built_in
 from fedpd.runtime.discovery import CHOSEN
 from fedpd.runtime.job import DEFAULT_CHOICES, KEYS, Config, group_options
+from fedpd.storage import bounded_yaml
 from fedpd.transport.gloo import under_torchrun
 
 BASE = "hydra/env/default"
@@ -99,7 +100,7 @@ def read_yaml(path: Path) -> tuple[str, DictConfig]:
     try:
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
-        content = OmegaConf.load(io.StringIO(text, newline=None))
+        content = OmegaConf.load(io.StringIO(bounded_yaml(text), newline=None))
     except (OSError, ValueError, yaml.YAMLError) as error:
         raise unreadable(path, error) from None
     if not isinstance(content, DictConfig):

@@ -63,6 +63,8 @@ def by_rows(tables: list[Table], tests: Sequence[Table | None], request: Request
     transport.guard.check_tables(remainders, request, divided=True)
     encoder = Encoder(tables, transport, notes, contrasts=request.contrasts)
     inputs = encoder.inputs(encoder.features(aside))
+    if not inputs and request.vertical:
+        raise FedpdError("a split by columns needs some. Name them in data.features.")
     if at:
         require_one_coding(encoder, inputs + _measured(target, roles, request))
     site = site_input(encoder, inputs, at, group, [names for names, _ in sites]) if reading.site_effects else None

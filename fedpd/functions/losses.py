@@ -265,6 +265,12 @@ class Softmax(Loss):
         pairs.diagonal(dim1=1, dim2=2).zero_()
         return torch.diag_embed(pairs.sum(2)) - pairs
 
+    def variances(self, chances: Tensor) -> Tensor:
+        """The diagonals p·(1 − p) of the rows' curvatures. Their other entries are −p_k·p_m, and are never stored."""
+        top = chances.argmax(1, keepdim=True)
+        rest = chances.scatter(1, top, 0).sum(1, keepdim=True)  # 1 − p, with its digits when p is near 1
+        return (1 - chances).scatter_(1, top, rest).mul_(chances)
+
     def curvature_bound(self) -> float:
         return 0.5
 

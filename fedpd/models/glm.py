@@ -189,7 +189,7 @@ class CoxRegression(StatisticalModel):
     def loss_label(self, loss: Loss) -> str:
         return "Cox"
 
-    def _shifts(self, intercept: Intercept) -> bool:
+    def _ignores_shifts(self, intercept: Intercept) -> bool:
         """The columns can always be shifted, since the baseline hazards take that up."""
         return True
 

@@ -135,6 +135,8 @@ class LinearModel(LinearObjective):
         loss, classes = self._loss(data, parts, holders)
         _require_fitting_roles(given, loss)
         intercept = self.intercept or ("free" if loss.smooth else "penalized")
+        if not sum(data.widths or [given.width]) and intercept == "none":
+            raise FedpdError("the model has neither a feature nor an intercept. Name a column in data.features.")
         local_scaler = self._scaler(data, intercept, holders, is_vertical(data, parts))
         scaler = local_scaler.joined(transport) if data.widths else local_scaler
         train = design_rows(given, local_scaler, intercept, classes)
@@ -169,14 +171,19 @@ class LinearModel(LinearObjective):
         if vertical and intercept == "free" and data.scale == "none" and isinstance(features, np.ndarray):
             return centring(features, weights)
         scaler = fit_scaler(data.scale, features, holders, weights)
-        if scaler.shift is not None and intercept == "free" and data.encoding and not isinstance(features, np.ndarray):
+        sparse_table = data.encoding and not isinstance(features, np.ndarray)
+        if scaler.shift is not None and sparse_table and self._ignores_shifts(intercept):
             return scaler.sparing()
         if scaler.shift is None or self._shifts(intercept):
             return scaler
         return replace(scaler, shift=0 * scaler.shift)
 
+    def _ignores_shifts(self, intercept: Intercept) -> bool:
+        """Whether a shift of the columns leaves the model as it is."""
+        return intercept == "free"
+
     def _shifts(self, intercept: Intercept) -> bool:
-        return intercept != "none" or bool(self.shift)
+        return self._ignores_shifts(intercept) or intercept != "none" or bool(self.shift)
 
     def _loss(self, data: Data, parts: Parts | None, holders: Transport) -> tuple[Loss, list[Any] | None]:
         loss = self.make_loss()

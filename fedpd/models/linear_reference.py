@@ -153,7 +153,7 @@ def _heavy_penalty(
     z = total.shifted(z)
     gained, left = losses[0] - losses[1], losses[1] - np.nanmin(losses[1:])
     if loss.smooth:  # a Newton step in one column, and in the intercept
-        bend = total.curvatures(z).reshape(len(z), loss.outputs, -1).diagonal(axis1=1, axis2=2) * total.weights[:, None]
+        bend = total.curvatures(z).reshape(len(z), -1) * total.weights[:, None]
         slopes = total.adjoint(total.at(loss.derivative, z)).reshape(-1, loss.outputs)
         slope, bent, first, second = pooled.sums(
             slopes, bend.sum(0), total.rows.T @ bend, total.products.squares(bend.T).T

@@ -1,11 +1,11 @@
-"""Graphs from edge lists and GraphML files."""
+"""Graphs from edge lists, and from GraphML and GML files."""
 
 import csv
 import re
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
+from xml.etree.ElementTree import ParseError, fromstring
 
 from fedpd.data.numbers import is_number, plain
 from fedpd.data.readers.text import read_text
@@ -54,12 +54,9 @@ def _read(path: Path, directed: bool) -> Any:
 
     text = read_text(path)
     if text.lstrip().startswith("<"):
-        if "<!ENTITY" in text:
-            raise FedpdError(f"{path} defines XML entities, which a GraphML file has no need of.")
-        try:
-            return nx.parse_graphml(re.sub(r"^<\?xml[^>]*>", "", text.strip()))
-        except (ParseError, nx.NetworkXError, KeyError, ValueError) as error:
-            raise FedpdError(f"{path} is not a GraphML file: {error}.") from None
+        return _graphml(text, path)
+    if re.search(r"(?m)^\s*graph\s*\[", text[:10_000]):
+        return _gml(text, path)
     if text.count("\n") > MAX_EDGES:
         raise FedpdError(f"{path} has more than the limit of {MAX_EDGES:,} links.")
     graph = nx.DiGraph() if directed else nx.Graph()
@@ -88,6 +85,43 @@ def _read(path: Path, directed: bool) -> Any:
             )
         graph.add_edge(*(cells[k] for k in ends))
     return graph
+
+
+def _graphml(text: str, path: Path) -> Any:
+    """A node with a graph inside, as yEd writes a group, stands for that graph's nodes. A link to it keeps it a node."""
+    import networkx as nx
+
+    if "<!ENTITY" in text:
+        raise FedpdError(f"{path} defines XML entities, which a GraphML file has no need of.")
+    try:
+        root = fromstring(re.sub(r"^<\?xml[^>]*>", "", text.strip()))
+        (top,) = root.findall("{*}graph")[:1]
+        links = [(edge.attrib["source"], edge.attrib["target"], edge) for edge in top.iterfind(".//{*}edge")]
+        nodes = [node.attrib["id"] for node in top.iterfind(".//{*}node") if node.find("{*}graph") is None]
+    except (ParseError, KeyError, ValueError) as error:
+        raise FedpdError(f"{path} is not a GraphML file: {error}.") from None
+    if top.find(".//{*}hyperedge") is not None:
+        raise FedpdError(f"{path} has hyperedges, and a link joins just two nodes.")
+    usual = str(top.get("edgedefault") == "directed").lower()
+    arcs = [edge.get("directed", usual) in ("true", "1") for _, _, edge in links]
+    graph = nx.DiGraph() if any(arcs) else nx.Graph()
+    graph.add_nodes_from(nodes)
+    for (source, target, _), one_way in zip(links, arcs, strict=True):
+        graph.add_edges_from([(source, target)] if one_way else [(source, target), (target, source)])
+    return graph
+
+
+def _gml(text: str, path: Path) -> Any:
+    """The nodes go by their labels if each has its own, and otherwise by their ids."""
+    import networkx as nx
+
+    text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", re.sub(r"\bmultigraph\s+[01]", "", text), count=1)
+    try:
+        graph = nx.parse_gml(re.sub(r"[^\x00-\x7f]", lambda letter: f"&#{ord(letter[0])};", text), label=None)
+    except (nx.NetworkXError, RecursionError, TypeError, ValueError, AttributeError) as error:
+        raise FedpdError(f"{path} is not a GML file: {error}.") from None
+    labels = {node: str(label) for node, label in graph.nodes(data="label") if label not in (None, "")}
+    return nx.relabel_nodes(graph, labels if len(set(labels.values())) == len(graph) else str)
 
 
 def _ends_in_header(first: list[str], second: list[str]) -> list[int] | None:

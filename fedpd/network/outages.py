@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedpd.draws import uniform
+from fedpd.errors import FedpdError
+from fedpd.limits import LEAST_UPTIME
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,13 @@ class Outages:
     failure: float = 0.0
     burst: int = 1
 
+    def __post_init__(self) -> None:
+        if self.uptime < LEAST_UPTIME:
+            raise FedpdError(
+                f"a link would be up in a share of {self.uptime:.2g} of the exchanges, and the limit is {LEAST_UPTIME}. "
+                "Lower topology.failure, or raise topology.keep."
+            )
+
     def __bool__(self) -> bool:
         return self.keep < 1 or self.failure > 0
 
@@ -33,9 +42,9 @@ class Outages:
         up = np.ones((len(times), count), dtype=bool)
         if self.keep < 1:
             up = uniform(self.seed, "keep", times[:, None], links) < self.keep
-            closing = times % self.window == self.window - 1
-            earlier = times[closing, None, None] - np.arange(1, self.window)[:, None]
-            up[closing] |= (uniform(self.seed, "keep", earlier, links) >= self.keep).all(axis=1)
+            if (closing := times % self.window == self.window - 1).any():
+                earlier = times[closing, None, None] - np.arange(1, self.window)[:, None]
+                up[closing] |= (uniform(self.seed, "keep", earlier, links) >= self.keep).all(axis=1)
         if self.failure:
             phases = (uniform(self.seed, "phase", links) * self.burst).astype(np.int64)
             up &= uniform(self.seed, "failure", (times[:, None] + phases) // self.burst, links) >= self.failure

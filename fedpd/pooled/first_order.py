@@ -52,10 +52,10 @@ def first_order_gap(pooled: PooledObjective, x: np.ndarray) -> float:
         return _decrement(pooled, x, slope)
     weights, gap = penalized(g, len(x)), 0.0
     if g.free:  # no l2 term holds an intercept, so it takes a Newton step
-        (columns,) = pooled.sums(hessian.times(np.eye(len(x), g.free, g.free - len(x))))
-        step = -np.linalg.pinv(columns[~weights], 1e-10) @ slope[~weights]
-        gap = -slope[~weights] @ step / 2
-        slope = (slope + columns @ step) * weights
+        (corner,) = pooled.sums(hessian.corner(g.free, len(x)))
+        step = np.append(np.zeros(len(x) - g.free), -np.linalg.pinv(corner, 1e-10) @ slope[~weights])
+        gap = -slope @ step / 2
+        slope = (slope + pooled.sums(hessian.times(step[:, None])[:, 0])[0]) * weights
     step_size = 1 / l2 if l2 else 1e6 * (g.radius or 1.0) / (np.linalg.norm(slope) or 1.0)
     move = g.prox(torch.from_numpy(x - step_size * slope), step_size).numpy() - x
     return abs(float(gap - slope @ move - l2 * move @ move / 2 - pooled.penalty_change(x, move)))

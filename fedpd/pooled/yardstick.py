@@ -71,7 +71,7 @@ def measure_yardstick(
         return Yardstick(abs(objective - float(pooled.sums(total.least_loss)[0])), slack=100 * abs(origin))
 
     curvatures = total.row_curvatures(x)
-    curvatures = curvatures if curvatures.ndim == 1 else curvatures.trace(axis1=1, axis2=2)
+    curvatures = curvatures if curvatures.ndim == 1 else curvatures.sum(axis=1)
     local = total.squared_slopes(x), total.mean(curvatures), total.weights.sum(), len(curvatures)
     offsets = 0.0 if total.offset is None else total.mean(curvatures * total.offset**2)
     own = total.hessian(x).diagonal() if diagonal is None else pooled.hosted_share * diagonal

@@ -23,7 +23,7 @@ from fedpd.data.notes import without_quotations
 from fedpd.errors import FedpdError
 from fedpd.options import conforms
 from fedpd.pooled.table import lines_of
-from fedpd.storage import as_yaml, atomic_writes, make_private_folder, write_csv, write_text
+from fedpd.storage import as_yaml, atomic_writes, bounded_yaml, make_private_folder, write_csv, write_text
 from fedpd.store import migrate
 from fedpd.store.checkpoint import Checkpoint
 from fedpd.store.migrate import FORMAT
@@ -150,7 +150,7 @@ class RunFolder:
     # Reading
 
     def read_config(self) -> dict[str, Any]:
-        return self._read(self.config_file, yaml.safe_load)
+        return self._read(self.config_file, lambda text: yaml.safe_load(bounded_yaml(text)))
 
     def read_result(self) -> dict[str, Any]:
         result = self._read(self.result_file, json.loads)

@@ -16,7 +16,7 @@ from fedpd.functions.regularizer import Regularizer
 from fedpd.functions.substitution import Centring, Substitution
 from fedpd.problems.oracles.base import LocalLosses
 from fedpd.problems.oracles.blocks import Blocks, DenseBlocks, SparseBlocks, block_diagonal, in_best_storage
-from fedpd.problems.oracles.linear_total import COMPILED_LOSSES, LinearTotal, RowHessian
+from fedpd.problems.oracles.linear_total import COMPILED_LOSSES, LinearTotal, RowHessian, SoftmaxHessian
 from fedpd.problems.oracles.local_sgd import epoch_order
 from fedpd.problems.oracles.total import Cells
 
@@ -257,15 +257,16 @@ class LinearLosses(LocalLosses):
         return gradient.addcmul_(x, self._ridges) if self.ridge else gradient
 
     def hessian(self, x: Tensor, among: Tensor) -> Tensor:
-        curvature = self._row_curvatures(x)
-        if curvature.ndim == 1:
-            hessian = self.blocks.gram(curvature * self.weights, among)
+        if not isinstance(self.loss, Softmax):
+            hessian = self.blocks.gram(self._row_curvatures(x) * self.weights, among)
         else:
+            variances = self.loss.variances(chances := self._predictions(x).softmax(1))
             outputs, columns = self.loss.outputs, self.blocks.width
             hessian = x.new_empty(int(among.sum()), columns, outputs, columns, outputs)
             for k in range(outputs):
                 for m in range(k + 1):
-                    block = self.blocks.gram(curvature[:, k, m] * self.weights, among)
+                    curvature = variances[:, k] if k == m else -chances[:, k] * chances[:, m]
+                    block = self.blocks.gram(curvature * self.weights, among)
                     hessian[:, :, k, :, m] = hessian[:, :, m, :, k] = block
             hessian = hessian.view(-1, self.width, self.width)
         hessian.diagonal(dim1=1, dim2=2).add_(self._ridges)
@@ -311,6 +312,9 @@ class LinearLosses(LocalLosses):
 
     def summed_hessian(self, x: Tensor) -> RowHessian:
         slots = self.blocks.slots if self._places is None else self.blocks.slots[self._places]
+        if isinstance(self.loss, Softmax):
+            chances = self._predictions(x).double().softmax(1)
+            return SoftmaxHessian(self.pooled, to_numpy(chances)[slots], to_numpy(self.loss.variances(chances))[slots])
         return RowHessian(self.pooled, to_numpy(self._row_curvatures(x))[slots])
 
     def slide(

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from fedpd.functions.linalg import Matrix, chunks, dense
 from fedpd.functions.losses import Logistic, Loss, Poisson, Softmax, Squared, finite_curvature
+from fedpd.limits import require_memory
 from fedpd.problems.oracles.products import Products
 from fedpd.problems.oracles.total import Blurred, Cells, Gradient, Hessian, Total
 
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 
 COMPILED_LOSSES = (Squared, Logistic, Poisson)
 """In the order of their numbers in `kernels/row_losses.py`."""
+IN_CACHE = 2**17
+FEW_CLASSES = 10
+"""The most classes for which each pair gets a Gram matrix of its own, as suits sparse rows."""
 
 
 class LinearTotal(Total):
@@ -136,9 +140,15 @@ class LinearTotal(Total):
 
     def at(self, function: Callable[[Tensor, Tensor], Tensor], z: np.ndarray) -> np.ndarray:
         """One of the loss's functions, at a prediction for each row."""
-        return function(torch.from_numpy(z), self._y).numpy()
+        if z.ndim == 1:
+            return function(torch.from_numpy(z), self._y).numpy()
+        pieces = chunks(*z.shape, IN_CACHE)  # with many classes, the function's own arrays would be large
+        return np.concatenate([function(torch.from_numpy(z[rows]), self._y[rows]).numpy() for rows in pieces])
 
     def curvatures(self, z: np.ndarray) -> np.ndarray:
+        """Each row's ℓ″. With several classes, the diagonal of that matrix."""
+        if isinstance(loss := self.loss, Softmax):
+            return self.at(lambda z, _: loss.variances(z.softmax(1)), z)
         return finite_curvature(self.loss, torch.from_numpy(z), self._y).numpy()
 
     def mean(self, values: np.ndarray) -> float:
@@ -166,6 +176,8 @@ class LinearTotal(Total):
 
     def hessian(self, x: np.ndarray, moved: np.ndarray | None = None) -> "RowHessian":
         curvatures = self.row_curvatures(x)
+        if self.loss.outputs > 1:
+            return SoftmaxHessian(self, _chances(self.predictions(x)), curvatures, self._here)
         if moved is None or not self.looks_ahead:
             return RowHessian(self, curvatures, self._typical if self.quadratic and self.bound == 1 else self._here)
         # A robust loss bends only near the target, so its Hessian is blind to the rows that are about to get there.
@@ -185,12 +197,15 @@ class LinearTotal(Total):
         return RowHessian(self, np.full(len(self.target), self.bound), self._typical)
 
     def slopes(self, x: np.ndarray, direction: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        z, ridge = self.predictions(x), self.ridges @ (x * direction) + lengths * (self.ridges @ direction**2)
+        z, slopes = self.predictions(x), self.ridges @ (x * direction) + lengths * (self.ridges @ direction**2)
         if self._kernels and self._compiled:
-            return self._kernels.slopes(self._compiled, z, direction, lengths) + ridge
+            return self._kernels.slopes(self._compiled, z, direction, lengths) + slopes
         way = self.forward(direction)
-        weighted = (way.T * self.weights).T
-        return [np.vdot(self.at(self.loss.derivative, z + length * way), weighted) for length in lengths] + ridge
+        for rows in chunks(*z.shape, IN_CACHE) if z.ndim == 2 else [slice(None)]:
+            weighted, y = (way[rows].T * self.weights[rows]).T, self._y[rows]
+            moved = (torch.from_numpy(z[rows] + length * way[rows]) for length in lengths)
+            slopes = slopes + [np.vdot(self.loss.derivative(each, y).numpy(), weighted) for each in moved]
+        return slopes
 
     @property
     def steady(self) -> bool:
@@ -202,8 +217,10 @@ class LinearTotal(Total):
         z, t = self.predictions(x), self.contrasts(self.forward(step))
 
         def bent(at: np.ndarray) -> np.ndarray:
-            curvatures = self.curvatures(at)
-            return curvatures * t**2 if t.ndim == 1 else np.einsum("jk,jkm,jm->j", t, curvatures, t)
+            if t.ndim == 1:
+                return self.curvatures(at) * t**2
+            chances = _chances(at)
+            return (chances * _deviations(chances, t[:, :, None])[:, :, 0] ** 2).sum(axis=1)
 
         here, ulps = bent(z), 8 * self.eps * abs(z)
         return self.mean(np.minimum(here, np.maximum(bent(z + 2 * t + ulps), bent(z + 2 * t - ulps)))), self.mean(here)
@@ -232,12 +249,29 @@ class LinearTotal(Total):
 
     def score_products(self, x: np.ndarray, basis: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Σ_j factors_j c_j s_j s_jᵀ, where s_j is the gradient of row j's loss in the coordinates of `basis`."""
-        slopes = self._row_slopes(x).reshape(len(self.target), -1)
-        return basis.T @ RowHessian(self, factors[:, None, None] * slopes[:, :, None] * slopes[:, None]).times(basis)
+        slopes = self._row_slopes(x)
+        if slopes.ndim == 1:
+            return basis.T @ RowHessian(self, factors * slopes**2).times(basis)
+        return basis.T @ (self.outer_gram(slopes, factors * self.weights) + np.diag(self.ridges)) @ basis
+
+    def outer_gram(self, factors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Σ_j weights_j b_j b_jᵀ, where b_j has the product of each entry of a_j with each of factors_j."""
+        columns, outputs = self.rows.shape[1], factors.shape[1]
+        gram = np.zeros((columns, outputs, columns, outputs))
+        if outputs <= FEW_CLASSES:
+            for k, m in zip(*np.tril_indices(outputs), strict=True):
+                gram[:, k, :, m] = gram[:, m, :, k] = self.products.gram(weights * factors[:, k] * factors[:, m])
+            return gram.reshape(self.width, -1)
+        gram = gram.reshape(self.width, -1)
+        for part in chunks(len(weights), self.width, 2**22):
+            rows = dense(self.rows[part]) * np.sqrt(weights[part])[:, None]
+            products = (rows[:, :, None] * factors[part, None]).reshape(len(rows), -1)
+            gram += products.T @ products
+        return gram
 
 
 class RowHessian(Hessian):
-    """Σ_j c_j h_j a_j a_jᵀ + diag(ridges), where h_j is a number or a matrix over the outputs."""
+    """Σ_j c_j h_j a_j a_jᵀ + diag(ridges), where h_j is the curvature of row j's loss."""
 
     centred = False
     """Whether it ignores a shift of the columns."""
@@ -245,29 +279,28 @@ class RowHessian(Hessian):
     def __init__(self, total: LinearTotal, curvatures: np.ndarray, known: dict[str, Any] | None = None) -> None:
         """The first term is kept in `known`, as its `gram`."""
         self._total, self._outputs, self._curvatures = total, total.loss.outputs, curvatures
-        self._known, self._pinned = {} if known is None else known, False
+        self._known = {} if known is None else known
 
     @cached_property
+    def _diagonals(self) -> np.ndarray:
+        """The diagonal of each c_j h_j, with a column for each output."""
+        return self._curvatures.reshape(-1, self._outputs) * self._total.weights[:, None]
+
+    @property
     def _weights(self) -> np.ndarray:
-        return self._curvatures.reshape(-1, self._outputs, self._outputs) * self._total.weights[:, None, None]
+        """Each c_j h_j as a matrix."""
+        return self._diagonals[:, :, None]
 
     @cached_property
     def idle_rows(self) -> int:  # type: ignore[override]
         faint = (1e-6 if self._total.loss.target == "number" else 1e-16) * self._total.bound
         return 0 if self._curvatures.min() > faint else int(np.count_nonzero(abs(self._curvatures) <= faint))
 
-    def pinned(self) -> "RowHessian":
-        if not isinstance(self._total.loss, Softmax):
-            return self
-        other = copy.copy(self)
-        other._weights = self._weights + self._weights.trace(axis1=1, axis2=2)[:, None, None] / self._outputs**2
-        other._known, other._pinned = self._known.setdefault("pinned", {}), True
-        return other
-
     @property
     def even(self) -> bool:
         """Whether all rows have one weight. A cell's entry then tells only its size."""
-        return bool((self._weights == self._weights[0]).all())
+        weights = self._weights
+        return bool((weights == weights[0]).all())
 
     def blurred(self) -> Blurred | None:
         """This Hessian with its small cells hidden, or None if it has none."""
@@ -278,13 +311,7 @@ class RowHessian(Hessian):
         return self if self._total.cells is None or self.even else self.blurred() or self
 
     def _gram(self) -> np.ndarray:
-        columns, outputs = self._total.rows.shape[1], self._outputs
-        if outputs == 1:
-            return self._total.products.gram(self._weights[:, 0, 0])
-        gram = np.empty((columns, outputs, columns, outputs))
-        for k, m in zip(*np.tril_indices(outputs), strict=True):
-            gram[:, k, :, m] = gram[:, m, :, k] = self._total.products.gram(self._weights[:, k, m])
-        return gram.reshape(columns * outputs, -1)
+        return self._total.products.gram(self._diagonals[:, 0])
 
     def matrix(self) -> np.ndarray:
         if "gram" not in self._known:
@@ -297,27 +324,83 @@ class RowHessian(Hessian):
         rows, image = self._total.rows, self._total.ridges[:, None] * vectors
         by_column = vectors.reshape(rows.shape[1], -1)
         if by_column.shape[1] == 1 and (products := self._total.products).kernels:
-            return image + products.adjoint(self._weights[:, 0, 0] * products.forward(by_column[:, 0]))[:, None]
+            return image + products.adjoint(self._diagonals[:, 0] * products.forward(by_column[:, 0]))[:, None]
         for part in chunks(rows.shape[0], by_column.shape[1]):
             block = rows[part] if part.stop - part.start < rows.shape[0] else rows
             z = (block @ by_column).reshape(block.shape[0], self._outputs, -1)
-            if self._outputs == 1:
-                bent = self._weights[part] * z
-            else:  # a rise in every class changes nothing, and must not seem to by rounding
-                bent = self._weights[part] @ (z if self._pinned else self._total.contrasts(z))
-            image += (block.T @ bent.reshape(len(z), -1)).reshape(vectors.shape)
+            image += (block.T @ self._bent(z, part).reshape(len(z), -1)).reshape(vectors.shape)
         return image
+
+    def _bent(self, z: np.ndarray, part: slice) -> np.ndarray:
+        """c_j h_j z_j for some rows, where z_j has a row for each output."""
+        return self._diagonals[part, :, None] * z
 
     def moments(self) -> tuple[float, np.ndarray, np.ndarray]:
         """The sums of the rows' weights c_j h_j, of c_j h_j a_j and of c_j h_j a_j², for an average output."""
-        weights, products = self._weights.trace(axis1=1, axis2=2) / self._outputs, self._total.products
+        weights, products = self._diagonals.mean(axis=1), self._total.products
         return float(weights.sum()), products.adjoint(weights), products.squares(weights)
 
     def output_sums(self) -> tuple[np.ndarray, np.ndarray]:
         """The first two of the `moments` for each output, the second in the order of the weights."""
-        weights = self._weights.diagonal(axis1=1, axis2=2)
+        weights = self._diagonals
         sums = self._total.products.adjoint(weights[:, 0] if self._outputs == 1 else weights)
         return weights.sum(axis=0), sums.ravel()
 
     def diagonal(self) -> np.ndarray:
-        return self._total.products.squares(self._weights.diagonal(axis1=1, axis2=2).T).T.ravel() + self._total.ridges
+        return self._total.products.squares(self._diagonals.T).T.ravel() + self._total.ridges
+
+
+class SoftmaxHessian(RowHessian):
+    """A `RowHessian` whose h_j is diag(p_j) − p_j p_jᵀ. It holds only the chances p_j and that matrix's diagonal."""
+
+    def __init__(
+        self, total: LinearTotal, chances: np.ndarray, variances: np.ndarray, known: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(total, variances, known)
+        self._chances = chances
+        self._pins = np.zeros(len(chances))
+        """What is added to every entry of c_j h_j."""
+
+    def pinned(self) -> "SoftmaxHessian":
+        other = copy.copy(self)
+        other._pins = self._diagonals.sum(axis=1) / self._outputs**2
+        other._diagonals, other._known = self._diagonals + other._pins[:, None], self._known.setdefault("pinned", {})
+        return other
+
+    @property
+    def _weights(self) -> np.ndarray:
+        p, outputs = self._chances, np.arange(self._outputs)
+        require_memory(2 * p.size * len(outputs), f"hiding small cells among {len(outputs)} classes", "Use fewer.")
+        weights = self._pins[:, None, None] - (p.T * self._total.weights).T[:, :, None] * p[:, None]
+        weights[:, outputs, outputs] = self._diagonals
+        return weights
+
+    def _gram(self) -> np.ndarray:
+        total, columns = self._total, self._total.rows.shape[1]
+        gram = -total.outer_gram(self._chances, total.weights).reshape(columns, self._outputs, columns, self._outputs)
+        if self._pins.any():
+            gram += total.products.gram(self._pins)[:, None, :, None]
+        for k in range(self._outputs):
+            gram[:, k, :, k] = total.products.gram(self._diagonals[:, k])
+        return gram.reshape(total.width, -1)
+
+    def corner(self, count: int, width: int) -> np.ndarray:
+        total = self._total
+        rows, ridges = total.rows[:, -count // self._outputs :], total.ridges[-count:]
+        last = LinearTotal(rows, total.target, total.weights, total.loss, ridges)
+        return SoftmaxHessian(last, self._chances, self._curvatures).matrix()
+
+    def _bent(self, z: np.ndarray, part: slice) -> np.ndarray:
+        weighted = self._chances[part] * self._total.weights[part, None]
+        bent = weighted[:, :, None] * _deviations(self._chances[part], z)
+        return bent + self._pins[part, None, None] * z.sum(axis=1, keepdims=True) if self._pins.any() else bent
+
+
+def _chances(z: np.ndarray) -> np.ndarray:
+    return torch.from_numpy(z).softmax(1).numpy()
+
+
+def _deviations(chances: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """z less its mean under the chances, along axis 1. Taken from the likeliest class, it keeps its digits."""
+    z = z - z[np.arange(len(z)), chances.argmax(axis=1)][:, None]
+    return z - chances[:, None] @ z

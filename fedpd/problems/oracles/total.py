@@ -29,6 +29,10 @@ class Hessian(ABC):
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """H·V, with the digits that the matrix loses."""
 
+    def corner(self, count: int, width: int) -> np.ndarray:
+        """The last `count` rows and columns, of `width`."""
+        return self.times(np.eye(width, count, count - width))[-count:]
+
     def pinned(self) -> "Hessian":
         """This Hessian with curvature for the rise in every class that softmax ignores. Newton's step is the same."""
         return self
