@@ -118,7 +118,7 @@ def infer(pooled: PooledObjective, x: np.ndarray, sample: Sample, errors: Errors
     z = total.predictions(x)
     if family:
         family = type(family)(total.loss)  # a Cox loss belongs to these very rows, in their order
-    if errors == "model" and family and not isinstance(family, CoxFamily):
+    if errors == "model" and family and not isinstance(family, CoxFamily) and z.ndim == 1:
         local = RowHessian(total, family.information(z, total.target))
     else:
         local = total.hessian(x)

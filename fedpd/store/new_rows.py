@@ -156,4 +156,7 @@ def _id_cells(table: Table, name: str) -> dict[str, np.ndarray]:
     if cells.dtype.kind != "f" or (cells % 1 > 0).any() or (abs(cells) >= 2**63).any():
         return {name: cells}
     whole = np.nan_to_num(cells).astype(int)
-    return {name: np.where(np.isnan(cells), None, whole) if np.isnan(cells).any() else whole}  # type: ignore[call-overload]
+    if np.isnan(cells).any():
+        whole = whole.astype(object)
+        whole[np.isnan(cells)] = None
+    return {name: whole}

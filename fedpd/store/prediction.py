@@ -35,8 +35,19 @@ from fedpd.options import checked_options, options_of
 from fedpd.store.folder import RunFolder
 from fedpd.store.new_rows import NewRows, of_parties, of_table
 
-CODES = ("missing", "not_missing")
-OPTIONS = ("id", "site", "header", "body", "separator", "decimal", "encoding", "sheet", *CODES, "index_base")
+OPTIONS = (
+    "id",
+    "site",
+    "header",
+    "body",
+    "separator",
+    "decimal",
+    "encoding",
+    "sheet",
+    "index_base",
+    "missing",
+    "not_missing",
+)
 IMAGES_AT_ONCE = 32
 
 
@@ -116,7 +127,8 @@ def _new_rows(
     """The rows as the model's features, piece by piece."""
     site, schema = reading.pop("site", None), _schema(about)
     options = ReadOptions(**checked_options(options_of(ReadOptions), reading, "data.", "option of predict:"))
-    options = replace(options, **{key: by_column(getattr(schema, key), getattr(options, key)) for key in CODES})
+    options = replace(options, not_missing=by_column(schema.not_missing, options.not_missing))
+    options = replace(options, missing=by_column(schema.missing, options.missing))
     key = options.id or (folder.config_file.exists() and (folder.read_config().get("data") or {}).get("id")) or "id"
     read = partial(read_file, reading=options, expected=schema.expected)
     if isinstance(rows, list | tuple) and rows and all(is_pandas(each) and each.ndim == 2 for each in rows):

@@ -114,7 +114,7 @@ def test_no_header_and_a_target_by_position():
         ("a,b\n1,2\n", "unknown column"),
         ("a,y\n", "no rows"),
         ("", "no rows"),
-        ("a,y\nSüd,1\nNörd,2\n".encode() + b"\xff,3\n", "line 4: a byte"),
+        ("a,y\nSüd,1\nNörd,2\n".encode("utf-8-sig") + b"\xff,3\n", "line 4: a byte"),
         ("a,y\n" + "".join(f"name{k},1\n" for k in range(30)), "data.drop"),
         ("1 1:2\n-1 1:nan\n", "line 2"),
         ("1 1:2\n-1 2:1 1:1\n", "line 2"),

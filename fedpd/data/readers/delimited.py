@@ -61,7 +61,7 @@ def read_delimited(text: Text, reading: ReadOptions, expected: Expected, whole: 
             yield (table := table_of(held.copy, layout, sum(len(each.lines) for each in held)))
             held.clear()
             if len(table.marks_shown) == 1:
-                layout.dialect = Dialect(separator, *table.marks_shown)
+                layout.dialect = Dialect(separator, min(table.marks_shown))
         held += [block] if len(block.lines) else []
     yield table_of(held.copy, layout, sum(len(each.lines) for each in held))
 
@@ -79,30 +79,30 @@ def _edge(lines: Iterable[str], rows: int) -> list[str]:
 
 
 def _separator(lines: Sequence[str], path: Path, expected: Expected) -> str:
-    """The first separator that cuts most lines alike. One that sets an expected name apart comes before the others."""
-    wanted = {name_key(name) for name in expected.names if not is_number(name)}
-    samples, even = {}, {}
+    """The separator that sets an expected name apart, and then cuts the most lines into equally many cells."""
+    samples, alike = {}, {}
     for separator in dict.fromkeys([*SEPARATORS, expected.dialect.separator or ","]):
         with suppress(FedpdError):
             samples[separator] = [row.cells for row in _rows(lines, 1, separator, path, checked=False)[0]]
-            widths = Counter(len(cells) for cells in samples[separator] if len(cells) > 1)
-            even[separator] = max(widths.values(), default=0) / max(1, len(samples[separator]))
-    tabbed = samples.get("\t", [])
-    ragged = len({len(cells) - (not cells[-1]) for cells in tabbed}) > 1
-    if even.get(BLANKS) == 1 and (ragged or any(_is_run(cell) for cells in tabbed for cell in cells[:JUDGED])):
-        even.pop("\t", None)  # tabs only line the columns up
-    cutting = sorted((each for each in even if even[each]), key=lambda each: max(0, 0.5 - even[each]))
-    for separator in cutting if wanted else ():
+            if widths := Counter(len(cells) for cells in samples[separator] if len(cells) > 1):
+                alike[separator] = max(widths.values())
+    if BLANKS in alike:  # most texts have some, so they come last, unless another separator leaves numbers together
+        rival = max(alike, key=lambda each: each != BLANKS and alike[each])
+        rivals = (cell for row in samples[rival] for cell in row[:JUDGED])
+        aligned = "\t" in alike and alike[BLANKS] == len(samples[BLANKS]) and any("" in c[:-1] for c in samples["\t"])
+        alike[BLANKS] += 0.5 if aligned or any(map(_is_run, rivals)) else -1
+    ranked = sorted(alike, key=lambda each: -alike[each])
+    wanted = {name_key(name) for name in expected.names if not is_number(name)}
+    for separator in ranked if wanted else ():
         if any(len(cells) > 1 and not wanted.isdisjoint(map(name_key, cells)) for cells in samples[separator][:EDGE]):
             return separator
     one_column = any(name_key(line.strip('"\n')) in wanted for line in lines)
-    return cutting[0] if cutting and even[cutting[0]] >= 0.5 and not one_column else "\t"
+    return ranked[0] if ranked and not one_column and 2 * alike[ranked[0]] + 2 >= len(samples[ranked[0]]) else "\t"
 
 
 def _is_run(cell: str) -> bool:
-    """Whether a cell is several numbers with blanks between them."""
-    words = cell.split()
-    return len(words) > 1 and not is_number(cell) and all(is_number(w) or w.casefold() in MISSING for w in words)
+    """Whether a cell has several numbers with blanks between them."""
+    return " " in cell and not is_number(cell) and sum(is_number(w) or w in ("?", "NA") for w in cell.split()) > 1
 
 
 def _rows(

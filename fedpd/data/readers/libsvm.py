@@ -67,6 +67,7 @@ def align(
 
 
 def _first_fault(text: str, path: Path) -> FedpdError:
+    fault: str | None
     for number, line in enumerate(text.split("\n"), 1):
         last = -1
         for place, token in enumerate(re.finditer(r"\S+", line.split("#")[0])):

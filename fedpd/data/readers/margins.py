@@ -81,7 +81,8 @@ class Body:
         first, label = next((place, cell) for place, cell in enumerate(row.cells) if cell)
         if first < len(self.columns) and self.columns[first].count(label) == 1 and self.is_word(label):
             remark = _filled(row.cells) == 1 and self.width > 2
-            if remark or SUMMARY.fullmatch(label) or (first in self.numeric and not re.search(r"\d", label)):
+            among_numbers = first in self.numeric and sum(map(is_number, self.columns[first])) > 3
+            if remark or SUMMARY.fullmatch(label) or (among_numbers and not re.search(r"\d", label)):
                 return True
         cells = [row.cells[place] for place in self.numeric]  # one word among numbers is a slip, and refused as such
         return sum(map(self.is_word, cells)) > sum(map(is_number, cells))
@@ -356,10 +357,10 @@ def _is_summary(columns: Sequence[np.ndarray], totals: Sequence[np.ndarray], row
         if abs(value - rest) <= max(1e-3 * abs(value), min(rounding, 0.01 * abs(value))):
             sums.append((value, values[row + 1 :]))
         elif abs(value - mean) <= max(rounding, 1e-9 * abs(value)):
-            means.append((value, mean, values[row + 1 :]))
+            means.append((value, rounding, values[row + 1 :]))
     if 2 * len(sums) > filled:  # a true sum stands out from several numbers
         return sum(abs(value) > np.nanmax(abs(others)) and (abs(others) > 0).sum() > 2 for value, others in sums) > 1
     if len(sums) + len(means) < filled:
         return False
-    telling = [(value - mean, np.nanstd(others)) for value, mean, others in means if value not in others]
-    return bool(np.prod([np.clip(abs(error) / spread, 1e-3, 1) for error, spread in telling if spread]) < 1e-4)
+    chances = [rounding / max(rounding, np.nanstd(others)) for value, rounding, others in means if value not in others]
+    return len(chances) > 1 and bool(np.prod(chances) < 1e-4)

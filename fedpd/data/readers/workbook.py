@@ -112,7 +112,7 @@ def _ods_merged(xml: bytes, sheet: str) -> list[Area]:
     def about(element: Any, key: str) -> Any:
         return next((value for name, value in element.items() if name.endswith("}" + key)), 1)
 
-    merged, row = [], 0
+    merged, row = list[Area](), 0
     for _, element in iterparse(io.BytesIO(xml)) if b"-spanned" in xml else ():
         if element.tag.endswith("}table"):
             if about(element, "name") == sheet:

@@ -142,7 +142,7 @@ class LinearTotal(Total):
         """One of the loss's functions, at a prediction for each row."""
         if z.ndim == 1:
             return function(torch.from_numpy(z), self._y).numpy()
-        pieces = chunks(*z.shape, IN_CACHE)  # with many classes, the function's own arrays would be large
+        pieces = chunks(len(z), z.shape[1], IN_CACHE)  # with many classes, the function's own arrays would be large
         return np.concatenate([function(torch.from_numpy(z[rows]), self._y[rows]).numpy() for rows in pieces])
 
     def curvatures(self, z: np.ndarray) -> np.ndarray:
@@ -201,7 +201,7 @@ class LinearTotal(Total):
         if self._kernels and self._compiled:
             return self._kernels.slopes(self._compiled, z, direction, lengths) + slopes
         way = self.forward(direction)
-        for rows in chunks(*z.shape, IN_CACHE) if z.ndim == 2 else [slice(None)]:
+        for rows in chunks(len(z), z.shape[1], IN_CACHE) if z.ndim == 2 else [slice(None)]:
             weighted, y = (way[rows].T * self.weights[rows]).T, self._y[rows]
             moved = (torch.from_numpy(z[rows] + length * way[rows]) for length in lengths)
             slopes = slopes + [np.vdot(self.loss.derivative(each, y).numpy(), weighted) for each in moved]
@@ -257,12 +257,12 @@ class LinearTotal(Total):
     def outer_gram(self, factors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Σ_j weights_j b_j b_jᵀ, where b_j has the product of each entry of a_j with each of factors_j."""
         columns, outputs = self.rows.shape[1], factors.shape[1]
-        gram = np.zeros((columns, outputs, columns, outputs))
+        gram = np.zeros((self.width, self.width))
         if outputs <= FEW_CLASSES:
+            blocks = gram.reshape(columns, outputs, columns, outputs)
             for k, m in zip(*np.tril_indices(outputs), strict=True):
-                gram[:, k, :, m] = gram[:, m, :, k] = self.products.gram(weights * factors[:, k] * factors[:, m])
-            return gram.reshape(self.width, -1)
-        gram = gram.reshape(self.width, -1)
+                blocks[:, k, :, m] = blocks[:, m, :, k] = self.products.gram(weights * factors[:, k] * factors[:, m])
+            return gram
         for part in chunks(len(weights), self.width, 2**22):
             rows = dense(self.rows[part]) * np.sqrt(weights[part])[:, None]
             products = (rows[:, :, None] * factors[part, None]).reshape(len(rows), -1)
@@ -295,6 +295,9 @@ class RowHessian(Hessian):
     def idle_rows(self) -> int:  # type: ignore[override]
         faint = (1e-6 if self._total.loss.target == "number" else 1e-16) * self._total.bound
         return 0 if self._curvatures.min() > faint else int(np.count_nonzero(abs(self._curvatures) <= faint))
+
+    def pinned(self) -> "RowHessian":
+        return self
 
     @property
     def even(self) -> bool:
