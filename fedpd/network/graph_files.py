@@ -121,7 +121,8 @@ def _gml(text: str, path: Path) -> Any:
     except (nx.NetworkXError, RecursionError, TypeError, ValueError, AttributeError) as error:
         raise FedpdError(f"{path} is not a GML file: {error}.") from None
     labels = {node: str(label) for node, label in graph.nodes(data="label") if label not in (None, "")}
-    return nx.relabel_nodes(graph, labels if len(set(labels.values())) == len(graph) else str)
+    simple = nx.DiGraph(graph) if graph.is_directed() else nx.Graph(graph)
+    return nx.relabel_nodes(simple, labels if len(set(labels.values())) == len(graph) else str)
 
 
 def _ends_in_header(first: list[str], second: list[str]) -> list[int] | None:

@@ -59,7 +59,7 @@ DEFAULT_CHOICES = {
 STAMPS = ("format", "from_plugins", "first_rules", "by_site", "run", "fingerprint", "versions")
 """The keys of a stored config that are not settings."""
 FREE_ON_RESUME = ("rounds", "tol", "workers", "device", "timeout", "checkpoint_every", "logger", "plugins", "out")
-FILE_FORMAT = ("header", "separator", "decimal", "encoding", "sheet")
+FILE_FORMAT = ("header", "body", "separator", "decimal", "encoding", "sheet")
 
 
 @dataclass(frozen=True)

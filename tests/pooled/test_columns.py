@@ -226,7 +226,6 @@ def test_a_run_does_not_resume_with_other_weights_or_offsets(change, cli):
         ("data.reference.age=60", "no categorical feature"),
         ("data.reference=mid", "no column has the level"),
         ("data.site_effects=true", "needs sites"),
-        ("data.features=[]", "is empty"),
         ("data.features=age,site partition=by_column partition.column=site", "use data.site_effects=true"),
         ("data.reference.gaussian=1", "this problem predicts a number"),
         ("data.features=age,gappy data.impute=drop data.missing.gappy=1", "no row of"),

@@ -356,7 +356,7 @@ def _is_summary(columns: Sequence[np.ndarray], totals: Sequence[np.ndarray], row
         mean, rounding = rest / count, 0.5 * 10.0 ** -len(spell(value).partition(".")[2])
         if abs(value - rest) <= max(1e-3 * abs(value), min(rounding, 0.01 * abs(value))):
             sums.append((value, values[row + 1 :]))
-        elif abs(value - mean) <= max(rounding, 1e-9 * abs(value)):
+        elif abs(value - mean) <= rounding + 1e-9 * abs(value):
             means.append((value, rounding, values[row + 1 :]))
     if 2 * len(sums) > filled:  # a true sum stands out from several numbers
         return sum(abs(value) > np.nanmax(abs(others)) and (abs(others) > 0).sum() > 2 for value, others in sums) > 1

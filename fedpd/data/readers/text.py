@@ -23,9 +23,11 @@ ENCODINGS = (
     "cp874 cp932 cp949 cp850 gb18030 big5 koi8-r euc-jp mac-roman"
 )
 """Those in which spreadsheets save."""
-LEAST_CONFIDENCE = 0.01
+LEAST_CONFIDENCE = 0.02
 """Below this, chardet has too few letters to go by, as when the only one beyond ASCII is £ or °."""
 BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+WORD_BREAK = rb"[\0-?]|(?<![\x80-\xff])\|"
+"""Digits and separators. In Japanese, a bar may be the second byte of a letter."""
 NO_TEXT = re.compile("[\0\udc80-\udcff]")
 
 
@@ -121,6 +123,10 @@ def _encoding(sample: bytes, given: str | None, trained: str | None) -> str:
         return "utf-8"
     import chardet
 
+    if sample.startswith(BYTE_ORDER_MARKS):
+        sample = sample[:4]
+    elif b"\0" not in sample:  # digits and repeats would drown the few words that tell a code page
+        sample = b" ".join(dict.fromkeys(word for word in re.split(WORD_BREAK, sample) if not word.isascii()))
     found = chardet.detect(sample, include_encodings=ENCODINGS.split(), compat_names=False)
     name = found["encoding"] or "utf-8"
     if name.startswith("utf"):
