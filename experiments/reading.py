@@ -1,23 +1,30 @@
-"""From a CSV file to a task, beside `pandas.read_csv` on the same file: time, memory and growth.
+"""Large tables: from a CSV file to a task beside `pandas.read_csv`, predicting, and many classes or levels.
 
-    python experiments/reading.py [SHAPE ...]
+    python experiments/reading.py [tasks] [predicting] [many]
 
-Each figure is the best of three fresh processes, in which the imports and a small file come first.
+Each figure is the best of several fresh processes, in which the same work is first done on a small file.
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import psutil
+import scipy.sparse as sp
+from common import table
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import fedpd
+from fedpd.cli.main import main as command
 
 SHAPES = {
     "a tenth of the rows": (100_000, 20),
@@ -41,17 +48,34 @@ def write(path: Path, rows: int, columns: int, mixed: bool) -> None:
     pd.concat([frame, labels.rename("y")], axis=1).to_csv(path, index=False, na_rep="NA")
 
 
-def read(reader: str, path: str) -> object:
-    if reader == "pandas":
-        return pd.read_csv(path)
-    task = fedpd.linear_model(path, "y", scale="standard")
-    dict(task.origin.fingerprint)
-    return task
+def to_task(path: str) -> object:
+    return fedpd.linear_model(path, "y", scale="standard")
 
 
-def measure(reader: str, small: str, path: str) -> dict[str, float]:
-    """The seconds of one read, and the most memory that it adds to this process."""
-    read(reader, small)
+def predict(path: str) -> None:
+    with Path(os.devnull).open("w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):
+        assert command(["predict", str(Path(path).with_name("run")), path]) == 0
+
+
+def fit(path: str) -> None:
+    assert fedpd.run(data={"name": "file", "path": path, "target": "y"}).status == "converged"
+
+
+def fit_peer(path: str) -> None:
+    """The same model, to scikit-learn's default tolerance."""
+    frame = pd.read_csv(path)
+    parts = [StandardScaler().fit_transform(frame.select_dtypes(float))]
+    if "level" in frame:
+        parts.append(StandardScaler(with_mean=False).fit_transform(OneHotEncoder().fit_transform(frame[["level"]])))
+    LogisticRegression(max_iter=1000).fit(sp.hstack(parts) if parts[1:] else parts[0], frame["y"])
+
+
+WORK = {"pandas": pd.read_csv, "task": to_task, "predict": predict, "fit": fit, "peer": fit_peer}
+
+
+def measure(work: str, small: str, path: str) -> dict[str, float]:
+    """The seconds of the work, the most memory that it adds, and the process's peak."""
+    WORK[work](small)
     process, done = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
@@ -61,40 +85,59 @@ def measure(reader: str, small: str, path: str) -> dict[str, float]:
 
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()
-    kept = read(reader, path)
+    WORK[work](path)
     seconds = time.perf_counter() - start
-    sizes.append(process.memory_info().rss)
     done.set()
-    del kept
-    return {"seconds": seconds, "bytes": max(sizes) - sizes[0]}
+    return {"seconds": seconds, "added": max(sizes) - sizes[0], "peak": max(sizes)}
 
 
-def best(reader: str, small: Path, path: Path) -> dict[str, float]:
-    command = [sys.executable, __file__, "--measure", reader, str(small), str(path)]
-    runs = [json.loads(subprocess.check_output(command)) for _ in range(REPEATS)]
+def best(work: str, path: Path, repeats: int = REPEATS) -> dict[str, float]:
+    line = [sys.executable, __file__, "--measure", work, str(path.with_name("small.csv")), str(path)]
+    runs = [json.loads(subprocess.check_output(line)) for _ in range(repeats)]
     return {key: min(run[key] for run in runs) for key in runs[0]}
 
 
-def main(names: list[str]) -> None:
-    print("| Table | Rows × columns | MB | pandas, s | fedpd, s | Ratio | Memory over the numbers' |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
-    with tempfile.TemporaryDirectory() as folder:
-        small, path = Path(folder, "small.csv"), Path(folder, "table.csv")
-        write(small, 2000, 20, mixed=True)
-        for name in names:
-            rows, columns = SHAPES[name]
-            write(path, rows, columns, name == "mixed")
-            peer, ours = best("pandas", small, path), best("fedpd", small, path)
-            print(
-                f"| {name} | {rows:,} × {columns:,} | {path.stat().st_size / 1e6:.0f} | {peer['seconds']:.2f} | "
-                f"{ours['seconds']:.2f} | {ours['seconds'] / peer['seconds']:.1f} | "
-                f"{ours['bytes'] / (8 * rows * columns):.1f} |",
-                flush=True,
-            )
+def tasks(path: Path) -> None:
+    lines = []
+    for name, (rows, columns) in SHAPES.items():
+        write(path, rows, columns, name == "mixed")
+        peer, ours = best("pandas", path), best("task", path)
+        times = peer["seconds"], ours["seconds"], ours["seconds"] / peer["seconds"]
+        lines.append([name, rows, columns, *times, *(each["added"] / (8 * rows * columns) for each in (peer, ours))])
+    table(["table", "rows", "columns", "pandas, s", "fedpd, s", "ratio", "pandas, memory", "fedpd, memory"], lines)
+
+
+def predicting(path: Path) -> None:
+    fedpd.solve(fedpd.linear_model(path.with_name("small.csv"), "y"), out=path.with_name("run"))
+    lines = []
+    for rows in (200_000, 2_000_000):
+        write(path, rows, 20, mixed=True)
+        found = best("predict", path, 1)
+        lines.append([rows, found["seconds"], found["added"] / 1e6])
+    table(["rows", "seconds", "MB added"], lines)
+
+
+def many(path: Path) -> None:
+    rng, lines = np.random.default_rng(0), []
+    write(path.with_name("small.csv"), 2000, 20, mixed=False)
+    for rows, columns, classes, levels in ((30_000, 5, 300, 0), (30_000, 20, 300, 0), (300_000, 3, 2, 1000)):
+        labels = rng.integers(0, classes, rows)
+        frame = pd.DataFrame(rng.normal(size=(classes, columns))[labels] + rng.normal(size=(rows, columns)))
+        frame = frame.round(4).add_prefix("x").assign(y=labels)
+        if levels:
+            frame["level"] = [f"g{k}" for k in rng.integers(0, levels, rows)]
+        frame.to_csv(path, index=False)
+        peer, ours = best("peer", path, 1), best("fit", path, 1)
+        lines.append([rows, columns, classes, levels, peer["seconds"], ours["seconds"], ours["peak"] / 1e9])
+    table(["rows", "numbers", "classes", "levels", "scikit-learn, s", "fedpd, s", "fedpd, peak GB"], lines)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
         print(json.dumps(measure(*sys.argv[2:])))
     else:
-        main(sys.argv[1:] or list(SHAPES))
+        parts = {part.__name__: part for part in (tasks, predicting, many)}
+        for name in sys.argv[1:] or parts:
+            with tempfile.TemporaryDirectory() as folder:
+                write(Path(folder, "small.csv"), 2000, 20, mixed=True)
+                parts[name](Path(folder, "table.csv"))

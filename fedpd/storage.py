@@ -68,7 +68,7 @@ def write_text(path: Path, text: str, private: bool = False) -> None:
 
 
 def bounded_yaml(text: str | bytes) -> Any:
-    """The text, once it is known that its aliases neither recurse nor multiply. Raises a `yaml.YAMLError` if they do."""
+    """The text, if its aliases neither recurse nor multiply. Otherwise it raises a `yaml.YAMLError`."""
     sizes: dict[str | None, int] = {}
     unfinished: list[tuple[str | None, int]] = []
     added = 0
@@ -84,7 +84,8 @@ def bounded_yaml(text: str | bytes) -> Any:
             sizes[anchor] = entries + added - start
         if added > MAX_YAML_ENTRIES or len(unfinished) > MAX_YAML_DEPTH:
             raise yaml.YAMLError(
-                f"its aliases stand for more than {MAX_YAML_ENTRIES:,} entries, or it is over {MAX_YAML_DEPTH} levels deep"
+                f"its aliases stand for more than {MAX_YAML_ENTRIES:,} entries, or it is over "
+                f"{MAX_YAML_DEPTH} levels deep"
             )
     return text
 

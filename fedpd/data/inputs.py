@@ -154,7 +154,7 @@ def refusal(faults: Sequence[str], way_out: str = "") -> FedpdError:
 
 
 def features_of(table: Table, inputs: Sequence[Input], notes: list[str]) -> Matrix:
-    """The table's features. They are sparse if data.sparse says so, or if most of them are indicators of many levels."""
+    """The table's features. They are sparse if data.sparse says so, or if most are indicators of many levels."""
     widths = [len(each.outputs) for each in inputs]
     sparse = table.reading.sparse
     if sparse is None:

@@ -46,10 +46,11 @@ class Scaler:
             scaled = self.apply(features)
             scaled = with_ones(scaled) if ones else scaled.copy()
         else:
-            scaled, shift, spread = np.ones((len(features), len(self.shift) + ones)), self.shift, self.spread
+            scaled, shift, spread = np.empty((len(features), len(self.shift) + ones)), self.shift, self.spread
 
             def fill(rows: slice) -> None:
                 np.divide(features[rows] - shift, spread, out=scaled[rows, : len(shift)])
+                scaled[rows, len(shift) :] = 1
 
             by_rows(fill, len(scaled), scaled.size)
         if self.shift is not None and isinstance(scaled, np.ndarray):

@@ -152,7 +152,7 @@ class Table:
     # As numbers
 
     def _ranges(self, name: str, padded: bool = True) -> list[tuple[float, float]]:
-        """The numbers that stand for no value, such as -9 or 900..999. Unless `padded`, a code like 099 is no number."""
+        """The numbers that stand for no value, such as -9 or 900..999. Unless `padded`, 099 is no number."""
         ranges = []
         for code in self.reading.codes("missing", name):
             with suppress(ValueError):

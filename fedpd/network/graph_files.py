@@ -88,7 +88,7 @@ def _read(path: Path, directed: bool) -> Any:
 
 
 def _graphml(text: str, path: Path) -> Any:
-    """A node with a graph inside, as yEd writes a group, stands for that graph's nodes. A link to it keeps it a node."""
+    """A node with a graph inside, as yEd writes a group, stands for that graph's nodes, unless it has a link."""
     import networkx as nx
 
     if "<!ENTITY" in text:

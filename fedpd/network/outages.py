@@ -25,7 +25,7 @@ class Outages:
     def __post_init__(self) -> None:
         if self.uptime < LEAST_UPTIME:
             raise FedpdError(
-                f"a link would be up in a share of {self.uptime:.2g} of the exchanges, and the limit is {LEAST_UPTIME}. "
+                f"a link would be up in {100 * self.uptime:.2g}% of the exchanges, and needs {LEAST_UPTIME:.0%}. "
                 "Lower topology.failure, or raise topology.keep."
             )
 

@@ -14,11 +14,12 @@ from fedpd.network.graph_files import read_graphs
         "# links\n0\t1\n1\t10\n10\t2",
         None,
         '# made up\nCreator "é"\ngraph [\n node [ id 0 ] node [ id 1 ] node [ id 10 ] node [ id 2 ] # no labels\n'
-        " edge [ source 0 target 1 ] edge [ source 1 target 0 ] edge [ source 1 target 10 ] edge [ source 10 target 2 ] ]",
+        " edge [ source 0 target 1 ] edge [ source 1 target 0 ] edge [ source 1 target 10 ]"
+        " edge [ source 10 target 2 ] ]",
         "\n".join(nx.generate_gml(nx.path_graph([0, 1, 10, 2]))),
         '<graphml xmlns="http://graphml.graphdrawing.org/xmlns"><!-- a group --><graph edgedefault="undirected">'
-        '<node id="0"/><node id="group"><graph><node id="1"/><node id="10"/><edge source="1" target="10"/></graph></node>'
-        '<node id="2"/><edge source="0" target="1"/><edge source="10" target="2"/></graph></graphml>',
+        '<node id="0"/><node id="group"><graph><node id="1"/><node id="10"/><edge source="1" target="10"/></graph>'
+        '</node><node id="2"/><edge source="0" target="1"/><edge source="10" target="2"/></graph></graphml>',
     ],
 )
 def test_graph_files(text):

@@ -1,4 +1,4 @@
-"""Cells of text as the columns of a table. A column of plain numbers is kept as numbers, and any other as it is spelt."""
+"""Cells of text as a table's columns. One of plain numbers is kept as numbers, and any other as it is spelt."""
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
@@ -50,12 +50,13 @@ class Cells:
             self.array = pc.utf8_trim_whitespace(self.array)
             self.content = self.array.buffers()[2].to_pybytes()
         self.offsets = np.frombuffer(self.array.buffers()[1], np.int32, len(self.array) + 1)
-        self.starts, self.ends = self.offsets[:-1].reshape(-1, self.rows), self.offsets[1:].reshape(-1, self.rows)
+        places = self.offsets.astype(np.intp)
+        self.starts, self.ends = places[:-1].reshape(-1, self.rows), places[1:].reshape(-1, self.rows)
         self._letters = np.frombuffer(bytes(4) + self.content + bytes(2), np.uint8)
 
     def letters(self, places: np.ndarray, shift: int) -> np.ndarray:
         """The letter so far from each of these starts or ends. NumPy gets it several times sooner than Arrow."""
-        return self._letters[4 + shift :].take(places)
+        return self._letters[4 + shift :].take(places, mode="clip")
 
     def gaps(self, spellings: list[str], columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cells of these columns that have one of the spellings, and which one."""

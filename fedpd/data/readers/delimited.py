@@ -202,13 +202,13 @@ def _full_rows(text: str, first: int, separator: str, span: int) -> Block | None
             rows = pc.split_pattern(lines, separator)
         if (np.diff(rows.offsets) != span).any():
             return None
-        cells = rows.values.take(np.arange(count * span, dtype=np.int32).reshape(count, span).T.ravel())
+        cells = pc.take(rows.values, np.add.outer(np.arange(span), span * np.arange(count)).ravel(), boundscheck=False)
     if cells is None or len(cells) != count * span:
         return None
-    block, blank = Block(first + np.arange(count), cells), np.arange(count)
-    for place in range(span):
-        blank = blank[pc.equal(pc.utf8_trim_whitespace(block.column(place).take(blank)), "").to_numpy(False)]
-        if not len(blank):
+    block, blank = Block(first + np.arange(count), cells), np.full(count, True)
+    for place in range(span):  # a row of empty cells is none
+        blank &= pc.binary_length(pc.utf8_trim_whitespace(block.column(place))).to_numpy() == 0
+        if not blank.any():
             return block
     return None
 

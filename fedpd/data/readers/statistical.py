@@ -73,7 +73,7 @@ def parse_statistical(content: bytes, path: Path, reading: ReadOptions, kind: st
 
 
 def _times(read: Callable[..., Any], frame: Any, formats: dict[str, str], kind: str) -> dict[str, Column]:
-    """The columns of dates and durations. They are read apart, so that a date which Python lacks spoils only its own."""
+    """The columns of dates and durations. Each is read apart, so that a date which Python lacks spoils no other."""
     found = {}
     for name in frame.select_dtypes("number"):
         if re.match(TIMES, formats.get(name) or ""):
