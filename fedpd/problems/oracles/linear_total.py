@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 COMPILED_LOSSES = (Squared, Logistic, Poisson)
 """In the order of their numbers in `kernels/row_losses.py`."""
-IN_CACHE = 2**17
 FEW_CLASSES = 10
 """The most classes for which each pair gets a Gram matrix of its own, as suits sparse rows."""
 
@@ -142,8 +141,7 @@ class LinearTotal(Total):
         """One of the loss's functions, at a prediction for each row."""
         if z.ndim == 1:
             return function(torch.from_numpy(z), self._y).numpy()
-        pieces = chunks(len(z), z.shape[1], IN_CACHE)  # with many classes, the function's own arrays would be large
-        return np.concatenate([function(torch.from_numpy(z[rows]), self._y[rows]).numpy() for rows in pieces])
+        return np.concatenate([function(torch.from_numpy(z[rows]), self._y[rows]).numpy() for rows in _pieces(z)])
 
     def curvatures(self, z: np.ndarray) -> np.ndarray:
         """Each row's ℓ″. With several classes, the diagonal of that matrix."""
@@ -201,7 +199,7 @@ class LinearTotal(Total):
         if self._kernels and self._compiled:
             return self._kernels.slopes(self._compiled, z, direction, lengths) + slopes
         way = self.forward(direction)
-        for rows in chunks(len(z), z.shape[1], IN_CACHE) if z.ndim == 2 else [slice(None)]:
+        for rows in _pieces(z):
             weighted, y = (way[rows].T * self.weights[rows]).T, self._y[rows]
             moved = (torch.from_numpy(z[rows] + length * way[rows]) for length in lengths)
             slopes = slopes + [np.vdot(self.loss.derivative(each, y).numpy(), weighted) for each in moved]
@@ -216,14 +214,18 @@ class LinearTotal(Total):
         """The rows' curvature along a step: what is left of it at twice the step, and what there is at x."""
         z, t = self.predictions(x), self.contrasts(self.forward(step))
 
-        def bent(at: np.ndarray) -> np.ndarray:
+        def bent(at: np.ndarray, t: np.ndarray) -> np.ndarray:
             if t.ndim == 1:
                 return self.curvatures(at) * t**2
             chances = _chances(at)
             return (chances * _deviations(chances, t[:, :, None])[:, :, 0] ** 2).sum(axis=1)
 
-        here, ulps = bent(z), 8 * self.eps * abs(z)
-        return self.mean(np.minimum(here, np.maximum(bent(z + 2 * t + ulps), bent(z + 2 * t - ulps)))), self.mean(here)
+        def kept_and_here(z: np.ndarray, t: np.ndarray) -> np.ndarray:
+            here, ulps = bent(z, t), 8 * self.eps * abs(z)
+            return np.array([np.minimum(here, np.maximum(bent(z + 2 * t + ulps, t), bent(z + 2 * t - ulps, t))), here])
+
+        kept, here = np.hstack([kept_and_here(z[rows], t[rows]) for rows in _pieces(z)])
+        return self.mean(kept), self.mean(here)
 
     def trends(self, z: np.ndarray, t: np.ndarray, negligible: float) -> tuple[int, int]:
         """If the predictions z go on along t for ever: how many losses rise in the end, and how many keep falling."""
@@ -397,6 +399,11 @@ class SoftmaxHessian(RowHessian):
         weighted = self._chances[part] * self._total.weights[part, None]
         bent = weighted[:, :, None] * _deviations(self._chances[part], z)
         return bent + self._pins[part, None, None] * z.sum(axis=1, keepdims=True) if self._pins.any() else bent
+
+
+def _pieces(z: np.ndarray) -> list[slice]:
+    """The rows of predictions: all at once, or with several classes in pieces that stay in the cache."""
+    return chunks(len(z), z.shape[1], 2**17) if z.ndim == 2 else [slice(None)]
 
 
 def _chances(z: np.ndarray) -> np.ndarray:
