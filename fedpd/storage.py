@@ -12,7 +12,7 @@ from typing import IO, Any
 import yaml
 from platformdirs import user_cache_path
 
-MAX_YAML_ENTRIES, MAX_YAML_DEPTH = 10_000, 30
+MAX_YAML_ENTRIES, MAX_YAML_DEPTH = 10_000, 50
 EXPONENT = "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), None
 """The rule by which Hydra reads 1e-4 as a number. To PyYAML it is text."""
 
@@ -77,12 +77,14 @@ def bounded_yaml(text: str | bytes) -> Any:
             if event.anchor in dict(unfinished):
                 raise yaml.YAMLError(f"the alias *{event.anchor} in line {event.start_mark.line + 1} holds itself")
             added += sizes.get(event.anchor, 1)
+        elif isinstance(event, yaml.ScalarEvent):
+            sizes[event.anchor] = 1 + len(event.value) // 100
         elif isinstance(event, yaml.CollectionStartEvent):
             unfinished.append((event.anchor, entries + added))
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, start = unfinished.pop()
             sizes[anchor] = entries + added - start
-        if added > MAX_YAML_ENTRIES or len(unfinished) > MAX_YAML_DEPTH:
+        if added > MAX_YAML_ENTRIES + entries or len(unfinished) > MAX_YAML_DEPTH:
             raise yaml.YAMLError(
                 f"its aliases stand for more than {MAX_YAML_ENTRIES:,} entries, or it is over "
                 f"{MAX_YAML_DEPTH} levels deep"

@@ -19,7 +19,7 @@ from fedpd.data.catalog import Request, datasets
 from fedpd.data.dataset import Data, Dataset, name_key, stacked
 from fedpd.data.labels import bucket_of, refuse_non_classes
 from fedpd.data.partition import partitioners
-from fedpd.data.readers.margins import header_in_doubt
+from fedpd.data.readers.layout import header_in_doubt
 from fedpd.data.spellings import rough_key
 from fedpd.data.survey import names_positions
 from fedpd.data.tables import Table

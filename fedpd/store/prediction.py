@@ -1,7 +1,7 @@
 """Apply a run's model to new rows, prepared as its training rows were."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain, pairwise
@@ -129,21 +129,20 @@ def _new_rows(
     options = ReadOptions(**checked_options(options_of(ReadOptions), reading, "data.", "option of predict:"))
     options = replace(options, not_missing=by_column(schema.not_missing, options.not_missing))
     options = replace(options, missing=by_column(schema.missing, options.missing))
-    key = options.id or (folder.config_file.exists() and (folder.read_config().get("data") or {}).get("id")) or "id"
     read = partial(read_file, reading=options, expected=schema.expected)
-    if isinstance(rows, list | tuple) and rows and all(is_pandas(each) and each.ndim == 2 for each in rows):
-        parties: list[Any] = [from_frame(each, f"DataFrame {place}", options) for place, each in enumerate(rows)]
-        pieces: Iterable[Any] = parties
-    elif len(files := _files(rows, read, notes)) == 1:
-        parties, pieces = [], read(files[0], whole=False)
-    else:
-        parties = [next(read(file, reading=replace(options, id=key))) for file in files]
-        pieces = [] if files else [_in_memory(rows, schema, options)]
-    if len(parties) > 1:
+    frames = isinstance(rows, list | tuple) and rows and all(is_pandas(each) and each.ndim == 2 for each in rows)
+    files = [] if frames else _files(rows, read, notes)
+    if len(rows if frames else files) > 1:
+        key = options.id or (folder.read_config().get("data") or {}).get("id") or "id"
+        parties: list[Any] = [next(read(file, reading=replace(options, id=key))) for file in files]
+        parties += [
+            from_frame(each, f"DataFrame {place}", options) for place, each in enumerate(rows if frames else ())
+        ]
         if site is not None or not (about.get("columns") and all(isinstance(each, Table) for each in parties)):
             raise FedpdError("several files are the parties' tables, with named columns and an id. Give one file.")
         yield of_parties(parties, key, about, schema, notes)
         return
+    pieces = read(files[0], whole=False) if files else [_in_memory(rows[0] if frames else rows, schema, options)]
     for place, (piece, after) in enumerate(pairwise(chain(pieces, [None]))):
         if isinstance(piece, Table):
             new = replace(of_table(piece, about, schema, site, notes), last=after is None)

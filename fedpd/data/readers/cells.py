@@ -9,7 +9,8 @@ import numpy as np
 from fedpd.data.columns import Column, Writing
 from fedpd.data.dataset import name_key
 from fedpd.data.numbers import MISSING
-from fedpd.data.readers.margins import Layout, Row
+from fedpd.data.readers.layout import Layout
+from fedpd.data.readers.margins import Row
 from fedpd.data.reading import ReadOptions, by_column, listed
 from fedpd.data.tables import Table
 from fedpd.limits import require_memory

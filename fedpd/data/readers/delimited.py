@@ -17,7 +17,8 @@ import numpy as np
 from fedpd.data.dataset import name_key
 from fedpd.data.numbers import MISSING, is_number
 from fedpd.data.readers.cells import Block, table_of
-from fedpd.data.readers.margins import EDGE, JUDGED, Layout, Row
+from fedpd.data.readers.layout import Layout
+from fedpd.data.readers.margins import EDGE, JUDGED, Row
 from fedpd.data.readers.text import Text, line_ends
 from fedpd.data.reading import Dialect, Expected, ReadOptions
 from fedpd.data.tables import Table
@@ -51,9 +52,8 @@ def read_delimited(text: Text, reading: ReadOptions, expected: Expected, whole: 
     layout.begin([row for row in rows if layout.is_within(row.line)])
     blocks = partial(_blocks, text, layout, separator)
     if whole:
-        yield table_of(
-            lambda: _ahead(blocks()), layout, min(text.file.most_lines, text.file.size // layout.body.width + 1)
-        )
+        most_rows = min(text.file.most_lines, text.file.size // layout.body.width + 1)
+        yield table_of(lambda: _ahead(blocks()), layout, most_rows)
         return
     held: list[Block] = []
     for block in blocks():
@@ -80,7 +80,7 @@ def _edge(lines: Iterable[str], rows: int) -> list[str]:
 
 def _separator(lines: Sequence[str], path: Path, expected: Expected) -> str:
     """The separator that sets an expected name apart, and then cuts the most lines into equally many cells."""
-    samples, alike = {}, {}
+    samples, alike = {}, dict[str, float]()
     for separator in dict.fromkeys([*SEPARATORS, expected.dialect.separator or ","]):
         with suppress(FedpdError):
             samples[separator] = [row.cells for row in _rows(lines, 1, separator, path, checked=False)[0]]
@@ -133,14 +133,11 @@ def _rows(
 def _swallows(lines: Sequence[str], cells: Sequence[str], separator: str) -> bool:
     """Whether a later line of a row is shaped like the first, as when a stray quotation mark has joined two rows."""
     quoted = re.compile(rf'"[^"]+"(?={re.escape(separator)}|$)')
-    own, *later = (
-        re.split(" +" if separator == BLANKS else re.escape(separator), quoted.sub("", each)) for each in lines
-    )
-    numbers = [place for place, cell in enumerate(own) if is_number(cell.strip())]
-    alike = (each for each in later if len(each) == len(own) > 1 and (numbers or len(own) >= len(cells)))
-    return any(
-        all(is_number(each[k].strip()) or each[k].strip().casefold() in MISSING for k in numbers) for each in alike
-    )
+    between = " +" if separator == BLANKS else re.escape(separator)
+    own, *later = ([cell.strip() for cell in re.split(between, quoted.sub("", line).strip(" \n"))] for line in lines)
+    numbers = [place for place, cell in enumerate(own) if is_number(cell)]
+    alike = (row for row in later if len(row) == len(own) > 1 and (numbers or len(own) >= len(cells)))
+    return any(all(is_number(row[k]) or row[k].casefold() in MISSING for k in numbers) for row in alike)
 
 
 def _blocks(text: Text, layout: Layout, separator: str) -> Iterator[Block]:
@@ -151,7 +148,7 @@ def _blocks(text: Text, layout: Layout, separator: str) -> Iterator[Block]:
         if first < layout.first:
             *above, waiting = waiting.split("\n", layout.first - first)
             first += len(above)
-        if not layout.is_within(first + len(waiting)) and not layout.is_within(first + waiting.count("\n")):
+        if layout.reading.body and not layout.is_within(first + waiting.count("\n")):
             waiting = "".join(islice(io.StringIO(waiting), max(0, layout.reading.body[1] - first + 1)))
             break
         last = _edge(_backwards(waiting), EDGE)

@@ -15,7 +15,8 @@ from fedpd.data.columns import Column
 from fedpd.data.dataset import name_key
 from fedpd.data.numbers import NOT_COMPUTED, has_leading_zero
 from fedpd.data.readers.dataframe import cell_text, column_of
-from fedpd.data.readers.margins import EDGE, Layout, Row
+from fedpd.data.readers.layout import Layout
+from fedpd.data.readers.margins import EDGE, Row
 from fedpd.data.reading import Dialect, Expected, ReadOptions
 from fedpd.data.tables import Table
 from fedpd.errors import FedpdError, unknown
@@ -72,7 +73,8 @@ def _read(content: bytes, path: Path, reading: ReadOptions, expected: Expected) 
     known = {each.name: each.visible for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet}
     if reading.sheet is not None and reading.sheet not in known:
         raise unknown(f"sheet of {path}:", reading.sheet, known)
-    names = [reading.sheet] if reading.sheet else [name for name in known if known[name] == SheetVisibleEnum.Visible]
+    shown = [name for name in known if known[name] == SheetVisibleEnum.Visible or name == expected.dialect.sheet]
+    names = [reading.sheet] if reading.sheet else shown
     sheets = {name: book.get_sheet_by_name(name, load_merged_cells=not ods) for name in names}
     cells = sum((sheet.total_height + 1) * (sheet.total_width + 1) for sheet in sheets.values())
     require_memory(24 * cells, f"the {cells:,} cells of {path}", "Clear stray cells, or use Parquet.")
