@@ -60,8 +60,12 @@ class Column:
         return self.is_numeric and not self.writing
 
     @cached_property
+    def filled(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.cells) if self.is_numeric else self.cells))
+
+    @property
     def is_empty(self) -> bool:
-        return bool(np.isnan(self.cells).all()) if self.is_numeric else not any(self.cells)
+        return not self.filled
 
     @cached_property
     def coded(self) -> tuple[np.ndarray, np.ndarray]:

@@ -112,6 +112,8 @@ def units_clash(units: frozenset[str] | set[str]) -> bool:
 
 def cell_fault(table: Table, name: str, row: int | np.integer) -> str:
     cell, place = str(table.cells(name)[row]), table.where(name, row)
+    if cell == name:
+        return f"{place} repeats the header. Take that line out."
     if cell == NOT_COMPUTED:
         return f"{place.rpartition(':')[0]} is a formula without a value. Open the file in a spreadsheet, and save it."
     return f"{place} is {'the error of a formula' if ERROR.fullmatch(cell) else 'not a finite number'}."

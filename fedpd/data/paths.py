@@ -44,7 +44,9 @@ def _entries(folder: Path, part: str) -> list[Path]:
     if not folder.is_dir() or not re.search(r"[*?[]", part):
         return []
     return [
-        each for each in folder.iterdir() if fnmatchcase(each.name, part) and (each.name[0] != "." or part[0] == ".")
+        each
+        for each in folder.iterdir()
+        if fnmatchcase(each.name, part) and (not each.name.startswith((".", "~$")) or part[0] == each.name[0])
     ]
 
 

@@ -128,9 +128,7 @@ def _moment(features: Matrix, centre: np.ndarray, power: int, weights: np.ndarra
 
 def centring(features: np.ndarray, weights: np.ndarray | None) -> Scaler:
     """The scaler that only takes off the means that exceed their column's spread, to save the digits that they cost."""
-    standard = fit_scaler("standard", features, ALONE, weights)
-    assert standard.shift is not None and standard.spread is not None
-    return Scaler("none", standard.shift * (abs(standard.shift) > standard.spread), np.ones(features.shape[1]))
+    return Scaler("none", fit_scaler("standard", features, ALONE, weights).sparing().shift, np.ones(features.shape[1]))
 
 
 def _is_constant(low: np.ndarray, high: np.ndarray) -> np.ndarray:

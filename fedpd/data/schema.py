@@ -66,6 +66,8 @@ class Schema:
         lengths = {name_key(each.name) for each in self.inputs if each.unit == HOURS}
         pairs = zip(table.names, table.columns, strict=True)
         columns = [column.in_hours() if lengths and name_key(name) in lengths else column for name, column in pairs]
+        if bare := [n for n, c in zip(table.names, columns, strict=True) if name_key(n) in lengths and c.is_numeric]:
+            notes.append(f"{', '.join(bare)}: training had durations, so the plain numbers of {table.origin} are hours")
         return replace(table, columns=columns, reading=options, expected=self.expected)
 
     def _named(self, table: Table, notes: list[str], with_target: bool) -> Table:

@@ -67,7 +67,12 @@ class Survey:
             key = name_key(name)
             if key in unused or listing:
                 return key in places and key not in unused
-            return key not in ids and not (name.startswith("Unnamed: ") and table.column(name).is_empty)
+            if key in ids or key in kept or not name.startswith("Unnamed: "):
+                return key not in ids
+            filled = table.column(name).filled
+            if 0 < 2 * filled < len(table.whole):
+                self.notes.append(f"dropped {name!r}, which is mostly empty (data.keep keeps it)")
+            return 2 * filled >= len(table.whole)
 
         sites = self.describe(lambda table: [name for name in table.names if used(table, name)], list[str])
         spelt = {name_key(name): name for _, names in reversed(sites) for name in names}
@@ -84,7 +89,7 @@ class Survey:
     def _drop(self, names: Sequence[str]) -> str:
         """How to leave these columns out, with the key to paste."""
         if self.reading.features:
-            return "take them off data.features"
+            return f"take {'them' if len(names) > 1 else 'it'} off data.features"
         return "add " + shlex.quote(f"data.drop={as_list([*listed(self.reading.drop), *names])}")
 
     def require_sound(self, target: str | None = None) -> None:

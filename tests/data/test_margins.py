@@ -81,8 +81,12 @@ ROWS = "".join(f"{k},{k * k % 11},{k % 7}\n" for k in range(1, 9))
     [
         ("a,b,y\n" + ROWS + "9,oops,1\n", {}, "line 10, column 'b'"),
         ("a,b,y\n1,oops,1\n" + ROWS, {}, "line 2, column 'b'"),
-        ("a,b,y\n" + ROWS + "Source\n1,2,3\n", {}, "line 10: 1 cells.*data.body"),
-        ("a,b,y\n" + ROWS + "a,b,y\n" + ROWS, {}, "line 10"),
+        ("a,b,y\n" + ROWS + "Source\n1,2,3\n", {}, "line 10: 1 cell,.*data.body"),
+        ("a,b,y\n" + ROWS + "a,b,y\n" + ROWS, {}, "line 10.*repeats the header"),
+        ("a,b,y\n" + ROWS + "1,2\n3,4\n", {}, "line 10: 2 cells"),
+        ("a,b,y,note\n" + ROWS + "1,2,3,ok\n" + ROWS, {"drop": "note"}, "line 2: 3 cells"),
+        ("a,y,note\n" + "u,v\nv,u\n" * 5 + "u,v,ok\n", {"drop": "note"}, "line 2: 2 cells"),
+        ("0,1,2\n" + "0.5,1.5,2.25\n1.5,0.5,1.75\n" * 2, {"target": 2}, "data.header=1"),
         ("2019,2020,2021\n" + "1990.5,2100,2017\n2030,1800.5,2400\n" * 3, {"target": -1}, "data.header=1"),
         ("400,450,500\n" + ROWS, {"target": -1}, "data.header=1"),
         ('a,note,y\n1,"big,2\n' + "3,u,4\n" * 300, {"drop": "note"}, "line 2: .*quotation mark"),
@@ -93,6 +97,32 @@ ROWS = "".join(f"{k},{k * k % 11},{k % 7}\n" for k in range(1, 9))
 def test_doubt_is_refused(content, options, words):
     with pytest.raises(FedpdError, match=words):
         load(content, **options)
+
+
+NAMED = "k,a,y\n" + "".join(f"{name},{k},{k * k % 11}\n" for k, name in enumerate("ABCDEFGH"))
+
+
+@pytest.mark.parametrize("block", ["Mean Min Max", "Min Max Mean", "Median SD", "N Mean SD", "Subtotal Total"])
+def test_a_block_of_statistics_is_a_margin(block):
+    assert len(load(NAMED + "".join(f"{label},3,7\n" for label in block.split()), drop="k").train) == 8
+    assert len(load(NAMED + "Max,3,7\n", drop="k").train) == 9
+
+
+def test_totals_in_other_places():
+    people = np.random.default_rng(0).integers(1000, 9000, 12)
+    states = "".join(f"s{k},{each},{k % 5}.5\n" for k, each in enumerate(people))
+    assert load(f"k,a,y\nAll states,{people.sum()},2.4\n{states}", drop="k").train.features[:, 0].tolist() == [*people]
+    assert len(load("a,k,y\n" + "1,u,2\n3,v,5\n" * 4 + "17,Total,29\n").train) == 8
+    data = load(NAMED + "Subtotal,28,30\n" + NAMED[6:], drop="k")
+    assert data.notes[0] == "warning: line 10 of file is called a total, and is used as data"
+
+
+def test_a_short_new_row_is_refused_and_not_left_without_a_prediction():
+    Path("train").write_text("a,b,y\n" + ROWS)
+    fedpd.solve(fedpd.linear_model("train", "y", "glm"), out="run")
+    Path("new").write_text("a,b,y\n" + ROWS + "1,2\n")
+    with pytest.raises(FedpdError, match="line 10: 2 cells"):
+        fedpd.predict("run", "new")
 
 
 def test_data_body_keeps_and_leaves_out_what_it_says():

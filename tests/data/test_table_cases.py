@@ -68,7 +68,7 @@ def test_what_is_in_doubt_is_refused_with_its_line(path, target, words):
 
 def test_the_keys_of_those_refusals_settle_them():
     assert fit("second_header.csv", "Q2", "logistic", body=[4, -1]).about["classes"] == ["No", "Yes"]
-    Path("mended.tsv").write_text(Path("stray_quote.tsv").read_text().replace('"', '""""'))
+    Path("mended.tsv").write_text(Path("stray_quote.tsv").read_text().replace('"', "ditto"))
     assert fit("mended.tsv", "level", features="dose").model["weight"].item() == pytest.approx(1.968, abs=5e-4)
 
 
@@ -127,8 +127,10 @@ def test_durations_are_hours_in_every_format():
         sheet.append(row)
     book.save("a.xlsx")
     Path("new.csv").write_text("stay\n26:30:00\n1:15\n4\n")
-    for path in ("a.parquet", "a.xlsx"):
+    pyreadstat.write_sav(frame.assign(stay=3600 * frame["y"]), "a.sav", variable_format={"stay": "MTIME5"})
+    for path in ("a.parquet", "a.xlsx", "a.sav"):
         fit(path)
+        assert "are hours" in fedpd.predict("run", frame.assign(stay=1)).attrs["notes"][0]
         assert fedpd.predict("run", "new.csv")["prediction"].tolist() == pytest.approx([26.5, 1.25, 4])
         assert fedpd.predict("run", frame)["prediction"].tolist() == pytest.approx(frame["y"].tolist())
 
@@ -141,6 +143,14 @@ def test_an_unused_column_refuses_no_file():
     Path("a.csv").write_text("x;price;;note;note;y\n1;1.234;a;#REF!;u;1\n2;2.500;b;inf;v;0\n4;3.100;c;5%;w;1\n")
     for path in ("a.parquet", "a.npz", "a.csv"):
         assert load(path, features="x").train.features.tolist() == [[1], [2], [4]]
+
+
+def test_what_spreadsheets_leave_around_a_table():
+    frame = pd.DataFrame({"g": np.repeat([1, 2, 5], 3), "id": range(9), "y": range(9)})
+    Path("sites").mkdir()
+    frame.assign(**{"": [None] * 8 + ["check"]}).to_excel("sites/a.xlsx", index=False)
+    Path("sites/~$a.xlsx").write_text("Excel's lock")
+    assert list(fit("sites").about["columns"]) == ["g"]
 
 
 def test_comments_in_arff():

@@ -124,9 +124,8 @@ def _rows(
                 rows.append(Row(first + taken, stripped))
             taken = reader.line_num
     except csv.Error as error:
-        raise FedpdError(
-            f'{path}, line {first + taken}: {error}. Is a quotation mark left open? A cell with one is written """".'
-        ) from None
+        cause = "a cell begins here and does not end" if "field limit" in str(error) else error
+        raise FedpdError(f"{path}, line {first + taken}: {cause}. Close its quotation mark, or take it out.") from None
     return rows, taken
 
 

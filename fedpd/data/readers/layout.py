@@ -12,7 +12,7 @@ from fedpd.data.numbers import is_number
 from fedpd.data.readers.margins import EDGE, JUDGED, Body, Row, left_out, reach, usual_length
 from fedpd.data.reading import Dialect, Expected, ReadOptions
 from fedpd.data.tables import Table
-from fedpd.errors import FedpdError
+from fedpd.errors import FedpdError, counted
 
 
 def header_in_doubt(line: int, path: Path | str) -> FedpdError:
@@ -111,21 +111,25 @@ class Layout:
         """Find the header, and the `first` line of the body, among the file's first rows."""
         if not top:
             raise FedpdError(f"{self.path} holds no rows.")
-        header, self._notes = _header(top, self.path, self.reading, self.expected), list[str]()
+        header = _header(top, self.path, self.reading, self.expected)
+        self._notes, self._left_out = list[str](), dict[int, Row]()
         start = 1 + max(header.line if header else 0, self.above)
         if not (rows := [row for row in top if row.line >= start]):
             raise FedpdError(f"{self.path} holds no rows below its header.")
         self.header = _with_row_names(header.cells, rows, self.dialect.separator, self._notes) if header else ()
         self.body = Body(rows, self.header, self.reading)
+        if usual_length(rows, self.header) < self.body.width and not self.reading.body:
+            self.inner(rows)  # most rows are too short, so they are no margins
         self._sample = rows[self._margins(self.body, rows) :]
         self.first = self._sample[0].line
-        self._left_out = {row.line: row for row in top if row.line < self.first and row is not header}
+        self._left_out |= {row.line: row for row in top if row.line < self.first and row is not header}
 
     def _margins(self, body: Body, rows: Sequence[Row]) -> int:
         if self.reading.body:
             return 0
-        count = body.margins(rows)
-        if self.expected.dialect.headed is None and count < len(rows) and body.is_strange(row := rows[count]):
+        training = self.expected.dialect.headed is None
+        count = body.margins(rows, cut_rows=1 if training else 0)  # each new row is owed its prediction
+        if training and count < len(rows) and body.is_strange(row := rows[count]):
             raise FedpdError(
                 f"line {row.line} of {self.path} may be data or a margin, since no other row has its labels. Give the "
                 "first and the last line of data, as in 'data.body=[2,-1]', where -1 is the file's end."
@@ -151,8 +155,9 @@ class Layout:
 
     def _misfit(self, line: int, cells: int) -> FedpdError:
         return FedpdError(
-            f"{self.path}, line {line}: {cells} cells, where the table has {self.body.width} columns. Quote cells that "
-            "hold the separator, or set data.separator. If the data end above it, give 'data.body=[FIRST,LAST]'."
+            f"{self.path}, line {line}: {counted(cells, 'cell')}, where the table has {self.body.width} columns. Give "
+            "each row all its cells, quote those that hold the separator, or set data.separator. If the line is no "
+            "data, give the first and last line that are, as 'data.body=[FIRST,LAST]'."
         )
 
     @property

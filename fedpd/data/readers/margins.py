@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedpd.data.dataset import WARNING
 from fedpd.data.notes import Quoting
 from fedpd.data.numbers import MISSING, NUMBER_LIKE, is_number, spell
 from fedpd.data.reading import ReadOptions, by_column
@@ -23,7 +24,10 @@ JUDGED = 100
 """The number of columns by which a row is judged."""
 BEYOND = 4
 """The most rows that look like data and are still left out, for lying beyond a margin."""
-SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average|median):?", re.IGNORECASE)
+TOTAL = re.compile(r"((grand |sub-?)?totals?|summe|gesamt):?", re.IGNORECASE)
+SUMMARY = re.compile(rf"{TOTAL.pattern}|(sum|mean|average|median):?", re.IGNORECASE)
+STATISTIC = re.compile(r"(min(imum)?|max(imum)?|sd|std\.?( ?dev\.?)?|n|count):?", re.IGNORECASE)
+"""Labels that may also be names, and so tell a margin only beside one of SUMMARY."""
 
 
 class Row(NamedTuple):
@@ -79,15 +83,25 @@ class Body:
         if first < len(self.columns) and self.columns[first].count(label) == 1 and self.is_word(label):
             remark = row.filled == 1 and self.width > 2
             among_numbers = first in self.numeric and sum(map(is_number, self.columns[first])) > 3
-            if remark or SUMMARY.fullmatch(label) or (among_numbers and not re.search(r"\d", label)):
+            statistic = STATISTIC.fullmatch(label) and any(map(SUMMARY.fullmatch, self.columns[first]))
+            if remark or statistic or SUMMARY.fullmatch(label) or (among_numbers and not re.search(r"\d", label)):
                 return True
+        pairs = zip(row.cells, self.columns, strict=False)
+        if any(TOTAL.fullmatch(cell) and column.count(cell) == 1 for cell, column in pairs):
+            return True
         cells = [row.cells[place] for place in self.numeric]  # one word among numbers is a slip, and refused as such
         return sum(map(self.is_word, cells)) > sum(map(is_number, cells))
 
-    def margins(self, rows: Sequence[Row]) -> int:
-        """How many of these rows, from an edge inwards, are margins, or lie beyond one and lack some numbers."""
+    def margins(self, rows: Sequence[Row], cut_rows: int = EDGE) -> int:
+        """How many of these rows, from an edge inwards, are margins, or lie beyond one and lack some numbers.
+
+        Only so many `cut_rows` may be among them: those with numbers, but with too few or too many cells.
+        """
         count = 0
         for place, row in enumerate(rows[: self._count - 1]):
+            cut_rows -= not self.fits(row) and any(map(is_number, row.cells[:JUDGED])) and row.cells[0][:1] != "#"
+            if cut_rows < 0:
+                break
             if self.is_margin(row):
                 count = place + 1
             elif place - count >= BEYOND or 2 * place + 3 > self._count or self._is_complete(row):
@@ -112,7 +126,7 @@ class Body:
         names = [cell for cell in cells if cell]
         if not all(cell.isdecimal() and len(cell) < 16 for cell in names) or len(set(names)) < len(names):
             return False
-        counting = len(names) > 2 and int(names[0]) > 100 and set(np.diff([*map(int, names)])) == {1}
+        counting = len(names) > 2 and not 0 < int(names[0]) < 100 and set(np.diff([*map(int, names)])) == {1}
         return counting or (bool(names) and all(_stands_out(self.columns[k]) for k in self.numeric if row.cells[k]))
 
 
@@ -132,9 +146,10 @@ def left_out(origin: str, rows: Sequence[Row]) -> list[str]:
     if not rows:
         return []
     rows = sorted(rows, key=lambda row: row.line)
-    quoted = [f"{row.line} ({next(filter(None, row.cells), '')[:30]!r})" for row in rows]
-    note = "{}: passed over line {} as not data (data.body)"
-    return [Quoting(note.format(origin, few(quoted, 10)), note.format(origin, few([row.line for row in rows], 10)))]
+    labels = [max(row.cells[:JUDGED], key=lambda cell: bool(cell) + bool(re.search(r"[^\W\d]", cell))) for row in rows]
+    quoted = [f"{row.line} ({label[:30]!r})" for row, label in zip(rows, labels, strict=True)]
+    start = f"{origin}: passed over " + (f"{len(rows)} lines," if len(rows) > 10 else "line")
+    return [Quoting(*(f"{start} {few(each, 10)} as not data (data.body)" for each in (quoted, [r.line for r in rows])))]
 
 
 def without_sums(table: Table) -> Table:
@@ -154,12 +169,21 @@ def without_sums(table: Table) -> Table:
         count = next((place + 1 for place in reversed(edge) if _is_summary(columns, totals, place)), 0)
         rows = rows[::direction][count:][::direction]
         totals = [total - _total(values[:count]) for total, values in zip(totals, columns, strict=True)]
-    if len(rows) == len(table):
-        return table
-    outside = [*range(rows[0]), *range(rows[-1] + 1, len(table))]
+    kept, outside = slice(rows[0], rows[-1] + 1), [*range(rows[0]), *range(rows[-1] + 1, len(table))]
     margins = [Row(int(table.lines[row]), [column.text(row) for column in table.columns[:JUDGED]]) for row in outside]
-    kept, notes = slice(rows[0], rows[-1] + 1), (*table.notes, *left_out(Path(table.origin).name, margins))
-    return replace(table, columns=[column.cut(kept) for column in table.columns], lines=table.lines[kept], notes=notes)
+    notes = (*table.notes, *left_out(Path(table.origin).name, margins), *_inner_totals(table, kept))
+    columns = [column.cut(kept) for column in table.columns] if outside else table.columns
+    return replace(table, columns=columns, lines=table.lines[kept], notes=notes)
+
+
+def _inner_totals(table: Table, rows: slice) -> list[str]:
+    """A warning if a row of the body is called a total. Only the user can tell whether it is one."""
+    for places, labels in (column.coded for column in table.columns[:JUDGED] if not column.is_numeric):
+        called = [k for k, label in enumerate(labels) if len(label) < 13 and TOTAL.fullmatch(label)]
+        if called and len(lines := table.lines[rows][np.isin(places[rows], called)]):
+            where = f"line {few(lines.tolist(), 4)} of {Path(table.origin).name}"
+            return [f"{WARNING}{where} is called a total, and is used as data"]
+    return []
 
 
 def _total(values: np.ndarray) -> np.ndarray:
@@ -178,7 +202,9 @@ def _is_summary(columns: Sequence[np.ndarray], totals: Sequence[np.ndarray], row
         filled += 1
         mean, rounding = rest / count, 0.5 * 10.0 ** -len(spell(value).partition(".")[2])
         if abs(value - rest) <= max(1e-3 * abs(value), min(rounding, 0.01 * abs(value))):
-            sums.append((value, values[row + 1 :]))
+            sums.append((value, others := values[row + 1 :]))
+            if abs(value - rest) <= rounding < 1e-3 * value and not (others < 0).any() and (others > 0).sum() >= 8:
+                return True  # as for a whole country above its states, whose other columns are rates
         elif abs(value - mean) <= rounding + 1e-9 * abs(value):
             means.append((value, rounding, values[row + 1 :]))
     if 2 * len(sums) > filled:  # a true sum stands out from several numbers

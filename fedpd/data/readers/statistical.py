@@ -4,7 +4,6 @@ import re
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
-from datetime import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,6 +29,7 @@ FORMATS = {
 """The program of each format and how its files begin, by ReadStat's name for the format."""
 TIMES = r"%-?[td]|.*(DATE|TIME|YY|HHMM|TOD|8601)"
 """The display formats of dates and times."""
+DURATIONS = r"[DM]?TIME|HHMM|TOD|[A-Z]+8601TM"
 
 
 def statistical_format(content: bytes) -> str | None:
@@ -57,7 +57,7 @@ def parse_statistical(content: bytes, path: Path, reading: ReadOptions, kind: st
             cells = max(about.number_rows or 0, 0) * about.number_columns or len(content) // 8
             require_memory(8 * cells, f"the {cells:,} cells of {path}", "Split it among sites.")
             frame, about = read(str(file), **options, disable_datetime_conversion=True)
-            times = _times(partial(read, str(file), **options), frame, about.original_variable_types, kind)
+            times = _times(partial(read, str(file), **options), frame, about.original_variable_types)
         except (FedpdError, MemoryError):
             raise
         except Exception as error:  # which ones, depends on the library's version
@@ -72,7 +72,7 @@ def parse_statistical(content: bytes, path: Path, reading: ReadOptions, kind: st
     )
 
 
-def _times(read: Callable[..., Any], frame: Any, formats: dict[str, str], kind: str) -> dict[str, Column]:
+def _times(read: Callable[..., Any], frame: Any, formats: dict[str, str]) -> dict[str, Column]:
     """The columns of dates and durations. Each is read apart, so that a date which Python lacks spoils no other."""
     found = {}
     for name in frame.select_dtypes("number"):
@@ -82,8 +82,9 @@ def _times(read: Callable[..., Any], frame: Any, formats: dict[str, str], kind: 
             except (OverflowError, ValueError):
                 shown = frame[name].map("date {:g}".format, na_action="ignore")
             found[name] = column_of(shown)
-            if kind != "dta" and any(isinstance(cell, time) for cell in shown.dropna()[:1]):  # it wraps at 24 hours
-                found[name] = Column(found[name].cells, "duration", frame[name].to_numpy(float) / 3600)
+            if re.match(DURATIONS, formats[name]):  # the library's times wrap at 24 hours
+                texts = column_of(shown.map(cell_text, na_action="ignore").astype(object)).cells
+                found[name] = Column(texts, "duration", frame[name].to_numpy(float) / 3600)
     return found
 
 
