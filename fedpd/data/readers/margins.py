@@ -172,8 +172,8 @@ def without_sums(table: Table) -> Table:
     kept, outside = slice(rows[0], rows[-1] + 1), [*range(rows[0]), *range(rows[-1] + 1, len(table))]
     margins = [Row(int(table.lines[row]), [column.text(row) for column in table.columns[:JUDGED]]) for row in outside]
     notes = (*table.notes, *left_out(Path(table.origin).name, margins), *_inner_totals(table, kept))
-    columns = [column.cut(kept) for column in table.columns] if outside else table.columns
-    return replace(table, columns=columns, lines=table.lines[kept], notes=notes)
+    cut = [column.cut(kept) for column in table.columns] if outside else table.columns
+    return replace(table, columns=cut, lines=table.lines[kept], notes=notes)
 
 
 def _inner_totals(table: Table, rows: slice) -> list[str]:
