@@ -23,7 +23,10 @@ from fedpd.errors import FedpdError, unknown
 from fedpd.limits import require_memory
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-FORMULA = rb"<c\b([^>]*)><f\b(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v>([^<]*)</v>)?</c>"
+FORMULA = re.compile(
+    rb"<(?P<prefix>(?:\w+:)?)c\b(?P<about>[^>]*)>\s*<(?P=prefix)f\b(?:[^>]*/>|[^>]*>[^<]*</[^>]*>)\s*"
+    rb"(?:<(?P=prefix)v ?/>|<(?P=prefix)v>(?P<value>[^<]*)</[^>]*>)?\s*</(?P=prefix)c>"
+)
 Rows = list[list[Any]]
 Area = tuple[tuple[int, int], tuple[int, int]]
 """The row and column of a merged range's first cell, and of its last."""
@@ -92,14 +95,15 @@ def _marked(archive: zipfile.ZipFile) -> bytes:
     on_load = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
 
     def marked(xml: bytes) -> bytes:
-        zeros = on_load and {value for _, value in re.findall(FORMULA, xml)} <= {b"", b"0"}
+        zeros = on_load and {cell["value"] or b"0" for cell in FORMULA.finditer(xml)} == {b"0"}
 
         def mark(cell: re.Match[bytes]) -> bytes:
-            if (cell[2] and not zeros) or b't="str"' in cell[1]:
+            if (cell["value"] and not zeros) or b't="str"' in cell["about"]:
                 return cell[0]
-            return b'<c%b t="str"><v>%b</v></c>' % (re.sub(rb' t="\w+"', b"", cell[1]), NOT_COMPUTED.encode())
+            about, prefix = re.sub(rb' t="\w+"', b"", cell["about"]).decode(), cell["prefix"].decode()
+            return f'<{prefix}c{about} t="str"><{prefix}v>{NOT_COMPUTED}</{prefix}v></{prefix}c>'.encode()
 
-        return re.sub(FORMULA, mark, xml) if b"<f" in xml else xml
+        return FORMULA.sub(mark, xml) if re.search(rb"[<:]f[ >/]", xml) else xml
 
     copy = io.BytesIO()
     with zipfile.ZipFile(copy, "w") as target:
