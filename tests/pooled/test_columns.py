@@ -86,7 +86,7 @@ def test_features_are_taken_in_their_order_and_the_other_columns_may_be_anything
     done = cli("data=sites data.path=sites data.target=gaussian data.features=SMOKER,0 problem=glm out=run")
     assert pd.read_csv("run/coefficients.csv").term.tolist() == ["smoker=yes", "age", "(intercept)"], done.err
     assert (
-        "take them off data.features"
+        "take it off data.features"
         in cli("data=sites data.path=sites data.target=age data.features=arm,gamma problem=glm").err
     )
 
