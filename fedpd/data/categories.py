@@ -29,10 +29,8 @@ class Categories(Survey):
 
     def _own(self, table: Table, name: str) -> tuple[Seen, Counter[str]]:
         """One table's labels in a column, and the number of rows with each."""
-        counts, gaps = (
-            Counter(dict(sorted(table.labels(name).counts().items())[: MAX_CATEGORIES + 20])),
-            table.gaps(name),
-        )
+        gaps = table.gaps(name)
+        counts = Counter(dict(sorted(table.labels(name).counts().items())[: MAX_CATEGORIES + 20]))
         if errors := [label for label in counts if ERROR.fullmatch(label)]:
             self.faults.setdefault(name, cell_fault(table, name, np.argmax(table.texts(name) == errors[0])))
         absent = [label for label in counts if label.casefold() in gaps]

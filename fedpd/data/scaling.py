@@ -44,7 +44,10 @@ class Scaler:
         """
         if self.shift is None or self.spread is None or not isinstance(features, np.ndarray):
             scaled = self.apply(features)
-            scaled = with_ones(scaled) if ones else scaled.copy()
+            if ones:
+                scaled = with_ones(scaled)
+            elif scaled is features:  # which may be the caller's, and change later
+                scaled = scaled.copy()
         else:
             scaled, shift, spread = np.empty((len(features), len(self.shift) + ones)), self.shift, self.spread
 

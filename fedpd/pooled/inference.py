@@ -122,7 +122,8 @@ def infer(pooled: PooledObjective, x: np.ndarray, sample: Sample, errors: Errors
         local = RowHessian(total, family.information(z, total.target))
     else:
         local = total.hessian(x)
-    blurred = None if errors == "model" and local.even else local.pinned().blurred()
+    exact = not total.cells or (errors == "model" and local.even)
+    blurred = None if exact else local.pinned().blurred()
     more = [sample.counts.sum()]
     if total.cells:
         more.append(bool(blurred))

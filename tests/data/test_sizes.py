@@ -16,6 +16,7 @@ import fedpd
 from fedpd import FedpdError
 from fedpd.data.catalog import Request, load_data
 from fedpd.functions.losses import Softmax
+from fedpd.problems.oracles.linear_total import SoftmaxHessian
 
 
 def levels(rows=1500, count=150):
@@ -85,7 +86,8 @@ def test_many_classes_need_no_matrix_for_each_row(algorithm, monkeypatch):
     np.testing.assert_allclose(result.model["weight"], peer.coef_, atol=2e-3)
 
 
-def test_many_classes_give_the_errors_of_statsmodels():
+def test_many_classes_give_the_errors_of_statsmodels(monkeypatch):
+    monkeypatch.setattr(SoftmaxHessian, "_weights", property())  # a matrix for each row
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=900), "y": rng.integers(0, 12, 900)})
     for errors, kind in (("model", "nonrobust"), ("sandwich", "HC0")):

@@ -36,11 +36,11 @@ def _parse(file: File, reading: ReadOptions, expected: Expected, whole: bool) ->
     start, path = file.start, file.path
     if start.startswith(b"PAR1"):
         yield parse_parquet(file.read(), path, reading)
-    elif start.startswith((b"PK\x03\x04", OLD_EXCEL)):
+    elif start.startswith(OLD_EXCEL):
+        yield parse_workbook(file.read(), path, reading, expected)
+    elif start.startswith(b"PK\x03\x04"):
         content = file.read()
-        workbook = start.startswith(OLD_EXCEL) or {"[Content_Types].xml", "content.xml"} & {
-            *require_unpackable(content, path)
-        }
+        workbook = {"[Content_Types].xml", "content.xml"} & set(require_unpackable(content, path))
         yield parse_workbook(content, path, reading, expected) if workbook else parse_npz(content, path, reading)
     elif kind := statistical_format(start):
         yield parse_statistical(file.read(), path, reading, kind)

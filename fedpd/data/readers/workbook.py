@@ -4,7 +4,7 @@ import io
 import re
 import zipfile
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import iterparse
@@ -180,6 +180,6 @@ def _column(cells: list[Any]) -> Column:
     if all(cells[row] == "" for row in np.flatnonzero(np.isnan(typed))):
         return Column(typed)
     texts = np.array(list(map(_text, cells)), dtype=object)
-    if (lengths := column_of(pd.Series([None if cell == "" else cell for cell in cells]))).kind == "duration":
-        return replace(lengths, cells=texts)
+    if all(isinstance(cell, timedelta) or cell == "" for cell in cells):
+        return replace(column_of(pd.Series([None if cell == "" else cell for cell in cells])), cells=texts)
     return Column(texts, "text" if any(map(has_leading_zero, set(texts))) else None, typed)
